@@ -1,0 +1,103 @@
+"""Argument checks. Each message names the argument and says what would do."""
+
+import operator
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is a JAX tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def integer(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    """Return `value` as an int. Whole floats such as 1e6 are accepted."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` fixes array shapes, so it cannot be traced. Pass a Python integer."
+        )
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+        raise TypeError(f"`{name}` must be an integer, not {value!r}.")
+    if not least <= operator.index(value) <= most:
+        raise ValueError(f"`{name}` must be between {least:,} and {most:,}, not {value}.")
+    return operator.index(value)
+
+
+def numbers(
+    name: str,
+    value: Any,
+    holds: Callable[[Any], Any] = np.isfinite,
+    wanted: str = "finite",
+) -> Any:
+    """Return `value` as a float or a float array, checked unless it is traced."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, float)
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be a real number or an array of them, not {value!r}.")
+    array = array.astype(float)
+    if not np.all(holds(array)):
+        raise ValueError(f"`{name}` must be {wanted}, not {value}.")
+    return array if array.ndim else float(array)
+
+
+def positives(name: str, value: Any) -> Any:
+    """As `numbers`, for values above zero."""
+    return numbers(name, value, lambda x: np.isfinite(x) & (x > 0), "positive and finite")
+
+
+def scalar(name: str, value: Any, check: Callable[[str, Any], Any] = numbers) -> Any:
+    """One number that passes `check`."""
+    value = check(name, value)
+    if np.ndim(value):
+        raise ValueError(
+            f"`{name}` must be one number, not an array of shape {np.shape(value)}. "
+            "Use `jax.vmap` or a loop for several."
+        )
+    return value
+
+
+def fractions(name: str, value: Any) -> Any:
+    """As `numbers`, for values strictly between 0 and 1."""
+    return numbers(name, value, lambda x: (x > 0) & (x < 1), "strictly between 0 and 1")
+
+
+def fixed_fraction(name: str, value: Any) -> float:
+    """A fraction that shapes the program."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` cannot be traced. Pass a Python number.")
+    return scalar(name, value, fractions)
+
+
+def function(name: str, value: Any, signature: str) -> None:
+    """Require a callable."""
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, `{signature}`, not {value!r}.")
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    """Require one of a few strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def key(value: Any) -> Any:
+    """Return the words of one JAX random key, typed or raw."""
+    dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return jax.random.key_data(value)
+        raise ValueError(f"`key` must be one key, not {shape} of them. Use `jax.vmap` for several.")
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        return value
+    raise TypeError(
+        f"`key` must be a JAX random key, such as `jax.random.key(0)`, not {type(value).__name__}."
+    )
