@@ -1,0 +1,99 @@
+"""Row operations on pytrees of arrays, and sums that neither overflow nor drift."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = Any
+
+
+def real() -> np.dtype:
+    """float32, or float64 where the user has enabled it."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def indices(count: int) -> Array:
+    """`arange`, in int32 at either precision."""
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def count(mask: Array, axis: int | None = None) -> Array:
+    """The number of true entries, in int32 at either precision."""
+    return jnp.sum(mask, axis, dtype=jnp.int32)
+
+
+def take(tree: Tree, rows: Array) -> Tree:
+    """Gather rows. An index past the end reads the last row."""
+    return jax.tree.map(lambda x: jnp.take(x, rows, axis=0, mode="clip"), tree)
+
+
+def put(tree: Tree, rows: Array, values: Tree, mask: Array) -> Tree:
+    """Scatter `values` to `rows` where `mask` holds."""
+    rows = jnp.where(mask, rows, jnp.iinfo(jnp.int32).max).astype(jnp.uint32)
+    return jax.tree.map(lambda x, v: x.at[rows].set(v, mode="drop"), tree, values)
+
+
+def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """`where`, with `mask` on the leading axes of every leaf."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(mask, range(mask.ndim, jnp.ndim(a))), a, b)
+
+    return jax.tree.map(leaf, chosen, other)
+
+
+def zeros(shapes: Tree, *leading: int) -> Tree:
+    """Zeros shaped like the leaves of `shapes`, behind `leading` axes."""
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
+
+
+def size(shapes: Tree) -> int:
+    """How many numbers a pytree holds."""
+    return sum(int(np.prod(x.shape)) for x in jax.tree.leaves(shapes))
+
+
+def in_memory(compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, worked out once. XLA would otherwise repeat it inside each of its users."""
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def run() -> Tree:
+        values = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+    # The barrier alone is gone before XLA fuses; a branch that it cannot see through is not.
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), run, lambda: zeros(shapes))
+
+
+class Counter(NamedTuple):
+    """A 64-bit count in two words: steps pass 2**31 in a large run."""
+
+    high: Array
+    low: Array
+
+    @staticmethod
+    def of(amount: Array | int) -> "Counter":
+        return Counter(jnp.uint32(0), jnp.asarray(amount).astype(jnp.uint32))
+
+    def plus(self, other: "Counter") -> "Counter":
+        low = self.low + other.low
+        return Counter(self.high + other.high + (low < self.low), low)
+
+
+class Sum(NamedTuple):
+    """A compensated sum: in float32, thousands of small logarithms would drift."""
+
+    value: Array
+    lost: Array
+
+    @staticmethod
+    def zero() -> "Sum":
+        return Sum(jnp.zeros((), real()), jnp.zeros((), real()))
+
+    def plus(self, term: Array) -> "Sum":
+        term = term + self.lost
+        value = self.value + term
+        return Sum(value, jnp.where(jnp.isfinite(value), term - (value - self.value), 0))

@@ -1,0 +1,62 @@
+"""JAX keys for users' functions, backed by the fused generator."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.random import define_prng_impl
+
+from .noise import Stream, derive
+
+# A key is a stream and a position in it, so that making one for each step costs nothing.
+# The second word of the counter keeps draws, splits and folds apart.
+_SPLIT, _FOLD = 2**31, 2**32 - 1
+
+
+def _block(key: Array, shape: tuple[int, ...], start: int) -> Stream:
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + jnp.uint32(start)
+    return derive(Stream(key[0], key[1]), key[2], counter)
+
+
+def _pack(stream: Stream) -> Array:
+    return jnp.stack([*stream, jnp.zeros_like(stream.low)], axis=-1)
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    high, low = _block(key, shape, 0)
+    if width == 64:
+        return (high.astype(jnp.uint64) << 32) | low
+    return high.astype(f"uint{width}")
+
+
+def _seed(seed: Array) -> Array:
+    return _pack(Stream(jnp.uint32(0), seed.astype(jnp.uint32)))
+
+
+_FUSED = define_prng_impl(
+    key_shape=(3,),
+    seed=_seed,
+    split=lambda key, shape: _pack(_block(key, tuple(shape), _SPLIT)),
+    random_bits=lambda key, width, shape: _bits(key, width, tuple(shape)),
+    fold_in=lambda key, data: _pack(derive(_block(key, (), _FOLD), data)),
+    name="jaxsplit",
+    tag="split",
+)
+
+_WORD = jax.ShapeDtypeStruct((), jnp.uint32)
+KEY_ARGUMENTS = (Stream(_WORD, _WORD), _WORD)  # type: ignore[arg-type]
+"""The shapes of the two arguments that `with_key` turns into a key."""
+
+
+def with_key(function: Callable[..., Any], stream: Stream, position: Array, *args: Any) -> Any:
+    """Call `function(key, *args)` with the key at `position` of `stream`."""
+    fused: Any = _FUSED
+    try:
+        return function(jax.random.wrap_key_data(jnp.stack([*stream, position]), impl=fused), *args)
+    except (NotImplementedError, TypeError, ValueError):
+        # Some code takes JAX's default keys alone: `jax.random.poisson`, for one.
+        words = jnp.stack(derive(stream, position))
+    return function(jax.random.wrap_key_data(words, impl="threefry2x32"), *args)

@@ -1,0 +1,78 @@
+"""A pool of lanes that works through a queue of jobs of unequal length.
+
+A masked `vmap` waits for its longest job and idles most of the time. Here every lane takes a block
+of steps, and the lanes that have finished hand in their results and take the next jobs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import Counter, Tree, choose, count, indices
+
+
+class Progress(NamedTuple):
+    """What one block did in each lane."""
+
+    lanes: Tree
+    finished: Array
+    failed: Array
+    steps: Array
+
+
+class Pool(NamedTuple):
+    lanes: Tree
+    jobs: Array
+    queued: Array
+    """The first job that no lane has taken."""
+    results: Tree
+    failed: Array
+    steps: Counter
+    blocks: Array
+
+
+def drain(
+    total: Array,
+    width: int,
+    load: Callable[[Array], Tree],
+    advance: Callable[[Tree, Array], Progress],
+    store: Callable[[Tree, Array, Tree, Array], Tree],
+    results: Tree,
+) -> Pool:
+    """Run jobs `0 .. total - 1` on `width` lanes, or stop at the first that fails.
+
+    `load(jobs)` makes lanes, `advance(lanes, jobs)` runs one block, and
+    `store(results, jobs, lanes, mask)` keeps the finished ones. Idle lanes repeat the last job,
+    so user code never meets an invented state.
+    """
+
+    def clip(jobs: Array) -> Array:
+        return jnp.minimum(jobs, jnp.maximum(total - 1, 0))
+
+    def busy(pool: Pool) -> Array:
+        return jnp.any(pool.jobs < total) & ~jnp.any(pool.failed)
+
+    def block(pool: Pool) -> Pool:
+        working = pool.jobs < total
+        progress = advance(pool.lanes, clip(pool.jobs))
+        finished = progress.finished & ~progress.failed
+        done = finished & working
+        jobs = jnp.where(done, pool.queued + jnp.cumsum(done, dtype=jnp.int32) - 1, pool.jobs)
+        return Pool(
+            lanes=choose(finished, load(clip(jobs)), progress.lanes),
+            jobs=jobs,
+            queued=pool.queued + count(done),
+            results=store(pool.results, pool.jobs, progress.lanes, done),
+            failed=progress.failed & working,
+            steps=pool.steps.plus(Counter.of(jnp.sum(jnp.where(working, progress.steps, 0)))),
+            blocks=pool.blocks + 1,
+        )
+
+    jobs = indices(width)
+    failed = jnp.zeros(width, bool)
+    first = Pool(
+        load(clip(jobs)), jobs, jnp.int32(width), results, failed, Counter.of(0), jnp.int32(0)
+    )
+    return lax.while_loop(busy, block, first)

@@ -1,0 +1,30 @@
+"""The settings that differ between a CPU and an accelerator. None changes an answer."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Settings(NamedTuple):
+    path_lanes: int
+    """Paths that advance together."""
+    point_lanes: int
+    """Markov chains that advance together."""
+    block_numbers: int
+    """How many numbers a block of lanes may hold: on a CPU it should stay in cache."""
+    sort: bool
+    """Select by sorting, in place of bisection, whose loop a GPU would pay launches for."""
+
+
+CPU = Settings(path_lanes=128, point_lanes=512, block_numbers=2**17, sort=False)
+ACCELERATOR = Settings(path_lanes=2**14, point_lanes=2**16, block_numbers=2**26, sort=True)
+
+
+def settings() -> Settings:
+    """The settings for JAX's default platform."""
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def compiler_options() -> dict[str, Any]:
+    """Options for a top-level `jit`. XLA leaves the upper half of AVX-512 idle by default."""
+    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
