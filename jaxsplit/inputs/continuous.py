@@ -1,0 +1,237 @@
+"""Continuous laws. Parameters follow NumPy and SciPy: a scale, never a rate.
+
+No transform goes through `ndtr(z)` near one, where float32 has nothing left after 5.4 deviations.
+"""
+
+import math
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import stats
+from jax.scipy.special import log_ndtr, ndtr
+
+from .. import checks, special
+from ..engine.arrays import real
+from ..records import static
+from .law import Marginal
+
+
+def shape_limit() -> float:
+    """The largest shape parameter whose tails this precision can hold."""
+    return 1e4 if real() == np.float32 else 1e6
+
+
+def shape_parameter(name: str, value: Any) -> Any:
+    """Check a parameter that enters an incomplete gamma or beta function."""
+    wanted = f"positive and at most {shape_limit():g} (past that, pass the `scipy.stats` law)"
+    return checks.numbers(name, value, lambda x: (x > 0) & (x <= shape_limit()), wanted)
+
+
+def _bound(name: str, value: Any) -> Any:
+    return checks.numbers(name, value, lambda x: ~np.isnan(x), "a number or an infinity")
+
+
+def _between(low: Any, high: Any, share: Array, from_top: Array) -> Array:
+    """The point `share` of the way in from the nearer end, where it is resolved best."""
+    return jnp.where(from_top, high - (high - low) * share, low + (high - low) * share)
+
+
+def _exponential(z: Array) -> Array:
+    tail = log_ndtr(-jnp.abs(z))
+    return jnp.where(z > 0, -tail, -jnp.log1p(-jnp.exp(tail)))
+
+
+class Normal(Marginal):
+    """Normal, with mean `loc` and standard deviation `scale`."""
+
+    loc: Any = 0.0
+    scale: Any = 1.0
+    shape: Any = static(())
+    _positive = ("scale",)
+    _tilting = ("loc", "scale")
+
+    def transform(self, z: Array) -> Array:
+        return self.loc + self.scale * z
+
+    def _log_density(self, x: Array) -> Array:
+        return stats.norm.logpdf(x, self.loc, self.scale).sum()
+
+
+class LogNormal(Marginal):
+    """`loc + exp(Y)`, where Y is normal with mean `mu` and standard deviation `sigma`."""
+
+    mu: Any = 0.0
+    sigma: Any = 1.0
+    shape: Any = static(())
+    _: KW_ONLY
+    loc: Any = 0.0
+    _positive = ("sigma",)
+    _tilting = ("mu", "sigma")
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "LogNormal":
+        """The lognormal law with this mean and standard deviation of the variable itself."""
+        mean, std = checks.positives("mean", mean), checks.positives("std", std)
+        xp: Any = jnp if checks.is_traced((mean, std)) else np
+        variance = xp.log1p((std / mean) ** 2)
+        return cls(xp.log(mean) - variance / 2, xp.sqrt(variance), shape)
+
+    def transform(self, z: Array) -> Array:
+        return self.loc + jnp.exp(self.mu + self.sigma * z)
+
+    def _log_density(self, x: Array) -> Array:
+        return stats.norm.logpdf(jnp.log(x - self.loc), self.mu, self.sigma).sum()
+
+
+class Uniform(Marginal):
+    """Uniform between `low` and `high`."""
+
+    low: Any = 0.0
+    high: Any = 1.0
+    shape: Any = static(())
+
+    def transform(self, z: Array) -> Array:
+        return _between(self.low, self.high, ndtr(-jnp.abs(z)), z > 0)
+
+
+class Exponential(Marginal):
+    """Exponential with mean `scale`, starting at `loc`."""
+
+    scale: Any = 1.0
+    shape: Any = static(())
+    _: KW_ONLY
+    loc: Any = 0.0
+    _positive = _tilting = ("scale",)
+
+    def transform(self, z: Array) -> Array:
+        return self.loc + self.scale * _exponential(z)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.sum((self.loc - x) / self.scale - jnp.log(self.scale))
+
+
+class Gumbel(Marginal):
+    """The Gumbel law of maxima, with mode `loc`."""
+
+    loc: Any = 0.0
+    scale: Any = 1.0
+    shape: Any = static(())
+    _positive = ("scale",)
+    _tilting = ("loc", "scale")
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "Gumbel":
+        """The Gumbel law with this mean and standard deviation."""
+        scale = checks.positives("std", std) * math.sqrt(6) / math.pi
+        return cls(checks.numbers("mean", mean) - np.euler_gamma * scale, scale, shape)
+
+    def transform(self, z: Array) -> Array:
+        # Far out, -log(Phi(z)) underflows; its logarithm is that of the upper tail.
+        near = jnp.log(_exponential(-jnp.minimum(z, 9.0)))
+        return self.loc - self.scale * jnp.where(z > 9, log_ndtr(-z), near)
+
+    def _log_density(self, x: Array) -> Array:
+        y = (x - self.loc) / self.scale
+        return jnp.sum(-y - jnp.exp(-y) - jnp.log(self.scale))
+
+
+class Weibull(Marginal):
+    """Weibull: P[X > loc + x] = exp(-(x / scale) ** concentration)."""
+
+    concentration: Any
+    scale: Any = 1.0
+    shape: Any = static(())
+    _: KW_ONLY
+    loc: Any = 0.0
+    _positive = _tilting = ("concentration", "scale")
+
+    def transform(self, z: Array) -> Array:
+        return self.loc + self.scale * _exponential(z) ** (1 / self.concentration)
+
+    def _log_density(self, x: Array) -> Array:
+        k, y = self.concentration, jnp.log((x - self.loc) / self.scale)
+        return jnp.sum(jnp.log(k) + k * y - jnp.exp(k * y))
+
+
+class Gamma(Marginal):
+    """Gamma with mean `concentration * scale`, starting at `loc`."""
+
+    concentration: Any
+    scale: Any = 1.0
+    shape: Any = static(())
+    _: KW_ONLY
+    loc: Any = 0.0
+    _positive = _tilting = ("concentration", "scale")
+    _checks: ClassVar = {"concentration": shape_parameter}
+
+    def transform(self, z: Array) -> Array:
+        return self.loc + self.scale * special.gamma_quantile(z, self.concentration)
+
+    def _log_density(self, x: Array) -> Array:
+        return stats.gamma.logpdf(x, self.concentration, self.loc, self.scale).sum()
+
+
+class Beta(Marginal):
+    """Beta with exponents `a` and `b`, stretched over [low, high]."""
+
+    a: Any
+    b: Any
+    shape: Any = static(())
+    _: KW_ONLY
+    low: Any = 0.0
+    high: Any = 1.0
+    _tilting = ("a", "b")
+    _checks: ClassVar = {"a": shape_parameter, "b": shape_parameter}
+
+    def transform(self, z: Array) -> Array:
+        logit = special.beta_logit(z, self.a, self.b)
+        return _between(self.low, self.high, jax.nn.sigmoid(-jnp.abs(logit)), logit > 0)
+
+    def _log_density(self, x: Array) -> Array:
+        return stats.beta.logpdf(x, self.a, self.b, self.low, self.high - self.low).sum()
+
+
+class Student(Marginal):
+    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
+
+    df: Any
+    loc: Any = 0.0
+    scale: Any = 1.0
+    shape: Any = static(())
+    _positive = ("scale",)
+    _tilting = ("df", "loc", "scale")
+    _checks: ClassVar = {"df": shape_parameter}
+
+    def transform(self, z: Array) -> Array:
+        return self.loc + self.scale * special.student_quantile(z, self.df)
+
+    def _log_density(self, x: Array) -> Array:
+        return stats.t.logpdf(x, self.df, self.loc, self.scale).sum()
+
+
+class TruncatedNormal(Marginal):
+    """`Normal(loc, scale)` given that it lies in [low, high]. The ends are in the same units."""
+
+    loc: Any = 0.0
+    scale: Any = 1.0
+    low: Any = -math.inf
+    high: Any = math.inf
+    shape: Any = static(())
+    _positive = ("scale",)
+    _checks: ClassVar = {"low": _bound, "high": _bound}
+
+    def transform(self, z: Array) -> Array:
+        def standard(end: Any, far: float) -> Array:
+            # An infinity would turn derivatives into NaN, even in the branch not taken.
+            finite = jnp.isfinite(end)
+            return jnp.where(finite, (jnp.where(finite, end, 0) - self.loc) / self.scale, far)
+
+        a, b = standard(self.low, -1e3), standard(self.high, 1e3)
+        lower = jnp.logaddexp(log_ndtr(a) + log_ndtr(-z), log_ndtr(b) + log_ndtr(z))
+        upper = jnp.logaddexp(log_ndtr(-a) + log_ndtr(-z), log_ndtr(-b) + log_ndtr(z))
+        deviate = jnp.where(lower < upper, 1, -1) * special.ndtri_exp(jnp.minimum(lower, upper))
+        return jnp.clip(self.loc + self.scale * deviate, self.low, self.high)

@@ -1,0 +1,74 @@
+"""Discrete laws. Their values are int32."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import stats
+from jax.scipy.special import ndtri
+
+from .. import checks, special
+from ..records import settle, static
+from .continuous import shape_parameter
+from .law import Marginal, as_shape
+
+
+def _probabilities(name: str, value: Any) -> Any:
+    return checks.numbers(name, value, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+class Bernoulli(Marginal):
+    """1 with probability `p`, otherwise 0."""
+
+    p: Any = 0.5
+    shape: Any = static(())
+    discrete = True
+    _tilting = ("p",)
+    _checks: ClassVar = {"p": _probabilities}
+
+    def transform(self, z: Array) -> Array:
+        return (z > -ndtri(self.p)).astype(jnp.int32)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.log(jnp.where(x == 1, self.p, 1 - self.p)).sum()
+
+
+class Categorical(Marginal):
+    """The index i with probability `probs[i]`."""
+
+    probs: Any
+    shape: Any = static(())
+    discrete = True
+    _tilting = ("probs",)
+
+    def __post_init__(self) -> None:
+        probs = _probabilities("probs", self.probs)
+        if np.ndim(probs) != 1 or (not checks.is_traced(probs) and abs(probs.sum() - 1) > 1e-5):
+            raise ValueError(f"`probs` must be one list of numbers that sum to 1, not {probs}.")
+        settle(self, probs=probs, shape=as_shape(self.shape))
+
+    def transform(self, z: Array) -> Array:
+        probs = jnp.asarray(self.probs) / jnp.sum(self.probs)
+        before, after = jnp.cumsum(probs)[:-1], jnp.cumsum(probs[::-1])[::-1][1:]
+        cuts = jnp.where(before < after, ndtri(before), -ndtri(after))
+        return jnp.searchsorted(cuts, z).astype(jnp.int32)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.log(jnp.asarray(self.probs)[x] / jnp.sum(self.probs)).sum()
+
+
+class Poisson(Marginal):
+    """Poisson with mean `rate`."""
+
+    rate: Any
+    shape: Any = static(())
+    discrete = True
+    _tilting = ("rate",)
+    _checks: ClassVar = {"rate": shape_parameter}
+
+    def transform(self, z: Array) -> Array:
+        return special.poisson_quantile(z, self.rate)
+
+    def _log_density(self, x: Array) -> Array:
+        return stats.poisson.logpmf(x, self.rate).sum()

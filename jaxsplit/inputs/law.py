@@ -1,0 +1,100 @@
+"""What every input law provides."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from .. import checks
+from ..engine.arrays import Tree, indices
+from ..engine.noise import Stream, members, normals, root
+from ..records import Record, settle
+
+
+class Law(Record):
+    """The law of an input, as a transform of a latent vector: standard normal, but for `Density`."""
+
+    gaussian: ClassVar[bool] = True
+    """Whether the latent vector is standard normal."""
+    discrete: ClassVar[bool] = False
+    _tilting: ClassVar[tuple[str, ...]] = ()
+    """The parameters that leave the support in place, which a likelihood ratio differentiates."""
+
+    @property
+    def size(self) -> int:
+        """The length of the latent vector."""
+        raise NotImplementedError
+
+    def _decode(self, latent: Array) -> Tree:
+        """One value, from its flat latent vector."""
+        raise NotImplementedError
+
+    def _draw(self, streams: Stream, counter: int) -> Array:
+        """A latent vector for each stream."""
+        return normals(streams, counter, self.size)
+
+    def _log_prior(self, latent: Array) -> Array:
+        return -0.5 * (latent**2).sum()
+
+    def _log_density(self, x: Tree) -> Array:
+        """Up to terms that the `_tilting` parameters leave alone."""
+        raise NotImplementedError
+
+    def sample(self, key: Array, n: int) -> Tree:
+        """`n` independent values, along the first axis."""
+        streams = members(root(checks.key(key)), indices(checks.integer("n", n)))
+        return jax.vmap(self._decode)(self._draw(streams, 0))
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """A user's `shape` argument as a tuple."""
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(checks.integer("shape", size) for size in sizes)
+
+
+class Marginal(Law):
+    """An array of independent variables, each a rising function of one standard normal."""
+
+    _positive: ClassVar[tuple[str, ...]] = ()
+    _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}
+
+    def __post_init__(self) -> None:
+        values = {}
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            if field.name != "shape":
+                usual = checks.positives if field.name in self._positive else checks.numbers
+                check = self._checks.get(field.name, usual)
+                values[field.name] = check(field.name, getattr(self, field.name))
+        shape, shapes = as_shape(self._shape), {k: np.shape(v) for k, v in values.items()}
+        try:
+            common = np.broadcast_shapes(shape, *shapes.values())
+        except ValueError:
+            common = None
+        if common is None or (shape and common != shape) or 0 in common:
+            raise ValueError(
+                f"The parameters of `{type(self).__name__}` have shapes {shapes}, which must be "
+                f"non-empty and broadcast to `shape` {shape or 'or to each other'}."
+            )
+        settle(self, shape=common, **values)
+        low, high = values.get("low", 0), values.get("high", 1)
+        if not checks.is_traced((low, high)) and not np.all(low < high):
+            raise ValueError(f"`low` ({low}) must lie below `high` ({high}).")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.__dict__["shape"]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self._shape)
+
+    def transform(self, z: Array) -> Array:
+        """The value with the same tail probability as the standard normal deviate `z`."""
+        raise NotImplementedError
+
+    def _decode(self, latent: Array) -> Array:
+        return self.transform(latent.reshape(self._shape))
