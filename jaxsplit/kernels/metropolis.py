@@ -1,0 +1,200 @@
+"""The built-in Markov kernels."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import checks
+from ..engine.arrays import Tree, count, indices, real
+from ..engine.keys import KEY_ARGUMENTS, with_key
+from ..engine.noise import Stream, below, derive, normals, uniform
+from ..records import evolve, settle, static
+from ..tracing import real_scalar, trace
+from .kernel import Kernel
+from .target import Target
+
+_ASIDE = 2**30
+"""The second counter word of draws other than the proposal's normals."""
+
+
+class Tuning(NamedTuple):
+    step: Array
+    scale: Array | None = None
+
+
+class SelfTuning(Kernel):
+    """A kernel whose `step` follows the acceptance rate, unless `adapt` is false."""
+
+    step: Any = 0.6
+    _: KW_ONLY
+    adapt: bool = static(True)
+    _acceptance: ClassVar[float] = 0.42
+    _largest: ClassVar[float] = 1.0
+    _gaussian_only: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        wanted = f"above 0 and at most {self._largest:g}"
+        step = checks.numbers("step", self.step, lambda x: (x > 0) & (x <= self._largest), wanted)
+        settle(self, step=checks.scalar("step", step))
+
+    def _bind(self, target: Target) -> Kernel:
+        if self._gaussian_only and not target.law.gaussian:
+            raise ValueError(
+                f"`kernel={type(self).__name__}()` cannot move a `js.inputs.Density`. "
+                "Use `js.kernels.RandomWalk()`, or leave `kernel` out."
+            )
+        return self
+
+    def _first_tuning(self, target: Target) -> Tuning:
+        return Tuning(jnp.asarray(self.step, real()))
+
+    def _tune(self, tuning: Tuning, accepted: Array, proposed: Array) -> Tuning:
+        if not self.adapt:
+            return tuning
+        # Two thirds of a Newton step on the acceptance rate, and less after few proposals.
+        change = 2 * (accepted - self._acceptance * proposed) / (proposed + 100)
+        return tuning._replace(step=jnp.clip(tuning.step * jnp.exp(change), 1e-5, self._largest))
+
+
+class PCN(SelfTuning):
+    """Preconditioned Crank-Nicolson moves in standard normal space: the default.
+
+    z' = sqrt(1 - step**2) z + step * noise leaves the normal law unchanged, so acceptance does
+    not fall with the dimension, and the kernel treats every direction alike (Cotter, Roberts,
+    Stuart and White, "MCMC methods for functions").
+
+    Args:
+        step: The first step size, in (0, 1].
+        adapt: Whether the step size follows the acceptance rate.
+        steps: Moves for each new particle: by default 10, and 1 in `SubsetSimulation`.
+    """
+
+    def _propose(
+        self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
+    ) -> tuple[Array, Array]:
+        noise = normals(streams, index, states.shape[1])
+        return jnp.sqrt(1 - tuning.step**2) * states + tuning.step * noise, jnp.array(True)
+
+
+class Gibbs(SelfTuning):
+    """Redraws some inputs from their own laws, and keeps the draw if the level still holds.
+
+    It suits discrete inputs, on which small continuous moves change nothing. One input, chosen
+    at random, is always redrawn; each other is with probability `step`. The arguments are those
+    of `PCN`.
+    """
+
+    step: Any = 0.3
+
+    def _propose(
+        self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
+    ) -> tuple[Array, Array]:
+        width = states.shape[1]
+        column = Stream(streams.high[:, None], streams.low[:, None])
+        chosen = indices(width) == below(derive(column, index, _ASIDE), jnp.int32(width))
+        chosen |= uniform(derive(column, index, _ASIDE + 1 + indices(width))) < tuning.step
+        return jnp.where(chosen, normals(streams, index, width), states), jnp.array(True)
+
+
+class RandomWalk(SelfTuning):
+    """Random-walk Metropolis: the default when the inputs hold a `Density`.
+
+    A proposal adds normal noise of `step` times the particles' spread along each coordinate
+    (with `adapt=False`, of `step` itself). One that the density rejects costs no score call.
+    The arguments are those of `PCN`.
+    """
+
+    step: Any = 1.0
+    _acceptance = 0.33
+    _largest = 1e6
+    _gaussian_only = False
+
+    def _first_tuning(self, target: Target) -> Tuning:
+        return Tuning(jnp.asarray(self.step, real()), jnp.ones(target.law.size, real()))
+
+    def _survey(self, tuning: Tuning, states: Array, alive: Array) -> Tuning:
+        if not self.adapt:
+            return tuning
+        spread = jnp.std(states, axis=0, where=alive[:, None])
+        return tuning._replace(
+            scale=jnp.where((spread > 0) & (count(alive) > 4), spread, tuning.scale)
+        )
+
+    def _propose(
+        self, target: Target, tuning: Any, streams: Stream, index: Array, states: Array
+    ) -> tuple[Array, Array]:
+        proposals = states + tuning.step * tuning.scale * normals(streams, index, states.shape[1])
+        log_prior = jax.vmap(target.law._log_prior)
+        return proposals, _metropolis(streams, index, log_prior(proposals) - log_prior(states))
+
+
+def _metropolis(streams: Stream, index: Array, log_ratio: Array) -> Array:
+    return jnp.log(uniform(derive(streams, index, _ASIDE))) <= log_ratio
+
+
+class Custom(Kernel):
+    """Your own proposal, in your own units. The library adds the test of the level.
+
+    Args:
+        propose: `propose(key, x)` returns a new input with the structure of `x`.
+        log_ratio: `log_ratio(x, y)` is log [f(y) q(x | y)] / [f(x) q(y | x)], for the inputs'
+            density f and the proposal's q. Leave it out if the proposal is reversible for f.
+        steps: As in `PCN`.
+
+    >>> import jax, jaxsplit as js
+    >>> kernel = js.kernels.Custom(
+    ...     lambda key, x: x + jax.random.normal(key), log_ratio=lambda x, y: (x**2 - y**2) / 2
+    ... )
+    >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 3.0)
+    >>> result = js.estimate(jax.random.key(0), problem, js.AMS(2000, kernel=kernel))
+    >>> bool(1e-3 < result.p < 1.8e-3)
+    True
+    """
+
+    propose: Callable[..., Any]
+    _: KW_ONLY
+    log_ratio: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.function("propose", self.propose, "propose(key, x)")
+        if self.log_ratio is not None:
+            checks.function("log_ratio", self.log_ratio, "log_ratio(x, y)")
+
+    def _bind(self, target: Target) -> Kernel:
+        x = target.example
+        propose = trace("propose", self.propose, *KEY_ARGUMENTS, x, call=with_key)
+        wanted, got = (
+            jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", t) for t in (x, propose.output)
+        )
+        if wanted != got:
+            raise ValueError(f"`propose` must return an input like {wanted}, not {got}.")
+        log_ratio = self.log_ratio
+        if log_ratio is not None:
+            log_ratio = trace(
+                "log_ratio", log_ratio, x, x, call=lambda f, *xs: real_scalar("log_ratio", f(*xs))
+            )
+        return evolve(self, propose=propose, log_ratio=log_ratio)
+
+    def _encode(self, target: Target, latent: Array) -> Tree:
+        return target.law._decode(latent)
+
+    def _inputs(self, target: Target, state: Tree) -> Tree:
+        return state
+
+    def _propose(
+        self, target: Target, tuning: Tree, streams: Stream, index: Array, states: Tree
+    ) -> tuple[Tree, Array]:
+        proposals = jax.vmap(self.propose, (0, None, 0))(streams, index.astype(np.uint32), states)
+        # A proposal that stays put is no move: it costs no call, and shows in the acceptance.
+        differs = jax.tree.map(lambda a, b: (a != b).reshape(len(a), -1).any(1), proposals, states)
+        allowed = jnp.stack(jax.tree.leaves(differs)).any(0)
+        if self.log_ratio is not None:
+            allowed &= _metropolis(streams, index, jax.vmap(self.log_ratio)(states, proposals))
+        return proposals, allowed

@@ -1,0 +1,20 @@
+"""The choice of exact sampling, which `particles.rejecting` carries out."""
+
+from .. import checks
+from ..records import Record, settle, static
+
+
+class Rejection(Record):
+    """Exact conditional sampling: draw afresh until the level holds (Walter, Algorithm 2).
+
+    It serves both problem kinds. A particle costs 1 / p draws, so it is for checking theory on
+    events that are not very rare.
+
+    Args:
+        max_tries: More draws than this for each particle, on average at one level, is a fault.
+    """
+
+    max_tries: int = static(100_000)
+
+    def __post_init__(self) -> None:
+        settle(self, max_tries=checks.integer("max_tries", self.max_tries))

@@ -1,0 +1,67 @@
+"""An exceedance problem, traced: what a kernel's chains explore."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..blackboxes import Blackbox
+from ..engine.arrays import Tree, real
+from ..engine.selection import successor
+from ..inputs.structure import Joint
+from ..problems import Exceedance
+from ..records import Record, static
+from ..tracing import Traced, real_scalar, trace
+
+
+def orient(event: str) -> int:
+    """The sign that turns the user's scores into levels, which rise towards the event."""
+    return -1 if event.startswith("<") else 1
+
+
+class Target(Record):
+    law: Joint
+    score: Traced | Blackbox
+    threshold: Any
+    event: str = static()
+
+    @property
+    def goal(self) -> Array:
+        goal = orient(self.event) * jnp.asarray(self.threshold, real())
+        return goal if self.event.endswith("=") else successor(goal)
+
+    @property
+    def example(self) -> Tree:
+        """The shapes of one input."""
+        return _example(self.law)
+
+    def levels(self, inputs: Tree, active: Array) -> Array:
+        """The level of each row. A black box is called on the active rows alone."""
+        if isinstance(self.score, Blackbox):
+            scores = self.score.scores(inputs, active)
+        else:
+            scores = jax.vmap(self.score)(inputs).astype(real())
+        return orient(self.event) * scores
+
+
+_decode_zero = jax.jit(lambda law: law._decode(jnp.zeros(law.size, real())))
+
+
+def _example(law: Joint) -> Tree:
+    shapes = _decode_zero.eval_shape(law)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+
+
+def trace_target(problem: Exceedance) -> Target:
+    """Trace the score, so that a mistake shows before anything compiles."""
+    law, score = Joint(problem.inputs), problem.score
+    if not isinstance(score, Blackbox):
+        score = trace(
+            "score",
+            score,
+            _example(law),
+            call=lambda f, x: real_scalar("score", f(x)),
+            remedy="Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`.",
+        )
+    return Target(law, score, problem.threshold, problem.event)

@@ -1,0 +1,1 @@
+"""Particles: what every splitting method needs of a problem."""

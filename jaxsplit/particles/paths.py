@@ -1,0 +1,176 @@
+"""Paths as particles, branched without being stored.
+
+The noise of a path is a function of its stream and its age. So a particle is its place of birth
+and its stream, and a child finds its branching point by replaying its parent up to the level.
+Memory does not grow with path length, and no answer depends on which lane ran what.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..engine import platforms
+from ..engine.arrays import Tree, choose, in_memory, indices, put, real, size, take, zeros
+from ..engine.lanes import Progress, drain
+from ..engine.noise import Stream, members
+from ..records import Record, static
+from ..status import Status
+from .course import Course, Point
+from .dynamics import Euler
+from .protocol import Order, Particles, Renewed, Report, founding_order
+
+
+class Path(NamedTuple):
+    birth: Point
+    stream: Stream
+    end: Point
+    heritage: Tree = None
+    """What a subclass of `Paths` hands down from parent to child."""
+
+
+class _Lane(NamedTuple):
+    birth: Point
+    stream: Stream
+    now: Point
+    best: Array
+    replaying: Array
+    status: Array
+
+
+class Paths(Record):
+    """The space of a `FirstPassage` problem."""
+
+    course: Course
+    lanes: int | None = static()
+
+    @property
+    def goal(self) -> Array:
+        return self.course.goal
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    def shape(self, jobs: int) -> tuple[int, int]:
+        """The number of lanes, and of steps in a block."""
+        settings, numbers = platforms.settings(), size(self.course.start.output)
+        longest = 64 if isinstance(self.course.dynamics, Euler) else 16
+        room = settings.block_numbers // numbers
+        lanes = self.lanes or min(settings.path_lanes, max(16, room // 16), -(-jobs // 16) * 16)
+        return lanes, max(2, min(longest, room // lanes // 2 * 2))
+
+    def begin(self, stream: Stream, n: int) -> tuple[Renewed, Order]:
+        # The first generation is left to `renew`. A path and its replays then share one compiled
+        # body, so they round alike.
+        streams = members(stream, indices(n))
+        origin = jax.vmap(self.course.origin)(streams)
+        particles = Particles(origin.level, Path(origin, streams, origin))
+        report = Report.empty(zeros(self.course.start.output))
+        return Renewed(particles, (), report), founding_order(n, n)
+
+    def fresh(self, stream: Stream, n: int, total: Array | int) -> Renewed:
+        begun, _ = self.begin(Stream(~stream.high, stream.low), n)
+        return self.renew(stream, (), begun.particles, begun.particles, founding_order(n, total))
+
+    def renew(
+        self,
+        stream: Stream,
+        tuning: Tree,
+        source: Particles,
+        into: Particles,
+        order: Order,
+        ceiling: Array | None = None,
+    ) -> Renewed:
+        width, length = self.shape(order.slots.size)
+        forks = source.body.birth if ceiling is None else source.body.end
+        top = self.goal if ceiling is None else ceiling
+
+        def load(jobs: Array) -> _Lane:
+            fork, inherited = take((forks, source.body.stream), take(order.parents, jobs))
+            replaying = fork.level < take(order.targets, jobs)
+            streams = choose(replaying, inherited, members(stream, jobs))
+            return _Lane(fork, streams, fork, fork.level, replaying, jnp.zeros_like(jobs))
+
+        def advance(lane: _Lane, jobs: Array) -> Progress:
+            return self._advance(
+                lane, members(stream, jobs), take(order.targets, jobs), top, length
+            )
+
+        def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
+            return put(results, take(order.slots, jobs), (lane.best, lane.birth, lane.now), done)
+
+        results = (into.level, into.body.birth, into.body.end)
+        pool = drain(order.total, width, load, advance, store, results)
+        level, birth, end = pool.results
+        streams = order.place(into.body.stream, members(stream, indices(order.slots.size)))
+        failed = take(pool.lanes, jnp.argmax(pool.failed))
+        report = Report.empty(failed.now.state)._replace(
+            cost=pool.steps,
+            lane_steps=pool.blocks.astype(real()) * float(width * length),
+            status=jnp.where(jnp.any(pool.failed), failed.status, jnp.int32(Status.RUNNING)),
+        )
+        return Renewed(Particles(level, Path(birth, streams, end, into.body.heritage)), (), report)
+
+    def block(self, at: Point, birth: Point, streams: Stream, length: int) -> Tree:
+        """The next `length` states of the paths that were born at `birth` and are now `at`."""
+
+        def ended(step: Array, state: Tree) -> Array:
+            level, over = jax.vmap(self.course.judge)(step, state)
+            return over | ~(level < self.goal)
+
+        age = at.step - birth.step
+        return self.course.dynamics.block(at.state, at.step, streams, age, length, ended)
+
+    def _advance(
+        self, lane: _Lane, own: Stream, target: Array, top: Array, length: int
+    ) -> Progress:
+        def finished(point: Point, replaying: Array) -> Array:
+            return ~replaying & (point.over | ~(point.level < top))
+
+        states = self.block(lane.now, lane.birth, lane.stream, length)
+        row = indices(length)[:, None]
+        axis = self.course.dynamics.axis
+        judge = jax.vmap(jax.vmap(self.course.judge, (0, axis)))
+        over = judge(lane.now.step + 1 + row, states)[1]
+        # One array serves both the test and the maximum, so that they agree to the last bit.
+        level = in_memory(lambda: judge(lane.now.step + 1 + row, states)[0])
+        halts = ~(level < jnp.where(lane.replaying, target, top))
+        # Twice the row of the first halt, plus one unless it ends the path. Floats reduce faster.
+        codes = jnp.where(over, 2.0 * row, jnp.where(halts, 2.0 * row + 1, 2.0 * length - 1))
+        code = jnp.min(codes, axis=0).astype(jnp.int32)
+        last, column = code >> 1, indices(code.size)
+        state = jax.tree.map(lambda x: x[last, ..., column] if axis else x[last, column], states)
+        highest = jnp.max(jnp.where(row <= last, level, -jnp.inf), axis=0)
+
+        # A child born where its parent ended, or above the ceiling, has nowhere to go.
+        moving = ~finished(lane.now, lane.replaying)
+        broken = moving & jax.vmap(self.course.dynamics.broken)(state)
+        after = Point(state, lane.now.step + last + 1, level[last, column], code & 1 == 0)
+        now = choose(moving & ~broken, after, lane.now)
+        branching = lane.replaying & (now.level >= target)
+        replaying = lane.replaying & ~branching
+        done = finished(now, replaying)
+        too_long = (now.step > self.course.max_steps) | (now.step == self.course.max_steps) & ~done
+        status = jnp.select(
+            [broken | jnp.isnan(now.level), replaying & now.over, too_long],
+            [jnp.int32(code) for code in (Status.NAN, Status.REPLAY, Status.STEP_LIMIT)],
+            jnp.int32(0),
+        )
+        lane = _Lane(
+            choose(branching, now, lane.birth),
+            choose(branching, own, lane.stream),
+            now,
+            jnp.where(moving, jnp.maximum(lane.best, highest), lane.best),
+            replaying,
+            status,
+        )
+        return Progress(lane, done, status != 0, jnp.where(moving, last + 1, 0))
+
+    def outcome(self, particles: Particles) -> tuple[Tree, Array | None]:
+        end = particles.body.end
+        return end.state, self.course.dynamics.time(end.step)
+
+    def culprit(self, report: Report) -> Tree:
+        return report.culprit

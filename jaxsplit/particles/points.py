@@ -1,0 +1,165 @@
+"""Random inputs as particles, renewed by Markov chain Monte Carlo."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..engine import platforms
+from ..engine.arrays import Counter, Tree, count, indices, put, real, take
+from ..engine.noise import Stream, members
+from ..kernels.kernel import Kernel
+from ..kernels.target import Target
+from ..records import Record, static
+from ..status import Status
+from .protocol import Order, Particles, Renewed, Report, founding_order
+
+
+class _Chains(NamedTuple):
+    particles: Particles
+    accepted: Array
+    calls: Array
+
+
+class Points(Record):
+    """The space of an `Exceedance` problem."""
+
+    target: Target
+    kernel: Kernel
+    lanes: int | None = static()
+
+    @property
+    def goal(self) -> Array:
+        return self.target.goal
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    def outcome(self, particles: Particles) -> tuple[Tree, None]:
+        return jax.vmap(lambda s: self.kernel._inputs(self.target, s))(particles.body), None
+
+    def _report(
+        self, particles: Particles, active: Array, calls: Array, accepted: Array, proposed: Array
+    ) -> Report:
+        bad = active & jnp.isnan(particles.level)
+        return Report(
+            Counter.of(calls),
+            calls.astype(real()),
+            accepted.astype(real()),
+            proposed.astype(real()),
+            jnp.where(jnp.any(bad), jnp.int32(Status.NAN), jnp.int32(Status.RUNNING)),
+            take(particles.body, jnp.argmax(bad)),
+        )
+
+    def culprit(self, report: Report) -> Tree:
+        return self.kernel._inputs(self.target, report.culprit)
+
+    def fresh(self, stream: Stream, n: int, total: Array | int) -> Renewed:
+        latent = self.target.law._draw(members(stream, indices(n)), 0)
+        states = jax.vmap(lambda z: self.kernel._encode(self.target, z))(latent)
+        active, none = indices(n) < total, jnp.int32(0)
+        inputs = self.outcome(Particles(active, states))[0]
+        particles = Particles(self.target.levels(inputs, active), states)
+        report = self._report(particles, active, count(active), none, none)
+        return Renewed(particles, self.kernel._first_tuning(self.target), report)
+
+    def begin(self, stream: Stream, n: int) -> tuple[Renewed, Order]:
+        return self.fresh(stream, n, n), founding_order(n, 0)
+
+    def _walk(
+        self,
+        tuning: Tree,
+        streams: Stream,
+        first: Array | int,
+        steps: int,
+        start: Particles,
+        bounds: Array,
+        active: Array,
+    ) -> _Chains:
+        def move(index: Array, chains: _Chains) -> _Chains:
+            levels, states = chains.particles
+            # After a black box has failed, it is not called again.
+            live = active & ~jnp.any(active & jnp.isnan(levels))
+            moved = self.kernel._move(
+                self.target, tuning, streams, first + index, states, levels, bounds, live
+            )
+            return _Chains(
+                Particles(moved.levels, moved.states),
+                chains.accepted + count(moved.changed),
+                chains.calls + count(moved.called),
+            )
+
+        chains = _Chains(start, jnp.int32(0), jnp.int32(0))
+        if steps == 1:
+            return move(jnp.int32(0), chains)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(steps), move, chains)
+
+    def renew(
+        self,
+        stream: Stream,
+        tuning: Tree,
+        source: Particles,
+        into: Particles,
+        order: Order,
+        ceiling: Array | None = None,
+    ) -> Renewed:
+        width = self.lanes or min(platforms.settings().point_lanes, -(-order.slots.size // 4))
+        steps = self.kernel.steps or self.kernel._default_steps
+        alive = source.level >= order.targets[0]
+        tuning = self.kernel._survey(tuning, source.body, alive & (order.total > 0))
+
+        def batch(carry: tuple[Array, Particles, Report]) -> tuple[Array, Particles, Report]:
+            first, particles, report = carry
+            jobs = first + indices(width)
+            active = jobs < order.total
+            slots, parents, bounds = take((order.slots, order.parents, order.targets), jobs)
+            streams = members(stream, jobs)
+            chains = self._walk(tuning, streams, 0, steps, take(source, parents), bounds, active)
+            made = self._report(
+                chains.particles, active, chains.calls, chains.accepted, count(active) * steps
+            )
+            return first + width, put(particles, slots, chains.particles, active), report.plus(made)
+
+        start = (jnp.int32(0), into, Report.empty(take(into.body, jnp.int32(0))))
+        _, particles, report = lax.while_loop(
+            lambda carry: (carry[0] < order.total) & carry[2].sound, batch, start
+        )
+        return Renewed(
+            particles, self.kernel._tune(tuning, report.accepted, report.proposed), report
+        )
+
+    def chains(
+        self,
+        stream: Stream,
+        tuning: Tree,
+        source: Particles,
+        seeds: Array,
+        bound: Array,
+        live: Array,
+    ) -> Renewed:
+        """A population as large as `source`, from a chain at each seed with every state kept."""
+        n, width, steps = source.level.size, seeds.size, self.kernel.steps or 1
+        streams = members(stream, indices(width))
+
+        def extend(carry: tuple[_Chains, Tree], index: Array) -> tuple[Tree, Particles]:
+            before, tuning = carry
+            active = live & (index * width + indices(width) < n)
+            after = self._walk(
+                tuning, streams, index * steps, steps, before.particles, bound, active
+            )
+            tuning = self.kernel._tune(tuning, after.accepted, count(active) * steps)
+            total = _Chains(
+                after.particles, before.accepted + after.accepted, before.calls + after.calls
+            )
+            return (total, tuning), after.particles
+
+        start = _Chains(take(source, seeds), jnp.int32(0), jnp.int32(0))
+        tuning = self.kernel._survey(tuning, source.body, source.level >= bound)
+        (last, tuning), kept = lax.scan(extend, (start, tuning), indices(-(-n // width)))
+        particles = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], kept)
+        report = self._report(
+            last.particles, live, last.calls, last.accepted, jnp.asarray(n * steps)
+        )
+        return Renewed(particles, tuning, report)
