@@ -1,0 +1,1 @@
+"""The estimators, one file each. Each is written once, against `particles.protocol`."""
