@@ -1,0 +1,1 @@
+"""Derivatives of a probability, estimated from the run that gives the probability itself."""
