@@ -1,0 +1,132 @@
+"""The entry point."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import archive, checks, uncertainty
+from ..gradients.rules import differentiable_runs
+from ..methods.job import Job, check_problem, choose_method, make_job, under_trace
+from ..methods.method import Method
+from ..problems import Problem
+from ..result import Result
+from ..status import ReliabilityWarning, Status
+from ..summary import Request, Run
+from ..walk_result import WalkResult
+from .checkpoint import Checkpoint
+from .driver import Driver, Plan
+from .faults import raise_fault
+
+
+def make_result(log_p: Any, runs: Run, request: Request) -> Result:
+    return (Result if runs.walks is None else WalkResult)(log_p, runs, request)
+
+
+def _plan(replicas: Any, rel_error: Any, max_cost: Any, max_replicas: Any) -> Plan:
+    plan = Plan(checks.integer("replicas", replicas))
+    if rel_error is None:
+        if max_cost is not None or max_replicas is not None:
+            raise ValueError(
+                "`max_cost` and `max_replicas` are the budget of `rel_error`. Pass `rel_error` "
+                "too, or leave them out."
+            )
+        return plan
+    most = max(plan.max_replicas, plan.replicas) if max_replicas is None else max_replicas
+    return Plan(
+        plan.replicas,
+        checks.fixed_fraction("rel_error", rel_error),
+        np.inf if max_cost is None else checks.scalar("max_cost", max_cost, checks.positives),
+        checks.integer("max_replicas", most, plan.replicas),
+    )
+
+
+def refuse_under_trace(**options: Any) -> None:
+    """Refuse the options that need the host between steps."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise ValueError(
+                f"`{name}` needs the host between steps, so it cannot work under `jit`, `vmap` or "
+                "`grad`. Leave it out, or make the call outside them."
+            )
+
+
+def drive(
+    job: Job,
+    words: Any,
+    plan: Plan,
+    progress: bool | None = None,
+    checkpoint: Checkpoint | None = None,
+    throw: bool = True,
+) -> Result:
+    """Run a job from the host."""
+    if not isinstance(progress, bool | None):
+        raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
+    each, verdict = Driver(job, words, plan, progress, checkpoint).run()
+    raise_fault(job, each[-1], throw)
+    runs = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *each)
+    if verdict == Status.BUDGET_SPENT:
+        runs = runs._replace(status=np.where(runs.status == 0, np.int32(verdict), runs.status))
+    log_p = uncertainty.pool(np, runs.log_p, runs.variance, runs.families).log_p
+    return make_result(log_p.astype(runs.log_p.dtype), runs, job.request)
+
+
+def estimate(
+    key: jax.Array,
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    replicas: int = 1,
+    rel_error: float | None = None,
+    max_cost: float | None = None,
+    max_replicas: int | None = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+    throw: bool = True,
+) -> Result:
+    """Estimate the probability that `problem` asks for.
+
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`, and is then one XLA program.
+
+    Args:
+        key: A JAX random key. One key gives one answer, on any number of lanes or devices.
+        problem: An `Exceedance` or a `FirstPassage`.
+        method: By default `SubsetSimulation(10_000)` for inputs, and `AMS(10_000)` for paths.
+        replicas: Independent runs, spread over the visible devices and averaged.
+        rel_error: Add replicas until the relative standard error is this small, or until
+            `max_replicas` (by default 1,000) have run or `max_cost` is passed. The status is
+            then `OK` or `BUDGET_SPENT`.
+        progress: Show a bar. By default one appears after two seconds, if a person is watching.
+        checkpoint: A file for the state of the run. The same call resumes from it.
+        throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault
+            sets `status` and makes `p` NaN.
+
+    >>> import jax, jaxsplit as js
+    >>> problem = js.Exceedance(lambda x: x.sum(), js.inputs.Normal(shape=4), threshold=12.0)
+    >>> result = js.estimate(jax.random.key(0), problem, rel_error=0.1)
+    >>> low, high = result.interval(0.999)
+    >>> bool(low < 9.866e-10 < high), bool(result.rel_error <= 0.1)
+    (True, True)
+    """
+    words = checks.key(key)
+    check_problem(problem)
+    method, plan = (
+        choose_method(problem, method),
+        _plan(replicas, rel_error, max_cost, max_replicas),
+    )
+    job = make_job(problem, method)
+    if under_trace(words, job):
+        refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)
+        return make_result(
+            *differentiable_runs(job, jnp.asarray(words), plan.replicas), job.request
+        )
+    if checkpoint is not None:
+        checkpoint = Checkpoint(
+            archive.as_path("checkpoint", checkpoint), words, problem, method, job
+        )
+    result = drive(job, words, plan, progress, checkpoint, throw)
+    if result.status < Status.NAN and (warning := result.warning):
+        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
+    return result

@@ -1,0 +1,53 @@
+"""The progress bar."""
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from ..formatting import scientific
+from .crew import Pulse
+
+_PATIENCE = 2.0
+"""Seconds of running, compilation aside, before an unasked bar appears."""
+
+
+def interactive() -> bool:
+    """Whether a person is watching: a terminal or a notebook, and no pipe."""
+    in_notebook = type(sys.stderr).__module__.split(".")[0] in ("ipykernel", "google")
+    return in_notebook or all(s is not None and s.isatty() for s in (sys.stdout, sys.stderr))
+
+
+class Bar:
+    """Shows the level reached, the probability there and the cost."""
+
+    def __init__(self, wanted: bool | None, replicas: int | None, sign: int) -> None:
+        self.shown = interactive() if wanted is None else wanted
+        self.wait = 0.0 if wanted else _PATIENCE
+        self.replicas, self.sign = replicas, sign
+        self.started: float | None = None
+        self.bar: Any = None
+
+    def update(self, pulse: Pulse, running: int, done: int, cost: int) -> None:
+        self.started = self.started or time.monotonic()
+        if not self.shown or time.monotonic() - self.started < self.wait:
+            return
+        if self.bar is None:
+            from tqdm import tqdm  # The plain bar needs no widgets in a notebook.
+
+            layout = "{percentage:3.0f}%|{bar:12}| " if self.replicas else ""
+            self.bar = tqdm(
+                total=self.replicas, bar_format=layout + "{elapsed} {desc}", leave=False
+            )
+        shares = np.where(pulse.status < 0, np.nan_to_num(pulse.share).clip(0, 1), 1)
+        self.bar.n = min(done + float(shares[:running].sum()), self.replicas or np.inf)
+        text = f"cost {cost + pulse.cost[:running].sum():.3g}"
+        if np.isfinite(pulse.level[0]):
+            p = scientific(float(pulse.log_weight[0]), 1)
+            text = f"level {self.sign * pulse.level[0]:.4g}, p {p}, {text}"
+        self.bar.set_description_str(text if self.replicas == 1 else f"replica {done + 1}, {text}")
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()

@@ -1,0 +1,162 @@
+"""The threshold that has a given probability."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks, tails, uncertainty
+from ..formatting import Table, scientific
+from ..gradients.rules import differentiable_quantile
+from ..kernels.target import orient
+from ..methods.fixed_levels import FixedLevels
+from ..methods.job import check_problem, choose_method, make_job, under_trace
+from ..methods.method import Method
+from ..problems import Problem
+from ..records import Record, evolve
+from ..result import Result
+from ..status import ReliabilityWarning, Status
+from .driver import Plan
+from .estimating import drive, make_result, refuse_under_trace
+
+
+class Quantile(Table, Record):
+    """An estimate of the threshold at which the event has probability `p`."""
+
+    value: Any
+    _log_p: Any
+    _result: Result
+
+    @property
+    def p(self) -> Any:
+        """The probability that was asked for."""
+        xp = self._result._xp
+        return xp.exp(uncertainty.widen(xp, self._log_p))
+
+    def _log_ends(self, confidence: float) -> tuple[Any, Any]:
+        """The levels at which the tail curve's band meets `p`."""
+        xp, runs = self._result._xp, self._result._runs
+
+        def ends(curve: Any, given: Any) -> tuple[Any, Any]:
+            log_p, families = given
+            variance = tails.read(xp, curve, tails.invert(xp, curve, log_p))[1]
+            radius = uncertainty.deviations(xp, confidence, families) * xp.sqrt(variance)
+            centre = log_p - xp.minimum(variance, radius) / 2
+            return tails.invert(xp, curve, centre + radius), tails.invert(
+                xp, curve, centre - radius
+            )
+
+        given = xp.stack([xp.asarray(self._log_p)[..., None], runs.families], -1)
+        low, high = tails.over_runs(xp, ends, "(),()", tails.flatten(xp, runs.curve), given, "(2)")
+        # A run that died out has seen nothing of what lies beyond its last level.
+        high = xp.where(self._died_short, xp.inf, high[..., 0])
+        faulty = xp.isnan(self.value)
+        return xp.where(faulty, xp.nan, low[..., 0]), xp.where(faulty, xp.nan, high)
+
+    @property
+    def _died_short(self) -> Any:
+        """Whether the particles ran out with fewer than five of them past the quantile."""
+        result = self._result
+        xp, runs = result._xp, result._runs
+        resolved = runs.log_reached[..., 0] + xp.log(5 / runs.families[..., 0])
+        return (runs.status[..., 0] == Status.EXTINCT) & (self._log_p < resolved)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval for the quantile. An end that the run did not reach is infinite."""
+        low, high = self._log_ends(confidence)
+        return self._result._plain((low, high) if self._result._request.sign > 0 else (-high, -low))
+
+    @property
+    def reliable(self) -> Any:
+        """False when the run's own diagnostics say not to trust the interval."""
+        result = self._result
+        xp, doubts = result._xp, result._doubts
+        doubted = doubts.few_families | doubts.misled | doubts.stuck | self._died_short
+        sound = xp.isfinite(self.value) & ~doubted
+        return bool(sound) if result._single else sound
+
+    @property
+    def status(self) -> Any:
+        """As `Result.status`; `EXTINCT` if the particles ran out before the quantile."""
+        result = self._result
+        beyond = (result.status == Status.EXTINCT) & ~self._died_short
+        code = result._xp.where(beyond, 0, result.status)
+        return Status(int(code)) if result._single else code
+
+    @property
+    def cost(self) -> Any:
+        """Score calls or process steps."""
+        return self._result.cost
+
+    @property
+    def warning(self) -> str | None:
+        """What to beware of in one concrete result, or None."""
+        if self.status == Status.EXTINCT:
+            return (
+                "The particles ran out before the probability was reached, so the value is only a "
+                "bound. The score may go no further; if it does, raise `n`."
+            )
+        if self.reliable or self.status >= Status.NAN:
+            return None if self.reliable else self._result.warning
+        return self._result._doubts_text or "The run ended short of the quantile. Raise `n`."
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if not hasattr(self.value, "dtype") or not self._result._single:
+            return [("quantile", str(self.value))]
+        low, high = self.interval()
+        rows = [
+            ("quantile", f"{self.value:.6g}"),
+            ("95% interval", f"[{low:.6g}, {high:.6g}]"),
+            ("probability", scientific(float(self._log_p))),
+            *(row for row in self._result._rows() if row[0] in ("cost", "method")),
+        ]
+        return rows + ([("warning", self.warning)] if self.warning else [])
+
+
+def quantile(
+    key: jax.Array,
+    problem: Problem,
+    p: Any,
+    method: Method | None = None,
+    *,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Quantile:
+    """The threshold at which the problem's event has probability `p`.
+
+    The run goes a little past `p`, and its tail curve is read backwards. Any threshold that the
+    problem has is set aside, so paths run until they end. Like `estimate`, whose other arguments
+    it shares, it works under `jit`, `vmap` and `grad`.
+
+    >>> import jax, jaxsplit as js
+    >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal())
+    >>> round(float(js.quantile(jax.random.key(0), problem, 1e-9).value))
+    6
+    """
+    words = checks.key(key)
+    check_problem(problem, needs_threshold=False)
+    p = checks.scalar("p", p, checks.fractions)
+    if isinstance(method, FixedLevels) or getattr(method, "guide", None) is not None:
+        raise ValueError(
+            "`method` must find its own levels of the score, with no `guide`, to find a quantile. "
+            "Use `js.AMS`, `js.SubsetSimulation` or `js.LastParticle`."
+        )
+    sign = orient(getattr(problem, "event", ">="))
+    problem = evolve(problem, threshold=sign * math.inf)
+    log_p = jnp.log(p) if checks.is_traced(p) else math.log(p)
+    job = make_job(problem, choose_method(problem, method), log_p)
+    if under_trace(words, job):
+        refuse_under_trace(progress=progress)
+        value, runs = differentiable_quantile(job, jnp.asarray(words))
+        # Through `value`, the figures that have no derivative learn that one is being taken.
+        result = make_result(runs.log_p[0] + 0 * jnp.nan_to_num(value), runs, job.request)
+        return Quantile(value, jnp.asarray(log_p), result)
+    result = drive(job, words, Plan(1), progress, throw=throw)
+    run = jax.tree.map(lambda x: x[0], result._runs)
+    found = Quantile(tails.quantile(np, run, log_p, sign)[()], np.float64(log_p), result)
+    if found.status < Status.NAN and found.warning:
+        warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
+    return found

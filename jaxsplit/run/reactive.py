@@ -1,0 +1,219 @@
+"""The successful paths themselves, rebuilt from a run's genealogy."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import checks
+from ..engine.arrays import Tree
+from ..formatting import Table
+from ..methods.job import check_problem, choose_method, make_job, refuse_tracers
+from ..methods.method import Method, Stage
+from ..particles.course import Point
+from ..particles.paths import Path, Paths
+from ..particles.protocol import Order, Particles, Renewed
+from ..particles.spaces import innermost
+from ..problems import FirstPassage
+from ..records import Record
+from ..status import Status
+from .crew import Crew
+from .faults import raise_fault
+
+
+class ReactivePaths(Table, Record):
+    """Paths that reached the threshold. Relatives share their beginnings."""
+
+    states: list[Tree]
+    """For each path, its states from the start to the hit, along the first axis."""
+    times: list[Any]
+    durations: Any
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("paths", str(len(self.states)))]
+        return [*rows, ("mean duration", f"{np.mean(self.durations):.4g}")] if self.states else rows
+
+
+class _Recording(Paths):
+    """Paths whose heritage is their parent's stream."""
+
+    def begin(self, stream: Any, n: int) -> tuple[Renewed, Order]:
+        begun, order = super().begin(stream, n)
+        return begun.bequeath(begun.particles.body.stream), order
+
+    def renew(
+        self,
+        stream: Any,
+        tuning: Tree,
+        source: Particles,
+        into: Particles,
+        order: Order,
+        ceiling: Array | None = None,
+    ) -> Renewed:
+        renewed = super().renew(stream, tuning, source, into, order, ceiling)
+        parents = jax.tree.map(lambda x: x[order.parents], source.body.stream)
+        return renewed.bequeath(order.place(into.body.heritage, parents))
+
+
+def _names(stream: Any) -> np.ndarray:
+    return stream.high.astype(np.uint64) << np.uint64(32) | stream.low
+
+
+class _Genealogy:
+    """The births of the living particles and of their ancestors."""
+
+    def __init__(self) -> None:
+        self.parts: list[Path] = []
+        self.known = np.zeros(0, np.uint64)
+        self.limit = 0
+
+    def add(self, stage: Stage) -> None:
+        living = jax.tree.map(lambda x: x[: stage.size], stage.particles.body)
+        names = _names(living.stream)
+        self.parts.append(jax.tree.map(lambda x: x[~np.isin(names, self.known)], living))
+        self.known = names
+        if sum(len(part.birth.step) for part in self.parts) > self.limit:
+            pool = getattr(getattr(stage.own, "round", None), "pool", None)
+            wanted = names if pool is None else np.concatenate([names, _names(pool.body.stream)])
+            table, chains = self.lineages(wanted, unique=True)
+            rows = np.unique(np.concatenate([np.zeros(0, int), *chains]))
+            self.parts = [jax.tree.map(lambda x: x[rows[rows >= 0]], table)]
+            self.limit = 4 * (len(rows) + len(names))
+
+    def lineages(self, names: np.ndarray, unique: bool = False) -> tuple[Path, list[np.ndarray]]:
+        """All births, and the rows of `names`, of their parents, and so on; -1 past a founder."""
+        table = jax.tree.map(lambda *x: np.concatenate(x), *self.parts)
+        own, parents = _names(table.stream), _names(table.heritage)
+        order = np.argsort(own)
+
+        def find(names: np.ndarray) -> np.ndarray:
+            rows = order[np.searchsorted(own, names, sorter=order).clip(0, len(own) - 1)]
+            return np.where(own[rows] == names, rows, -1)
+
+        chains, rows = [], find(names) if len(own) else np.zeros(0, int)
+        while np.any(rows >= 0):
+            chains.append(rows)
+            rows = np.where((rows >= 0) & (table.birth.step[rows] > 0), find(parents[rows]), -1)
+            rows = np.unique(rows) if unique else rows
+        return table, chains
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _replay(space: Paths, now: Point, birth: Point, stream: Any, length: int) -> Tree:
+    states = space.block(now, birth, stream, length)
+    return jax.tree.map(
+        lambda x: x if space.course.dynamics.axis == 0 else jnp.moveaxis(x, -1, 1), states
+    )
+
+
+def _rebuild(space: Paths, stretches: Path, until: np.ndarray, every: int) -> list[list[Tree]]:
+    """For each stretch, pieces that hold its states after birth at the multiples of `every`."""
+    pieces: list[list[Tree]] = [[] for _ in until]
+    width, length = space.shape(len(until))
+    for group in np.array_split(np.argsort(until - stretches.birth.step), -(-len(until) // width)):
+        part = jax.tree.map(lambda x, group=group: x[np.resize(group, width)], stretches)
+        now = part.birth
+        while np.any(now.step[: len(group)] < until[group]):
+            states = jax.device_get(_replay(space, now, part.birth, part.stream, length))
+            for lane, row in enumerate(group):
+                steps = now.step[lane] + 1 + np.arange(length)
+                kept = (steps <= until[row]) & (steps % every == 0)
+                if kept.any():
+                    pieces[row].append(jax.tree.map(lambda x, i=(kept, lane): x[i], states))
+            # A lane that is done goes back to its birth, where the user's code is known to work.
+            going = now.step + length < until[np.resize(group, width)]
+            state = jax.tree.map(
+                lambda x, b, g=going: np.where(g.reshape(-1, *[1] * (b.ndim - 1)), x[-1], b),
+                states,
+                part.birth.state,
+            )
+            now = now._replace(state=state, step=now.step + np.int32(length))
+    return pieces
+
+
+def reactive_paths(
+    key: jax.Array,
+    problem: FirstPassage,
+    method: Method | None = None,
+    *,
+    count: int = 100,
+    every: int = 1,
+) -> ReactivePaths:
+    """Paths that reach the threshold, from the run that `estimate` makes with the same arguments.
+
+    No run stores its paths. This repeats the run, noting only where each particle was born, and
+    then replays the lineages of some hits. The paths differ in length, so it cannot be traced.
+
+    Args:
+        count: How many paths, if the run has that many hits.
+        every: Keep every `every`-th state. The start and the hit are always kept.
+
+    >>> import jax, jaxsplit as js
+    >>> problem = js.models.queue_overflow(capacity=12).problem
+    >>> paths = js.reactive_paths(jax.random.key(0), problem, js.AMS(200), count=3)
+    >>> [(int(path[0]), int(path[-1])) for path in paths.states]
+    [(1, 12), (1, 12), (1, 12)]
+    """
+    words, count, every = (
+        checks.key(key),
+        checks.integer("count", count),
+        checks.integer("every", every),
+    )
+    check_problem(problem)
+    if not isinstance(problem, FirstPassage):
+        raise TypeError("`problem` has no paths. For an `Exceedance`, read `result.samples`.")
+    job = make_job(problem, choose_method(problem, method))
+    refuse_tracers("reactive_paths", words, job)
+    space: Any = innermost(job.space)
+    job = job.within(_Recording(space.course, space.lanes))
+
+    crew, genealogy = Crew(job, words, 1), _Genealogy()
+    wave, status = crew.begin(0, 1, {}), Status.RUNNING
+    while status == Status.RUNNING:
+        before = crew.split(wave, 1)[0].size
+        wave, pulse = crew.advance(wave, 1)
+        stage, status = crew.split(wave, 1)[0], pulse.status[0]
+        # `Branching` has already resized for its next generation, and `MonteCarlo` has grown.
+        genealogy.add(
+            stage._replace(size=before if job.request.method == "Branching" else stage.size)
+        )
+    raise_fault(job, crew.finish(wave, 1)[0], throw=True)
+
+    hits = np.flatnonzero((stage.particles.level >= np.asarray(space.goal))[: stage.size])
+    if status != Status.OK:
+        return ReactivePaths([], [], np.zeros(0))
+    chosen = hits[np.unique(np.linspace(0, len(hits) - 1, min(count, len(hits))).astype(int))]
+    last = jax.tree.map(lambda x: x[chosen], stage.particles.body)
+    table, chains = genealogy.lineages(_names(last.stream))
+    rows = np.stack(chains)
+    until = np.concatenate([last.end.step[None], table.birth.step[rows[:-1]]])
+    stretches, index = np.unique(
+        np.stack([rows, until], -1)[rows >= 0], axis=0, return_inverse=True
+    )
+    pieces = _rebuild(
+        space, jax.tree.map(lambda x: x[stretches[:, 0]], table), stretches[:, 1], every
+    )
+    which = np.full(rows.shape, -1)
+    which[rows >= 0] = index.ravel()
+
+    states, times, dt = [], [], np.asarray(space.course.dynamics.dt)
+    for path, total in enumerate(last.end.step):
+        lineage = which[which[:, path] >= 0, path][::-1]
+        start = jax.tree.map(
+            lambda x, row=stretches[lineage[0], 0]: x[row][None], table.birth.state
+        )
+        parts = [start, *(piece for stretch in lineage for piece in pieces[stretch])]
+        whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        steps = np.append(np.arange(0, total, every), total)
+        states.append(
+            jax.tree.map(
+                lambda x, end, n=len(steps) - 1, i=path: np.concatenate([x[:n], end[i][None]]),
+                whole,
+                last.end.state,
+            )
+        )
+        times.append(steps * dt)
+    return ReactivePaths(states, times, last.end.step * dt)

@@ -1,0 +1,112 @@
+"""A gradient with its standard error."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from .. import checks, uncertainty
+from ..formatting import Table
+from ..gradients import rules
+from ..gradients.terms import moves
+from ..methods.job import Job, check_problem, choose_method, make_job, under_trace
+from ..methods.method import Method
+from ..problems import Problem
+from ..records import Record
+from ..result import Result
+from ..status import ReliabilityWarning, Status
+from .estimating import make_result
+from .faults import raise_fault
+
+
+class Sensitivity(Table, Record):
+    """The gradient of log p. Multiply by `result.p` for that of p."""
+
+    gradient: Any
+    """With the structure of the parameters."""
+    std_error: Any
+    result: Result
+    """The estimate from the same run."""
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if not isinstance(self.result, Result) or not self.result._single:
+            return [("gradient", str(self.gradient))]
+        pairs = zip(
+            jax.tree.leaves_with_path(self.gradient), jax.tree.leaves(self.std_error), strict=True
+        )
+        with np.printoptions(precision=4, threshold=12):
+            rows = [
+                (
+                    f"d log p / d params{jax.tree_util.keystr(path)}",
+                    f"{np.array(value)!s} ± {np.array(error)!s}",
+                )
+                for (path, value), error in pairs
+            ]
+        return rows + self.result._rows()
+
+
+def sensitivity(
+    key: jax.Array,
+    make_problem: Callable[[Any], Problem],
+    params: Any,
+    method: Method | None = None,
+    *,
+    replicas: int = 1,
+    throw: bool = True,
+) -> Sensitivity:
+    """The gradient of log p with respect to `params`, with its standard error.
+
+    The gradient is the one that `jax.grad` gives for `estimate(key, make_problem(params)).log_p`.
+
+    >>> import jax, jaxsplit as js
+    >>> def make_problem(mean):
+    ...     return js.Exceedance(lambda x: x, js.inputs.Normal(mean), 5.0)
+    >>> round(float(js.sensitivity(jax.random.key(0), make_problem, 0.0).gradient), 1)
+    5.2
+    """
+    words, replicas = jnp.asarray(checks.key(key)), checks.integer("replicas", replicas)
+    checks.function("make_problem", make_problem, "make_problem(params)")
+    params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), float), params)
+    found: dict[str, Any] = {}
+
+    @jax.custom_jvp
+    def watch(job: Job) -> jax.Array:
+        raise ValueError("The problem does not depend on `params`. Use them in `make_problem`.")
+
+    def note(primals: Any, tangents: Any) -> Any:
+        # JAX hands this rule the job, and tells it which of the job's numbers `params` move.
+        (job,), (moved,) = primals, tangents
+        flags = rules.relevant(
+            jax.tree.map(lambda t: not isinstance(t, SymbolicZero), rules.asked(moved))
+        )
+        if not moves(flags):
+            return watch(job), None
+        found.update(job=job, flags=flags)
+        return rules.flagged(rules.asked(job), flags), rules.flagged(rules.asked(moved), flags)
+
+    watch.defjvp(note, symbolic_zeros=True)
+
+    def numbers(params: Any) -> jax.Array:
+        problem = make_problem(params)
+        check_problem(problem)
+        return watch(make_job(problem, choose_method(problem, method)))
+
+    _, pull_back = jax.vjp(numbers, params)
+    job = found["job"]
+    runs, slope = rules.slopes(job, words, found["flags"], replicas)
+    (gradient,), (rows,) = pull_back(slope.value), jax.vmap(pull_back)(slope.influence)
+    error = jax.tree.map(lambda x: jnp.sqrt(jnp.sum(x**2, 0)), rows)
+    log_p = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p
+    answer = Sensitivity(gradient, error, make_result(log_p, runs, job.request))
+    if under_trace(answer):
+        return answer
+    answer = jax.device_get(answer)
+    worst = np.argmax(answer.result._runs.status)
+    raise_fault(job, jax.tree.map(lambda x: x[worst], answer.result._runs), throw)
+    if answer.result.status < Status.NAN and answer.result.warning:
+        warnings.warn(answer.result.warning, ReliabilityWarning, stacklevel=2)
+    return answer
