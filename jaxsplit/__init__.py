@@ -1,0 +1,51 @@
+"""Probabilities too small for plain Monte Carlo, by multilevel splitting in JAX.
+
+A problem says what is asked, a method says how, and `estimate` runs one on the other. The names
+in `__all__`, and in that of each module listed there, are the public interface.
+"""
+
+from . import inputs, kernels, models
+from ._version import __version__
+from .archive import FileError
+from .blackboxes import blackbox
+from .methods.ams import AMS
+from .methods.fixed_levels import Branching, FixedEffort
+from .methods.last_particle import LastParticle
+from .methods.monte_carlo import MonteCarlo
+from .methods.subset import SubsetSimulation
+from .problems import Exceedance, FirstPassage
+from .processes import Diffusion, MarkovChain
+from .result import Result
+from .run.estimating import estimate
+from .run.quantiles import Quantile, quantile
+from .run.reactive import reactive_paths
+from .run.sensitivities import sensitivity
+from .status import ReliabilityWarning, SimulationError, Status
+
+__all__ = [
+    "AMS",
+    "Branching",
+    "Diffusion",
+    "Exceedance",
+    "FileError",
+    "FirstPassage",
+    "FixedEffort",
+    "LastParticle",
+    "MarkovChain",
+    "MonteCarlo",
+    "Quantile",
+    "ReliabilityWarning",
+    "Result",
+    "SimulationError",
+    "Status",
+    "SubsetSimulation",
+    "__version__",
+    "blackbox",
+    "estimate",
+    "inputs",
+    "kernels",
+    "models",
+    "quantile",
+    "reactive_paths",
+    "sensitivity",
+]

@@ -1,0 +1,13 @@
+"""A problem with what is known of its answer."""
+
+from ..problems import Problem
+from ..records import Record, static
+
+
+class Model(Record):
+    """A ready problem. `p` is its probability where that is known, and otherwise None."""
+
+    problem: Problem
+    p: float | None = static(None)
+    std_error: float = static(0.0)
+    """Of `p`, where it comes from plain Monte Carlo."""
