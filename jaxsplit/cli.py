@@ -1,0 +1,125 @@
+"""The `jaxsplit` command."""
+
+import argparse
+import contextlib
+import json
+import math
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+
+import jax
+
+from . import models
+from ._version import __version__
+from .counting.counts import Count, count
+from .counting.dimacs import read_dimacs
+from .methods.ams import AMS
+from .run.estimating import estimate
+from .status import ReliabilityWarning, SimulationError
+
+
+def _use_all_cores() -> None:
+    if "JAX_NUM_CPU_DEVICES" not in os.environ:
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+        with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
+            jax.config.update("jax_num_cpu_devices", cores)
+
+
+def _demo(args: argparse.Namespace) -> None:
+    model = models.drifted_brownian(12.0, monitor="continuous")
+    assert model.p is not None
+    print("P[Brownian motion with drift -1, from 1, reaches 12 before 0]\n", flush=True)
+    started = time.monotonic()
+    replicas = args.replicas or jax.device_count()
+    result = estimate(jax.random.key(args.seed), model.problem, AMS(args.n), replicas=replicas)
+    # A plain path lasts start / |drift| = 1 on average, which is 100 steps.
+    plain = 100 / (model.p * result.rel_error**2)
+    print(result)
+    print(f"{'time':<16}{time.monotonic() - started:.1f} s, with compilation")
+    print(f"{'exact p':<16}{model.p:.3e}")
+    if plain:
+        print(
+            f"\nPlain Monte Carlo would need {plain:.1e} steps for the same error: "
+            f"{plain / result.cost:,.0f} times as many."
+        )
+
+
+def _as_json(answer: Count) -> str:
+    def finite(x: float) -> float | None:
+        return x if math.isfinite(x) else None
+
+    record = {
+        "status": "found" if len(answer.solutions) else "none found",
+        "count": finite(answer.count),
+        "log_count": finite(answer.log_count),
+        "interval": [finite(x) for x in answer.interval()],
+        "log_interval": [finite(x) for x in answer.log_interval()],
+        "reliable": answer.reliable,
+        "solutions": len(answer.solutions),
+        "replicas": answer.result.replicas if answer.result else 0,
+        "cost": answer.cost,
+        "warning": answer.warning,
+    }
+    return json.dumps(record)
+
+
+def _count(args: argparse.Namespace) -> None:
+    answer = count(
+        jax.random.key(args.seed),
+        read_dimacs(sys.stdin.buffer if args.file == "-" else args.file),
+        args.n,
+        sweeps=args.sweeps,
+        max_tries=args.max_tries,
+        replicas=args.replicas or jax.device_count(),
+    )
+    print(_as_json(answer) if args.json else answer)
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def whole(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) < 2**31):
+            raise argparse.ArgumentTypeError(f"must be an integer from {least} to {2**31 - 1}")
+        return int(text)
+
+    return whole
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("jaxsplit", description="Rare events by multilevel splitting.")
+    parser.add_argument("--version", action="version", version=f"jaxsplit {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    demo = commands.add_parser("demo", help="estimate 2.412e-10, beside the exact value")
+    counter = commands.add_parser("count", help="estimate the solutions of a DIMACS CNF formula")
+    counter.add_argument("file", help="plain, gzip, xz or bzip2; - for standard input")
+    counter.add_argument("--json", action="store_true", help="print one JSON object")
+    counter.add_argument("--sweeps", type=_whole(1), default=3, help="Gibbs sweeps a move (3)")
+    counter.add_argument(
+        "--max-tries", type=_whole(10), default=3000, help="moves a walk on one level (3000)"
+    )
+    for command, action, n in ((demo, _demo, 10_000), (counter, _count, 1000)):
+        command.add_argument("--seed", type=_whole(0), default=0, help="of the random key (0)")
+        command.add_argument("-n", "--n", type=_whole(3), default=n, help=f"particles ({n})")
+        command.add_argument("--replicas", type=_whole(1), help="independent runs (one a core)")
+        command.set_defaults(action=action)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 1 after an error, 130 after Ctrl-C."""
+    args = _parser().parse_args(argv)
+    _use_all_cores()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)  # The result shows it.
+        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        try:
+            args.action(args)
+        except (ValueError, OSError, SimulationError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            return 130
+    return 0
