@@ -70,6 +70,33 @@ def fractions(name: str, value: Any) -> Any:
     return numbers(name, value, lambda x: (x > 0) & (x < 1), "strictly between 0 and 1")
 
 
+def probabilities(name: str, value: Any) -> Any:
+    """As `numbers`, for values from 0 to 1."""
+    return numbers(name, value, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def splits(value: Any, levels: int) -> Any:
+    """One positive number for each of `levels` levels."""
+    value = positives("splits", value)
+    if np.shape(value) not in ((), (levels,)):
+        raise ValueError(
+            f"`splits` must be one number, or one for each of the {levels} `levels`, not of shape "
+            f"{np.shape(value)}."
+        )
+    return value * np.ones(levels)
+
+
+def ladder(levels: Any, sign: int, threshold: Any) -> None:
+    """Require levels that move strictly in the direction `sign`, short of any threshold."""
+    rungs = [levels, [] if threshold is None else [threshold]]
+    if not is_traced(rungs) and np.any(np.diff(sign * np.concatenate(rungs)) <= 0):
+        aim = "" if threshold is None else f" towards `threshold` ({threshold:g}), and leave it out"
+        raise ValueError(
+            "`levels` are the intermediate thresholds, so they must "
+            f"{'rise' if sign > 0 else 'fall'} strictly{aim}. Got {levels}."
+        )
+
+
 def fixed_fraction(name: str, value: Any) -> float:
     """A fraction that shapes the program."""
     if is_traced(value):

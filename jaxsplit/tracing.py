@@ -43,6 +43,10 @@ class Program:
         """Whether the named primitive occurs, at any depth."""
         return primitive in self._words
 
+    def mentions(self, dtype: str) -> bool:
+        """Whether any value has the named dtype."""
+        return any(isinstance(word, str) and dtype in word for word in self._words)
+
     def digest(self) -> str:
         """A hash that other processes with this version of JAX agree on."""
         text = " ".join(word if isinstance(word, str) else "" for word in self._words)

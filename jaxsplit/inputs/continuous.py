@@ -84,7 +84,8 @@ class LogNormal(Marginal):
         return self.loc + jnp.exp(self.mu + self.sigma * z)
 
     def _log_density(self, x: Array) -> Array:
-        return stats.norm.logpdf(jnp.log(x - self.loc), self.mu, self.sigma).sum()
+        y = jnp.log(x - self.loc)
+        return jnp.sum(stats.norm.logpdf(y, self.mu, self.sigma) - y)
 
 
 class Uniform(Marginal):
@@ -96,6 +97,9 @@ class Uniform(Marginal):
 
     def transform(self, z: Array) -> Array:
         return _between(self.low, self.high, ndtr(-jnp.abs(z)), z > 0)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
 
 
 class Exponential(Marginal):
@@ -154,7 +158,7 @@ class Weibull(Marginal):
 
     def _log_density(self, x: Array) -> Array:
         k, y = self.concentration, jnp.log((x - self.loc) / self.scale)
-        return jnp.sum(jnp.log(k) + k * y - jnp.exp(k * y))
+        return jnp.sum(jnp.log(k / self.scale) + (k - 1) * y - jnp.exp(k * y))
 
 
 class Gamma(Marginal):
@@ -235,3 +239,6 @@ class TruncatedNormal(Marginal):
         upper = jnp.logaddexp(log_ndtr(-a) + log_ndtr(-z), log_ndtr(-b) + log_ndtr(z))
         deviate = jnp.where(lower < upper, 1, -1) * special.ndtri_exp(jnp.minimum(lower, upper))
         return jnp.clip(self.loc + self.scale * deviate, self.low, self.high)
+
+    def _log_density(self, x: Array) -> Array:
+        return stats.norm.logpdf(x, self.loc, self.scale).sum()

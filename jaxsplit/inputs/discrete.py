@@ -14,10 +14,6 @@ from .continuous import shape_parameter
 from .law import Marginal, as_shape
 
 
-def _probabilities(name: str, value: Any) -> Any:
-    return checks.numbers(name, value, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-
-
 class Bernoulli(Marginal):
     """1 with probability `p`, otherwise 0."""
 
@@ -25,7 +21,7 @@ class Bernoulli(Marginal):
     shape: Any = static(())
     discrete = True
     _tilting = ("p",)
-    _checks: ClassVar = {"p": _probabilities}
+    _checks: ClassVar = {"p": checks.probabilities}
 
     def transform(self, z: Array) -> Array:
         return (z > -ndtri(self.p)).astype(jnp.int32)
@@ -43,7 +39,7 @@ class Categorical(Marginal):
     _tilting = ("probs",)
 
     def __post_init__(self) -> None:
-        probs = _probabilities("probs", self.probs)
+        probs = checks.probabilities("probs", self.probs)
         if np.ndim(probs) != 1 or (not checks.is_traced(probs) and abs(probs.sum() - 1) > 1e-5):
             raise ValueError(f"`probs` must be one list of numbers that sum to 1, not {probs}.")
         settle(self, probs=probs, shape=as_shape(self.shape))

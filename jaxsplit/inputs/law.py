@@ -16,7 +16,7 @@ from ..records import Record, settle
 
 
 class Law(Record):
-    """The law of an input, as a transform of a latent vector: standard normal, but for `Density`."""
+    """An input's law, as a transform of a latent vector: standard normal, but for `Density`."""
 
     gaussian: ClassVar[bool] = True
     """Whether the latent vector is standard normal."""
@@ -41,7 +41,7 @@ class Law(Record):
         return -0.5 * (latent**2).sum()
 
     def _log_density(self, x: Tree) -> Array:
-        """Up to terms that the `_tilting` parameters leave alone."""
+        """Within the support, up to terms in neither `x` nor the `_tilting` parameters."""
         raise NotImplementedError
 
     def sample(self, key: Array, n: int) -> Tree:

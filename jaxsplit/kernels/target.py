@@ -34,7 +34,7 @@ class Target(Record):
     @property
     def example(self) -> Tree:
         """The shapes of one input."""
-        return _example(self.law)
+        return example(self.law)
 
     def levels(self, inputs: Tree, active: Array) -> Array:
         """The level of each row. A black box is called on the active rows alone."""
@@ -48,20 +48,20 @@ class Target(Record):
 _decode_zero = jax.jit(lambda law: law._decode(jnp.zeros(law.size, real())))
 
 
-def _example(law: Joint) -> Tree:
+def example(law: Joint) -> Tree:
+    """The shapes of one value of `law`."""
     shapes = _decode_zero.eval_shape(law)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+
+
+def trace_score(score: Any, x: Tree) -> Traced:
+    remedy = "Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`."
+    return trace("score", score, x, call=lambda f, x: real_scalar("score", f(x)), remedy=remedy)
 
 
 def trace_target(problem: Exceedance) -> Target:
     """Trace the score, so that a mistake shows before anything compiles."""
     law, score = Joint(problem.inputs), problem.score
     if not isinstance(score, Blackbox):
-        score = trace(
-            "score",
-            score,
-            _example(law),
-            call=lambda f, x: real_scalar("score", f(x)),
-            remedy="Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`.",
-        )
+        score = trace_score(score, example(law))
     return Target(law, score, problem.threshold, problem.event)

@@ -1,0 +1,233 @@
+"""The entry point, and what it returns."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import archive, checks, uncertainty
+from ..formatting import Table
+from ..kernels.target import orient
+from ..methods.job import refuse_tracers
+from ..problems import EVENTS
+from ..records import Record
+from ..status import ReliabilityWarning
+from .calls import Caller, Constant
+from .domain import Domain
+from .masses import MIXED, Exact, Sampled
+from .tree import INSIDE, OUTSIDE, SPLIT, UNCERTAIN, Tree
+
+_MOST_CUBES = 2**24
+
+
+class History(NamedTuple):
+    """The bounds after each call."""
+
+    lower: Any
+    upper: Any
+
+
+class Cubes(NamedTuple):
+    """The leaves of the tree, one a row. `label` is 1 inside, 0 uncertain and -1 outside."""
+
+    low: Any
+    high: Any
+    label: Any
+    mass: Any
+
+
+class Bounds(Table, Record):
+    """Bounds on a probability. With exact masses they are certain; otherwise they are estimates."""
+
+    history: History
+    cubes: Cubes
+    points: Any
+    """Where the score was called, in order, with the inputs flattened to one row each."""
+    scores: Any
+    std_errors: Any
+    """Of `lower` and `upper`; zero with exact masses."""
+    outside: Any
+    """The probability outside the box, which `upper` includes."""
+    reused: Any
+    """How many of the calls came from the checkpoint."""
+    _unseen: Any
+    _unmixed: Any
+
+    @property
+    def lower(self) -> float:
+        """The probability of the cubes that lie inside the event."""
+        return float(self.history.lower[-1])
+
+    @property
+    def upper(self) -> float:
+        """The probability of everything that is not known to lie outside the event."""
+        return float(self.history.upper[-1])
+
+    @property
+    def calls(self) -> int:
+        """The number of points scored."""
+        return len(self.scores)
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """The bounds, widened by the error of sampled masses (Remark 4.6)."""
+        low, high = uncertainty.deviations(np, confidence) * self.std_errors
+        # What no sample fell in may still hold a few samples' worth.
+        high += -math.log((1 - confidence) / 2) * self._unseen
+        return float(max(self.lower - low, 0)), float(min(self.upper + high, 1))
+
+    @property
+    def warning(self) -> str | None:
+        """What to beware of, or None."""
+        if self._unmixed > 10 * MIXED:
+            return (
+                "The density is too peaked within some cube for its chains to have mixed, so the "
+                "masses may be biased. Raise `steps`, or narrow `box`."
+            )
+        if self._unseen > self.upper / 20 or self.std_errors[1] > self.upper / 3:
+            return (
+                "Too few samples fell where the event may lie, so `upper` may be too low. Read "
+                "`interval()`, or raise `n`."
+            )
+        return None
+
+    @property
+    def reliable(self) -> bool:
+        """False when sampled masses are not to be trusted."""
+        return self.warning is None
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("lower", f"{self.lower:.6g}"), ("upper", f"{self.upper:.6g}")]
+        if self.std_errors.any() or self._unseen:
+            rows.append(("95% interval", "[{:.6g}, {:.6g}]".format(*self.interval())))
+        if self.outside:
+            rows.append(("outside the box", f"{self.outside:.3g}"))
+        rows.append(("calls", f"{self.calls:,}"))
+        return rows + ([("warning", self.warning)] if self.warning else [])
+
+
+def _summarise(tree: Tree, reused: int) -> Bounds:
+    masses, labels = tree.masses, tree.rows["label"]
+    least, most, outside, draws = masses.coverage
+    lower, upper = tree.history()
+    leaves = np.nonzero(labels != SPLIT)
+    cubes = Cubes(*tree.box(*tree.cube(*leaves)), labels[leaves], most * tree.rows["mass"][leaves])
+    variances, unseen = np.zeros(2), 0.0
+    if masses.n:
+        variances += [tree.variance(np.isin(labels, x)) for x in (INSIDE, (INSIDE, UNCERTAIN))]
+        empty = (cubes.mass == 0) & (cubes.label != OUTSIDE)
+        unseen = tree.rows["ceiling"][leaves][empty].sum()
+    if draws:
+        variances += outside * (1 - outside) / draws * np.array([lower[-1], 1]) ** 2
+        unseen += 1 / draws
+    history = History(least * lower, np.minimum(most * upper + outside, 1))
+    points, scores = tree.calls["point"].copy(), tree.calls["score"].copy()
+    return Bounds(
+        history, cubes, points, scores, np.sqrt(variances), outside, reused, unseen, masses.unmixed
+    )
+
+
+def _masses(domain: Domain, kind: str | None, key: Any, n: Any, steps: Any) -> Exact | Sampled:
+    if kind is None:
+        kind = "exact" if domain.independent else "sampled"
+    checks.choice("masses", kind, ("exact", "sampled"))
+    if kind == "sampled":
+        if key is None:
+            raise ValueError(
+                "These cubes' masses are found by sampling, so pass `key=jax.random.key(0)`."
+            )
+        n = checks.integer("n", 100_000 if n is None else n, 10)
+        steps = None if steps is None else checks.integer("steps", steps)
+        return Sampled(domain, checks.key(key), n, steps)
+    if not domain.independent:
+        raise ValueError('`masses="exact"` needs independent inputs. Use `masses="sampled"`.')
+    if n is not None or steps is not None:
+        raise ValueError(
+            '`n` and `steps` apply to `masses="sampled"`, and these masses are exact. Pass that '
+            "too, or leave them out."
+        )
+    return Exact(domain)
+
+
+def lipschitz_bounds(
+    score: Callable[..., Any],
+    inputs: Any,
+    threshold: float,
+    *,
+    lipschitz: Any,
+    budget: int,
+    key: jax.Array | None = None,
+    event: str = ">=",
+    box: Any = None,
+    order: str = "mass",
+    width: float | None = None,
+    batch: int | None = None,
+    masses: str | None = None,
+    n: int | None = None,
+    steps: int | None = None,
+    checkpoint: Any = None,
+) -> Bounds:
+    """Bounds on P[score(X) `event` threshold], from at most `budget` calls to the score.
+
+    The box is halved along every input, again and again. A cube is inside or outside the event
+    when the score at its centre is further from the threshold than the constant lets it move
+    within the cube (Bernard et al., Definition 3.1). Only uncertain cubes are split.
+
+    Args:
+        score, inputs, threshold, event: As in `Exceedance`. The inputs must be continuous.
+        lipschitz: One number L, with |g(x) - g(y)| <= L max |x_i - y_i|; or one for each input,
+            with |g(x) - g(y)| <= sum L_i |x_i - y_i|. Both are in the inputs' own units.
+        budget: The most calls to make, counting those reused from `checkpoint`.
+        key: For sampled masses.
+        box: `(low, high)`, each one number or one for each input. By default the inputs' range.
+        order: `"mass"` scores the most probable uncertain cube first. `"level"` is the paper's.
+        width: Stop once `upper - lower` is this small.
+        batch: Cubes scored together. By default one for each worker of a black box.
+        masses: `"exact"`, the default for independent inputs, or `"sampled"` (section 4.2).
+        n: Metropolis chains for each split cube: 100,000 by default.
+        steps: Moves of each chain. By default they run until they have mixed.
+        checkpoint: A file that gains each call as it completes. Later runs reuse them, with any
+            threshold, constant or budget.
+
+    >>> import jaxsplit as js
+    >>> example = js.models.lipschitz_example().problem
+    >>> bounds = js.lipschitz_bounds(example.score, example.inputs, 1.3, lipschitz=1.61, budget=30)
+    >>> f"{bounds.lower:.3g} <= p <= {bounds.upper:.3g}"
+    '0.00208 <= p <= 0.00208'
+    """
+    checks.function("score", score, "score(x)")
+    checks.choice("event", event, EVENTS)
+    checks.choice("order", order, ("mass", "level"))
+    refuse_tracers("lipschitz_bounds", threshold, inputs, lipschitz)
+    threshold, budget = checks.scalar("threshold", threshold), checks.integer("budget", budget)
+    width = -math.inf if width is None else checks.scalar("width", width, checks.positives)
+    batch = None if batch is None else checks.integer("batch", batch)
+    path = None if checkpoint is None else archive.as_path("checkpoint", checkpoint)
+    domain = Domain(inputs, box)
+    if domain.size > math.log2(budget):
+        raise ValueError(
+            f"A cube in {domain.size} dimensions has 2**{domain.size} children, which do not fit "
+            f"`budget={budget}`. Raise it, or use `js.estimate`, which suits many inputs."
+        )
+    if budget * 2**domain.size > _MOST_CUBES:
+        raise ValueError(
+            f"`budget={budget}` in {domain.size} dimensions could make more than the limit of "
+            f"{_MOST_CUBES:,} cubes. Lower it, or use `js.estimate`."
+        )
+    constant, weigher = Constant(domain, lipschitz), _masses(domain, masses, key, n, steps)
+    caller, tree = Caller(score, domain, path), Tree(domain, weigher, order == "level")
+    least, most, outside, _ = weigher.coverage
+    while tree.heap and (calls := len(tree.calls)) < budget:
+        size = min(batch or caller.batch(calls), budget - calls)
+        tree.grow(size, caller, constant, orient(event), threshold)
+        if most * (tree.lower + tree.gap) + outside - least * tree.lower <= width:
+            break
+    if not len(tree.calls):
+        raise ValueError("`box` holds none of the inputs' probability. Move it to where they lie.")
+    constant.test_neighbours(tree.calls["point"], tree.calls["score"])
+    bounds = _summarise(tree, caller.reused)
+    if bounds.warning:
+        warnings.warn(bounds.warning, ReliabilityWarning, stacklevel=2)
+    return bounds
