@@ -52,11 +52,14 @@ class AMS(Method):
         stages = room(self.max_levels, round(self.keep * self.n) / self.n)
         return found(space, stream, self.n, stages, knot_count(self.keep), log_enough)
 
-    def _step(self, space: Space, stage: Stage) -> Stage:
+    def _select(self, space: Space, stage: Stage) -> tuple[Stage, Array, Array]:
+        """Make the ordered particles; return the survivors of the next level, and that level."""
         stage = carry_out(space, stage)
         level = kth_smallest(stage.particles.level, self.n - round(self.keep * self.n))
-        stage, survivors = cut(space, stage, level, successor(level), self.keep, self.n)
+        return *cut(space, stage, level, successor(level), self.keep, self.n), level
 
+    def _step(self, space: Space, stage: Stage) -> Stage:
+        stage, survivors, level = self._select(space, stage)
         killed = jnp.where(stage.ledger.running, count(~survivors), 0)
         slots, parents = positions(~survivors), take_turns(stage.draw(1), survivors, self.n)
         order = Order(slots, parents, jnp.full(self.n, successor(level)), killed)

@@ -37,16 +37,8 @@ class FixedLevels(Method):
         settle(self, levels=levels)
 
     def _check(self, problem: Any) -> None:
-        sign = orient(getattr(problem, "event", ">="))
-        ladder = [self.levels]
-        if self.__dict__["guide"] is None:
-            ladder.append([problem.threshold])
-        if not checks.is_traced(ladder) and np.any(np.diff(sign * np.concatenate(ladder)) <= 0):
-            raise ValueError(
-                f"`levels` are the intermediate thresholds, so they must {'rise' if sign > 0 else 'fall'} "
-                f"strictly towards `threshold` ({problem.threshold}) and leave it out. "
-                f"Got {self.levels}."
-            )
+        threshold = problem.threshold if self.__dict__["guide"] is None else None
+        checks.ladder(self.levels, orient(getattr(problem, "event", ">=")), threshold)
 
     def _oriented(self, sign: int) -> "FixedLevels":
         return evolve(self, levels=sign * self.levels)
@@ -138,13 +130,7 @@ class Branching(FixedLevels):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        splits = checks.positives("splits", self.splits)
-        if np.shape(splits) not in ((), self.levels.shape):
-            raise ValueError(
-                f"`splits` must be one number, or one for each of the {len(self.levels)} `levels`, "
-                f"not of shape {np.shape(splits)}."
-            )
-        settle(self, splits=splits * np.ones(len(self.levels)))
+        settle(self, splits=checks.splits(self.splits, len(self.levels)))
         if self.capacity is not None:
             settle(self, capacity=checks.integer("capacity", self.capacity, self.n))
 

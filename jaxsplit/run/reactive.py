@@ -20,8 +20,7 @@ from ..particles.spaces import innermost
 from ..problems import FirstPassage
 from ..records import Record
 from ..status import Status
-from .crew import Crew
-from .faults import raise_fault
+from .watching import Watch
 
 
 class ReactivePaths(Table, Record):
@@ -170,20 +169,14 @@ def reactive_paths(
     space: Any = innermost(job.space)
     job = job.within(_Recording(space.course, space.lanes))
 
-    crew, genealogy = Crew(job, words, 1), _Genealogy()
-    wave, status = crew.begin(0, 1, {}), Status.RUNNING
-    while status == Status.RUNNING:
-        before = crew.split(wave, 1)[0].size
-        wave, pulse = crew.advance(wave, 1)
-        stage, status = crew.split(wave, 1)[0], pulse.status[0]
+    genealogy = _Genealogy()
+    for before, stage in Watch(job, words):
         # `Branching` has already resized for its next generation, and `MonteCarlo` has grown.
-        genealogy.add(
-            stage._replace(size=before if job.request.method == "Branching" else stage.size)
-        )
-    raise_fault(job, crew.finish(wave, 1)[0], throw=True)
+        branching = job.request.method == "Branching"
+        genealogy.add(stage._replace(size=before.size) if branching else stage)
 
     hits = np.flatnonzero((stage.particles.level >= np.asarray(space.goal))[: stage.size])
-    if status != Status.OK:
+    if stage.ledger.status != Status.OK:
         return ReactivePaths([], [], np.zeros(0))
     chosen = hits[np.unique(np.linspace(0, len(hits) - 1, min(count, len(hits))).astype(int))]
     last = jax.tree.map(lambda x: x[chosen], stage.particles.body)
@@ -210,7 +203,7 @@ def reactive_paths(
         steps = np.append(np.arange(0, total, every), total)
         states.append(
             jax.tree.map(
-                lambda x, end, n=len(steps) - 1, i=path: np.concatenate([x[:n], end[i][None]]),
+                lambda x, end, s=steps, i=path: np.concatenate([x[: len(s) - 1], end[i][None]]),
                 whole,
                 last.end.state,
             )

@@ -1,0 +1,256 @@
+"""Pilot runs, watched from the host one generation at a time."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks
+from ..engine.arrays import Tree, real
+from ..engine.selection import successor
+from ..methods.ams import AMS
+from ..methods.fixed_levels import FixedEffort, renew_all
+from ..methods.job import Job, check_problem, choose_method, make_job, refuse_tracers
+from ..methods.method import Method, Stage
+from ..particles.protocol import Space
+from ..problems import FirstPassage, Problem
+from ..run.watching import Watch
+from ..status import ReliabilityWarning, SimulationError, Status
+from ..tracing import like, real_scalar, trace
+from .operators import Operators
+from .profiles import Profile
+
+_LOOKAHEADS = (6.0, 2.5, 1.0)
+"""How far descendants are followed to judge a particle, in log probability."""
+
+
+class Renewing(AMS):
+    """AMS in which the survivors too are replaced by children, as they are in `Branching`."""
+
+    def _step(self, space: Space, stage: Stage) -> Stage:
+        stage, survivors, level = self._select(space, stage)
+        return renew_all(stage, survivors, successor(level))
+
+
+def watch(name: str, key: jax.Array, problem: Problem, method: Method) -> Watch:
+    words = checks.key(key)
+    check_problem(problem)
+    job = make_job(problem, choose_method(problem, method))
+    refuse_tracers(name, words, job)
+    return Watch(job, words)
+
+
+def died_out(name: str) -> SimulationError:
+    return SimulationError(
+        f"The run of `{name}` died out before the event. Raise `n`, or check that the event can "
+        "happen and that no stage is too hard.",
+        Status.EXTINCT,
+    )
+
+
+class _Generation(NamedTuple):
+    """A population, all of it at or above `level`."""
+
+    level: float
+    log_reach: float
+    parents: np.ndarray
+    cost: float
+    values: np.ndarray | None
+    """Its distinct levels, if they are few."""
+
+
+def _generations(run: Watch) -> Iterator[_Generation]:
+    for before, after in run:
+        levels, made = after.particles.level, before.order.slots[: before.order.total]
+        parents = np.arange(len(levels), dtype=np.int32)
+        parents[made] = before.order.parents[: len(made)]
+        if run.job.request.paths and not run.job.space.exact:
+            cost = np.mean((after.particles.body.end.step - after.particles.body.birth.step)[made])
+        else:
+            spent = int(after.ledger.report.cost.low) - int(before.ledger.report.cost.low)
+            cost = spent % 2**32 / len(made) if len(made) else 1.0
+        values = np.unique(levels)
+        few = values if len(values) < len(levels) / 20 else None
+        yield _Generation(levels.min(), float(before.ledger.log_weight.value), parents, cost, few)
+
+
+def _shape_terms(history: list[_Generation], hits: np.ndarray, ahead: float) -> np.ndarray:
+    """E(f**2) / E(f)**2 - 1 in each generation but the first, and its variance.
+
+    Siblings share their f and are otherwise independent, so the product of their numbers of
+    descendants estimates f**2.
+    """
+    depth, n, rows = -np.array([g.log_reach for g in history]), len(hits), []
+    for index in range(1, len(history)):
+        last = min(int(np.searchsorted(depth, depth[index] + ahead)), len(history))
+        offspring = hits * 1.0 if last == len(history) else np.ones(n)
+        for later in history[last:index:-1]:
+            offspring = np.bincount(later.parents, offspring, n)
+        offspring /= offspring.mean()
+        size, total, squares = (
+            np.bincount(history[index].parents, offspring**k, n) for k in range(3)
+        )
+        products, pairs = total**2 - squares, size * (size - 1)
+        mean = products.sum() / pairs.sum()
+        rows.append((mean - 1, np.sum((products - mean * pairs) ** 2) / pairs.sum() ** 2))
+    return np.array(rows).T
+
+
+def _shape_term(history: list[_Generation], hits: np.ndarray) -> np.ndarray:
+    """By the shortest lookahead that a longer one does not overrule, since it has least noise."""
+    best, variance = _shape_terms(history, hits, _LOOKAHEADS[0])
+    for ahead in _LOOKAHEADS[1:]:
+        shorter, noise = _shape_terms(history, hits, ahead)
+        if np.sum(best - shorter) > 3 * math.sqrt(variance.sum()):
+            break
+        best, variance = shorter, noise
+    return best
+
+
+def _smooth(x: np.ndarray, y: np.ndarray, weights: Any, width: float, at: np.ndarray) -> np.ndarray:
+    """A local linear fit under a Gaussian window."""
+    gaps = (x - at[:, None]) / width
+    window = np.exp(-(gaps**2 - (gaps**2).min(1, keepdims=True)) / 2) * weights
+    s0, s1, s2, t0, t1 = ((window * z).sum(1) for z in (1, gaps, gaps**2, y, gaps * y))
+    s2 = s2 + 0.05 * s0  # The ridge steadies the slope where the window holds few points.
+    return (s2 * t0 - s1 * t1) / (s0 * s2 - s1**2)
+
+
+def _fit(history: list[_Generation], hits: np.ndarray, log_p: float, job: Job) -> tuple[Any, Any]:
+    from scipy.interpolate import PchipInterpolator
+
+    levels, log_reach, costs = np.array([(g.level, g.log_reach, g.cost) for g in history]).T
+    failing, depth = -np.expm1(log_p - log_reach[1:]), -log_reach[1:]
+    shapes = _shape_term(history, hits) / failing
+    costs = np.log(np.maximum(costs[1:], 1e-3) / (failing if job.request.paths else 1))
+
+    # Knots are close at both ends, and spaced out between to keep noise out of the slopes.
+    index, goal = np.arange(len(history)), float(job.space.goal)
+    kept = (index % max(1, len(index) // 24) == 0) | (index < 3) | (index > len(index) - 3)
+    knots, heights = np.append(levels[kept], goal), np.append(log_reach[kept], log_p)
+    knots = knots.astype(real())
+    usable = np.isfinite(knots) & (np.diff(knots, prepend=-np.inf) > 0)
+    knots, heights = knots[usable], heights[usable]
+    shape = _smooth(depth, shapes, failing**2, max(0.5, -log_p / 8), -heights)
+    cost = _smooth(depth, costs, failing, 0.3, -heights)
+    curves = np.stack([heights, np.maximum(shape, 0), cost], 1)
+    return knots, PchipInterpolator(knots.astype(float), curves).c.astype(real())
+
+
+def pilot(
+    key: jax.Array, problem: Problem, n: int = 20_000, *, guide: Any = None, kernel: Any = None
+) -> Profile:
+    """Measure a `Profile` of the problem, by one adaptive run of `n` particles.
+
+    `guide` and `kernel` are as in `AMS`; with a guide, levels are in its units.
+
+    >>> import jax, jaxsplit as js
+    >>> problem = js.models.drifted_brownian(6.0, dt=0.1).problem
+    >>> profile = js.placement.pilot(jax.random.key(0), problem)
+    >>> bool(0.02 < profile.rel_variance(1000, [2.0, 3.0, 4.0, 5.0], 7.0) < 0.08)
+    True
+    """
+    paths = isinstance(problem, FirstPassage)
+    n = checks.integer("n", n, 100)
+    run = watch("pilot", key, problem, (AMS if paths else Renewing)(n, guide=guide, kernel=kernel))
+    history = list(_generations(run))
+    result = run.result()
+    if result.status == Status.EXTINCT:
+        raise died_out("pilot")
+    if len(history) < 2:
+        raise ValueError(
+            f"The pilot reached the event in one stage (p = {result.p:.2g}), so there are no "
+            "levels to place. Use `js.MonteCarlo`, or give the score more steps."
+        )
+    if result.warning:
+        warnings.warn(
+            f"The pilot run is doubtful. {result.warning}", ReliabilityWarning, stacklevel=2
+        )
+    goal, log_p = np.asarray(run.job.space.goal), float(result.log_p)
+    knots, pieces = _fit(history, run.stage.particles.level >= goal, log_p, run.job)
+    few = [g.values for g in history if g.values is not None]
+    lattice = np.unique(np.concatenate(few)) if len(few) == len(history) else np.zeros(0, real())
+    return Profile(
+        real().type(log_p),
+        knots,
+        pieces,
+        real().type(history[0].cost),
+        lattice[(lattice > knots[0]) & (lattice < goal)],
+        goal,
+        guide,
+        kernel,
+        result.cost,
+        run.job.request.sign,
+        paths,
+    )
+
+
+class _Crossing(NamedTuple):
+    parents: np.ndarray
+    reached: np.ndarray
+    states: Tree
+
+
+def _crossings(
+    name: str, key: jax.Array, problem: Problem, method: FixedEffort
+) -> Iterator[_Crossing]:
+    """Each stage of a fixed-effort run, the last being the one that ends in the event."""
+    run = watch(name, key, problem, method)
+    ladder = np.append(run.job.request.sign * method.levels, run.job.space.goal).astype(real())
+    stages = 0
+    for stages, (before, after) in enumerate(run, 1):
+        if after.ledger.status == Status.EXTINCT:
+            raise died_out(name)
+        reached = after.particles.level >= ladder[stages - 1]
+        states = jax.device_get(run.job.space.outcome(after.particles)[0])
+        yield _Crossing(before.order.parents, reached, states)
+    # If every survivor jumped into the event, the run has ended early.
+    for _ in range(len(ladder) - stages):
+        parents = np.flatnonzero(reached)
+        reached, states = reached[parents], jax.tree.map(lambda x, rows=parents: x[rows], states)
+        yield _Crossing(parents, reached, states)
+
+
+def hitting_states(
+    key: jax.Array, problem: Problem, levels: Any, n: int = 10_000, *, guide: Any = None
+) -> list[Tree]:
+    """For each level, the states at which paths first reached it, from `n` tries at each."""
+    crossings = _crossings("hitting_states", key, problem, FixedEffort(n, levels, guide=guide))
+    return [jax.tree.map(lambda x, c=c: x[c.reached], c.states) for c in crossings][:-1]
+
+
+def pilot_operators(
+    key: jax.Array,
+    problem: Problem,
+    levels: Any,
+    partition: Callable[[Any], Any],
+    n: int = 10_000,
+    *,
+    guide: Any = None,
+    kernel: Any = None,
+) -> Operators:
+    """Estimate the operators P_k between `levels`, from `n` particles at each.
+
+    `partition(x)` gives the subset of a state or input, as an integer from 0 to 999. The
+    operators take a particle's future to depend on its subset alone.
+    """
+    checks.function("partition", partition, "partition(x)")
+    method = FixedEffort(n, levels, guide=guide, kernel=kernel)
+    crossings = list(_crossings("pilot_operators", key, problem, method))
+    one = like(jax.tree.map(lambda x: x[0], crossings[0].states))
+    subset = trace("partition", partition, one, call=lambda f, x: real_scalar("partition", f(x)))
+    labels = [np.where(c.reached, jax.vmap(subset)(c.states), 0) for c in crossings[:-1]]
+    if subset.output.dtype.kind not in "biu" or any(x.min() < 0 or x.max() > 999 for x in labels):
+        raise ValueError("`partition` must return an integer from 0 to 999. Round or clip it.")
+    sizes = [1, *[1 + max(int(x.max()) for x in labels) for _ in labels], 1]
+    labels = [np.zeros(method.n, int), *labels, np.zeros(len(crossings[-1].reached), int)]
+    transitions = []
+    for k, (parents, reached, _) in enumerate(crossings):
+        counts, rows = np.zeros(sizes[k : k + 2]), labels[k][parents]
+        np.add.at(counts, (rows, labels[k + 1]), reached)
+        transitions.append(jnp.asarray(counts / np.bincount(rows, None, sizes[k]).clip(1)[:, None]))
+    return Operators(transitions)

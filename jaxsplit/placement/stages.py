@@ -1,0 +1,50 @@
+"""The variance and cost of a branching run, from three figures for each threshold.
+
+Everything is in expected particles a stage, r_k gamma_k(1), which stay near n where r_k and
+gamma_k(1) would leave the range of a float.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import checks
+from ..engine.arrays import real
+
+
+def as_splits(splits: Any, levels: int) -> Array:
+    """Check the splits, and give each of `levels` levels its own."""
+    return jnp.asarray(checks.splits(splits, levels), real())
+
+
+class Stages(NamedTuple):
+    """Thresholds 0 (the start) to M + 1 (the event)."""
+
+    log_reach: Array
+    """log gamma_k(1)."""
+    shape: Array
+    """Var(f_k) / E(f_k)**2 under mu_k; 0 at both ends."""
+    cost: Array
+    """Of one particle, from threshold k until it dies or reaches the next: M + 1 figures."""
+
+    def particles(self, n: Any, splits: Array) -> Array:
+        """How many are expected to start from each threshold."""
+        n = checks.scalar("n", n, checks.positives)
+        growth = jnp.log(splits) + jnp.diff(self.log_reach[:-1])
+        return n * jnp.exp(jnp.cumsum(jnp.append(0.0, growth)))
+
+    @property
+    def spread(self) -> Array:
+        """The relative variance that one particle of each stage brings (equation 25)."""
+        return (1 + self.shape[1:]) * jnp.exp(-jnp.diff(self.log_reach)) - (1 + self.shape[:-1])
+
+    def rel_variance(self, n: Any, splits: Array, rounding: Any) -> Array:
+        particles = self.particles(n, splits)
+        # A split of 2.3 is 3 with probability 0.3, and otherwise 2.
+        part = splits - jnp.floor(splits)
+        chance = jnp.where(part > 0, part * (1 - part), 0) / splits * (1 + self.shape[1:-1])
+        return jnp.sum(self.spread / particles) + rounding * jnp.sum(chance / particles[1:])
+
+    def total_cost(self, n: Any, splits: Array) -> Array:
+        return jnp.sum(self.particles(n, splits) * self.cost)
