@@ -1,0 +1,178 @@
+"""Figures. Each function draws on `ax`, or on new axes, and returns the axes.
+
+They need matplotlib: install the extra, `jaxsplit[plot]`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import checks
+from .lipschitz.bounds import Bounds
+from .placement.profiles import Profile
+from .result import Result
+from .run.reactive import ReactivePaths
+
+__all__ = ["bounds", "levels", "paths", "placement", "samples", "tail", "tree"]
+
+_LABELS = {-1: ("outside", "#d5dde5"), 0: ("uncertain", "#f2b134"), 1: ("inside", "#b5323c")}
+
+
+def _axes(ax: Any, value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"This figure shows a `{kind.__name__}`, not a {type(value).__name__}.")
+    if isinstance(value, Result) and (not value._single or np.isnan(value.log_p)):
+        raise ValueError("This figure shows one result: no batch, and no run that met a fault.")
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Figures need matplotlib: `pip install matplotlib`.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _columns(tree: Any) -> np.ndarray:
+    leaves = jax.tree.leaves(tree)
+    return np.hstack([np.reshape(x, (len(x), int(np.prod(x.shape[1:])))) for x in leaves])
+
+
+def _pick(rows: np.ndarray, coordinates: tuple[int, int]) -> list[np.ndarray]:
+    return [rows[:, checks.integer("coordinates", i, 0, rows.shape[1] - 1)] for i in coordinates]
+
+
+def tail(result: Result, ax: Any = None, *, confidence: float = 0.95) -> Any:
+    """The probability of every threshold up to the run's own, with its pointwise band."""
+    ax, runs = _axes(ax, result, Result), result._runs
+    knots = np.asarray(runs.curve.level)
+    knots = np.unique(knots[np.isfinite(knots)])
+    x = result._request.sign * np.union1d(knots, np.linspace(knots[0], knots[-1], 200))
+    (line,) = ax.plot(x, result.tail(x), label="estimate")
+    band = result.tail_interval(x, confidence)
+    ax.fill_between(
+        x, *band, color=line.get_color(), alpha=0.25, lw=0, label=f"{confidence:.0%} band"
+    )
+    ax.set(yscale="log", xlabel="threshold", ylabel="probability")
+    ax.legend()
+    return ax
+
+
+def levels(result: Result, ax: Any = None) -> Any:
+    """The level of each stage, and on a second scale the Markov chains' acceptance."""
+    ax = _axes(ax, result, Result)
+    stages = np.arange(1, len(result.levels) + 1)
+    ax.plot(stages, result.levels, ".-", color="C0")
+    ax.set_ylabel("level", color="C0")
+    verdict = "reliable" if result.reliable else "not reliable"
+    ax.set(xlabel="stage", title=f"{result.families:.0f} families, {verdict}")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if np.isfinite(result.acceptance).any():
+        twin = ax.twinx()
+        twin.plot(stages, result.acceptance, ".--", color="C1")
+        twin.set_ylim(0, 1)
+        twin.set_ylabel("acceptance", color="C1")
+    return ax
+
+
+def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0, 1)) -> Any:
+    """Two coordinates of the samples in the event; or their histogram, if there is one alone."""
+    ax, rows = _axes(ax, result, Result), _columns(result.samples)
+    if rows.shape[1] == 1:
+        ax.hist(rows[:, 0], bins=40, weights=result.weights)
+        ax.set(xlabel="sample", ylabel="probability, given the event")
+    else:
+        ax.scatter(*_pick(rows, coordinates), s=6, alpha=0.4, lw=0)
+        ax.set(xlabel=f"coordinate {coordinates[0]}", ylabel=f"coordinate {coordinates[1]}")
+    return ax
+
+
+def paths(
+    reactive: ReactivePaths,
+    ax: Any = None,
+    *,
+    potential: Callable[[Any], Any] | None = None,
+    coordinates: tuple[int, int] = (0, 1),
+) -> Any:
+    """Reactive paths against time; or two of their coordinates, over `potential(point)`."""
+    ax, tracks = _axes(ax, reactive, ReactivePaths), [_columns(x) for x in reactive.states]
+    scalar = bool(tracks) and tracks[0].shape[1] == 1
+    if scalar and potential is not None:
+        raise ValueError("`potential` is drawn over the plane, and these states have one number.")
+    for times, track in zip(reactive.times, tracks, strict=True):
+        ax.plot(*((times, track[:, 0]) if scalar else _pick(track, coordinates)), lw=0.8, alpha=0.8)
+    names = ("time", "state") if scalar else [f"coordinate {i}" for i in coordinates]
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if potential is not None:
+        grid = np.meshgrid(np.linspace(*ax.get_xlim(), 120), np.linspace(*ax.get_ylim(), 120))
+        heights = jax.vmap(jax.vmap(potential))(jnp.stack(grid, -1))
+        contours = np.unique(np.quantile(heights, np.linspace(0, 1, 16)))
+        shades = ax.contourf(*grid, heights, contours, cmap="Greys", alpha=0.5, zorder=0)
+        ax.figure.colorbar(shades, ax=ax, label="potential", format="%.2g")
+    return ax
+
+
+def placement(
+    profile: Profile,
+    levels: Any,
+    splits: Any,
+    index: int,
+    ax: Any = None,
+    *,
+    unit_cost: bool = False,
+) -> Any:
+    """Variance x cost as `levels[index]` moves between its neighbours, the splits held fixed."""
+    ax, ladder = _axes(ax, profile, Profile), jnp.asarray(checks.numbers("levels", levels))
+    index = checks.integer("index", index, 0, ladder.size - 1)
+
+    def product(level: Any) -> Any:
+        moved = ladder.at[index].set(level)
+        cost = profile.cost(1, moved, splits, unit_cost=unit_cost)
+        return profile.rel_variance(1, moved, splits) * cost
+
+    ends = np.hstack([profile.level_at(0.0), ladder, profile.level_at(profile.log_p)])
+    x = np.linspace(ends[index], ends[index + 2], 202)[1:-1]
+    ax.plot(x, jax.vmap(product)(x))
+    ax.plot(ladder[index], product(ladder[index]), "o", label="as given")
+    ax.set(xlabel=f"position of level {index}", ylabel="relative variance x cost")
+    ax.legend()
+    return ax
+
+
+def tree(result: Bounds, ax: Any = None) -> Any:
+    """The labelled cubes: in one dimension by their size, and in two as a map with the calls."""
+    ax, cubes = _axes(ax, result, Bounds), result.cubes
+    if (size := cubes.low.shape[1]) > 2:
+        raise ValueError(f"The tree can be drawn for one or two inputs, not {size}. Try `bounds`.")
+    from matplotlib.collections import PolyCollection
+
+    low, high = cubes.low, cubes.high
+    if size == 1:
+        depth = np.round(np.log2((high.max() - low.min()) / (high - low)))
+        low, high = np.hstack([low, depth - 0.4]), np.hstack([high, depth + 0.4])
+    boxes = np.where(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]), high[:, None], low[:, None])
+    for label, (name, colour) in _LABELS.items():
+        edge = "white" if size == 2 else colour
+        part = boxes[cubes.label == label]
+        ax.add_collection(
+            PolyCollection(part, fc=colour, ec=edge, lw=0.3 * (5 - 2 * size), label=name)
+        )
+    ax.autoscale_view()
+    ax.set(xlabel="input 0", ylabel="input 1" if size == 2 else "depth")
+    ax.yaxis.set_inverted(size == 1)
+    ax.legend(loc="lower left")
+    return ax
+
+
+def bounds(result: Bounds, ax: Any = None) -> Any:
+    """The lower and upper bound after each call."""
+    ax = _axes(ax, result, Bounds)
+    for name in ("upper", "lower"):
+        values = getattr(result.history, name)
+        calls = np.arange(1, result.calls + 1)
+        ax.step(calls, np.where(values > 0, values, np.nan), where="post", label=f"{name} bound")
+    ax.set(yscale="log", xlabel="calls", ylabel="probability")
+    ax.legend()
+    return ax
