@@ -4,10 +4,14 @@ A problem says what is asked, a method says how, and `estimate` runs one on the 
 in `__all__`, and in that of each module listed there, are the public interface.
 """
 
-from . import inputs, kernels, models
+from . import inputs, kernels, models, placement, plot
 from ._version import __version__
 from .archive import FileError
 from .blackboxes import blackbox
+from .counting.counts import Count, count
+from .counting.dimacs import read_dimacs
+from .counting.formula import Formula
+from .lipschitz.bounds import Bounds, lipschitz_bounds
 from .methods.ams import AMS
 from .methods.fixed_levels import Branching, FixedEffort
 from .methods.last_particle import LastParticle
@@ -21,15 +25,19 @@ from .run.quantiles import Quantile, quantile
 from .run.reactive import reactive_paths
 from .run.sensitivities import sensitivity
 from .status import ReliabilityWarning, SimulationError, Status
+from .storage import load, save
 
 __all__ = [
     "AMS",
+    "Bounds",
     "Branching",
+    "Count",
     "Diffusion",
     "Exceedance",
     "FileError",
     "FirstPassage",
     "FixedEffort",
+    "Formula",
     "LastParticle",
     "MarkovChain",
     "MonteCarlo",
@@ -41,11 +49,18 @@ __all__ = [
     "SubsetSimulation",
     "__version__",
     "blackbox",
+    "count",
     "estimate",
     "inputs",
     "kernels",
+    "lipschitz_bounds",
+    "load",
     "models",
+    "placement",
+    "plot",
     "quantile",
     "reactive_paths",
+    "read_dimacs",
+    "save",
     "sensitivity",
 ]

@@ -28,7 +28,7 @@ def _share(xp: Any, start: Any, end: Any, x: Any) -> Any:
 
 
 def read(xp: Any, curve: Curve, levels: Any, strict: bool = False) -> tuple[Any, Any]:
-    """log P[level >= x], or with `strict` log P[level > x], and its variance; for one flat curve."""
+    """From one flat curve: log P[level >= x], or with `strict` > x, and its variance."""
     used = xp.sum(curve.level < xp.inf)
     place = xp.searchsorted(curve.level, levels, side="right" if strict else "left")
     left, right = xp.maximum(place - 1, 0), xp.clip(place, 0, xp.maximum(used - 1, 0))

@@ -19,7 +19,7 @@ ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
 FEWEST_FAMILIES = 5.0
 MISLED_FAMILIES, MISLED_INFLATION = 100.0, 12.0
-"""Paths with fewer families than this, and this many times the ideal variance, have a poor guide."""
+"""Paths with fewer families, and this many times the ideal variance, have a poor guide."""
 LEAST_ACCEPTANCE = 0.02
 
 

@@ -38,7 +38,7 @@ def _explain(job: Job, run: Run) -> str:
             )
         case Status.LEVEL_LIMIT:
             return (
-                f"The run used all of its `max_levels={run.levels.size - 1}` levels, and got as far "
+                f"The run used all its `max_levels={run.levels.size - 1}` levels, and got as far "
                 f"as {where}. The threshold may be unreachable; if it is not, raise `max_levels`."
             )
         case Status.CAPACITY if request.method == "Branching":
