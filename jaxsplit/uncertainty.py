@@ -17,9 +17,7 @@ from .summary import Run
 
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
-FEWEST_FAMILIES = 5.0
-MISLED_FAMILIES, MISLED_INFLATION = 100.0, 12.0
-"""Paths with fewer families, and this many times the ideal variance, have a poor guide."""
+FEWEST_FAMILIES = 4.0
 LEAST_ACCEPTANCE = 0.02
 
 
@@ -123,11 +121,14 @@ class Doubts(NamedTuple):
 
 def doubts(xp: Any, runs: Run, pooled: Pooled, paths: bool) -> Doubts:
     shares = pooled.shares
-    ideal = (shares**2 * widen(xp, runs.ideal)).sum(-1)
-    inflated = (shares**2 * widen(xp, runs.variance)).sum(-1) > MISLED_INFLATION * ideal
+    ideal, variance = ((shares**2 * widen(xp, x)).sum(-1) for x in (runs.ideal, runs.variance))
+    # A poor guide shows as a variance far above the ideal. Its true size then lies in families too
+    # rare for most runs to hold, so the larger the excess, the more families it takes to trust.
+    inflation = variance / xp.maximum(ideal, 1e-30)
+    needed = xp.where(inflation > 8, 100, xp.where(inflation > 2, 2.4 * inflation, 0))
     return Doubts(
         pooled.families < FEWEST_FAMILIES,
-        inflated & (pooled.families < MISLED_FAMILIES) & paths,
+        (pooled.families < needed) & paths,
         xp.any(xp.asarray(runs.acceptance) < LEAST_ACCEPTANCE, (-1, -2)),
     )
 

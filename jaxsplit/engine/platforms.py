@@ -1,5 +1,6 @@
 """The settings that differ between a CPU and an accelerator. None changes an answer."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,24 @@ def settings() -> Settings:
     return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 
-def compiler_options() -> dict[str, Any]:
-    """Options for a top-level `jit`. XLA leaves the upper half of AVX-512 idle by default."""
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+@functools.cache
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this release of XLA knows an option."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except RuntimeError:
+        return False
+    return True
+
+
+def compiler_options(plain: bool = False) -> dict[str, Any]:
+    """Options for a top-level `jit`.
+
+    XLA leaves the upper half of AVX-512 idle by default. Its older code generator compiles in half
+    the time, and its code is as fast for a `plain` program: one with no loop over small vectors.
+    """
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if plain:
+        wanted["xla_cpu_use_fusion_emitters"] = False
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in wanted.items() if on_cpu and _accepted(name, value)}

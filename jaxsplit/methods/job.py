@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..blackboxes import Blackbox
-from ..engine.arrays import real
+from ..engine.arrays import real, size
 from ..engine.noise import derive, root
+from ..kernels.metropolis import SelfTuning
+from ..particles.dynamics import Euler
 from ..particles.points import Points
 from ..particles.rejecting import Rejecting
 from ..particles.spaces import innermost, make_space
@@ -33,6 +35,14 @@ class Job(Record):
         space = innermost(self.space)
         score = space.target.score if isinstance(space, Points) else None
         return score if isinstance(score, Blackbox) else None
+
+    @property
+    def plain(self) -> bool:
+        """Whether XLA's quicker code generator serves; see `platforms.compiler_options`."""
+        space = innermost(self.space)
+        if isinstance(space, Points):
+            return isinstance(space.kernel, SelfTuning)
+        return isinstance(space.course.dynamics, Euler) and size(space.course.start.output) == 1
 
     def example(self) -> Any:
         """The shapes of one input of an `Exceedance`."""

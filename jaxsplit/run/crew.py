@@ -56,7 +56,9 @@ def _finish(place: Array, job: Job, stage: Stage) -> Run:
 
 
 @functools.cache
-def _program(function: Callable[..., Any], shared: int, mesh: Mesh | None, settings: Any) -> Any:
+def _program(
+    function: Callable[..., Any], shared: int, mesh: Mesh | None, plain: bool, settings: Any
+) -> Any:
     """`function` on each device: the first `shared` arguments are common, the others its own."""
 
     def local(*args: Any) -> Any:
@@ -70,7 +72,9 @@ def _program(function: Callable[..., Any], shared: int, mesh: Mesh | None, setti
             local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(_AXIS), check_vma=False
         )(*args)
 
-    return jax.jit(local if mesh is None else spread, compiler_options=platforms.compiler_options())
+    return jax.jit(
+        local if mesh is None else spread, compiler_options=platforms.compiler_options(plain)
+    )
 
 
 class Crew:
@@ -88,7 +92,9 @@ class Crew:
         self.job, self.words = (job, words) if alone else jax.device_get((job, words))
 
     def _call(self, function: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
-        program = _program(function, 1 + len(shared), self.mesh, platforms.settings())
+        program = _program(
+            function, 1 + len(shared), self.mesh, self.job.plain, platforms.settings()
+        )
         return program(self.job, *shared, *own)
 
     def fetch(self, tree: Any) -> Any:
