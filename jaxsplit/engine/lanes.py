@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Counter, Tree, choose, count, indices
+from .arrays import Counter, Tree, choose, count, indices, some
 
 
 class Progress(NamedTuple):
@@ -52,7 +52,7 @@ def drain(
         return jnp.minimum(jobs, jnp.maximum(total - 1, 0))
 
     def busy(pool: Pool) -> Array:
-        return jnp.any(pool.jobs < total) & ~jnp.any(pool.failed)
+        return some(pool.jobs < total) & ~some(pool.failed)
 
     def block(pool: Pool) -> Pool:
         working = pool.jobs < total

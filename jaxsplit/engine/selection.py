@@ -1,6 +1,6 @@
 """Order statistics and compaction."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,6 +44,12 @@ def kth_smallest(values: Array, k: int) -> Array:
     return lax.bitcast_convert_type(
         _flip(jnp.where(keys <= bound, keys, least).max()), values.dtype
     )
+
+
+def ranked(values: Array, ranks: Any) -> Array:
+    """`sort(values)[ranks]` for a few hundred values, where counting beats XLA's sort."""
+    below = count(values < values[:, None], 1)
+    return jnp.max(jnp.where(below <= ranks[:, None], values, -jnp.inf), 1)
 
 
 def positions(mask: Array, length: int | None = None) -> Array:

@@ -11,6 +11,7 @@ from .. import checks
 from ..engine.arrays import Tree, choose
 from ..engine.noise import Stream
 from ..records import Record, settle, static
+from .aiming import Aim
 from .target import Target
 
 
@@ -51,6 +52,10 @@ class Kernel(Record):
     def _survey(self, tuning: Tree, states: Tree, alive: Array) -> Tree:
         """Adapt to where the particles are."""
         return tuning
+
+    def _aim(self, states: Tree, levels: Array, alive: Array) -> Aim | None:
+        """A direction for long chains to redraw along, if the kernel can use one."""
+        return None
 
     def _tune(self, tuning: Tree, accepted: Array, proposed: Array) -> Tree:
         """Adapt to how many proposals were accepted."""

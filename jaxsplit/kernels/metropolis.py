@@ -15,6 +15,7 @@ from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, below, derive, normals, uniform
 from ..records import evolve, settle, static
 from ..tracing import real_scalar, trace
+from . import aiming
 from .kernel import Kernel
 from .target import Target
 
@@ -25,6 +26,7 @@ _ASIDE = 2**30
 class Tuning(NamedTuple):
     step: Array
     scale: Array | None = None
+    aim: aiming.Aim | None = None
 
 
 class SelfTuning(Kernel):
@@ -67,11 +69,12 @@ class PCN(SelfTuning):
 
     z' = sqrt(1 - step**2) z + step * noise leaves the normal law unchanged, so acceptance does
     not fall with the dimension, and the kernel treats every direction alike (Cotter, Roberts,
-    Stuart and White, "MCMC methods for functions").
+    Stuart and White, "MCMC methods for functions"). In `SubsetSimulation`, where the level's
+    boundary is nearly flat, three moves in four also redraw the coordinate across it exactly.
 
     Args:
         step: The first step size, in (0, 1].
-        adapt: Whether the step size follows the acceptance rate.
+        adapt: Whether the step size follows the acceptance rate, and flat boundaries are used.
         steps: Moves for each new particle: by default 10, and 1 in `SubsetSimulation`.
     """
 
@@ -79,7 +82,16 @@ class PCN(SelfTuning):
         self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
     ) -> tuple[Array, Array]:
         noise = normals(streams, index, states.shape[1])
-        return jnp.sqrt(1 - tuning.step**2) * states + tuning.step * noise, jnp.array(True)
+        proposals = jnp.sqrt(1 - tuning.step**2) * states + tuning.step * noise
+        if (aim := tuning.aim) is not None:
+            aim = aim._replace(direction=aim.direction * aim.good)
+            uniforms = uniform(derive(streams, index, _ASIDE))
+            proposals = aiming.redraw(aim, states, proposals, uniforms)
+        return proposals, jnp.array(True)
+
+    def _aim(self, states: Array, levels: Array, alive: Array) -> aiming.Aim | None:
+        usable = self.adapt and states.shape[1] <= min(aiming.MOST_INPUTS, len(states) // 20)
+        return aiming.fit(states, levels, alive) if usable else None
 
 
 class Gibbs(SelfTuning):

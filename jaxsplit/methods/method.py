@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from ..engine.arrays import Tree, choose, count, indices, real, take
+from ..engine.arrays import Tree, choose, count, indices, real, some, take
 from ..engine.noise import Stream, derive
 from ..engine.resampling import kinship
-from ..engine.selection import positions
+from ..engine.selection import positions, ranked
 from ..kernels import Rejection
 from ..kernels.kernel import Kernel
 from ..particles.protocol import Order, Particles, Space
@@ -140,7 +140,7 @@ def cut(
     levels, occupied = stage.particles.level, stage.occupied
     survivors = occupied & (levels >= target)
     spaced = (np.arange(_KNOT_SAMPLE) / _KNOT_SAMPLE * stage.size.astype(real())).astype(jnp.int32)
-    inner = jnp.sort(levels[spaced])[knot_ranks(_KNOT_SAMPLE, keep)]
+    inner = ranked(levels[spaced], knot_ranks(_KNOT_SAMPLE, keep))
     least = jnp.min(jnp.where(occupied, levels, jnp.inf))
     knots = jnp.minimum(jnp.concatenate([least[None], inner, level[None]]), level)
     outcome = Cut(
@@ -148,7 +148,7 @@ def cut(
         *survival(count(survivors), stage.size),
         kinship(stage.family, survivors, founders),
         make_knots(knots, *count_knots(knots, levels, occupied), stage.size),
-        final=~jnp.any(survivors & (levels < space.goal)),
+        final=~some(survivors & (levels < space.goal)),
     )
     return stage._replace(ledger=record(stage.ledger, outcome, space.exact)), survivors
 

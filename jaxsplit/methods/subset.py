@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..engine.arrays import count, indices
+from ..engine.arrays import count
 from ..engine.noise import Stream
 from ..engine.resampling import rounding_overlap, take_turns
 from ..engine.selection import kth_smallest, successor
@@ -69,7 +69,7 @@ class SubsetSimulation(Method):
             stage = stage._replace(
                 tick=stage.tick + 1,
                 particles=particles,
-                family=stage.family[seeds][indices(self.n) % chains],
+                family=jnp.resize(stage.family[seeds], self.n),
                 tuning=tuning,
                 ledger=charge(stage.ledger, report),
             )

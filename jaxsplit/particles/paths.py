@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..engine import platforms
-from ..engine.arrays import Tree, choose, in_memory, indices, put, real, size, take, zeros
+from ..engine.arrays import Tree, choose, in_memory, indices, put, real, size, some, take, zeros
 from ..engine.lanes import Progress, drain
 from ..engine.noise import Stream, derive, members, uniform
 from ..records import Record, static
@@ -121,7 +121,7 @@ class Paths(Record):
         report = Report.empty(failed.now.state)._replace(
             cost=pool.steps,
             lane_steps=pool.blocks.astype(real()) * float(width * length),
-            status=jnp.where(jnp.any(pool.failed), failed.status, jnp.int32(Status.RUNNING)),
+            status=jnp.where(some(pool.failed), failed.status, jnp.int32(Status.RUNNING)),
         )
         paths = Path(birth, streams, end, into.body.heritage, spared)
         return Renewed(Particles(level, paths), tuning, report)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..blackboxes import Blackbox
 from ..engine import platforms
-from ..engine.arrays import Counter, Tree, count, indices, put, real, take
+from ..engine.arrays import Counter, Tree, choose, count, indices, put, real, some, take
 from ..engine.noise import Stream, members
 from ..kernels.kernel import Kernel
 from ..kernels.target import Target
@@ -49,7 +50,7 @@ class Points(Record):
             calls.astype(real()),
             accepted.astype(real()),
             proposed.astype(real()),
-            jnp.where(jnp.any(bad), jnp.int32(Status.NAN), jnp.int32(Status.RUNNING)),
+            jnp.where(some(bad), jnp.int32(Status.NAN), jnp.int32(Status.RUNNING)),
             take(particles.body, jnp.argmax(bad)),
         )
 
@@ -80,8 +81,9 @@ class Points(Record):
     ) -> _Chains:
         def move(index: Array, chains: _Chains) -> _Chains:
             levels, states = chains.particles
-            # After a black box has failed, it is not called again.
-            live = active & ~jnp.any(active & jnp.isnan(levels))
+            live = active
+            if isinstance(self.target.score, Blackbox):  # Once it has failed, it is left alone.
+                live &= ~some(active & jnp.isnan(levels))
             moved = self.kernel._move(
                 self.target, tuning, streams, first + index, states, levels, bounds, live
             )
@@ -142,14 +144,17 @@ class Points(Record):
         """A population as large as `source`, from a chain at each seed with every state kept."""
         n, width, steps = source.level.size, seeds.size, self.kernel.steps or 1
         streams = members(stream, indices(width))
+        aim = self.kernel._aim(source.body, source.level, source.level >= bound)
 
         def extend(carry: tuple[_Chains, Tree], index: Array) -> tuple[Tree, Particles]:
             before, tuning = carry
             active = live & (index * width + indices(width) < n)
-            after = self._walk(
-                tuning, streams, index * steps, steps, before.particles, bound, active
-            )
-            tuning = self.kernel._tune(tuning, after.accepted, count(active) * steps)
+            # The plain moves tune the step, and carry chains across the aim's start.
+            aimed = aim is not None and aim.good & (index % 4 != 1)
+            now = tuning if aim is None else tuning._replace(aim=aim._replace(good=aimed))
+            after = self._walk(now, streams, index * steps, steps, before.particles, bound, active)
+            tuned = self.kernel._tune(tuning, after.accepted, count(active) * steps)
+            tuning = choose(jnp.asarray(aimed), tuning, tuned)
             total = _Chains(
                 after.particles, before.accepted + after.accepted, before.calls + after.calls
             )
