@@ -1,0 +1,100 @@
+"""Repeated seeded runs, and assertions whose tolerances come from the standard error."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxsplit as js
+
+ROOT = Path(__file__).parents[1]
+KEY = jax.random.key(0)
+Q = stats.norm.sf
+NORMAL = js.inputs.Normal()
+
+
+def identity(x):
+    return x
+
+
+def tail(threshold, event=">="):
+    return js.Exceedance(identity, NORMAL, threshold, event=event)
+
+
+def brownian(threshold=6.0, **options):
+    return js.models.drifted_brownian(threshold, **{"dt": 0.1, **options})
+
+
+def keys(count):
+    return map(jax.random.key, range(count))
+
+
+def repeat(problem, method, count, **options):
+    return [js.estimate(key, problem, method, **options) for key in keys(count)]
+
+
+def assert_mean(values, truth, truth_error=0.0):
+    """Within four standard errors, which must be small enough for that to say something."""
+    values = np.asarray(values, float)
+    error = np.hypot(values.std(ddof=1) / np.sqrt(len(values)), truth_error)
+    assert error < 0.1 * abs(truth)
+    assert abs(values.mean() - truth) <= 4 * error, (values.mean(), truth, error)
+
+
+def assert_variance(values, truth):
+    values = np.asarray(values, float)
+    assert_mean((values - values.mean()) ** 2, truth)
+
+
+def assert_covers(intervals, truth):
+    """No worse than 95% intervals would be, once in ten thousand times."""
+    hits = sum(low <= truth <= high for low, high in intervals)
+    assert hits >= stats.binom.ppf(1e-4, len(intervals), 0.95), (hits, len(intervals))
+
+
+def assert_calibrated(results, truth, truth_error=0.0):
+    assert_mean([r.p for r in results], truth, truth_error)
+    assert_covers([r.interval() for r in results], truth)
+
+
+def assert_near(result, truth):
+    """One run, within four of its own standard errors."""
+    assert result.rel_error < 0.5
+    assert abs(result.log_p - np.log(truth)) <= 4 * result.rel_error, (result.p, truth)
+
+
+def assert_same(a, b):
+    jax.tree.map(np.testing.assert_array_equal, a, b)
+
+
+def start_python(code, *args, prefix=(), **env):
+    return subprocess.Popen(
+        [*prefix, sys.executable, "-c", textwrap.dedent(code), *map(str, args)],
+        cwd=ROOT,
+        env={**os.environ, **env},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(process):
+    try:
+        out, err = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out
+
+
+def python(code, *args, **env):
+    return output_of(start_python(code, *args, **env))
+
+
+def float64():
+    return jax.enable_x64(True) if hasattr(jax, "enable_x64") else jax.experimental.enable_x64()

@@ -1,0 +1,34 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsplit as js
+
+from .support import KEY, assert_calibrated, repeat
+
+TANDEM = js.models.tandem_queue((1, 2, 3), 20)
+
+
+def test_the_default_guide_mends_the_tandem_queue():
+    guide = js.placement.learn_guide(KEY, TANDEM.problem)
+    results = repeat(TANDEM.problem, js.AMS(1000, guide=guide), 50)
+    assert_calibrated(results, TANDEM.p)
+    assert np.mean([(r.p / TANDEM.p - 1) ** 2 for r in results]) <= 0.08
+    assert guide.cost > results[0].cost
+
+
+def test_the_default_guide_helps_a_diffusion_whose_score_lags():
+    process = js.Diffusion(lambda t, x: jnp.array([x[1] - x[0], -x[1]]), np.array([0.1, 1.0]), 0.05)
+    problem = js.FirstPassage(process, np.zeros(2), lambda x: x[0], 2.6, horizon=4.0)
+    guide = js.placement.learn_guide(KEY, problem)
+    plain, guided = (repeat(problem, js.AMS(1000, guide=g), 30) for g in (None, guide))
+    assert np.var([r.log_p for r in guided]) < np.var([r.log_p for r in plain]) / 3
+
+
+def test_a_users_family():
+    def family(weight, t, queues):
+        return queues[1] + weight * queues[0]
+
+    guide = js.placement.learn_guide(jax.random.key(1), TANDEM.problem, family, 0.0, steps=1500)
+    # Far from the walls the committor grows as 2**first * 3**second.
+    assert abs(guide.params - np.log(2) / np.log(3)) < 0.1
