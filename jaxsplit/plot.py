@@ -106,7 +106,7 @@ def paths(
     names = ("time", "state") if scalar else [f"coordinate {i}" for i in coordinates]
     ax.set(xlabel=names[0], ylabel=names[1])
     if potential is not None:
-        grid = np.meshgrid(np.linspace(*ax.get_xlim(), 120), np.linspace(*ax.get_ylim(), 120))
+        grid = np.meshgrid(*(np.linspace(a, b, 120) for a, b in (ax.get_xlim(), ax.get_ylim())))
         heights = jax.vmap(jax.vmap(potential))(jnp.stack(grid, -1))
         contours = np.unique(np.quantile(heights, np.linspace(0, 1, 16)))
         shades = ax.contourf(*grid, heights, contours, cmap="Greys", alpha=0.5, zorder=0)

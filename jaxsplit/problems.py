@@ -38,7 +38,7 @@ class Exceedance(Record):
     inputs: Any
     threshold: Any = None
     _: KW_ONLY
-    event: str = static(">=")
+    event: str = static(default=">=")
 
     def __post_init__(self) -> None:
         checks.function("score", self.score, "score(x)")
@@ -79,8 +79,8 @@ class FirstPassage(Record):
     floor: Any = None
     stop: Callable[..., Any] | None = None
     horizon: Any = None
-    monitor: str = static("steps")
-    max_steps: int | None = static(None)
+    monitor: str = static(default="steps")
+    max_steps: int | None = static(default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Diffusion | MarkovChain):

@@ -140,7 +140,7 @@ def grouped_mean(xp: Any, values: Any, weights: Any, groups: Any, count: int) ->
     mean = (weights * values).sum(0)
     residuals = weights * (values - mean)
     if xp is np:
-        sums = np.zeros((count, *values.shape[1:]))
+        sums: Any = np.zeros((count, *values.shape[1:]))
         np.add.at(sums, groups, residuals)
     else:
         sums = jax.ops.segment_sum(residuals, groups, count)

@@ -79,7 +79,7 @@ def test_accelerator_settings_give_the_same_answer(case, monkeypatch):
     ],
 )
 def test_jit_and_vmap_agree_with_the_plain_call(case):
-    problem, _, method = CASES[case]
+    method = CASES[case][2]
     make = tail if "inputs" in case else lambda threshold: brownian(threshold).problem
     keys, thresholds = jax.random.split(KEY, 3), np.array([2.0, 3.0, 4.0])
 

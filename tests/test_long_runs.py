@@ -136,7 +136,7 @@ def test_ctrl_c_stops_a_long_run(tmp_path):
         import signal, sys, jax, jaxsplit as js
         signal.signal(signal.SIGINT, signal.default_int_handler)
         problem = js.models.drifted_brownian(100.0).problem
-        js.estimate(jax.random.key(0), problem, js.AMS(10_000), replicas=999, checkpoint=sys.argv[1])
+        js.estimate(jax.random.key(0), problem, replicas=999, checkpoint=sys.argv[1])
         """,
         path := tmp_path / "run",
     )

@@ -25,8 +25,8 @@ class Formula(Table, Record):
     variables: int = static()
     clauses: Any = static()
     _: KW_ONLY
-    projection: tuple[int, ...] | None = static(None)
-    weighted: bool = static(False)
+    projection: tuple[int, ...] | None = static(default=None)
+    weighted: bool = static(default=False)
 
     def __post_init__(self) -> None:
         variables = checks.integer("variables", self.variables, 0, MOST_VARIABLES)

@@ -25,7 +25,7 @@ class _Bracket(NamedTuple):
     high: Array
 
 
-def kth_smallest(values: Array, k: int) -> Array:
+def kth_smallest(values: Array, k: int | Array) -> Array:
     """The `k`-th smallest value, counting from 1."""
     if platforms.settings().sort:
         return jnp.sort(values)[k - 1]

@@ -100,9 +100,8 @@ def slope(space: Points, flags: Target, stage: Stage) -> Slope:
         weights, exists = _boundary_weights(stage, space.goal, hit)
 
     def tilt(vector: Array, state: Tree) -> Array:
-        x = jax.tree.structure(fixed.law.laws, lambda x: isinstance(x, Law)).flatten_up_to(
-            space.kernel._inputs(fixed, state)
-        )
+        structure: Any = jax.tree.structure(fixed.law.laws, lambda x: isinstance(x, Law))
+        x = structure.flatten_up_to(space.kernel._inputs(fixed, state))
         laws = zip(fixed.law.parts, rebuild(vector).law.parts, flagged, x, strict=True)
         terms = (_with_tilts(a, b)._log_density(value) for a, b, f, value in laws if _tilted(f))
         return jnp.asarray(sum(terms), real())

@@ -50,7 +50,7 @@ class Normal(Marginal):
 
     loc: Any = 0.0
     scale: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
     _positive = ("scale",)
     _tilting = ("loc", "scale")
 
@@ -66,7 +66,7 @@ class LogNormal(Marginal):
 
     mu: Any = 0.0
     sigma: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _positive = ("sigma",)
@@ -93,7 +93,7 @@ class Uniform(Marginal):
 
     low: Any = 0.0
     high: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
 
     def transform(self, z: Array) -> Array:
         return _between(self.low, self.high, ndtr(-jnp.abs(z)), z > 0)
@@ -106,7 +106,7 @@ class Exponential(Marginal):
     """Exponential with mean `scale`, starting at `loc`."""
 
     scale: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _positive = _tilting = ("scale",)
@@ -123,7 +123,7 @@ class Gumbel(Marginal):
 
     loc: Any = 0.0
     scale: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
     _positive = ("scale",)
     _tilting = ("loc", "scale")
 
@@ -148,7 +148,7 @@ class Weibull(Marginal):
 
     concentration: Any
     scale: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _positive = _tilting = ("concentration", "scale")
@@ -166,7 +166,7 @@ class Gamma(Marginal):
 
     concentration: Any
     scale: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _positive = _tilting = ("concentration", "scale")
@@ -184,7 +184,7 @@ class Beta(Marginal):
 
     a: Any
     b: Any
-    shape: Any = static(())
+    shape: Any = static(default=())
     _: KW_ONLY
     low: Any = 0.0
     high: Any = 1.0
@@ -205,7 +205,7 @@ class Student(Marginal):
     df: Any
     loc: Any = 0.0
     scale: Any = 1.0
-    shape: Any = static(())
+    shape: Any = static(default=())
     _positive = ("scale",)
     _tilting = ("df", "loc", "scale")
     _checks: ClassVar = {"df": shape_parameter}
@@ -224,7 +224,7 @@ class TruncatedNormal(Marginal):
     scale: Any = 1.0
     low: Any = -math.inf
     high: Any = math.inf
-    shape: Any = static(())
+    shape: Any = static(default=())
     _positive = ("scale",)
     _checks: ClassVar = {"low": _bound, "high": _bound}
 

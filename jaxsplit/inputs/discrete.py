@@ -18,7 +18,7 @@ class Bernoulli(Marginal):
     """1 with probability `p`, otherwise 0."""
 
     p: Any = 0.5
-    shape: Any = static(())
+    shape: Any = static(default=())
     discrete = True
     _tilting = ("p",)
     _checks: ClassVar = {"p": checks.probabilities}
@@ -34,7 +34,7 @@ class Categorical(Marginal):
     """The index i with probability `probs[i]`."""
 
     probs: Any
-    shape: Any = static(())
+    shape: Any = static(default=())
     discrete = True
     _tilting = ("probs",)
 
@@ -58,7 +58,7 @@ class Poisson(Marginal):
     """Poisson with mean `rate`."""
 
     rate: Any
-    shape: Any = static(())
+    shape: Any = static(default=())
     discrete = True
     _tilting = ("rate",)
     _checks: ClassVar = {"rate": shape_parameter}

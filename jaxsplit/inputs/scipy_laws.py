@@ -20,7 +20,7 @@ class Foreign(Marginal):
     """A SciPy law with no native family. Its own quantile functions run on the host."""
 
     frozen: Any = static()
-    shape: Any = static(())
+    shape: Any = static(default=())
 
     def __post_init__(self) -> None:
         median = self._quantiles()[0](0.5)

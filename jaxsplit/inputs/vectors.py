@@ -71,7 +71,7 @@ class Transformed(Law):
     """
 
     transform: Callable[..., Any]
-    shape: Any = static(())
+    shape: Any = static(default=())
 
     def __post_init__(self) -> None:
         checks.function("transform", self.transform, "transform(z)")

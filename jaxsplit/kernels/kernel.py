@@ -27,7 +27,7 @@ class Kernel(Record):
     """The base of the kernels. Its methods act on a batch of chains."""
 
     _: KW_ONLY
-    steps: int | None = static(None)
+    steps: int | None = static(default=None)
     _default_steps: ClassVar[int] = 10
 
     def __post_init__(self) -> None:
@@ -84,4 +84,5 @@ class Kernel(Record):
         proposed = target.levels(jax.vmap(lambda s: self._inputs(target, s))(proposals), called)
         # A NaN is accepted and then kept, so that the caller finds the input at fault.
         changed = called & ~(proposed < bounds) & ~jnp.isnan(levels)
-        return Moved(*choose(changed, (proposals, proposed), (states, levels)), changed, called)
+        states, levels = choose(changed, (proposals, proposed), (states, levels))
+        return Moved(states, levels, changed, called)

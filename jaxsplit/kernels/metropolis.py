@@ -25,7 +25,7 @@ _ASIDE = 2**30
 
 class Tuning(NamedTuple):
     step: Array
-    scale: Array | None = None
+    scale: Any = None
     aim: aiming.Aim | None = None
 
 
@@ -34,7 +34,7 @@ class SelfTuning(Kernel):
 
     step: Any = 0.6
     _: KW_ONLY
-    adapt: bool = static(True)
+    adapt: bool = static(default=True)
     _acceptance: ClassVar[float] = 0.42
     _largest: ClassVar[float] = 1.0
     _gaussian_only: ClassVar[bool] = True

@@ -14,7 +14,7 @@ class Rejection(Record):
         max_tries: More draws than this for each particle, on average at one level, is a fault.
     """
 
-    max_tries: int = static(100_000)
+    max_tries: int = static(default=100_000)
 
     def __post_init__(self) -> None:
         settle(self, max_tries=checks.integer("max_tries", self.max_tries))

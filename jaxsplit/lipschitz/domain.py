@@ -82,6 +82,7 @@ class Domain:
 
     def flatten(self, name: str, value: Any) -> np.ndarray:
         """One number, one for each coordinate, or a pytree like the inputs, as a vector."""
+        structure: Any
         leaves, structure = jax.tree.flatten(self.example)
 
         def vector(part: Any, shape: tuple[int, ...]) -> np.ndarray:

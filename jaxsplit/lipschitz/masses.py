@@ -130,9 +130,11 @@ def _metropolis(
         child, value = propose(chains.step)
         threshold = jnp.log(uniform(derive(streams, chains.step, size)))
         accepted = value >= chains.log_density + threshold
+        child, log_density = choose(accepted, (child, value), (chains.child, chains.log_density))
         return _Chains(
             chains.step + 1,
-            *choose(accepted, (child, value), (chains.child, chains.log_density)),
+            child,
+            log_density,
             jnp.maximum(chains.peak, value.max()),
             jnp.logaddexp(chains.log_total, jax.nn.logsumexp(value)),
         )

@@ -58,6 +58,8 @@ class Tree:
     def _split(self, parents: np.ndarray, children: np.ndarray) -> None:
         first = len(self.rows)
         self._rows = _grown(self._rows, first + len(parents))
+        mass: Any
+        ceiling: Any
         new, mass, ceiling = self._rows[first : first + len(parents)], 1.0, 1.0
         new["parent"], new["child"] = parents, children
         if first:
@@ -83,7 +85,8 @@ class Tree:
                 heapq.heappush(self.heap, (0.0 if self.by_level else -ceiling, row, place))
 
     def _take(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        rows, children = [], []
+        rows: list[int] = []
+        children: list[int] = []
         while self.heap and len(rows) < most:
             _, row, place = heapq.heappop(self.heap)
             rows.append(row)

@@ -45,13 +45,13 @@ class AMS(Method):
     """
 
     n: int = static()
-    keep: float = static(0.75)
+    keep: float = static(default=0.75)
     _: KW_ONLY
     guide: Any = None
     kernel: Any = None
-    roulette: bool = static(False)
-    max_levels: int | None = static(None)
-    lanes: int | None = static(None)
+    roulette: bool = static(default=False)
+    max_levels: int | None = static(default=None)
+    lanes: int | None = static(default=None)
 
     def _check(self, problem: Any) -> None:
         if not isinstance(self.roulette, bool):

@@ -80,7 +80,7 @@ class FixedEffort(FixedLevels):
     _: KW_ONLY
     guide: Any = None
     kernel: Any = None
-    lanes: int | None = static(None)
+    lanes: int | None = static(default=None)
 
     def _step(self, space: Space, stage: Stage) -> Stage:
         stage, survivors, level = self._climb(space, stage)
@@ -125,8 +125,8 @@ class Branching(FixedLevels):
     _: KW_ONLY
     guide: Any = None
     kernel: Any = None
-    capacity: int | None = static(None)
-    lanes: int | None = static(None)
+    capacity: int | None = static(default=None)
+    lanes: int | None = static(default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()

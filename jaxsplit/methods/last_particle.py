@@ -85,14 +85,14 @@ class LastParticle(Method):
 
     n: int = static()
     _: KW_ONLY
-    estimator: str = static("non_strict")
+    estimator: str = static(default="non_strict")
     guide: Any = None
     kernel: Any = None
-    batch: int | None = static(None)
-    pool: int = static(2)
-    max_tries: int = static(3000)
-    max_levels: int | None = static(None)
-    lanes: int | None = static(None)
+    batch: int | None = static(default=None)
+    pool: int = static(default=2)
+    max_tries: int = static(default=3000)
+    max_levels: int | None = static(default=None)
+    lanes: int | None = static(default=None)
     _fewest = 3
 
     def __post_init__(self) -> None:

@@ -44,7 +44,7 @@ class MonteCarlo(Method):
 
     n: int = static()
     _: KW_ONLY
-    lanes: int | None = static(None)
+    lanes: int | None = static(default=None)
     _fewest = 1
 
     def _init(self, space: Space, stream: Stream, log_enough: Array) -> Stage:

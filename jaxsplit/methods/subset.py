@@ -37,10 +37,10 @@ class SubsetSimulation(Method):
     """
 
     n: int = static()
-    keep: float = static(0.1)
+    keep: float = static(default=0.1)
     _: KW_ONLY
     kernel: Any = None
-    max_levels: int | None = static(None)
+    max_levels: int | None = static(default=None)
 
     def _check(self, problem: Any) -> None:
         if not isinstance(problem, Exceedance):
@@ -69,7 +69,7 @@ class SubsetSimulation(Method):
             stage = stage._replace(
                 tick=stage.tick + 1,
                 particles=particles,
-                family=jnp.resize(stage.family[seeds], self.n),
+                family=jnp.resize(stage.family[seeds], (self.n,)),
                 tuning=tuning,
                 ledger=charge(stage.ledger, report),
             )

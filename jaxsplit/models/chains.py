@@ -63,7 +63,7 @@ def tandem_queue(rates: tuple[Any, Any, Any] = (1, 4, 2), capacity: int = 30) ->
     problem = FirstPassage(
         MarkovChain(step), (1, 0), lambda q: q[1], capacity, stop=lambda q: q[0] + q[1] == 0
     )
-    known = {(1, 4, 2, 30): 1.241763e-9, (1, 2, 3, 20): 1.147189e-9}
+    known: dict[Any, float] = {(1, 4, 2, 30): 1.241763e-9, (1, 2, 3, 20): 1.147189e-9}
     numbers = (*rates, capacity)
     return Model(
         problem, None if checks.is_traced(numbers) else known.get(tuple(map(float, numbers)))

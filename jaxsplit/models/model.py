@@ -8,6 +8,6 @@ class Model(Record):
     """A ready problem. `p` is its probability where that is known, and otherwise None."""
 
     problem: Problem
-    p: float | None = static(None)
-    std_error: float = static(0.0)
+    p: float | None = static(default=None)
+    std_error: float = static(default=0.0)
     """Of `p`, where it comes from plain Monte Carlo."""

@@ -147,8 +147,9 @@ def _unroll(
 
 def _flat(name: str, value: Any, x: Tree) -> Array:
     """`value`, one number or shaped like the state `x`, as a flat vector."""
+    structure: Any
     leaves, structure = jax.tree.flatten(x)
-    if jax.tree.structure(value) == structure:
+    if structure == jax.tree.structure(value):
         parts = jax.tree.leaves(value)
     else:
         try:

@@ -150,11 +150,13 @@ class Points(Record):
             before, tuning = carry
             active = live & (index * width + indices(width) < n)
             # The plain moves tune the step, and carry chains across the aim's start.
-            aimed = aim is not None and aim.good & (index % 4 != 1)
-            now = tuning if aim is None else tuning._replace(aim=aim._replace(good=aimed))
+            now, aimed = tuning, jnp.array(False)
+            if aim is not None:
+                aimed = aim.good & (index % 4 != 1)
+                now = tuning._replace(aim=aim._replace(good=aimed))
             after = self._walk(now, streams, index * steps, steps, before.particles, bound, active)
             tuned = self.kernel._tune(tuning, after.accepted, count(active) * steps)
-            tuning = choose(jnp.asarray(aimed), tuning, tuned)
+            tuning = choose(aimed, tuning, tuned)
             total = _Chains(
                 after.particles, before.accepted + after.accepted, before.calls + after.calls
             )

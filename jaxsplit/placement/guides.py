@@ -81,9 +81,9 @@ class _Pairs(NamedTuple):
 
     before: Tree
     after: Tree
-    alive: Array
-    hit: Array
-    log_mean: Array
+    alive: Any
+    hit: Any
+    log_mean: Any
     """The mean committor of the particle's generation, by the run's own estimate."""
 
 
@@ -262,4 +262,4 @@ def _best(trials: list[_Trial]) -> Guide:
 
 
 def _value(family: Any, weights: Any, t: Array, x: Tree) -> Array:
-    return Guide(family, *weights, 0)(t, x)
+    return Guide(family, weights[0], weights[1], 0)(t, x)

@@ -96,7 +96,8 @@ class Checkpoint:
         return time.monotonic() >= self.next_write
 
     def save(self, done: list[Run], flying: dict[int, Stage]) -> None:
-        started, arrays = time.monotonic(), {}
+        started = time.monotonic()
+        arrays: dict[str, Any] = {}
         for prefix, trees in (("run", enumerate(done)), ("stage", flying.items())):
             for index, tree in trees:
                 arrays |= _named(f"{prefix}/{index}", tree)

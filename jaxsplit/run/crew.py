@@ -89,6 +89,7 @@ class Crew:
             devices = devices[:replicas]
         self.mesh = None if alone else Mesh(np.array(devices), (_AXIS,))
         self.size = 1 if alone else len(devices)
+        self.job: Job
         self.job, self.words = (job, words) if alone else jax.device_get((job, words))
 
     def _call(self, function: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:

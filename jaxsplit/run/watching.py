@@ -6,7 +6,6 @@ from typing import Any
 import jax
 
 from ..methods.job import Job
-from ..methods.method import Stage
 from ..result import Result
 from ..status import Status
 from .crew import Crew
@@ -20,7 +19,7 @@ class Watch:
     def __init__(self, job: Job, words: Any) -> None:
         self.job, self.crew = job, Crew(job, words, 1)
 
-    def __iter__(self) -> Iterator[tuple[Stage, Stage]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         self.wave = self.crew.begin(0, 1, {})
         self.stage = self.crew.split(self.wave, 1)[0]
         while True:
