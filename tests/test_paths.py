@@ -17,6 +17,7 @@ from .support import (
     identity,
     keys,
     repeat,
+    tail,
 )
 
 AMS = js.AMS(1000)
@@ -63,11 +64,18 @@ def test_ties_leave_no_bias(keep):
     assert_mean([r.p for r in results], 1 / (2**30 - 1))
 
 
-def test_unbiased_with_six_particles_counting_extinction_as_zero():
-    result = js.estimate(KEY, M.queue_overflow(5).problem, js.AMS(6), replicas=3000)
+@pytest.mark.parametrize(
+    ("problem", "method", "p"),
+    [
+        (M.queue_overflow(5).problem, js.AMS(6), 1 / 31),
+        (tail(1.5), js.FixedEffort(6, [1.0], kernel=js.kernels.PCN(adapt=False)), Q(1.5)),
+    ],
+)
+def test_unbiased_with_six_particles_counting_extinction_as_zero(problem, method, p):
+    result = jax.jit(lambda key: js.estimate(key, problem, method, replicas=20_000))(KEY)
     assert (result._runs.status == js.Status.EXTINCT).mean() > 0.1
-    assert result.status == js.Status.OK and result.rel_error < 0.04
-    assert_near(result, 1 / 31)
+    assert result.status == js.Status.OK and result.rel_error < 0.015
+    assert_near(result, p)
 
 
 def test_continuous_monitoring_removes_the_bias_and_variance_follows_theorem_2():

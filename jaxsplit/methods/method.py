@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from ..engine.arrays import Tree, choose, count, indices, real, some, take
+from ..engine.arrays import Tree, choose, count, indices, real, take
 from ..engine.noise import Stream, derive
 from ..engine.resampling import kinship
 from ..engine.selection import positions, ranked
@@ -133,8 +133,9 @@ def cut(
 ) -> tuple[Stage, Array]:
     """Keep the particles with `level >= target`, and enter their share in the ledger.
 
-    `level` is the figure to report: `target`, or the number just below it. Once every survivor
-    is in the event, the run is over.
+    `level` is the figure to report: `target`, or the number just below it. The run is over once
+    the target is the goal. To end it sooner, because the survivors happen to be in the event,
+    would look beyond the level, and bias a small population upwards.
     """
     level, target = jnp.minimum(level, space.goal), jnp.minimum(target, space.goal)
     levels, occupied = stage.particles.level, stage.occupied
@@ -148,7 +149,7 @@ def cut(
         *survival(count(survivors), stage.size),
         kinship(stage.family, survivors, founders),
         make_knots(knots, *count_knots(knots, levels, occupied), stage.size),
-        final=~some(survivors & (levels < space.goal)),
+        final=target >= space.goal,
     )
     return stage._replace(ledger=record(stage.ledger, outcome, space.exact)), survivors
 

@@ -15,6 +15,9 @@ from ..records import static
 from .ledger import charge
 from .method import Method, Stage, add_overlap, cut, found, knot_count, room
 
+_PLENTY = 50
+"""Ending early with k hits biases p by at most 1 / (e k)."""
+
 
 class SubsetSimulation(Method):
     """Subset simulation (Au and Beck, "Estimation of small failure probabilities in high
@@ -59,6 +62,10 @@ class SubsetSimulation(Method):
         # Where few inputs clear a plateau, first gather them all on it.
         gather = (2 * count(levels > level) < chains) & (count(levels < level) > self.n // 10)
         target = jnp.where(gather, level, successor(level))
+        # Where many clear it and all are in the event, another level would only spend calls.
+        hits = count(levels >= space.goal)
+        arrived = (hits >= _PLENTY) & (hits == count(levels >= target))
+        level, target = (jnp.where(arrived, space.goal, x) for x in (level, target))
         stage, survivors = cut(space, stage, level, target, self.keep, self.n)
 
         def next_level(stage: Stage) -> Stage:

@@ -61,9 +61,11 @@ class _Generation(NamedTuple):
     cost: float
     values: np.ndarray | None
     """Its distinct levels, if they are few."""
+    hits: np.ndarray
 
 
 def _generations(run: Watch) -> Iterator[_Generation]:
+    goal = np.asarray(run.job.space.goal)
     for before, after in run:
         levels, made = after.particles.level, before.order.slots[: before.order.total]
         parents = np.arange(len(levels), dtype=np.int32)
@@ -75,7 +77,9 @@ def _generations(run: Watch) -> Iterator[_Generation]:
             cost = spent % 2**32 / len(made) if len(made) else 1.0
         values = np.unique(levels)
         few = values if len(values) < len(levels) / 20 else None
-        yield _Generation(levels.min(), float(before.ledger.log_weight.value), parents, cost, few)
+        log_reach, hits = float(before.ledger.log_weight.value), levels >= goal
+        if not hits.all():  # On a lattice, the last generation is born in the event.
+            yield _Generation(levels.min(), log_reach, parents, cost, few, hits)
 
 
 def _shape_terms(history: list[_Generation], hits: np.ndarray, ahead: float) -> np.ndarray:
@@ -171,7 +175,7 @@ def pilot(
             f"The pilot run is doubtful. {result.warning}", ReliabilityWarning, stacklevel=2
         )
     goal, log_p = np.asarray(run.job.space.goal), float(result.log_p)
-    knots, pieces = _fit(history, run.stage.particles.level >= goal, log_p, run.job)
+    knots, pieces = _fit(history, history[-1].hits, log_p, run.job)
     few = [g.values for g in history if g.values is not None]
     lattice = np.unique(np.concatenate(few)) if len(few) == len(history) else np.zeros(0, real())
     return Profile(
@@ -201,18 +205,12 @@ def _crossings(
     """Each stage of a fixed-effort run, the last being the one that ends in the event."""
     run = watch(name, key, problem, method)
     ladder = np.append(run.job.request.sign * method.levels, run.job.space.goal).astype(real())
-    stages = 0
-    for stages, (before, after) in enumerate(run, 1):
+    for level, (before, after) in zip(ladder, run, strict=False):
         if after.ledger.status == Status.EXTINCT:
             raise died_out(name)
-        reached = after.particles.level >= ladder[stages - 1]
+        reached = after.particles.level >= level
         states = jax.device_get(run.job.space.outcome(after.particles)[0])
         yield _Crossing(before.order.parents, reached, states)
-    # If every survivor jumped into the event, the run has ended early.
-    for _ in range(len(ladder) - stages):
-        parents = np.flatnonzero(reached)
-        reached, states = reached[parents], jax.tree.map(lambda x, rows=parents: x[rows], states)
-        yield _Crossing(parents, reached, states)
 
 
 def hitting_states(
