@@ -17,6 +17,9 @@ from ..engine.arrays import count, real
 
 MOST_INPUTS = 128
 """Beyond this, the fit costs more than it saves."""
+_FURTHEST = 9.0
+"""Beyond this, the tail times a uniform's 2**-63 would underflow in float32, in whichever order XLA
+chooses to multiply the factors."""
 
 
 class Aim(NamedTuple):
@@ -43,7 +46,7 @@ def fit(states: Array, levels: Array, alive: Array) -> Aim:
     t, alive = _along(direction, states[-2048:]), alive[-2048:]
     start = jnp.mean(t, where=alive) - jnp.std(t, where=alive)
     both = count(alive & (t >= start)).astype(real())
-    good = (both**2 > 0.6 * count(alive) * count(t >= start)) & (both >= 20) & (start < 12)
+    good = (both**2 > 0.6 * count(alive) * count(t >= start)) & (both >= 20) & (start < _FURTHEST)
     return Aim(jnp.where(good, direction, 0), jnp.where(good, start, 0), good)
 
 
