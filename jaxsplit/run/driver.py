@@ -86,7 +86,7 @@ class Driver:
         self.done, self.resumed = checkpoint.load() if checkpoint else ([], {})
         self.sound: tuple[Stage, int] | None = None
         """The last wave that had no fault, and how many replicas it holds."""
-        self.steps = 1
+        self.steps = 1 if job.blackbox is None else 0
 
     def run(self) -> tuple[list[Run], Status]:
         """The replicas that the plan asks for, and why there are no more."""
@@ -125,7 +125,8 @@ class Driver:
             if not np.any(statuses == Status.RUNNING):
                 break
             growth = min(_PAUSE / max(time.monotonic() - started, 1e-6), 16)
-            self.steps = int(np.clip(self.steps * growth, 1, 2**20))
+            # A black box pauses after every step, so that a failure loses the fewest calls.
+            self.steps = int(np.clip(self.steps * growth, 1, 1 if self.job.blackbox else 2**20))
         self.done, self.sound = self.done + self.crew.finish(wave, total), None
         return None
 
