@@ -16,6 +16,7 @@ from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.scipy_laws import Foreign
 from ..inputs.structure import Joint
+from ..records import static
 from .domain import Domain, along, axes_of
 
 _NUMBERS = 2**16
@@ -83,12 +84,22 @@ def _host_log_density(law: Any, x: np.ndarray) -> np.ndarray:
     return total.reshape(x.shape[:-1]).astype(x.dtype)
 
 
+class _OnHost(Law):
+    """A law whose density SciPy works out, so that its numbers must not be traced."""
+
+    law: Any = static()
+
+    @property
+    def size(self) -> int:
+        return self.law.size
+
+
 def _log_density(law: Law, x: Array) -> Array:
     if isinstance(law, Density):
         return law._log_prior(x)
-    if isinstance(law, Foreign | GaussianCopula):
+    if isinstance(law, _OnHost):
         return jax.pure_callback(
-            lambda x: _host_log_density(law, np.asarray(x)),
+            lambda x: _host_log_density(law.law, np.asarray(x)),
             jax.ShapeDtypeStruct((), x.dtype),
             x,
             vmap_method="expand_dims",
@@ -153,6 +164,15 @@ def _metropolis(
     )
 
 
+@functools.cache
+def _sampler(width: int, steps: int | None) -> Any:
+    def run(law: Joint, stream: Stream, cubes: Array, pieces: Array, *boxes: Array) -> Any:
+        one = functools.partial(_metropolis, law, width, steps)
+        return jax.vmap(one)(derive(stream, cubes, pieces), *boxes)
+
+    return jax.jit(run, compiler_options=platforms.compiler_options())
+
+
 class Sampled:
     """For any inputs with a density. It never calls the score."""
 
@@ -162,13 +182,9 @@ class Sampled:
         self.pieces = -(-n // room)
         self.width = -(-n // self.pieces)
         self.batch = min(max(1, room // self.width), 16)
-        one = functools.partial(_metropolis, domain.law, self.width, steps)
-
-        def run(stream: Stream, cubes: Array, pieces: Array, low: Array, high: Array) -> Any:
-            live = n - pieces * self.width
-            return jax.vmap(one)(derive(stream, cubes, pieces), low, high, live)
-
-        self._run = jax.jit(run, compiler_options=platforms.compiler_options())
+        parts = domain.law.parts
+        law = Joint([_OnHost(x) if isinstance(x, Foreign | GaussianCopula) else x for x in parts])
+        self._run = functools.partial(_sampler(self.width, steps), law, self.stream)
         self.coverage = self._coverage()
 
     def _coverage(self) -> Coverage:
@@ -211,10 +227,8 @@ class Sampled:
         for start in range(0, len(cubes), self.batch):
             jobs = np.arange(start, min(start + self.batch, len(cubes)))
             padded = np.resize(jobs, self.batch)
-            rows = cubes[padded]
-            found, unmixed = self._run(
-                self.stream, first + rows, pieces[padded], low[rows], high[rows]
-            )
+            rows, live = cubes[padded], self.n - pieces[padded] * self.width
+            found, unmixed = self._run(first + rows, pieces[padded], low[rows], high[rows], live)
             if np.isnan(unmixed).any():
                 raise ValueError(
                     f"The density of `inputs` is NaN between {low[rows[0]]} and {high[rows[0]]}. "
