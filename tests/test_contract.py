@@ -55,7 +55,9 @@ def test_exports_for_cuda_without_callbacks(case, monkeypatch):
     problem, _, method = CASES[case]
     monkeypatch.setattr(platforms, "settings", lambda: platforms.ACCELERATOR)
     run = jax.jit(lambda key: js.estimate(key, problem, method).log_p)
-    assert "callback" not in jax.export.export(run, platforms=["cuda"])(KEY).mlir_module()
+    # Export itself refuses a program that holds a callback.
+    exported = jax.export.export(run, platforms=["cuda"])(KEY)
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in exported.mlir_module()
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,7 @@ def test_encodings_and_archives(pack, encoding, tmp_path):
         ("p cnf 1 0\n%\n1 0", "line 3"),
         ("p cnf 99999999999 1", "limit"),
         ("p cnf 2 1\n99999999999 0", "limit"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged archive"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged archive"),
     ],
 )
 def test_malformed_files(source, message):

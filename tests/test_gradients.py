@@ -84,7 +84,7 @@ def test_forward_and_reverse_under_jit_and_vmap_through_pytree_leaves():
     scales = jnp.array([1.0, 2.0])
     backward = jax.jit(jax.vmap(lambda s: jax.grad(p)(make(s)).score.args[0]))(scales)
     value, forward = jax.jvp(lambda s: p(make(s)), (2.0,), (1.0,))
-    assert forward == pytest.approx(backward[1], rel=1e-3)
+    assert forward == pytest.approx(float(backward[1]), rel=1e-3)
     assert forward / value == pytest.approx(hazard(2), rel=0.15)
 
 

@@ -29,6 +29,6 @@ def test_a_users_family():
     def family(weight, t, queues):
         return queues[1] + weight * queues[0]
 
-    guide = js.placement.learn_guide(jax.random.key(1), TANDEM.problem, family, 0.0, steps=1500)
+    guide = js.placement.learn_guide(jax.random.key(1), TANDEM.problem, family, 0.0, rounds=2)
     # Far from the walls the committor grows as 2**first * 3**second.
     assert abs(guide.params - np.log(2) / np.log(3)) < 0.1

@@ -15,8 +15,8 @@ BAD = [1.5, 4.0, 4.5], [6.5, 20.0, 4.0]
 
 
 @functools.cache
-def profile():
-    return placement.pilot(KEY, MODEL.problem)
+def profile(dt=0.05):
+    return placement.pilot(KEY, brownian(6.0, dt=dt).problem)
 
 
 def assert_predicts(profile, problem, method, runs):
@@ -25,7 +25,7 @@ def assert_predicts(profile, problem, method, runs):
     p = np.array([r.p for r in results])
     squares, predicted = (p / p.mean() - 1) ** 2, profile.rel_variance(*design)
     assert abs(squares.mean() - predicted) < 0.2 * predicted + 2 * squares.std() / runs**0.5
-    assert np.mean([r.cost for r in results]) == pytest.approx(profile.cost(*design), rel=0.2)
+    assert np.mean([r.cost for r in results]) == pytest.approx(float(profile.cost(*design)), 0.2)
     return squares.mean() * np.mean([r.cost for r in results])
 
 
@@ -38,16 +38,17 @@ def test_profile_predicts_and_the_optimiser_lowers_the_measured_variance():
 
 
 def test_from_bad_levels_at_unit_cost_it_finds_the_known_optimum():
+    # It is that of ideal shapes, so the step is short: overshoot makes particles unequal.
     start = [1.1, 1.2, 1.3, 5.0, 5.9]
-    best = placement.optimize(profile(), 1e5, levels=start, splits=2.0, unit_cost=True)
-    reach = [1, *(brownian(x, dt=0.05).p for x in best.levels), MODEL.p]
+    best = placement.optimize(profile(0.01), 1e5, levels=start, splits=2.0, unit_cost=True)
+    reach = [1, *(brownian(x, dt=0.01).p for x in [*best.levels, 6.0])]
     passing = np.array(reach[1:]) / reach[:-1]
     np.testing.assert_allclose(passing, 0.19, atol=0.04)
     np.testing.assert_allclose(best.splits * passing[:-1], 1, atol=0.2)
 
 
 def test_gradients_match_the_closed_form_for_brownian_motion():
-    fine = placement.pilot(KEY, brownian(6.0, dt=0.01).problem)
+    fine = profile(0.01)
 
     def closed(levels, splits):
         reach = jnp.expm1(2.0) / jnp.expm1(2 * jnp.hstack([1.0, levels, 6.0]))
@@ -67,7 +68,8 @@ def test_advice_on_a_profile():
     advice = profile().advise(
         [2.0, 3.0, 3.02, 4.0, 5.0], [7.0, 50.0, 0.15, 7.0, 7.0], unit_cost=True
     )
-    assert advice.keep.tolist() == [True, False, True, True, True]
+    # Deleting either of the close pair does away with the swollen generation between them.
+    assert advice.keep.tolist() == [True, False, False, True, True]
 
 
 def test_a_falling_event_on_inputs():

@@ -96,7 +96,7 @@ def slopes(job: Job, words: Array, flags: Any, replicas: int) -> tuple[Run, Slop
 
 
 def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+    return isinstance(tangent, SymbolicZero) or jax.typeof(tangent).dtype == jax.dtypes.float0
 
 
 def _flags(tangents: Job) -> Any:

@@ -79,8 +79,12 @@ def _descend(
 
         def step(carry: Any, index: Array) -> Any:
             design, state = carry
-            # Rounding makes every integer split a local minimum, so it is left out at first.
-            slope = jax.grad(loss, has_aux=True)(design, index > 0.7 * steps)[0]
+            # Two kinds of local minimum are kept away at first: a tiny generation on an idle
+            # level, by making the generations equal; and each integer split, by not rounding.
+            free = index > 0.25 * steps
+            held = design._replace(growth=design.growth * free)
+            slope = jax.grad(loss, has_aux=True)(held, index > 0.7 * steps)[0]
+            slope = slope._replace(growth=jnp.where(free, slope.growth, 0.01 * design.growth))
             value, (levels, splits) = loss(design, jnp.array(True))
             updates, state = optimiser.update(slope, state)
             return (optax.apply_updates(design, updates), state), (levels, splits, value)
