@@ -11,15 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erfc, ndtri
 
-from ..engine.arrays import count, real
+from ..engine.arrays import count, in_memory, real
 
 MOST_INPUTS = 128
 """Beyond this, the fit costs more than it saves."""
-_FURTHEST = 9.0
-"""Beyond this, the tail times a uniform's 2**-63 would underflow in float32, in whichever order XLA
-chooses to multiply the factors."""
 
 
 class Aim(NamedTuple):
@@ -46,13 +42,18 @@ def fit(states: Array, levels: Array, alive: Array) -> Aim:
     t, alive = _along(direction, states[-2048:]), alive[-2048:]
     start = jnp.mean(t, where=alive) - jnp.std(t, where=alive)
     both = count(alive & (t >= start)).astype(real())
-    good = (both**2 > 0.6 * count(alive) * count(t >= start)) & (both >= 20) & (start < _FURTHEST)
+    good = (both**2 > 0.6 * count(alive) * count(t >= start)) & (both >= 20) & (start > 0.5)
     return Aim(jnp.where(good, direction, 0), jnp.where(good, start, 0), good)
 
 
 def redraw(aim: Aim, states: Array, proposals: Array, uniforms: Array) -> Array:
-    """Replace the coordinate of each pCN proposal along the aim. None crosses `start`."""
+    """Replace the coordinate of each pCN proposal along the aim. None crosses `start`.
+
+    The normal quantile is slow on a CPU, and its argument would underflow. So the draw is from
+    Rayleigh's tail, t times the normal one, with a Metropolis test that nearly always passes.
+    """
     before, after = _along(aim.direction, states), _along(aim.direction, proposals)
-    tail = jnp.clip(uniforms * erfc(aim.start / 2**0.5) / 2, jnp.finfo(real()).tiny, 1 - 1e-7)
-    new = jnp.where(before >= aim.start, -ndtri(tail), jnp.where(after < aim.start, after, before))
-    return proposals + (new - after)[:, None] * aim.direction
+    drawn = jnp.sqrt(aim.start**2 - 2 * jnp.log(uniforms[0]))
+    drawn = jnp.where(uniforms[1] * drawn <= before, drawn, before)
+    new = jnp.where(before >= aim.start, drawn, jnp.where(after < aim.start, after, before))
+    return proposals + in_memory(lambda: new - after)[:, None] * aim.direction

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from ..engine.arrays import Tree, count, indices, real
+from ..engine.arrays import Tree, count, in_memory, indices, real
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, below, derive, normals, uniform
 from ..records import evolve, settle, static
@@ -85,7 +85,9 @@ class PCN(SelfTuning):
         proposals = jnp.sqrt(1 - tuning.step**2) * states + tuning.step * noise
         if (aim := tuning.aim) is not None:
             aim = aim._replace(direction=aim.direction * aim.good)
-            uniforms = uniform(derive(streams, index, _ASIDE))
+            uniforms = in_memory(
+                lambda: uniform(derive(streams, index, _ASIDE + indices(2)[:, None]))
+            )
             proposals = aiming.redraw(aim, states, proposals, uniforms)
         return proposals, jnp.array(True)
 
