@@ -98,6 +98,8 @@ def test_ornstein_uhlenbeck_prediction_and_deformation():
     guide = placement.deform(KEY, model.problem, levels, 3000)
     hits = placement.hitting_states(jax.random.key(1), model.problem, levels, 3000, guide=guide)[0]
     assert placement.von_mises(guide.maps[0].arc(hits)).distance < 0.6 * guide.densities[0].distance
+    x, y = guide.maps[1].boundary.T
+    assert np.all(np.diff(np.unwrap(np.arctan2(y, x))) > 0)
     np.testing.assert_allclose(
         jax.vmap(guide, (None, 0))(0, guide.maps[0].boundary), 0.5, atol=0.01
     )

@@ -121,6 +121,16 @@ def conformal_map(density: Callable[[Any], Any], radius: float) -> ConformalMap:
     return ConformalMap(radius * np.append(0, slope / np.arange(1, slope.size + 1)), radius)
 
 
+def _starlike_map(density: CircularDensity, radius: float) -> ConformalMap:
+    """The map of the density, mixed with as little of the uniform one as keeps it starlike."""
+    for share in np.linspace(0, 1, 21):
+        found = conformal_map(lambda x, s=share: (1 - s) * density(x) + s / (2 * np.pi), radius)
+        x, y = found.boundary.T
+        if np.all(np.diff(np.unwrap(np.arctan2(y, x))) > 0):
+            break
+    return found
+
+
 class Deformation(Record):
     """A guide whose level sets at `levels` are deformed circles. `deform` makes one."""
 
@@ -149,8 +159,7 @@ class Deformation(Record):
 def _tabulate(maps: list[ConformalMap]) -> tuple[np.ndarray, float]:
     """A function that is linear in the distance from one threshold to the next.
 
-    A table serves where a formula would not: an uneven density gives lobes that no ray from the
-    centre crosses once, and that may even overlap.
+    It is a table because the distance to such a curve has no formula.
     """
     extent = 1.5 * max(np.abs(m.boundary).max() for m in maps)
     axis = np.linspace(-extent, extent, _CELLS)
@@ -174,8 +183,9 @@ def deform(
 ) -> Deformation:
     """Deform the circles of radii `levels`, for a process in the plane.
 
-    A pilot of `n` paths a circle gives each hitting density, and so each conformal map. Run the
-    result as `js.Branching(n, levels, splits, guide=deformation)`.
+    A pilot of `n` paths a circle gives each hitting density, and so each conformal map. A
+    density so peaked that its curve would fold back on itself is first mixed with the uniform one.
+    Run the result as `js.Branching(n, levels, splits, guide=deformation)`.
     """
     levels, centre = (
         np.atleast_1d(checks.positives("levels", levels)),
@@ -200,6 +210,6 @@ def deform(
     ):
         x, y = (np.column_stack(jax.tree.leaves(states)) - centre).T
         densities.append(von_mises(np.arctan2(y, x), concentration))
-        maps.append(conformal_map(densities[-1], level))
+        maps.append(_starlike_map(densities[-1], level))
     parts = [np.stack([m.coefficients.real, m.coefficients.imag]) for m in maps]
     return Deformation(levels, centre, densities, parts, *_tabulate(maps))
