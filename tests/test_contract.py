@@ -77,7 +77,7 @@ def test_accelerator_settings_give_the_same_answer(case, monkeypatch):
     [
         pytest.param("paths-AMS", marks=pytest.mark.quick),
         pytest.param("inputs-SubsetSimulation", marks=pytest.mark.quick),
-        "inputs-LastParticle",
+        pytest.param("inputs-LastParticle", marks=pytest.mark.slow),
     ],
 )
 def test_jit_and_vmap_agree_with_the_plain_call(case):

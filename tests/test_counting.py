@@ -201,6 +201,7 @@ def test_command_line_errors_and_demo(capsys, tmp_path):
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the public formulas are not at hand")
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_public_formulas():
     for row in csv.DictReader((SHARED / "counts.tsv").read_text().splitlines(), delimiter="\t"):
         formula = js.read_dimacs(SHARED / row["file"])

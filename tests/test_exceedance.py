@@ -48,12 +48,14 @@ def test_calibration(name):
 
 
 @pytest.mark.parametrize(("d", "runs"), [(100, 60), (1000, 12)])
+@pytest.mark.slow
 def test_many_inputs_of_which_one_matters_most(d, runs):
     weights = np.append(30.0, np.ones(d - 1)) / np.sqrt(899 + d)
     problem = js.Exceedance(lambda x: x @ weights, js.inputs.Normal(shape=d), 4.0)
     assert_calibrated(repeat(problem, js.SubsetSimulation(4000), runs), Q(4))
 
 
+@pytest.mark.slow
 def test_tail_band_conditional_mean_and_quantile_cover():
     results = repeat(tail(5.0), None, 200)
     for x in (-1.0, 0.3, 2.0, 3.7, 4.99):
@@ -93,6 +95,7 @@ SHIFT = js.kernels.Custom(
         (js.Exceedance(identity, stats.pareto(3.0), 20.0), None, 20.0**-3),
     ],
 )
+@pytest.mark.slow
 def test_kernels(problem, kernel, p):
     assert_calibrated(repeat(problem, js.SubsetSimulation(3000, kernel=kernel), 50), p)
 

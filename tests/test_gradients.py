@@ -39,6 +39,7 @@ def test_all_four_derivatives_of_a_scaled_normal():
     assert_gradient(scaled, [2.0, 1.0, 1.5, 17.0], js.SubsetSimulation(10_000), 100, truth)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_problem_with_a_moving_support():
     def log_p(high, shape, scale, power):
         def density(u):
@@ -65,6 +66,7 @@ def test_drift_noise_and_threshold_of_a_diffusion():
     assert_gradient(lambda x: make(x).problem, params, js.AMS(2000), 60, truth)
 
 
+@pytest.mark.slow
 def test_a_chain_with_its_step_probability():
     def make(rate):
         return js.models.queue_overflow(12, arrival=rate[0])
@@ -88,6 +90,7 @@ def test_forward_and_reverse_under_jit_and_vmap_through_pytree_leaves():
     assert forward / value == pytest.approx(hazard(2), rel=0.15)
 
 
+@pytest.mark.slow
 def test_quantile():
     def value(params):
         problem = js.Exceedance(identity, js.inputs.Normal(params[0], params[1]))
@@ -122,12 +125,14 @@ def test_what_has_no_derivative_says_why(make, reason):
         lambda t: js.Exceedance(lambda x: x + jnp.where(x > t, 1.0, 0), NORMAL, 2.5),
     ],
 )
+@pytest.mark.slow
 def test_what_shows_only_at_run_time_gives_nan_and_a_status(make):
     with pytest.warns(js.ReliabilityWarning, match="derivative is NaN"):
         found = js.sensitivity(KEY, make, 2.0)
     assert np.isnan(found.gradient) and found.result.status == js.Status.NOT_DIFFERENTIABLE
 
 
+@pytest.mark.slow
 def test_other_figures_never_have_a_silent_zero():
     assert np.isnan(jax.grad(lambda t: js.estimate(KEY, tail(t)).interval()[1])(3.0))
     with pytest.raises(TypeError, match="first derivatives"):

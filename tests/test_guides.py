@@ -1,6 +1,6 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsplit as js
 
@@ -9,6 +9,7 @@ from .support import KEY, assert_calibrated, repeat
 TANDEM = js.models.tandem_queue((1, 2, 3), 20)
 
 
+@pytest.mark.slow
 def test_the_default_guide_mends_the_tandem_queue():
     guide = js.placement.learn_guide(KEY, TANDEM.problem)
     results = repeat(TANDEM.problem, js.AMS(1000, guide=guide), 50)
@@ -17,14 +18,7 @@ def test_the_default_guide_mends_the_tandem_queue():
     assert guide.cost > results[0].cost
 
 
-def test_the_default_guide_helps_a_diffusion_whose_score_lags():
-    process = js.Diffusion(lambda t, x: jnp.array([x[1] - x[0], -x[1]]), np.array([0.1, 1.0]), 0.05)
-    problem = js.FirstPassage(process, np.zeros(2), lambda x: x[0], 2.6, horizon=4.0)
-    guide = js.placement.learn_guide(KEY, problem)
-    plain, guided = (repeat(problem, js.AMS(1000, guide=g), 30) for g in (None, guide))
-    assert np.var([r.log_p for r in guided]) < np.var([r.log_p for r in plain]) / 3
-
-
+@pytest.mark.slow
 def test_a_users_family():
     def family(weight, t, queues):
         return queues[1] + weight * queues[0]

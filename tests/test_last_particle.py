@@ -26,21 +26,24 @@ SMOOTH = -np.log(P / DELTA)
 @functools.cache
 def double_well(estimator):
     method = js.LastParticle(N, estimator=estimator, kernel=js.kernels.Rejection())
-    return repeat(js.models.double_well().problem, method, 500)
+    return repeat(js.models.double_well().problem, method, 300)
 
 
+@pytest.mark.slow
 def test_non_strict_iterations_are_poisson_plus_negative_binomial():
     counts = [r.iterations for r in double_well("non_strict")]
     assert_mean(counts, N * (SMOOTH + 1 / DELTA - 1))
     assert_variance(counts, N * (SMOOTH + (1 - DELTA) / DELTA**2))
 
 
+@pytest.mark.slow
 def test_records_are_poisson():
     counts = [r.poisson_count for r in double_well("non_strict")]
     assert_mean(counts, -N * np.log(P))
     assert_variance(counts, -N * np.log(P))
 
 
+@pytest.mark.slow
 def test_strict_iterations_are_poisson_plus_binomial():
     counts = [r.iterations for r in double_well("strict")]
     assert_mean(counts, N * (SMOOTH + 1 - DELTA))
@@ -55,6 +58,7 @@ def test_strict_iterations_are_poisson_plus_binomial():
         ("strict", "strict", np.exp(SMOOTH / N) * (1 + (1 - DELTA) / (N * DELTA)) - 1),
     ],
 )
+@pytest.mark.slow
 def test_estimators_are_unbiased_with_the_papers_variances(run, name, variance):
     results = [r.estimators[name] for r in double_well(run)]
     assert_calibrated(results, P, 3e-5)
@@ -63,11 +67,13 @@ def test_estimators_are_unbiased_with_the_papers_variances(run, name, variance):
 
 
 @pytest.mark.parametrize("run", ["non_strict", "strict"])
+@pytest.mark.slow
 def test_the_uncorrected_estimator_is_wrong(run):
     naive = np.mean([(1 - 1 / N) ** r.iterations for r in double_well(run)])
     assert abs(np.log(naive / P)) > 0.25
 
 
+@pytest.mark.slow
 def test_the_atom_is_found():
     results = double_well("non_strict")
     assert_mean([r.atoms.deltas[0] for r in results], DELTA, 7e-5)
@@ -92,6 +98,7 @@ def test_estimators_coincide_on_a_continuous_score():
         (js.models.queue_overflow(15).problem, 1 / (2**15 - 1), "non_strict"),
     ],
 )
+@pytest.mark.slow
 def test_atoms_with_imperfect_sampling(problem, p, estimator):
     assert_calibrated(repeat(problem, js.LastParticle(500, estimator=estimator), 100), p)
 

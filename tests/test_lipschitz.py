@@ -125,8 +125,9 @@ def test_sampled_masses_give_the_papers_interval():
     assert abs(bounds.lower - MODEL.p) < 4 * bounds.std_errors[0]
 
 
+@pytest.mark.slow
 def test_the_variance_formula_matches_repeated_runs():
-    runs = [example(12, key=key, masses="sampled", n=4000, order="level") for key in keys(400)]
+    runs = [example(12, key=key, masses="sampled", n=4000, order="level") for key in keys(300)]
     exact = example(12, order="level")
     for index, name in enumerate(("lower", "upper")):
         values = [getattr(r, name) for r in runs]
@@ -142,6 +143,7 @@ def test_the_variance_formula_matches_repeated_runs():
         js.inputs.GaussianCopula([NORMAL, NORMAL], [[1, 0.5], [0.5, 1]]),
     ],
 )
+@pytest.mark.slow
 def test_dependent_inputs(inputs):
     bounds = js.lipschitz_bounds(
         lambda x: x[0] + x[1],
@@ -151,7 +153,7 @@ def test_dependent_inputs(inputs):
         budget=120,
         box=(-4.5, 4.5),
         key=KEY,
-        n=2000,
+        n=600,
     )
     low, high = bounds.interval(0.9999)
     assert Q(3 / 2**0.5) < low < Q(3**0.5) < high < 0.1

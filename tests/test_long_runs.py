@@ -40,6 +40,7 @@ def test_progress_shows_when_asked_or_watched_and_changes_nothing(capsys, monkey
     assert "cost" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_target_error_is_met_without_bias_or_lost_coverage():
     model = brownian(3.0)
     results = repeat(model.problem, METHOD, 300, rel_error=0.06)

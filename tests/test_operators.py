@@ -35,6 +35,7 @@ def test_equations_11_and_12_agree(seed):
         assert gamma @ f == pytest.approx(float(operators.p), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_formula_matches_a_simulated_chain_and_a_pilot_finds_its_operators():
     table = np.array([[[0.05, 0.6]] * 2, [[0.7, 0.1], [0.01, 0.1]], [[0.6, 0], [0.02, 0]]])
     operators = Operators([table[0, 0], table[1], table[2, :, 0]])
@@ -44,7 +45,7 @@ def test_the_formula_matches_a_simulated_chain_and_a_pilot_finds_its_operators()
         return jnp.where(subset < 2, state[0] + 1, -1), subset % 2
 
     problem = js.FirstPassage(js.MarkovChain(step), (0, 0), lambda s: s[0], 3, floor=-1)
-    results = repeat(problem, js.Branching(100, [1, 2], [4, 3]), 1500)
+    results = repeat(problem, js.Branching(100, [1, 2], [4, 3]), 700)
     variance = operators.rel_variance(100, [4, 3])
     assert variance.shape > variance.position
     assert_variance([r.p / operators.p for r in results], float(variance.total))

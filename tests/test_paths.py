@@ -47,6 +47,7 @@ def test_known_answers(model, p, runs):
     assert np.mean([r.reliable for r in results]) >= 0.85
 
 
+@pytest.mark.slow
 def test_a_misleading_score_is_flagged_and_a_guide_mends_it():
     model = M.tandem_queue((1, 2, 3), 20)
     assert np.mean([r.reliable for r in repeat(model.problem, AMS, 100)]) < 0.15
@@ -78,6 +79,7 @@ def test_unbiased_with_six_particles_counting_extinction_as_zero(problem, method
     assert_near(result, p)
 
 
+@pytest.mark.slow
 def test_continuous_monitoring_removes_the_bias_and_variance_follows_theorem_2():
     model = brownian(2.0, dt=0.01, monitor="continuous")
     results = repeat(model.problem, js.AMS(200), 1000)
@@ -87,6 +89,7 @@ def test_continuous_monitoring_removes_the_bias_and_variance_follows_theorem_2()
     assert_variance([r.p / model.p for r in results], theorem / 200)
 
 
+@pytest.mark.slow
 def test_roulette_is_unbiased_and_saves_steps():
     model = M.queue_overflow(30)
     results = repeat(model.problem, js.AMS(1000, roulette=True), 300)
@@ -94,6 +97,7 @@ def test_roulette_is_unbiased_and_saves_steps():
     assert results[0].cost < 0.8 * js.estimate(KEY, model.problem, AMS).cost
 
 
+@pytest.mark.slow
 def test_roulette_weights_carry_paths_that_must_fall_back():
     # Half of the successes dive to 1 after reaching 12, where a coin decides, and climb for free.
     def step(key, state):
@@ -116,6 +120,7 @@ def test_the_answer_does_not_depend_on_the_lanes():
     np.testing.assert_array_equal(a.samples, b.samples)
 
 
+@pytest.mark.slow
 def test_horizon_random_start_matrix_noise_pytree_state_and_timed_guide():
     # The score is only ever high at the last step, where it is a normal of variance 1 + 2 + 2.
     noise = np.array([[1.0, 1.0], [1.0, -1.0], [0.0, 0.0]])
@@ -143,6 +148,7 @@ def test_a_step_that_reaches_and_ends_counts_as_reaching():
     assert (p(-1), p(0), p(3), p(4)) == (1, 1, 1, 0)
 
 
+@pytest.mark.slow
 def test_chains_may_use_any_sampler():
     chain = js.MarkovChain(lambda key, x: x + jax.random.poisson(key, 1.0))
     problem = js.FirstPassage(chain, 0, identity, 10, horizon=3)
@@ -169,6 +175,7 @@ def test_mean_duration_of_the_successful_paths():
     "method",
     [js.AMS(200), js.Branching(200, [4, 7], 8), js.LastParticle(100), js.MonteCarlo(20000)],
 )
+@pytest.mark.slow
 def test_reactive_paths_are_those_of_the_run(method):
     problem = M.queue_overflow(10).problem
     paths = js.reactive_paths(KEY, problem, method, count=10_000)
@@ -188,6 +195,7 @@ def test_reactive_paths_thinned():
         np.testing.assert_array_equal(np.append(a[:-1:7], a[-1]), b)
 
 
+@pytest.mark.slow
 def test_quantile_of_a_path():
     found = [js.quantile(key, brownian().problem, 2.848947e-5, AMS) for key in keys(40)]
     assert_mean([q.value for q in found], 6.0)

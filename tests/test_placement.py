@@ -29,6 +29,7 @@ def assert_predicts(profile, problem, method, runs):
     return squares.mean() * np.mean([r.cost for r in results])
 
 
+@pytest.mark.slow
 def test_profile_predicts_and_the_optimiser_lowers_the_measured_variance():
     best, trace = placement.optimize(profile(), 1e5, trace=True)
     assert profile().cost(best.n, best.levels, best.splits) == pytest.approx(1e5, rel=0.01)
@@ -64,6 +65,7 @@ def test_gradients_match_the_closed_form_for_brownian_motion():
     assert np.isfinite(curvature).all() and curvature[0, 1, 1] > 0
 
 
+@pytest.mark.slow
 def test_advice_on_a_profile():
     advice = profile().advise(
         [2.0, 3.0, 3.02, 4.0, 5.0], [7.0, 50.0, 0.15, 7.0, 7.0], unit_cost=True
@@ -72,6 +74,7 @@ def test_advice_on_a_profile():
     assert advice.keep.tolist() == [True, False, False, True, True]
 
 
+@pytest.mark.slow
 def test_a_falling_event_on_inputs():
     fitted = placement.pilot(KEY, tail(-3.5, "<"), 5000)
     assert fitted.log_reach(-2.0) == pytest.approx(np.log(Q(2)), abs=0.15)
@@ -79,6 +82,7 @@ def test_a_falling_event_on_inputs():
     assert_predicts(fitted, tail(-3.5, "<"), best, 200)
 
 
+@pytest.mark.slow
 def test_levels_snap_to_a_lattice():
     best = placement.optimize(placement.pilot(KEY, js.models.queue_overflow(10).problem, 5000), 1e5)
     assert set(best.levels) <= set(range(2, 10)) and len(best.levels) > 2
@@ -91,6 +95,7 @@ def test_a_swelling_population_runs_and_past_capacity_is_a_fault():
         js.estimate(KEY, problem, js.Branching(500, [2.0, 3.0], [100.0, 100.0]))
 
 
+@pytest.mark.slow
 def test_ornstein_uhlenbeck_prediction_and_deformation():
     model, levels = js.models.ornstein_uhlenbeck(), [0.5, 1.0]
     fitted = placement.pilot(KEY, model.problem, 10_000)

@@ -1,0 +1,73 @@
+"""The manual's examples run, its links lead somewhere, and it names the whole interface."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxsplit as js
+
+from .support import ROOT, assert_near
+
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def run_examples(name):
+    """Run a page's blocks in order, in the current folder. CI itself runs the `pip` lines."""
+    names = {}
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", PAGES[name].read_text(), re.M | re.S):
+        assert language in ("python", "sh")
+        if language == "python":
+            exec(compile(code, name, "exec"), names)
+        elif not code.startswith("pip "):
+            subprocess.run(["sh", "-ec", code], check=True, env={**os.environ, "PATH": path})
+    return names
+
+
+@pytest.mark.filterwarnings("error::jaxsplit.ReliabilityWarning")
+@pytest.mark.parametrize("name", [name for name in PAGES if name != "gradients.md"])
+def test_examples_run_without_warning(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(name)
+
+
+def test_the_lightest_design_is_safe_and_lightest():
+    names = run_examples("gradients.md")
+    sigma = np.sqrt(np.log1p(0.1**2))
+    strength = stats.lognorm(sigma, scale=300 * np.exp(-(sigma**2) / 2))
+    loads = np.linspace(50, 500, 4000)
+
+    def log_p(log_areas):
+        first, second = strength.cdf(loads / np.exp(log_areas)[:, None])
+        failing = (first + second - first * second) * stats.gumbel_r(100, 10).pdf(loads)
+        return np.log(integrate.trapezoid(failing, loads))
+
+    found = np.asarray(names["log_areas"], float)
+    assert_near(names["check"].result, np.exp(log_p(found)))
+    # The last steps of the search each see one run, whose relative error is a tenth.
+    assert log_p(found) == pytest.approx(np.log(1e-6), abs=0.1)
+    slopes = np.array([log_p(found + h) - log_p(found - h) for h in 1e-4 * np.eye(2)])
+    weights = np.array([1, 3]) * np.exp(found)
+    assert slopes / slopes.sum() == pytest.approx(weights / weights.sum(), abs=0.03)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[name].read_text()):
+        target = PAGES[name].parent / (file or name)
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_api_page_names_everything_public():
+    words = set(re.findall(r"\w+", PAGES["api.md"].read_text())) | {"__version__"}
+    for module in (js, js.inputs, js.kernels, js.models, js.placement, js.plot):
+        assert set(module.__all__) <= words
