@@ -175,7 +175,7 @@ class Result(Table, Record):
 
     @property
     def acceptance(self) -> Any:
-        """The share of Markov moves accepted above each of `levels`; NaN where none were made."""
+        """The share of Markov moves accepted above each of `levels`; NaN where too few were."""
         return self._per_level(self._runs.acceptance, 1)
 
     def _per_sample(self, tree: Any) -> Any:

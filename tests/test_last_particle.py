@@ -21,6 +21,7 @@ from .support import (
 
 N, P, DELTA = 300, 0.05916, 0.39560
 SMOOTH = -np.log(P / DELTA)
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 @functools.cache
@@ -93,12 +94,12 @@ def test_estimators_coincide_on_a_continuous_score():
 @pytest.mark.parametrize(
     ("problem", "p", "estimator"),
     [
-        (js.Exceedance(jnp.floor, NORMAL, 4), Q(4), "poisson"),
-        (js.Exceedance(jnp.floor, NORMAL, 3), Q(3), "strict"),
-        (js.models.queue_overflow(15).problem, 1 / (2**15 - 1), "non_strict"),
+        (js.Exceedance(lambda x: jnp.floor(4 * x), NORMAL, 16), Q(4), "non_strict"),
+        slow(js.Exceedance(jnp.floor, NORMAL, 4), Q(4), "poisson"),
+        slow(js.Exceedance(jnp.floor, NORMAL, 3), Q(3), "strict"),
+        slow(js.models.queue_overflow(15).problem, 1 / (2**15 - 1), "non_strict"),
     ],
 )
-@pytest.mark.slow
 def test_atoms_with_imperfect_sampling(problem, p, estimator):
     assert_calibrated(repeat(problem, js.LastParticle(500, estimator=estimator), 100), p)
 
@@ -107,6 +108,11 @@ def test_quantile():
     found = [js.quantile(key, tail(None), Q(3), js.LastParticle(300)) for key in keys(100)]
     assert_covers([q.interval() for q in found], 3.0)
     assert_mean([q.value for q in found], 3.0)
+
+
+def test_one_walk_at_a_time_is_not_taken_for_a_stuck_chain():
+    result = js.estimate(KEY, tail(4.0), js.LastParticle(200, batch=1))
+    assert result.reliable and 0.3 < np.nanmean(result.acceptance) < 0.6
 
 
 def test_limits_are_faults():

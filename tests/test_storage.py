@@ -50,7 +50,9 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     method = js.AMS(100, max_levels=20)
     result = js.estimate(KEY, model.problem, method, replicas=2, checkpoint=path)
     assert result._runs.log_p[0] == finished
-    assert_same(result, js.estimate(KEY, model.problem, method, replicas=2))
+    # Releases of JAX round differently, which on a lattice changes no path.
+    unbroken = js.estimate(KEY, model.problem, method, replicas=2)
+    assert (result.p, result.cost) == (pytest.approx(unbroken.p, rel=1e-5), unbroken.cost)
     assert_near(result, model.p)
 
 

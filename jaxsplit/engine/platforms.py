@@ -39,14 +39,12 @@ def _accepted(name: str, value: Any) -> bool:
 def compiler_options(plain: bool = False) -> dict[str, Any]:
     """Options for a top-level `jit`.
 
-    By default XLA leaves the upper half of AVX-512 idle, and copies loop state that it could update
-    in place. Its older code generator compiles in half the time, and its code is as fast for a
-    `plain` program: one with no loop over small vectors.
+    XLA leaves the upper half of AVX-512 idle by default. Its older code generator compiles in half
+    the time, and its code is as fast for a `plain` program: one with no loop over small vectors.
     """
-    wanted: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_copy_insertion_use_region_analysis": True,
-    }
+    # Never add `xla_cpu_copy_insertion_use_region_analysis`: it overwrites loop state that
+    # `LastParticle` still reads.
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if plain:
         wanted["xla_cpu_use_fusion_emitters"] = False
     on_cpu = jax.default_backend() == "cpu"

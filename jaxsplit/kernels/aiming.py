@@ -46,14 +46,16 @@ def fit(states: Array, levels: Array, alive: Array) -> Aim:
     return Aim(jnp.where(good, direction, 0), jnp.where(good, start, 0), good)
 
 
-def redraw(aim: Aim, states: Array, proposals: Array, uniforms: Array) -> Array:
+def redraw(aim: Aim, states: Array, proposals: Array, uniforms: Array) -> tuple[Array, Array]:
     """Replace the coordinate of each pCN proposal along the aim. None crosses `start`.
 
     The normal quantile is slow on a CPU, and its argument would underflow. So the draw is from
     Rayleigh's tail, t times the normal one, with a Metropolis test that nearly always passes.
+    Also returns whether each proposal is a move: with one input, a failed test leaves none.
     """
     before, after = _along(aim.direction, states), _along(aim.direction, proposals)
     drawn = jnp.sqrt(aim.start**2 - 2 * jnp.log(uniforms[0]))
     drawn = jnp.where(uniforms[1] * drawn <= before, drawn, before)
     new = jnp.where(before >= aim.start, drawn, jnp.where(after < aim.start, after, before))
-    return proposals + in_memory(lambda: new - after)[:, None] * aim.direction
+    moves = ~aim.good | (new != before) if states.shape[1] == 1 else jnp.array(True)
+    return proposals + in_memory(lambda: new - after)[:, None] * aim.direction, moves

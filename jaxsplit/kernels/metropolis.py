@@ -88,7 +88,7 @@ class PCN(SelfTuning):
             uniforms = in_memory(
                 lambda: uniform(derive(streams, index, _ASIDE + indices(2)[:, None]))
             )
-            proposals = aiming.redraw(aim, states, proposals, uniforms)
+            return aiming.redraw(aim, states, proposals, uniforms)
         return proposals, jnp.array(True)
 
     def _aim(self, states: Array, levels: Array, alive: Array) -> aiming.Aim | None:

@@ -24,6 +24,8 @@ from ..summary import Curve
 
 SMALLEST_LOG_P = -100 * math.log(10)
 """Unless `max_levels` says otherwise, a run has room to reach this."""
+_FEWEST_MOVES = 50
+"""Fewer say nothing of the acceptance rate, so they are carried over to the next stage."""
 
 
 class Ledger(NamedTuple):
@@ -110,7 +112,8 @@ def record(ledger: Ledger, cut: Cut, exact: bool) -> Ledger:
         ledger.log_weight.value + cut.knots.log_above,
         ledger.variance + jnp.maximum(inflation, 1) * cut.knots.ideal,
     )
-    report, stage, zero = ledger.report, ledger.stages, jnp.zeros((), real())
+    report, stage = ledger.report, ledger.stages
+    telling = report.proposed >= _FEWEST_MOVES
     # An extinct run keeps the figures of its last level, which bound p from above.
     log_weight, ideal, variance, families = choose(
         extinct,
@@ -123,9 +126,11 @@ def record(ledger: Ledger, cut: Cut, exact: bool) -> Ledger:
         ideal=ideal,
         variance=variance,
         families=families,
-        report=report._replace(accepted=zero, proposed=zero),
+        report=choose(telling, report._replace(accepted=0.0, proposed=0.0), report),
         levels=ledger.levels.at[stage].set(cut.level),
-        acceptance=ledger.acceptance.at[stage].set(report.accepted / report.proposed),
+        acceptance=ledger.acceptance.at[stage].set(
+            jnp.where(telling, report.accepted / report.proposed, jnp.nan)
+        ),
         curve=jax.tree.map(lambda table, new: table.at[stage].set(new), ledger.curve, row),
     )
     enough = log_weight.value + 5 * jnp.sqrt(variance) < ledger.log_enough
