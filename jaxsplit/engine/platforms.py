@@ -17,7 +17,7 @@ class Settings(NamedTuple):
     """Select by sorting, in place of bisection, whose loop a GPU would pay launches for."""
 
 
-CPU = Settings(path_lanes=128, point_lanes=512, block_numbers=2**17, sort=False)
+CPU = Settings(path_lanes=192, point_lanes=512, block_numbers=2**17, sort=False)
 ACCELERATOR = Settings(path_lanes=2**14, point_lanes=2**16, block_numbers=2**26, sort=True)
 
 

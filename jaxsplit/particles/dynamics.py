@@ -35,15 +35,17 @@ class Euler(Record):
     def time(self, step: Array) -> Array:
         return step.astype(real()) * self.dt
 
-    def draws(self, streams: Stream, age: Array, length: int) -> Array:
-        """The normals of `length` steps, with the steps first and the lanes at `axis`."""
+    def _pairs(self, streams: Stream, age: Array, length: int) -> Array:
         motion = jnp.arange(self.coefficients.output[1].shape[-1], dtype=jnp.uint32)
         pair = age // 2 + indices(length // 2)[:, None]
         if self.axis == 0:
             column = Stream(streams.high[:, None], streams.low[:, None])
-            pairs = normal_pairs(column, pair[..., None], motion)
-        else:
-            pairs = normal_pairs(streams, pair[:, None], motion[:, None])
+            return normal_pairs(column, pair[..., None], motion)
+        return normal_pairs(streams, pair[:, None], motion[:, None])
+
+    def draws(self, streams: Stream, age: Array, length: int) -> Array:
+        """The normals of `length` steps, with the steps first and the lanes at `axis`."""
+        pairs = self._pairs(streams, age, length)
         return jnp.stack([pairs.real, pairs.imag], 1).reshape(length, *pairs.shape[1:])
 
     def _step(self, step: Array, x: Tree, normals: Array) -> Tree:
@@ -56,10 +58,15 @@ class Euler(Record):
     ) -> Tree:
         """The states after each of `length` steps, with the lanes at `axis` of each."""
         advance = jax.vmap(self._step, (0, self.axis, self.axis), self.axis)
+        pairs = self._pairs(streams, age, length)
+
+        def one(index: Array, x: Tree) -> Tree:
+            pair = lax.dynamic_index_in_dim(pairs, index >> 1, keepdims=False)
+            return advance(step + index, x, jnp.where(index & 1, pair.imag, pair.real))
+
         return _unroll(
-            lambda i, x, z: advance(step + i, x, z),
+            one,
             state,
-            self.draws(streams, age, length),
             length,
             self.axis,
             ended if self.coefficients.program.uses("while") else None,
@@ -106,9 +113,8 @@ class Chain(Record):
         """The states after each of `length` steps, with the lanes at `axis` of each."""
         advance = jax.vmap(self.step, (0, 0, self.axis), self.axis)
         return _unroll(
-            lambda i, x, _: advance(streams, (age + i).astype(jnp.uint32), x),
+            lambda i, x: advance(streams, (age + i).astype(jnp.uint32), x),
             state,
-            None,
             length,
             self.axis,
             ended if self.step.program.uses("while") else None,
@@ -120,9 +126,8 @@ class Chain(Record):
 
 
 def _unroll(
-    advance: Callable[[Array, Tree, Any], Tree],
+    advance: Callable[[Array, Tree], Tree],
     state: Tree,
-    noise: Any,
     length: int,
     axis: int,
     ended: Ended | None,
@@ -134,15 +139,14 @@ def _unroll(
     def move(tree: Tree, source: int, destination: int) -> Tree:
         return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
 
-    def one(x: Tree, inputs: Any) -> tuple[Tree, Tree]:
-        index, z = inputs
-        x = advance(index, x, z)
+    def one(x: Tree, index: Array) -> tuple[Tree, Tree]:
+        x = advance(index, x)
         if ended is None:
             return x, x
         rows = move(x, axis, 0)
         return move(choose(ended(step + index + 1, rows), state, rows), 0, axis), x
 
-    return lax.scan(one, move(state, 0, axis), (indices(length), noise))[1]
+    return lax.scan(one, move(state, 0, axis), indices(length))[1]
 
 
 def _flat(name: str, value: Any, x: Tree) -> Array:
