@@ -15,6 +15,7 @@ from ..engine import platforms
 from ..engine.arrays import Tree, choose, in_memory, indices, put, real, size, some, take, zeros
 from ..engine.lanes import Progress, drain
 from ..engine.noise import Stream, derive, members, uniform
+from ..engine.packing import pack, unpack
 from ..records import Record, static
 from ..status import Status
 from .course import Course, Point
@@ -111,11 +112,11 @@ class Paths(Record):
 
         def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
             ended = (lane.best, lane.birth, lane.now, lane.spared)
-            return put(results, take(order.slots, jobs), ended, done)
+            return put(results, take(order.slots, jobs), pack(ended), done)
 
         results = (into.level, into.body.birth, into.body.end, into.body.spared)
-        pool = drain(order.total, width, load, advance, store, results)
-        level, birth, end, spared = pool.results
+        pool = drain(order.total, width, load, advance, store, pack(results))
+        level, birth, end, spared = unpack(pool.results, results)
         streams = order.place(into.body.stream, members(stream, indices(order.slots.size)))
         failed = take(pool.lanes, jnp.argmax(pool.failed))
         report = Report.empty(failed.now.state)._replace(
