@@ -112,7 +112,7 @@ def record(ledger: Ledger, cut: Cut, exact: bool) -> Ledger:
         ledger.log_weight.value + cut.knots.log_above,
         ledger.variance + jnp.maximum(inflation, 1) * cut.knots.ideal,
     )
-    report, stage = ledger.report, ledger.stages
+    report, stage, zero = ledger.report, ledger.stages, jnp.zeros((), real())
     telling = report.proposed >= _FEWEST_MOVES
     # An extinct run keeps the figures of its last level, which bound p from above.
     log_weight, ideal, variance, families = choose(
@@ -126,7 +126,7 @@ def record(ledger: Ledger, cut: Cut, exact: bool) -> Ledger:
         ideal=ideal,
         variance=variance,
         families=families,
-        report=choose(telling, report._replace(accepted=0.0, proposed=0.0), report),
+        report=choose(telling, report._replace(accepted=zero, proposed=zero), report),
         levels=ledger.levels.at[stage].set(cut.level),
         acceptance=ledger.acceptance.at[stage].set(
             jnp.where(telling, report.accepted / report.proposed, jnp.nan)

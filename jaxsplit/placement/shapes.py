@@ -124,7 +124,8 @@ def conformal_map(density: Callable[[Any], Any], radius: float) -> ConformalMap:
 def _starlike_map(density: CircularDensity, radius: float) -> ConformalMap:
     """The map of the density, mixed with as little of the uniform one as keeps it starlike."""
     for share in np.linspace(0, 1, 21):
-        found = conformal_map(lambda x, s=share: (1 - s) * density(x) + s / (2 * np.pi), radius)
+        mixed = (1 - share) * density.values + share / (2 * np.pi)
+        found = conformal_map(CircularDensity(mixed, density.concentration), radius)
         x, y = found.boundary.T
         if np.all(np.diff(np.unwrap(np.arctan2(y, x))) > 0):
             break
