@@ -13,7 +13,7 @@ from ..engine.resampling import by_weight
 from ..particles.paths import SPARED
 from .method import Stage
 
-DEPTH = 4.0
+DEPTH = 3.0
 
 
 def begin(stage: Stage) -> Stage:
