@@ -31,6 +31,7 @@ from .pilots import Renewing, died_out, watch
 
 _KEEP = 0.4
 _WIDTH = 16
+_DECAY = 0.05
 _BATCH = 512
 _ROWS = 2**16
 """Pairs drawn from each round for training."""
@@ -121,15 +122,30 @@ def _collect(run: Watch, generator: np.random.Generator) -> _Pairs:
     return jax.tree.map(lambda x: x[rows], pairs)
 
 
-@functools.partial(jax.jit, static_argnums=(4,))
+@functools.partial(jax.jit, static_argnums=(4, 7))
 def _train(
-    key: Array, model: Traced, weights: Any, pairs: _Pairs, steps: int, warm: Array, rate: Array
+    key: Array,
+    model: Traced,
+    weights: Any,
+    pairs: _Pairs,
+    steps: int,
+    warm: Array,
+    rate: Array,
+    network: bool,
 ) -> Any:
     """Fit `model(weights, t, x)`: for `warm` steps to the generations' means, then to itself."""
     import optax
 
+    # The hidden layers decay, so that where no recent pilot went the guide is nearly linear. A
+    # hollow left there would keep later pilots away, and so never be filled.
+    decaying = jax.tree.map_with_path(
+        lambda path, _: network and any(x in str(path) for x in ("layers", "output")), weights
+    )
     optimiser = optax.chain(
-        optax.clip_by_global_norm(10.0), optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02))
+        optax.clip_by_global_norm(10.0),
+        optax.adamw(
+            optax.cosine_decay_schedule(rate, steps, 0.02), weight_decay=_DECAY, mask=decaying
+        ),
     )
     values = jax.vmap(model, (None, 0, 0))
     # Without a floor, a value and its target can chase each other down for ever.
@@ -148,7 +164,7 @@ def _train(
         weights, state = carry
         rows = jax.random.randint(jax.random.fold_in(key, index), (_BATCH,), 0, pairs.hit.size)
         slope = jax.grad(loss)(weights, take(pairs, rows), index < warm)
-        updates, state = optimiser.update(slope, state)
+        updates, state = optimiser.update(slope, state, weights)
         return (optax.apply_updates(weights, updates), state), None
 
     return lax.scan(step, (weights, optimiser.init(weights)), indices(steps))[0][0]
@@ -232,11 +248,22 @@ def learn_guide(
     weights, one = (guide.params, guide._line), like(take(trials[0].pairs.before, jnp.int32(0)))
     model = trace("family", Partial(_value, guide.family), like(weights), *one)
     for number in range(rounds):
-        sound = [t.pairs for t in trials if t.result.status == Status.OK] or [trials[-1].pairs]
+        # A poor guide's pilot misses rare successes, which would teach that there are none.
+        merits = list(map(_merit, trials))
+        sound = [t.pairs for t, x in zip(trials, merits, strict=True) if x >= max(merits) / 2]
         # The latest three pilots, or repeats of them, so that training compiles once.
         pool = jax.tree.map(lambda *x: np.concatenate(x), *(sound[::-1] * 3)[:3])
         warm = jnp.int32(steps // 10 * (number == 0))
-        weights = _train(keys(), model, weights, pool, steps, warm, real().type(rate))
+        weights = _train(
+            keys(),
+            model,
+            weights,
+            pool,
+            steps,
+            warm,
+            real().type(rate),
+            isinstance(family, Network),
+        )
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(weights)):
             raise ValueError(
                 "Training came to NaN. Lower `learning_rate`, and check that `family` and its "
@@ -246,9 +273,13 @@ def learn_guide(
     return _best(trials)
 
 
+def _merit(trial: _Trial) -> float:
+    return trial.result.families * (trial.result.status == Status.OK)
+
+
 def _best(trials: list[_Trial]) -> Guide:
     """The last guide whose pilot kept nearly as many families as any other's."""
-    families = [t.result.families * (t.result.status == Status.OK) for t in trials[1:]]
+    families = list(map(_merit, trials[1:]))
     if not max(families):
         raise died_out("learn_guide")
     best = [t for t, x in zip(trials[1:], families, strict=True) if x > max(families) / 1.5][-1]
