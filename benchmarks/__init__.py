@@ -1,0 +1,1 @@
+"""Speed, scaling and calibration. `python -m benchmarks` writes docs/benchmarks.md."""

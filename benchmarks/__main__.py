@@ -1,0 +1,80 @@
+"""Run each section in a process of its own, and put its report on the benchmark page."""
+
+import argparse
+import os
+import platform
+import re
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PAGE = ROOT / "docs" / "benchmarks.md"
+SECTIONS = {
+    "paths": "Speed on paths",
+    "subset": "Subset simulation beside OpenTURNS",
+    "calibration": "Calibration",
+    "walks": "The last particle",
+    "counting": "Counting",
+    "placement": "Threshold placement",
+    "lipschitz": "Lipschitz bounds",
+    "gradients": "Gradients",
+    "long_runs": "Devices and long runs",
+}
+INTRODUCTION = """# Benchmarks
+
+`pip install ".[bench]" && python -m benchmarks` writes this page, in about 90 minutes. It needs
+Linux, two cores and a C compiler. Name a section, as in `python -m benchmarks paths`, to redo it.
+
+Everything runs in float32, pinned to one core unless it says otherwise. Times leave out
+compilation; contenders take turns in one process, and the median counts. Relative MSE is the mean
+of (estimate / truth - 1)^2, and ± gives one standard error. GPU speed is unmeasured: with a GPU,
+run `python -m benchmarks.accelerator`.
+"""
+
+
+def machine() -> str:
+    names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    versions = (f"{x} {metadata.version(x)}" for x in ("jax", "numpy", "numba", "openturns"))
+    return (
+        f"Machine: {names[0] if names else platform.machine()}, {os.cpu_count()} cores. "
+        f"Python {platform.python_version()}, {', '.join(versions)}.\n"
+    )
+
+
+def run(name: str, cores: list[int]) -> str:
+    return subprocess.run(
+        [sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"],
+        cwd=ROOT,
+        env={**os.environ, "JAX_PLATFORMS": "cpu"},
+        preexec_fn=lambda: os.sched_setaffinity(0, cores if name == "long_runs" else cores[:1]),
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    ).stdout
+
+
+def write(name: str, report: str) -> None:
+    """Replace one section. Those from another machine or other versions are dropped."""
+    head, *parts = re.split(r"^## (.*)\n", PAGE.read_text() if PAGE.exists() else "", flags=re.M)
+    reports = dict(zip(parts[::2], parts[1::2], strict=True)) if machine() in head else {}
+    reports[SECTIONS[name]] = report
+    body = (f"## {x}\n\n{reports[x].strip()}\n" for x in SECTIONS.values() if x in reports)
+    PAGE.write_text("\n".join([INTRODUCTION, machine(), *body]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no section is named {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    for name in names:
+        report = run(name, sorted(os.sched_getaffinity(0)))
+        print(f"## {SECTIONS[name]}\n\n{report}", flush=True)
+        write(name, report)
+
+
+if __name__ == "__main__":
+    main()

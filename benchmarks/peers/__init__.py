@@ -1,0 +1,1 @@
+"""What a capable user would write, or install, in place of jaxsplit."""
