@@ -1,4 +1,4 @@
-"""AMS on paths: beside Numba and C, as it grows, and with roulette."""
+"""AMS on paths: beside Numba and C, and as it grows."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -64,18 +64,6 @@ def from_cold(n: int, dt: float, top: float = 12.0, again: bool = True) -> list[
     return [f"{n:,}", dt, imported, first, *later, megabytes]
 
 
-def roulette() -> Iterator[list[Any]]:
-    for n, count in ((2000, 400), (10_000, 200)):
-        calls = [estimator(BROWNIAN.problem, js.AMS(n, roulette=on)) for on in (False, True)]
-        laps = race([lambda seed, f=f: tools.outcome(f(seed)) for f in calls], count)
-        products = [tools.mse(runs, BROWNIAN.p) * seconds for seconds, runs in laps]
-        for name, (seconds, runs), product in zip(("off", "on"), laps, products, strict=True):
-            figures = [*tools.quality(runs, BROWNIAN.p), tools.cost(runs), seconds]
-            gain = products[0] / product
-            shown = f"{gain:.2f} ± {gain * 2 / count**0.5:.2f}" if name == "on" else ""
-            yield [f"{n:,}", count, name, *figures, shown]
-
-
 def main() -> None:
     say("""AMS with keep 0.75 and dt 0.01, 15 runs each. The peers store each path's records,
     and so replay nothing; jaxsplit's steps include its replays. C makes its noise in vectorised
@@ -89,8 +77,6 @@ def main() -> None:
         "n | dt | Import, s | First result, s | Of which compiling | Later runs, s | Memory, MB",
         [*(from_cold(*size) for size in sizes), from_cold(1_000_000, 0.01, again=False)],
     )
-    say("Russian roulette on the same problem. The gain is in relative MSE times seconds.")
-    table(f"n | Runs | Roulette | {tools.QUALITY} | Steps | Seconds | Gain", roulette())
 
 
 if __name__ == "__main__":

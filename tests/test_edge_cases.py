@@ -191,7 +191,6 @@ WALK = js.Diffusion(lambda t, x: 0.0, 1.0, 0.1)
         ("method", lambda: run(PATH, js.SubsetSimulation(100))),
         ("guide", lambda: run(tail(1), js.AMS(100, guide=max))),
         ("kernel", lambda: run(PATH, js.AMS(100, kernel=js.kernels.PCN()))),
-        ("roulette", lambda: run(tail(1), js.AMS(100, roulette=True))),
         ("replicas", lambda: run(PATH, replicas=0)),
         ("max_cost", lambda: run(PATH, max_cost=10)),
         ("checkpoint", lambda: run(PATH, checkpoint="no/such/folder/run")),

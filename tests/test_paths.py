@@ -89,30 +89,6 @@ def test_continuous_monitoring_removes_the_bias_and_variance_follows_theorem_2()
     assert_variance([r.p / model.p for r in results], theorem / 200)
 
 
-@pytest.mark.slow
-def test_roulette_is_unbiased_and_saves_steps():
-    model = M.queue_overflow(30)
-    results = repeat(model.problem, js.AMS(1000, roulette=True), 300)
-    assert_calibrated(results, model.p)
-    assert results[0].cost < 0.8 * js.estimate(KEY, model.problem, AMS).cost
-
-
-@pytest.mark.slow
-def test_roulette_weights_carry_paths_that_must_fall_back():
-    # Half of the successes dive to 1 after reaching 12, where a coin decides, and climb for free.
-    def step(key, state):
-        x, phase = state
-        heads = jax.random.bernoulli(key)
-        phase = jnp.where((phase == 0) & (x == 12), 1 + heads, phase)
-        phase = jnp.where((phase == 1) & (x <= 1), 2, phase)
-        move = jnp.select([phase == 0, phase == 1], [jnp.where(heads, 1.0, -99.0), -1 / 8], 1.0)
-        return x + move, phase
-
-    problem = js.FirstPassage(js.MarkovChain(step), (1.0, 0), lambda s: s[0], 20.0, floor=0.0)
-    results = repeat(problem, js.AMS(1000, roulette=True), 100)
-    assert_mean([r.p for r in results], 2.0**-11)
-
-
 @pytest.mark.quick
 def test_the_answer_does_not_depend_on_the_lanes():
     a, b = (js.estimate(KEY, brownian().problem, js.AMS(1000, lanes=n)) for n in (None, 7))

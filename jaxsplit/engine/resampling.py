@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import count, indices, real, take
-from .noise import Stream, below, uniform
+from .arrays import count, indices, real
+from .noise import Stream, below
 from .selection import positions
 
 
@@ -15,17 +15,6 @@ def take_turns(bits: Stream, alive: Array, length: int) -> Array:
     """
     survivors = jnp.maximum(count(alive), 1)
     return positions(alive)[(below(bits, survivors) + indices(length)) % survivors]
-
-
-def by_weight(bits: Stream, weights: Array, total: Array) -> Array:
-    """Parents for the first `total` children, by systematic resampling."""
-    ends = jnp.cumsum(weights)
-    marks = (indices(weights.size) + uniform(bits)) / jnp.maximum(total, 1) * ends[-1]
-    parents = jnp.searchsorted(ends, marks).astype(jnp.int32)
-    # Rounding in the sum must never pick a particle that has no weight.
-    return jnp.where(
-        take(weights, parents) > 0, parents, jnp.argmax(weights).astype(jnp.int32)
-    ).clip(max=weights.size - 1)
 
 
 def rounding_overlap(survivors: Array, total: Array | int) -> Array:

@@ -11,9 +11,7 @@ from ..engine.noise import Stream
 from ..engine.resampling import rounding_overlap, take_turns
 from ..engine.selection import kth_smallest, positions, successor
 from ..particles.protocol import Order, Space
-from ..problems import FirstPassage
 from ..records import static
-from . import roulette
 from .method import Method, Stage, add_overlap, carry_out, cut, found, knot_count, room
 
 
@@ -32,8 +30,6 @@ class AMS(Method):
         keep: The share of them that survives a stage, ties aside.
         guide: `guide(t, x)` orders paths in place of the score. It never changes the event.
         kernel: How inputs are moved; see `js.kernels`.
-        roulette: Stop nine in ten of the paths that fall far below the level, and weight the
-            tenth. It stays unbiased, and pays where failed paths take long to end.
         max_levels: More levels than this is a fault. The default reaches p = 1e-100.
         lanes: How many particles advance together. It affects speed alone.
 
@@ -49,23 +45,12 @@ class AMS(Method):
     _: KW_ONLY
     guide: Any = None
     kernel: Any = None
-    roulette: bool = static(default=False)
     max_levels: int | None = static(default=None)
     lanes: int | None = static(default=None)
 
-    def _check(self, problem: Any) -> None:
-        if not isinstance(self.roulette, bool):
-            raise TypeError(f"`roulette` must be True or False, not {self.roulette!r}.")
-        if self.roulette and (not isinstance(problem, FirstPassage) or self.kernel is not None):
-            raise ValueError(
-                "`roulette` cuts branching paths short, so it needs a `FirstPassage` problem and "
-                "no `kernel`. Leave it out."
-            )
-
     def _init(self, space: Space, stream: Stream, log_enough: Array) -> Stage:
         stages = room(self.max_levels, round(self.keep * self.n) / self.n)
-        stage = found(space, stream, self.n, stages, knot_count(self.keep), log_enough)
-        return roulette.begin(stage) if self.roulette else stage
+        return found(space, stream, self.n, stages, knot_count(self.keep), log_enough)
 
     def _select(self, space: Space, stage: Stage) -> tuple[Stage, Array, Array]:
         """Make the ordered particles; return the survivors of the next level, and that level."""
@@ -77,11 +62,6 @@ class AMS(Method):
         stage, survivors, level = self._select(space, stage)
         killed = jnp.where(stage.ledger.running, count(~survivors), 0)
         slots, parents = positions(~survivors), take_turns(stage.draw(1), survivors, self.n)
-        target = successor(level)
-        stage = stage._replace(order=Order(slots, parents, jnp.full(self.n, target), killed))
-        if self.roulette:
-            stage = roulette.share_out(stage, survivors, target)
-        family = stage.order.place(stage.family, stage.family[stage.order.parents])
-        return add_overlap(
-            stage._replace(family=family), rounding_overlap(count(survivors), self.n)
-        )
+        order = Order(slots, parents, jnp.full(self.n, successor(level)), killed)
+        stage = stage._replace(order=order, family=order.place(stage.family, stage.family[parents]))
+        return add_overlap(stage, rounding_overlap(count(survivors), self.n))

@@ -14,16 +14,13 @@ from jax import Array
 from ..engine import platforms
 from ..engine.arrays import Tree, choose, in_memory, indices, put, real, size, some, take, zeros
 from ..engine.lanes import Progress, drain
-from ..engine.noise import Stream, derive, members, uniform
+from ..engine.noise import Stream, members
 from ..engine.packing import pack, unpack
 from ..records import Record, static
 from ..status import Status
 from .course import Course, Point
 from .dynamics import Euler
 from .protocol import Order, Particles, Renewed, Report, founding_order
-
-SPARED = 0.1
-"""The chance that a path goes on after the roulette."""
 
 
 class Path(NamedTuple):
@@ -32,8 +29,6 @@ class Path(NamedTuple):
     end: Point
     heritage: Tree = None
     """What a subclass of `Paths` hands down from parent to child."""
-    spared: Array | None = None
-    """With roulette: the best level that the path had when it was spared, or +inf."""
 
 
 class _Lane(NamedTuple):
@@ -43,7 +38,6 @@ class _Lane(NamedTuple):
     best: Array
     replaying: Array
     status: Array
-    spared: Array | None
 
 
 class Paths(Record):
@@ -65,12 +59,8 @@ class Paths(Record):
         settings, numbers = platforms.settings(), size(self.course.start.output)
         room = settings.block_numbers // numbers
         lanes = self.lanes or min(settings.path_lanes, max(16, room // 16), -(-jobs // 16) * 16)
-        return lanes, min(self._period, 2 ** max(1, (room // lanes).bit_length() - 1))
-
-    @property
-    def _period(self) -> int:
-        """The longest block. Every block length divides it."""
-        return 64 if isinstance(self.course.dynamics, Euler) else 16
+        longest = 64 if isinstance(self.course.dynamics, Euler) else 16
+        return lanes, min(longest, 2 ** max(1, (room // lanes).bit_length() - 1))
 
     def begin(self, stream: Stream, n: int) -> tuple[Renewed, Order]:
         # The first generation is left to `renew`. A path and its replays then share one compiled
@@ -102,21 +92,19 @@ class Paths(Record):
             fork, inherited = take((forks, source.body.stream), take(order.parents, jobs))
             replaying = fork.level < take(order.targets, jobs)
             streams = choose(replaying, inherited, members(stream, jobs))
-            spared = None if into.body.spared is None else jnp.full(jobs.shape, jnp.inf, real())
-            return _Lane(fork, streams, fork, fork.level, replaying, jnp.zeros_like(jobs), spared)
+            return _Lane(fork, streams, fork, fork.level, replaying, jnp.zeros_like(jobs))
 
         def advance(lane: _Lane, jobs: Array) -> Progress:
-            own = members(stream, jobs)
-            progress = self._advance(lane, own, take(order.targets, jobs), top, length)
-            return progress if lane.spared is None else self._gamble(progress, own, tuning)
+            own, targets = members(stream, jobs), take(order.targets, jobs)
+            return self._advance(lane, own, targets, top, length)
 
         def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
-            ended = (lane.best, lane.birth, lane.now, lane.spared)
+            ended = (lane.best, lane.birth, lane.now)
             return put(results, take(order.slots, jobs), pack(ended), done)
 
-        results = (into.level, into.body.birth, into.body.end, into.body.spared)
+        results = (into.level, into.body.birth, into.body.end)
         pool = drain(order.total, width, load, advance, store, pack(results))
-        level, birth, end, spared = unpack(pool.results, results)
+        level, birth, end = unpack(pool.results, results)
         streams = order.place(into.body.stream, members(stream, indices(order.slots.size)))
         failed = take(pool.lanes, jnp.argmax(pool.failed))
         report = Report.empty(failed.now.state)._replace(
@@ -124,18 +112,8 @@ class Paths(Record):
             lane_steps=pool.blocks.astype(real()) * float(width * length),
             status=jnp.where(some(pool.failed), failed.status, jnp.int32(Status.RUNNING)),
         )
-        paths = Path(birth, streams, end, into.body.heritage, spared)
+        paths = Path(birth, streams, end, into.body.heritage)
         return Renewed(Particles(level, paths), tuning, report)
-
-    def _gamble(self, progress: Progress, own: Stream, floor: Array) -> Progress:
-        """Russian roulette, once for each path that is found at or below `floor`."""
-        lane = progress.lanes
-        age = lane.now.step - lane.birth.step
-        due = (age % self._period == 0) & (age > 0) & ~lane.replaying & ~progress.finished
-        due &= (lane.now.level <= floor) & (lane.spared == jnp.inf)
-        lucky = uniform(derive(own, 2**32 - 1, 2**30)) <= SPARED
-        lane = lane._replace(spared=jnp.where(due & lucky, lane.best, lane.spared))
-        return progress._replace(lanes=lane, finished=progress.finished | due & ~lucky)
 
     def block(self, at: Point, birth: Point, streams: Stream, length: int) -> Tree:
         """The next `length` states of the paths that were born at `birth` and are now `at`."""
@@ -189,7 +167,6 @@ class Paths(Record):
             jnp.where(moving, jnp.maximum(lane.best, highest), lane.best),
             replaying,
             status,
-            lane.spared,
         )
         return Progress(lane, done, status != 0, jnp.where(moving, last + 1, 0))
 
