@@ -13,6 +13,11 @@ from .records import Record, settle, static
 EVENTS = (">=", ">", "<=", "<")
 
 
+def orient(event: str) -> int:
+    """The sign that turns the user's scores into levels, which rise towards the event."""
+    return -1 if event.startswith("<") else 1
+
+
 def _optional(name: str, value: Any, check: Callable[[str, Any], Any] = checks.numbers) -> Any:
     return None if value is None else checks.scalar(name, value, check)
 

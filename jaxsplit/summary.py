@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from .problems import orient
+
 
 class Curve(NamedTuple):
     """Knots of the tail curve, a row for each stage. Unused rows hold +inf levels."""
@@ -55,7 +57,7 @@ class Request(NamedTuple):
 
     @property
     def sign(self) -> int:
-        return -1 if self.event.startswith("<") else 1
+        return orient(self.event)
 
 
 class Walks(NamedTuple):

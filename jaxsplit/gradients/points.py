@@ -19,9 +19,10 @@ from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.structure import Joint
 from ..kernels import Custom
-from ..kernels.target import Target, orient
+from ..kernels.target import Target
 from ..methods.method import Stage
 from ..particles.points import Points
+from ..problems import orient
 from ..records import evolve
 from .terms import GROUPS, Slope, group_sums, moves, parameters, ratio, refuse
 

@@ -10,14 +10,9 @@ from ..blackboxes import Blackbox
 from ..engine.arrays import Tree, real
 from ..engine.selection import successor
 from ..inputs.structure import Joint
-from ..problems import Exceedance
+from ..problems import Exceedance, orient
 from ..records import Record, static
 from ..tracing import Traced, real_scalar, trace
-
-
-def orient(event: str) -> int:
-    """The sign that turns the user's scores into levels, which rise towards the event."""
-    return -1 if event.startswith("<") else 1
 
 
 class Target(Record):

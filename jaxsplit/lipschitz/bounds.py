@@ -10,9 +10,8 @@ import numpy as np
 
 from .. import archive, checks, uncertainty
 from ..formatting import Table
-from ..kernels.target import orient
 from ..methods.job import refuse_tracers
-from ..problems import EVENTS
+from ..problems import EVENTS, orient
 from ..records import Record
 from ..status import ReliabilityWarning
 from .calls import Caller, Constant

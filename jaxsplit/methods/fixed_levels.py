@@ -12,8 +12,8 @@ from .. import checks
 from ..engine.arrays import count, indices, real, take
 from ..engine.noise import Stream, derive, uniform
 from ..engine.resampling import repeat, rounding_overlap, take_turns
-from ..kernels.target import orient
 from ..particles.protocol import Order, Space, founding_order
+from ..problems import orient
 from ..records import evolve, settle, static
 from ..status import Status
 from .ledger import end

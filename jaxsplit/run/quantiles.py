@@ -11,11 +11,10 @@ import numpy as np
 from .. import checks, tails, uncertainty
 from ..formatting import Table, scientific
 from ..gradients.rules import differentiable_quantile
-from ..kernels.target import orient
 from ..methods.fixed_levels import FixedLevels
 from ..methods.job import check_problem, choose_method, make_job, under_trace
 from ..methods.method import Method
-from ..problems import Problem
+from ..problems import Problem, orient
 from ..records import Record, evolve
 from ..result import Result
 from ..status import ReliabilityWarning, Status
