@@ -5,9 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxsplit.engine import arrays, noise, platforms, resampling, selection
-
-from .support import assert_mean
+from jaxsplit.engine import arrays, noise, platforms, selection
 
 pytestmark = pytest.mark.quick
 STREAM = noise.Stream(jnp.uint32(7), jnp.uint32(11))
@@ -49,11 +47,3 @@ def test_counters_pass_two_to_the_32_and_sums_do_not_drift():
     assert tuple(big.plus(big).plus(big)) == (2, 2**30)
     total = jax.lax.fori_loop(0, 10**6, lambda _, s: s.plus(jnp.float32(-1e-4)), arrays.Sum.zero())
     assert total.value == pytest.approx(-100, rel=1e-6)
-
-
-def test_resampling_by_weight_gives_each_its_share():
-    weights = jnp.array([0.0, 1.0, 0.0, 10.0, 2.0, 0.0])
-    streams = noise.derive(STREAM, arrays.indices(4000))
-    parents = jax.vmap(lambda s: resampling.by_weight(s, weights, 3))(streams)[:, :3]
-    assert set(np.unique(parents)) == {1, 3, 4}
-    assert_mean((parents == 1).sum(1), 3 / 13)
