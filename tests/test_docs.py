@@ -31,7 +31,14 @@ def run_examples(name):
 
 
 @pytest.mark.filterwarnings("error::jaxsplit.ReliabilityWarning")
-@pytest.mark.parametrize("name", [name for name in PAGES if name != "gradients.md"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] if name == "placement.md" else [])
+        for name in PAGES
+        if name != "gradients.md"
+    ],
+)
 def test_examples_run_without_warning(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(name)

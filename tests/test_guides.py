@@ -24,5 +24,8 @@ def test_a_users_family():
         return queues[1] + weight * queues[0]
 
     guide = js.placement.learn_guide(jax.random.key(1), TANDEM.problem, family, 0.0, rounds=2)
-    # Far from the walls the committor grows as 2**first * 3**second.
-    assert abs(guide.params - np.log(2) / np.log(3)) < 0.1
+    # From the score alone, it must come to do as well as the weight 1/2, whose MSE is 0.105.
+    results = repeat(TANDEM.problem, js.AMS(1000, guide=guide), 100)
+    assert_calibrated(results, TANDEM.p)
+    errors = np.array([(r.p / TANDEM.p - 1) ** 2 for r in results])
+    assert errors.mean() < 0.105 + 2 * errors.std() / 10 < 0.2

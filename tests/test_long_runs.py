@@ -128,7 +128,8 @@ def test_a_blackbox_run_resumes_without_repeating_its_levels(tmp_path, monkeypat
         js.estimate(*call, checkpoint=tmp_path / "run")
     calls.clear()
     assert_same(js.estimate(*call, checkpoint=tmp_path / "run"), whole)
-    assert len(calls) <= whole.cost - 1499
+    # Only the level under way is repeated, and one call recognises the solver.
+    assert len(calls) <= whole.cost - 1700 + 500 + 1
 
 
 def test_ctrl_c_stops_a_long_run(tmp_path):

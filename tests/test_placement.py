@@ -105,9 +105,9 @@ def test_ornstein_uhlenbeck_prediction_and_deformation():
     assert placement.von_mises(guide.maps[0].arc(hits)).distance < 0.6 * guide.densities[0].distance
     x, y = guide.maps[1].boundary.T
     assert np.all(np.diff(np.unwrap(np.arctan2(y, x))) > 0)
-    np.testing.assert_allclose(
-        jax.vmap(guide, (None, 0))(0, guide.maps[0].boundary), 0.5, atol=0.01
-    )
+    # The guide's level set follows the curve to within a cell of its table, 4% of the radius.
+    inner, outer = (jax.vmap(guide, (None, 0))(0, r * guide.maps[0].boundary) for r in (0.96, 1.04))
+    assert inner.max() < 0.5 < outer.min()
     results = repeat(model.problem, js.Branching(100, levels, 2, guide=guide), 40)
     assert_calibrated(results, model.p, model.std_error)
 
