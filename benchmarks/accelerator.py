@@ -15,8 +15,10 @@ from . import tools
 
 def rows() -> Iterator[list[Any]]:
     paths, inputs = js.models.drifted_brownian(6.0), js.models.linear(10)
-    for n in (10_000, 100_000 if jax.default_backend() == "cpu" else 1_000_000):
-        methods = [js.AMS(n, lanes=lanes) for lanes in (None, 2**10, 2**17)]
+    on_cpu = jax.default_backend() == "cpu"
+    for n in (10_000, 100_000 if on_cpu else 1_000_000):
+        widths = (None, 2**10) if on_cpu else (None, 2**10, min(n, 2**17))
+        methods = [js.AMS(n, lanes=lanes) for lanes in widths]
         for model, method in [*((paths, m) for m in methods), (inputs, js.SubsetSimulation(n))]:
             ((seconds, runs),) = tools.race([tools.estimator(model.problem, method)], 3)
             lanes = getattr(method, "lanes", None) or "default"
