@@ -46,6 +46,7 @@ def files() -> Iterator[list[Any]]:
             found = js.count(key(0), formula)
             shown = "{:.4g} [{:.4g}, {:.4g}]".format(found.count, *found.interval())
             shown += "" if found.reliable else ", flagged"
+            shown += ", which starts at the solutions found" if found.note else ""
             shown = shown if len(found.solutions) else "none found"
         except js.SimulationError as error:
             shown = f"fault: `{error.status.name}`"

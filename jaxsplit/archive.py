@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import secrets
 import zipfile
 import zlib
 from pathlib import Path
@@ -43,9 +44,9 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any])
     text = json.dumps({"format": "jaxsplit", "version": VERSION, "kind": kind, **header})
     members = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
     path = path.resolve()
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.partial")
     try:
-        with open(partial, "wb") as file:
+        with open(partial, "xb") as file:
             with zipfile.ZipFile(file, "w") as bundle:
                 for name, array in members.items():
                     with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -1,11 +1,22 @@
 """Argument checks. Each message names the argument and says what would do."""
 
+import inspect
 import operator
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import numpy as np
+
+from .status import ReliabilityWarning
+
+_NAMES = {
+    "t": {"t", "time", "tt", "_t", "t_"},
+    "x": {"x", "y", "z", "q", "u", "state", "states", "pos", "position", "_x"},
+    "key": {"key", "rng", "rng_key", "prng", "prng_key", "subkey", "seed", "_key"},
+}
+"""What people call the arguments whose order they mistake."""
 
 
 def is_traced(value: Any) -> bool:
@@ -52,6 +63,11 @@ def numbers(
 def positives(name: str, value: Any) -> Any:
     """As `numbers`, for values above zero."""
     return numbers(name, value, lambda x: np.isfinite(x) & (x > 0), "positive and finite")
+
+
+def spreads(name: str, value: Any) -> Any:
+    """As `numbers`, for a scale. One of zero makes a constant."""
+    return numbers(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
 
 
 def scalar(name: str, value: Any, check: Callable[[str, Any], Any] = numbers) -> Any:
@@ -105,9 +121,34 @@ def fixed_fraction(name: str, value: Any) -> float:
 
 
 def function(name: str, value: Any, signature: str) -> None:
-    """Require a callable."""
+    """Require a callable that takes the arguments in `signature`, in that order."""
     if not callable(value):
         raise TypeError(f"`{name}` must be a function, `{signature}`, not {value!r}.")
+    wanted = signature[signature.index("(") + 1 : -1].split(", ")
+    try:
+        # A decorator may supply arguments, so the outermost function is the one that counts.
+        found = inspect.signature(value, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        found.bind(*wanted)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` is called as `{signature}`, and yours takes "
+            f"({', '.join(found.parameters)}). "
+            "Give it just those arguments, even if it ignores some, and bind any others with "
+            "`functools.partial`."
+        ) from None
+    given = [word.lower() for word in found.parameters][:2]
+    if len(wanted) == len(given) == 2 and wanted[0] in ("t", "key"):
+        first, state = _NAMES[wanted[0]], _NAMES["x"]
+        if given[0] not in first and (given[1] in first or (given[0] in state and given[1] == "_")):
+            warnings.warn(
+                f"`{name}` is called as `{signature}`, and yours names its arguments "
+                f"({', '.join(given)}). If it expects the state first, swap them.",
+                ReliabilityWarning,
+                stacklevel=4,
+            )
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> None:

@@ -63,6 +63,7 @@ def _as_json(answer: Count) -> str:
         "replicas": answer.result.replicas if answer.result else 0,
         "cost": answer.cost,
         "warning": answer.warning,
+        "note": answer.note,
     }
     return json.dumps(record)
 

@@ -55,17 +55,21 @@ class FirstPassage(Record):
     """P[score(x) reaches `threshold` before the path ends].
 
     A path ends when, after a step, `score(x) <= floor` or `stop(x)`, or when its time reaches
-    `horizon`. A step that both reaches and ends counts as reaching.
+    `horizon`. A step that both reaches and ends counts as reaching. If `horizon` is no whole
+    number of steps, a diffusion's last step is shorter, and a chain stops at the step before.
 
     Args:
         process: A `Diffusion` or a `MarkovChain`.
         start: A state, which is any pytree of arrays, or `start(key)` returning one.
         score: `score(x)` for one state.
         threshold: Only `js.quantile` does without it.
+        event: `">="` or `">"` for a rise to the threshold; `"<="` or `"<"` for a fall, in which
+            case `floor` is the bound above: a path ends when `score(x) >= floor`.
         monitor: `"steps"` looks at the score after each step. `"continuous"`, for a diffusion,
             also accounts for crossings of threshold and floor between steps, by the boundary
             shift of Broadie, Glasserman and Kou, "A continuity correction for discrete barrier
-            options". It needs a differentiable score, and leaves `stop` as it is.
+            options"; with a `horizon`, by drawing the extremes of a Brownian bridge.
+            It needs a differentiable score, and leaves `stop` as it is.
         max_steps: A path this long is a fault. The default is a million steps, or the horizon.
 
     >>> import jax, jaxsplit as js
@@ -86,6 +90,7 @@ class FirstPassage(Record):
     horizon: Any = None
     monitor: str = static(default="steps")
     max_steps: int | None = static(default=None)
+    event: str = static(default=">=")
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Diffusion | MarkovChain):
@@ -100,6 +105,9 @@ class FirstPassage(Record):
             )
         if self.stop is not None:
             checks.function("stop", self.stop, "stop(x)")
+        if callable(self.start):
+            checks.function("start", self.start, "start(key)")
+        checks.choice("event", self.event, EVENTS)
         checks.choice("monitor", self.monitor, ("steps", "continuous"))
         if self.monitor == "continuous" and not isinstance(self.process, Diffusion):
             raise ValueError(
@@ -115,10 +123,17 @@ class FirstPassage(Record):
         if self.max_steps is not None:
             settle(self, max_steps=checks.integer("max_steps", self.max_steps, most=2**30))
         ends = (self.floor, self.threshold)
-        if all(isinstance(end, float) for end in ends) and self.floor >= self.threshold:
+        sign = orient(self.event)
+        if (
+            all(isinstance(end, float) for end in ends)
+            and sign * self.floor >= sign * self.threshold
+        ):
+            side, other = (
+                ("below", '"<="` for a fall') if sign > 0 else ("above", '">="` for a rise')
+            )
             raise ValueError(
-                f"`floor` ({self.floor}) must lie below `threshold` ({self.threshold}). "
-                "For a downward crossing, negate the score and both numbers."
+                f"`floor` ({self.floor}) must lie {side} `threshold` ({self.threshold}). "
+                f"Pass `event={other} to the threshold."
             )
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from . import checks
-from .records import Record, settle
+from .inputs import matrices
+from .records import Record, derived, settle
 
 
 class Diffusion(Record):
@@ -17,18 +18,23 @@ class Diffusion(Record):
         drift: `drift(t, x)`, shaped like the state, or one number for all its parts.
         noise: One number; a diagonal, shaped like the state; a matrix with a row for each number
             in the state and a column for each Brownian motion; or `noise(t, x)` returning any
-            of these.
+            of these. The rows for a dict follow its sorted keys, or their own pandas labels.
         dt: The time step.
     """
 
     drift: Callable[..., Any]
     noise: Any
     dt: Any
+    noise_labels: tuple[Any, ...] | None = derived(static=True)
 
     def __post_init__(self) -> None:
         checks.function("drift", self.drift, "drift(t, x)")
         settle(self, dt=checks.scalar("dt", self.dt, checks.positives))
-        if not callable(self.noise):
+        if callable(self.noise):
+            checks.function("noise", self.noise, "noise(t, x)")
+        else:
+            labels = matrices.labels(self.noise)
+            settle(self, noise_labels=labels and tuple(labels))
             checked = jax.tree.map(
                 lambda x: checks.numbers("noise", x), self.noise, is_leaf=lambda x: x is None
             )

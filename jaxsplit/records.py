@@ -14,7 +14,13 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def derived(default: Any = None, *, static: bool = False, init: bool = False) -> Any:
+    """Declare a field that `__post_init__` works out from the arguments."""
+    metadata = {"derived": True, **({"static": True} if static else {})}
+    return dataclasses.field(default=default, init=init, repr=False, metadata=metadata)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, derived, dataclasses.field))
 class Record:
     """A frozen dataclass that is a pytree.
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import checks, tails, uncertainty
+from . import checks, precision, tails, uncertainty
 from .formatting import Table, bracket, scientific
 from .records import Record, static
 from .status import Status
@@ -30,6 +30,12 @@ _DOUBTS = uncertainty.Doubts(
     misled="The score or guide is a poor sign of which paths will succeed, so p may be far too "
     "low. Pass a better `guide` (see `js.placement.learn_guide`), or raise `n`.",
     stuck="The Markov chains stopped moving at some level; see `acceptance`. Try another `kernel`.",
+    rounding="Rounding in {dtype} decides the event: inputs, states or scores overflow, underflow "
+    "or move in steps too coarse for it, so p may be far off. {remedy}",
+    coarse_draw="`step` or `start` compares a uniform draw with a chance too small for {dtype}, "
+    'so that event comes at the wrong rate. Use `jax.random.bernoulli(key, p, mode="high")`, or '
+    "turn on `jax_enable_x64`.",
+    lost_number="{dtype} cannot hold the number {lost}, so p may be far off. {remedy}",
 )
 
 
@@ -119,7 +125,7 @@ class Result(Table, Record):
 
     @property
     def _doubts(self) -> uncertainty.Doubts:
-        return uncertainty.doubts(self._xp, self._runs, self._pooled, self._request.paths)
+        return uncertainty.doubts(self._xp, self._runs, self._pooled, self._request)
 
     @property
     def reliable(self) -> Any:
@@ -298,14 +304,28 @@ class Result(Table, Record):
                 f"The run met a fault ({self.status.name}). With `throw=True` it gives the cause."
             )
         notes = [_ADVICE[self.status]] if self.status else []
-        if self.status != Status.EXTINCT:
-            notes.append(self._doubts_text)
+        notes.append(self._doubts_text)
+        if self._request.paths and self.status == Status.OK and self.cost == 0:
+            side = "a fall" if self._request.event[0] == ">" else "a rise"
+            other = "<=" if self._request.event[0] == ">" else ">="
+            notes.append(
+                "Every path starts at or past the threshold, so p = 1. For "
+                f'{side} to the threshold, pass `event="{other}"`.'
+            )
         return " ".join(notes).strip() or None
 
     @property
     def _doubts_text(self) -> str:
-        found = (text for text, holds in zip(_DOUBTS, self._doubts, strict=True) if holds)
-        return " ".join(text.format(families=self.families) for text in found)
+        doubts, dtype = self._doubts, self._runs.log_p.dtype
+        if self.status == Status.EXTINCT:
+            doubts = doubts._replace(few_families=False, misled=False, stuck=False)
+        found = (text for text, holds in zip(_DOUBTS, doubts, strict=True) if holds)
+        return " ".join(found).format(
+            families=self.families,
+            dtype=dtype,
+            lost=self._request.lost,
+            remedy=precision.remedy(dtype),
+        )
 
     def _rows(self) -> list[tuple[str, str]]:
         request = self._request

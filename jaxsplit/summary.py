@@ -45,6 +45,11 @@ class Run(NamedTuple):
     culprit: Any
     walks: Any = None
     """The last-particle algorithm's own figures."""
+    rounding: Any = 0.0
+    coarse_draw: Any = False
+    """These two are the fields of `precision.Rounding`."""
+    fault_site: Any = None
+    """Where on which path `culprit` lay."""
 
 
 class Request(NamedTuple):
@@ -54,10 +59,13 @@ class Request(NamedTuple):
     paths: bool
     guided: bool
     estimator: str | None = None
+    lost: str | None = None
+    """A number of the problem that the run's precision cannot hold."""
 
     @property
     def sign(self) -> int:
-        return orient(self.event)
+        """From levels to the user's units. A guide rises towards any event."""
+        return 1 if self.guided else orient(self.event)
 
 
 class Walks(NamedTuple):

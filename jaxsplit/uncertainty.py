@@ -13,7 +13,7 @@ import scipy.special
 
 from . import checks, special
 from .status import Status
-from .summary import Run
+from .summary import Request, Run
 
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
@@ -117,9 +117,12 @@ class Doubts(NamedTuple):
     few_families: Any
     misled: Any
     stuck: Any
+    rounding: Any
+    coarse_draw: Any
+    lost_number: Any
 
 
-def doubts(xp: Any, runs: Run, pooled: Pooled, paths: bool) -> Doubts:
+def doubts(xp: Any, runs: Run, pooled: Pooled, request: Request) -> Doubts:
     shares = pooled.shares
     ideal, variance = ((shares**2 * widen(xp, x)).sum(-1) for x in (runs.ideal, runs.variance))
     # A poor guide shows as a variance far above the ideal. Its true size then lies in families too
@@ -128,8 +131,12 @@ def doubts(xp: Any, runs: Run, pooled: Pooled, paths: bool) -> Doubts:
     needed = xp.where(inflation > 8, 100, xp.where(inflation > 2, 2.4 * inflation, 0))
     return Doubts(
         pooled.families < FEWEST_FAMILIES,
-        (pooled.families < needed) & paths,
+        (pooled.families < needed) & request.paths,
         xp.any(xp.asarray(runs.acceptance) < LEAST_ACCEPTANCE, (-1, -2)),
+        # Rounding moves p by half its share at most, so this allows half a standard error.
+        (shares * runs.rounding).sum(-1) > xp.clip(xp.sqrt(pooled.variance), 1e-3, 0.2),
+        xp.any(xp.broadcast_to(runs.coarse_draw, shares.shape), -1),
+        xp.full(shares.shape[:-1], request.lost is not None),
     )
 
 

@@ -170,7 +170,7 @@ WALK = js.Diffusion(lambda t, x: 0.0, 1.0, 0.1)
         ("event", lambda: tail(1, "==")),
         ("threshold", lambda: tail(np.nan)),
         ("threshold", lambda: run(tail(None))),
-        ("inputs", lambda: js.Exceedance(identity, [NORMAL, 3.0], 1)),
+        ("inputs", lambda: js.Exceedance(identity, [NORMAL, "3"], 1)),
         ("scale", lambda: js.inputs.Normal(0, -1)),
         ("cov", lambda: js.inputs.MultivariateNormal([0, 0], [[1, 2], [2, 1]])),
         ("floor", lambda: js.FirstPassage(WALK, 0.0, identity, 1.0, floor=2.0)),

@@ -128,8 +128,8 @@ def test_a_blackbox_run_resumes_without_repeating_its_levels(tmp_path, monkeypat
         js.estimate(*call, checkpoint=tmp_path / "run")
     calls.clear()
     assert_same(js.estimate(*call, checkpoint=tmp_path / "run"), whole)
-    # Only the level under way is repeated, and one call recognises the solver.
-    assert len(calls) <= whole.cost - 1700 + 500 + 1
+    # Only the level under way is repeated, and a few calls recognise the solver.
+    assert len(calls) <= whole.cost - 1700 + 500 + 16
 
 
 def test_ctrl_c_stops_a_long_run(tmp_path):
@@ -154,7 +154,7 @@ def test_ctrl_c_stops_a_long_run(tmp_path):
 REPLICAS = """
     import sys, jax
     if len(sys.argv) > 1:
-        address = "127.0.0.1:29517"
+        address = "127.0.0.1:29517"  # In a network of its own, where no port is taken.
         jax.distributed.initialize(
             address, 2, int(sys.argv[1]),
             coordinator_bind_address=address, cluster_detection_method="deactivate",
@@ -180,9 +180,13 @@ LOOPBACK = """
     import fcntl, socket, struct, subprocess, sys
     fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH14x", b"lo", 0x41))  # Bring it up.
     socket.sethostname("localhost")
-    hosts = [subprocess.Popen([sys.executable, "-c", sys.argv[1], rank]) for rank in "01"]
+    # Each host has a pipe of its own: in a shared one their lines can interleave.
+    command = [sys.executable, "-c", sys.argv[1]]
+    hosts = [subprocess.Popen([*command, rank], stdout=subprocess.PIPE) for rank in "01"]
     try:
-        sys.exit(max(abs(host.wait(200)) for host in hosts))
+        for host in hosts:
+            print(host.communicate(timeout=200)[0].decode())
+        sys.exit(max(abs(host.returncode) for host in hosts))
     finally:
         for host in hosts:
             host.kill()

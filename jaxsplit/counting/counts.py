@@ -91,6 +91,16 @@ class Count(Table, Record):
             return "The search found no solution, which does not show that none exists."
         return None if self.result is None else self.result.warning
 
+    @property
+    def note(self) -> str | None:
+        """Why the estimate lies outside its own interval, if it does."""
+        if self.result is None or not self.count < len(self.solutions):
+            return None
+        return (
+            "The estimate is unbiased, and by chance fell below the number of solutions found. "
+            "That number is certain, so the interval starts there."
+        )
+
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("count", scientific(self.log_count) if len(self.solutions) else "none found")]
         if self.result is None:
@@ -98,6 +108,7 @@ class Count(Table, Record):
         if len(self.solutions):
             rows.append(("95% interval", bracket(*self.log_interval())))
             rows.append(("solutions", f"{len(self.solutions):,} distinct, each verified"))
+            rows += [("note", self.note)] if self.note else []
         rows += [row for row in self.result._rows() if row[0] in ("cost", "method")]
         return rows + ([("warning", self.warning)] if self.warning else [])
 

@@ -14,8 +14,11 @@ _MOST_CLAUSES = 10_000_000
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _INTEGERS = re.compile(r"(?:\s*+[-+]?[0-9]{1,18}+(?!\S))*+\s*+")
 _PROJECTION = re.compile(r"\s*(?:c\s*p\s+show|c\s+ind|vp)((?:\s+[0-9]{1,18})++)\s*", re.I)
+# `c weight` is a weight only before a literal and a number; otherwise it is an ordinary comment.
 _WEIGHTS = re.compile(
-    r"\s*(?:c\s*p\s+weight|c\s+t\s+(?:wmc|pwmc|wpmc)|w|c\s+weights?\s+-?\d)\b", re.I
+    r"\s*(?:(?:c\s*p\s+weight|c\s+t\s+(?:wmc|pwmc|wpmc)|w)\b"
+    r"|c\s+weights?(?:\s+[-+]?[0-9.][-+0-9.e/]*+){2,}+\s*$)",
+    re.I,
 )
 
 

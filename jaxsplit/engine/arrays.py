@@ -1,5 +1,6 @@
 """Row operations on pytrees of arrays, and sums that neither overflow nor drift."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,13 @@ Tree = Any
 def real() -> np.dtype:
     """float32, or float64 where the user has enabled it."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def float64() -> contextlib.AbstractContextManager[None]:
+    """Compute in float64 within a `with` block."""
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(True)
+    return jax.experimental.enable_x64()  # type: ignore[attr-defined]
 
 
 def indices(count: int) -> Array:

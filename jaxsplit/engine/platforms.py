@@ -15,6 +15,8 @@ class Settings(NamedTuple):
     """How many numbers a block of lanes may hold: on a CPU it should stay in cache."""
     sort: bool
     """Select by sorting, in place of bisection, whose loop a GPU would pay launches for."""
+    optimise: bool = True
+    """Whether to optimise the machine code. Tests of many tiny runs do without."""
 
 
 CPU = Settings(path_lanes=192, point_lanes=512, block_numbers=2**17, sort=False)
@@ -47,5 +49,7 @@ def compiler_options(plain: bool = False) -> dict[str, Any]:
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if plain:
         wanted["xla_cpu_use_fusion_emitters"] = False
+    if not settings().optimise:
+        wanted["xla_backend_optimization_level"] = 0
     on_cpu = jax.default_backend() == "cpu"
     return {name: value for name, value in wanted.items() if on_cpu and _accepted(name, value)}

@@ -66,7 +66,7 @@ def _euler_score(fixed: Euler, moved: Euler, step: Array, x: Tree, z: Array) -> 
     """
     noise = fixed.coefficients(fixed.time(step), x)[1]
     drift, new = moved.coefficients(fixed.time(step), x)
-    inverse, push = _pseudo_inverse(noise), drift * jnp.sqrt(fixed.dt) + apply(new, z)
+    inverse, push = _pseudo_inverse(noise), drift * jnp.sqrt(fixed.duration(step)) + apply(new, z)
     shift = apply(inverse, push)
     uneven = jnp.cos(1.0 + indices(push.size))
     return z @ shift - jnp.sum(inverse.T * new), uneven @ (push - apply(noise, shift))

@@ -17,6 +17,7 @@ from ..particles.spaces import innermost
 from ..records import evolve
 from ..status import Status
 from ..summary import Run
+from ..tracing import see_derivative_rules
 from . import paths, points
 from .terms import GROUPS, Slope, moves
 
@@ -42,6 +43,7 @@ def _one_slope(job: Job, words: Array, flags: Any, replica: Array) -> tuple[Run,
     if flags.threshold:
         value, error, exists = paths.threshold_slope(stage, space.goal, job.request.n)
         influence = jnp.pad(slope.influence, ((0, 1), (0, 1))).at[-1, -1].set(error)
+        value *= job.request.sign
         slope = Slope(jnp.append(slope.value, value), influence, slope.exists & exists)
     return job.finish(stage), slope
 
@@ -92,7 +94,7 @@ def slopes(job: Job, words: Array, flags: Any, replicas: int) -> tuple[Run, Slop
         points.check(space, flags)
     else:
         paths.check(space.course, flags)
-    return _first_order(job, words, tuple(jax.tree.leaves(flags)), replicas)
+    return _first_order(see_derivative_rules(job), words, tuple(jax.tree.leaves(flags)), replicas)
 
 
 def _is_zero(tangent: Any) -> bool:

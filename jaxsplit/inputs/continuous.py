@@ -17,7 +17,8 @@ from jax.scipy.special import log_ndtr, ndtr
 from .. import checks, special
 from ..engine.arrays import real
 from ..records import static
-from .law import Marginal
+from . import matrices
+from .law import Marginal, coarseness
 
 
 def shape_limit() -> float:
@@ -33,6 +34,20 @@ def shape_parameter(name: str, value: Any) -> Any:
 
 def _bound(name: str, value: Any) -> Any:
     return checks.numbers(name, value, lambda x: ~np.isnan(x), "a number or an infinity")
+
+
+def _moments(mean: Any, std: Any, check: Any = checks.numbers) -> tuple[Any, Any]:
+    """A checked mean and standard deviation, the second in the order of the first's labels."""
+    wanted, found = matrices.labels(mean), matrices.labels(std)
+    mean, std = check("mean", mean), checks.spreads("std", std)
+    if wanted and found and wanted != found:
+        std = std[matrices.places("std", found, wanted)]
+    return mean, std
+
+
+def _interval_rounding(low: Any, high: Any) -> Array:
+    # The ends differ, so a width of zero has been rounded away.
+    return coarseness(low, jnp.maximum((high - low) / 4, jnp.finfo(real()).tiny))
 
 
 def _between(low: Any, high: Any, share: Array, from_top: Array) -> Array:
@@ -51,7 +66,8 @@ class Normal(Marginal):
     loc: Any = 0.0
     scale: Any = 1.0
     shape: Any = static(default=())
-    _positive = ("scale",)
+    can_be_nan = False
+    _spreads = ("scale",)
     _tilting = ("loc", "scale")
 
     def transform(self, z: Array) -> Array:
@@ -69,16 +85,22 @@ class LogNormal(Marginal):
     shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
-    _positive = ("sigma",)
+    _spreads = ("sigma",)
     _tilting = ("mu", "sigma")
 
     @classmethod
     def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "LogNormal":
         """The lognormal law with this mean and standard deviation of the variable itself."""
-        mean, std = checks.positives("mean", mean), checks.positives("std", std)
+        mean, std = _moments(mean, std, checks.positives)
         xp: Any = jnp if checks.is_traced((mean, std)) else np
         variance = xp.log1p((std / mean) ** 2)
         return cls(xp.log(mean) - variance / 2, xp.sqrt(variance), shape)
+
+    def rounding(self) -> Array:
+        relative = jnp.maximum(
+            jnp.abs(self.mu), 1 + jnp.abs(self.loc) * jnp.exp(-jnp.maximum(self.mu, -80))
+        )
+        return coarseness(relative, self.sigma)
 
     def transform(self, z: Array) -> Array:
         return self.loc + jnp.exp(self.mu + self.sigma * z)
@@ -94,6 +116,9 @@ class Uniform(Marginal):
     low: Any = 0.0
     high: Any = 1.0
     shape: Any = static(default=())
+
+    def rounding(self) -> Array:
+        return _interval_rounding(self.low, self.high)
 
     def transform(self, z: Array) -> Array:
         return _between(self.low, self.high, ndtr(-jnp.abs(z)), z > 0)
@@ -124,14 +149,15 @@ class Gumbel(Marginal):
     loc: Any = 0.0
     scale: Any = 1.0
     shape: Any = static(default=())
-    _positive = ("scale",)
+    _spreads = ("scale",)
     _tilting = ("loc", "scale")
 
     @classmethod
     def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "Gumbel":
         """The Gumbel law with this mean and standard deviation."""
-        scale = checks.positives("std", std) * math.sqrt(6) / math.pi
-        return cls(checks.numbers("mean", mean) - np.euler_gamma * scale, scale, shape)
+        mean, std = _moments(mean, std)
+        scale = std * math.sqrt(6) / math.pi
+        return cls(mean - np.euler_gamma * scale, scale, shape)
 
     def transform(self, z: Array) -> Array:
         # Far out, -log(Phi(z)) underflows; its logarithm is that of the upper tail.
@@ -191,6 +217,9 @@ class Beta(Marginal):
     _tilting = ("a", "b")
     _checks: ClassVar = {"a": shape_parameter, "b": shape_parameter}
 
+    def rounding(self) -> Array:
+        return _interval_rounding(self.low, self.high)
+
     def transform(self, z: Array) -> Array:
         logit = special.beta_logit(z, self.a, self.b)
         return _between(self.low, self.high, jax.nn.sigmoid(-jnp.abs(logit)), logit > 0)
@@ -206,7 +235,7 @@ class Student(Marginal):
     loc: Any = 0.0
     scale: Any = 1.0
     shape: Any = static(default=())
-    _positive = ("scale",)
+    _spreads = ("scale",)
     _tilting = ("df", "loc", "scale")
     _checks: ClassVar = {"df": shape_parameter}
 

@@ -6,13 +6,16 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import checks
-from ..engine.arrays import Tree, indices
+from ..engine.arrays import Tree, indices, real
 from ..engine.noise import Stream, members, normals, root
+from ..precision import uneven
 from ..records import Record, settle
+from . import matrices
 
 
 class Law(Record):
@@ -21,6 +24,8 @@ class Law(Record):
     gaussian: ClassVar[bool] = True
     """Whether the latent vector is standard normal."""
     discrete: ClassVar[bool] = False
+    can_be_nan: ClassVar[bool] = True
+    """Whether some values may be NaN although the first generation has none."""
     _tilting: ClassVar[tuple[str, ...]] = ()
     """The parameters that leave the support in place, which a likelihood ratio differentiates."""
 
@@ -44,10 +49,44 @@ class Law(Record):
         """Within the support, up to terms in neither `x` nor the `_tilting` parameters."""
         raise NotImplementedError
 
+    def rounding(self) -> Array:
+        """The gap between neighbouring floats, in units of the law's spread, at its worst."""
+        return jnp.zeros((), real())
+
+    def direction(self, latent: Array | None, value: Tree, other: Tree) -> Tree:
+        """A way in which `value` can change smoothly, given one `other` value of this law."""
+        return jax.tree.map(
+            lambda x, y: jnp.where((x != y) & (not self.discrete), x * uneven(x), 0), value, other
+        )
+
     def sample(self, key: Array, n: int) -> Tree:
         """`n` independent values, along the first axis."""
         streams = members(root(checks.key(key)), indices(checks.integer("n", n)))
         return jax.vmap(self._decode)(self._draw(streams, 0))
+
+
+def coarseness(location: Any, spread: Any) -> Array:
+    """The largest gap between floats near `location`, over `spread`. A constant has none."""
+    gap = jnp.abs(jnp.asarray(location, real())) * jnp.finfo(real()).eps
+    return jnp.max(jnp.where(spread > 0, gap / spread, 0))
+
+
+class Constant(Law):
+    """A number or an array among the inputs."""
+
+    value: Any
+    discrete = True
+    can_be_nan = False
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    def _decode(self, latent: Array) -> Array:
+        return jnp.asarray(self.value)
+
+    def _draw(self, streams: Stream, counter: int) -> Array:
+        return jnp.zeros((streams.low.size, 0), real())
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
@@ -60,15 +99,25 @@ class Marginal(Law):
     """An array of independent variables, each a rising function of one standard normal."""
 
     _positive: ClassVar[tuple[str, ...]] = ()
+    _spreads: ClassVar[tuple[str, ...]] = ()
     _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}
 
     def __post_init__(self) -> None:
-        values = {}
+        values, order = {}, None
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             if field.name != "shape":
                 usual = checks.positives if field.name in self._positive else checks.numbers
-                check = self._checks.get(field.name, usual)
-                values[field.name] = check(field.name, getattr(self, field.name))
+                usual = checks.spreads if field.name in self._spreads else usual
+                given = getattr(self, field.name)
+                value = self._checks.get(field.name, usual)(field.name, given)
+                if found := matrices.labels(given):  # Labelled parameters follow the first of them.
+                    order = order or found
+                    value = (
+                        value
+                        if found == order
+                        else value[matrices.places(field.name, found, order)]
+                    )
+                values[field.name] = value
         shape, shapes = as_shape(self._shape), {k: np.shape(v) for k, v in values.items()}
         try:
             common = np.broadcast_shapes(shape, *shapes.values())
@@ -91,6 +140,9 @@ class Marginal(Law):
     @property
     def size(self) -> int:
         return math.prod(self._shape)
+
+    def rounding(self) -> Array:
+        return coarseness(getattr(self, "loc", 0.0), getattr(self, "scale", 1.0))
 
     def transform(self, z: Array) -> Array:
         """The value with the same tail probability as the standard normal deviate `z`."""

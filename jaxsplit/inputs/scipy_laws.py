@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from ..engine.arrays import real
+from ..engine.host import call_host
 from ..records import settle, static
 from . import continuous as c
 from . import discrete as d
-from .law import Law, Marginal
+from .law import Law, Marginal, coarseness
 from .vectors import MultivariateNormal
 
 
@@ -30,7 +31,16 @@ class Foreign(Marginal):
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
-        return hasattr(getattr(self.frozen, "dist", None), "pmf")
+        kinds = [
+            kind.__name__
+            for x in (self.frozen, getattr(self.frozen, "dist", None))
+            for kind in type(x).__mro__
+        ]
+        return "rv_discrete" in kinds or "DiscreteDistribution" in kinds
+
+    def rounding(self) -> Array:
+        lower = self._quantiles()[0]
+        return coarseness(0.0 if self.discrete else lower(0.5), lower(0.7) - lower(0.3))
 
     def _quantiles(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         law = self.frozen
@@ -50,9 +60,7 @@ class Foreign(Marginal):
 
     def transform(self, z: Array) -> Array:
         shape = jax.ShapeDtypeStruct(z.shape, real())
-        return jax.pure_callback(
-            lambda z: self._on_host(np.asarray(z)), shape, z, vmap_method="expand_dims"
-        )
+        return call_host(self._on_host, shape, z, vmap_method="expand_dims")
 
 
 def _unshifted(law: Law, loc: Any) -> Law:
@@ -103,6 +111,9 @@ def from_scipy(value: Any) -> Law | None:
         names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, value.args, strict=False))}
         given |= value.kwds
+        shape = np.broadcast_shapes(*map(np.shape, given.values()))
+        if family.name in ("bernoulli", "poisson"):  # Their native laws drop `loc`, and its shape.
+            given = {name: np.broadcast_to(item, shape) for name, item in given.items()}
         # Parameters past the native range go to SciPy, where invalid ones are refused too.
         with contextlib.suppress(ValueError), np.errstate(all="ignore"):
             return _NATIVE[family.name](*(np.asarray(given[name], float) for name in names))

@@ -11,10 +11,11 @@ from jax import Array
 from .. import checks
 from ..engine.arrays import Tree
 from ..engine.noise import Stream, normals
-from ..records import settle
-from .law import Law, Marginal
+from ..records import derived, settle
+from . import matrices
+from .continuous import Normal
+from .law import Constant, Law, Marginal
 from .scipy_laws import from_scipy
-from .vectors import correlate, positive_definite
 
 
 def is_law(value: Any) -> bool:
@@ -26,16 +27,20 @@ def as_laws(inputs: Tree, name: str = "inputs") -> Tree:
 
     def convert(value: Any) -> Law:
         law = value if is_law(value) else from_scipy(value)
+        if law is None and isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+            whole = np.result_type(getattr(value, "dtype", type(value))).kind in "biu"
+            fits = whole and (checks.is_traced(value) or np.all(np.abs(value) < 2**31))
+            return Constant(value if fits else checks.numbers(name, value))
         if law is None:
             raise TypeError(
                 f"`{name}` must hold laws, such as `js.inputs.Normal(0, 1)` or "
-                f"`scipy.stats.norm(0, 1)`, not {value!r}. Put constants in the score."
+                f"`scipy.stats.norm(0, 1)`, or numbers, not {value!r}."
             )
         return law
 
     laws = jax.tree.map(convert, inputs, is_leaf=lambda x: x is None or is_law(x))
-    if not jax.tree.leaves(laws, is_law):
-        raise ValueError(f"`{name}` is empty. Pass at least one law.")
+    if not any(law.size for law in jax.tree.leaves(laws, is_law)):
+        raise ValueError(f"`{name}` holds nothing random. Pass at least one law.")
     return laws
 
 
@@ -59,6 +64,19 @@ class Joint(Law):
     @property
     def size(self) -> int:
         return sum(part.size for part in self.parts)
+
+    @property
+    def can_be_nan(self) -> bool:  # type: ignore[override]
+        return any(part.can_be_nan for part in self.parts)
+
+    def rounding(self) -> Array:
+        return jnp.stack([part.rounding() for part in self.parts]).max()
+
+    def direction(self, latent: Array | None, value: Tree, other: Tree) -> Tree:
+        structure: Any = jax.tree.structure(self.laws, is_law)
+        latents = [None] * len(self.parts) if latent is None else [z for _, z in self.split(latent)]
+        rows = zip(self.parts, latents, *map(structure.flatten_up_to, (value, other)), strict=True)
+        return self.assemble([part.direction(z, x, y) for part, z, x, y in rows])
 
     def split(self, latent: Any) -> list[tuple[Law, Any]]:
         """Each law with its own stretch of the last axis of `latent`."""
@@ -86,30 +104,54 @@ class GaussianCopula(Law):
     """Inputs with these marginal laws, whose normal scores have this correlation matrix.
 
     `marginals` is a tuple, list or dict of laws, and the value has the same structure. Rows of
-    the matrix follow the order in which the laws are written, in a dict too.
+    the matrix follow the order in which the laws are written, in a dict too. A matrix with
+    pandas labels is matched to the names of the marginals. It may be singular.
     """
 
     marginals: Tree
     correlation: Any
+    factor: Any = derived()
 
     def __post_init__(self) -> None:
         joint = Joint(as_laws(self.marginals, "marginals"))
-        if not all(isinstance(part, Marginal) for part in joint.parts):
+        if np.shape(self.correlation)[:1] != (joint.size,):  # Then constants have rows too.
+            parts = [Normal(x.value, 0) if isinstance(x, Constant) else x for x in joint.parts]
+            joint = Joint(joint.assemble(parts))
+        if not all(isinstance(part, Marginal | Constant) for part in joint.parts):
             raise TypeError("`marginals` must be laws of single variables, such as `Gumbel(0, 1)`.")
-        matrix = positive_definite("correlation", self.correlation, joint.size)
+        names = _names(self.marginals, joint.laws)
+        matrix = matrices.semidefinite("correlation", self.correlation, joint.size, names)
         if not checks.is_traced(matrix) and not np.allclose(np.diag(matrix), 1):
             raise ValueError("`correlation` must have ones on its diagonal: it is no covariance.")
         # JAX sorts the keys of a dict, which would silently shuffle the user's rows.
         written = _number(self.marginals, joint.laws, itertools.count())
         order = np.concatenate(jax.tree.leaves(written))
-        settle(self, marginals=joint.laws, correlation=matrix[order][:, order])
+        matrix = matrix[order][:, order]
+        settle(self, marginals=joint.laws, correlation=matrix, factor=matrices.exact_factor(matrix))
+
+    def rounding(self) -> Array:
+        return Joint(self.marginals).rounding()
+
+    def direction(self, latent: Array | None, value: Tree, other: Tree) -> Tree:
+        return Joint(self.marginals).direction(None, value, other)
 
     @property
     def size(self) -> int:
         return Joint(self.marginals).size
 
     def _decode(self, latent: Array) -> Tree:
-        return Joint(self.marginals)._decode(correlate(self.correlation, latent))
+        return Joint(self.marginals)._decode(
+            matrices.correlate(self.correlation, self.factor, latent)
+        )
+
+
+def _names(written: Tree, laws: Tree) -> list[Any] | None:
+    """The name of each row, in the order of writing, if the marginals have names."""
+    if hasattr(written, "_asdict"):
+        written, laws = written._asdict(), laws._asdict()
+    if not isinstance(written, dict):
+        return None
+    return [name for name in written for _ in range(Joint(laws[name]).size)]
 
 
 def _number(written: Tree, laws: Tree, rows: Any) -> Tree:

@@ -1,7 +1,7 @@
 """Laws of whole vectors: the multivariate normal, and the user's own."""
 
+import contextlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,51 +14,46 @@ from .. import checks
 from ..engine.arrays import Tree, real, size, zeros
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
-from ..records import settle, static
+from ..precision import uneven
+from ..records import derived, settle, static
 from ..tracing import real_scalar, trace
-from .law import Law, as_shape
-
-
-def positive_definite(name: str, value: Any, side: int) -> Any:
-    """Check a covariance or correlation matrix."""
-    matrix = checks.numbers(name, value)
-    if np.shape(matrix) != (side, side):
-        raise ValueError(f"`{name}` must have shape {(side, side)}, not {np.shape(matrix)}.")
-    if not checks.is_traced(matrix):
-        scale = np.sqrt(np.abs(np.diag(matrix)))
-        unit = matrix / np.maximum(np.outer(scale, scale), np.finfo(float).tiny)
-        if not np.allclose(unit, unit.T, atol=1e-5) or np.linalg.eigvalsh(unit)[0] <= 0:
-            raise ValueError(
-                f"`{name}` must be symmetric and positive definite. For a singular one, write the "
-                "inputs as a `js.inputs.Transformed` of fewer normals."
-            )
-    return matrix
-
-
-def correlate(matrix: Any, latent: Array) -> Array:
-    """Standard normals, given the covariance `matrix`."""
-    return jnp.matmul(jnp.linalg.cholesky(matrix), latent, precision="highest")
+from . import matrices
+from .law import Law, as_shape, coarseness
 
 
 class MultivariateNormal(Law):
-    """A normal vector with this mean and covariance matrix."""
+    """A normal vector with this mean and covariance matrix, which may be singular.
+
+    If both carry pandas labels, the matrix is put in the order of the mean.
+    """
 
     mean: Any
     cov: Any
-    _tilting = ("mean", "cov")
+    factor: Any = derived()
+    can_be_nan = False
+
+    @property
+    def _tilting(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("mean", "cov") if self.factor is None else ()  # A singular law has no density.
+
+    def rounding(self) -> Array:
+        if self.factor is None:
+            return coarseness(self.mean, jnp.sqrt(jnp.diag(self.cov)))
+        return coarseness(self.mean, jnp.abs(self.factor).max(1))
 
     def __post_init__(self) -> None:
         mean = checks.numbers("mean", self.mean)
         if np.ndim(mean) != 1:
             raise ValueError(f"`mean` must be a vector, not of shape {np.shape(mean)}.")
-        settle(self, mean=mean, cov=positive_definite("cov", self.cov, len(mean)))
+        cov = matrices.semidefinite("cov", self.cov, len(mean), matrices.labels(self.mean))
+        settle(self, mean=mean, cov=cov, factor=matrices.exact_factor(cov))
 
     @property
     def size(self) -> int:
         return self.mean.shape[-1]
 
     def _decode(self, latent: Array) -> Array:
-        return self.mean + correlate(self.cov, latent)
+        return self.mean + matrices.correlate(self.cov, self.factor, latent)
 
     def _log_density(self, x: Array) -> Array:
         return jnp.asarray(jax.scipy.stats.multivariate_normal.logpdf(x, self.mean, self.cov))
@@ -70,7 +65,7 @@ class Transformed(Law):
     The transform may return any pytree. What it closes over is read when the law is made.
     """
 
-    transform: Callable[..., Any]
+    transform: Any
     shape: Any = static(default=())
 
     def __post_init__(self) -> None:
@@ -85,6 +80,12 @@ class Transformed(Law):
 
     def _decode(self, latent: Array) -> Tree:
         return self.transform(latent.reshape(self.shape))
+
+    def direction(self, latent: Array | None, value: Tree, other: Tree) -> Tree:
+        if latent is not None and self.transform.program.has_forward_derivative:
+            with contextlib.suppress(NotImplementedError):
+                return jax.jvp(self._decode, (latent,), (uneven(latent),))[1]
+        return zeros(value)
 
 
 class Density(Law):

@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..blackboxes import Blackbox
 from ..engine.arrays import Tree, real
 from ..engine.selection import successor
 from ..inputs.structure import Joint
+from ..precision import beside_integers
 from ..problems import Exceedance, orient
 from ..records import Record, static
 from ..tracing import Traced, real_scalar, trace
@@ -19,6 +21,8 @@ class Target(Record):
     law: Joint
     score: Traced | Blackbox
     threshold: Any
+    exact_threshold: Array | None
+    """For a black box, the two words of the threshold in float64."""
     event: str = static()
 
     @property
@@ -31,13 +35,19 @@ class Target(Record):
         """The shapes of one input."""
         return example(self.law)
 
-    def levels(self, inputs: Tree, active: Array) -> Array:
-        """The level of each row. A black box is called on the active rows alone."""
+    def levels(self, inputs: Tree, active: Array, first: bool = False) -> Array:
+        """The level of each row: NaN if its input is, whatever the score makes of that.
+
+        A black box is called on the active rows alone. `first` marks a first generation.
+        """
+        broken = jnp.zeros(active.shape, bool)
+        for x in jax.tree.leaves(inputs) if first or self.law.can_be_nan else ():
+            broken |= jnp.isnan(x).reshape(len(x), -1).any(1)
         if isinstance(self.score, Blackbox):
-            scores = self.score.scores(inputs, active)
+            scores = self.score.scores(inputs, active & ~broken, self.exact_threshold)
         else:
             scores = jax.vmap(self.score)(inputs).astype(real())
-        return orient(self.event) * scores
+        return jnp.where(broken, jnp.nan, orient(self.event) * scores)
 
 
 _decode_zero = jax.jit(lambda law: law._decode(jnp.zeros(law.size, real())))
@@ -59,4 +69,7 @@ def trace_target(problem: Exceedance) -> Target:
     law, score = Joint(problem.inputs), problem.score
     if not isinstance(score, Blackbox):
         score = trace_score(score, example(law))
-    return Target(law, score, problem.threshold, problem.event)
+        return Target(law, score, beside_integers(problem.threshold), None, problem.event)
+    known = isinstance(problem.threshold, float) and np.isfinite(problem.threshold)
+    words: Any = np.array([problem.threshold]).view(np.uint32) if known else None
+    return Target(law, score, problem.threshold, words, problem.event)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,11 +11,12 @@ import jax
 import numpy as np
 
 from .. import archive, identity
-from .._version import __version__
 from ..archive import FileError
 from ..blackboxes import Blackbox, describe
+from ..engine.arrays import float64
 from ..kernels.target import trace_score
 from ..status import SimulationError
+from ..tracing import like
 from .domain import Domain
 
 _KIND = "log of calls"
@@ -26,19 +26,13 @@ _EXHAUSTIVE = 4096
 """So many points are each compared with all before them; later ones with their neighbours."""
 
 
-def _float64() -> Any:
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(True)
-    return jax.experimental.enable_x64()  # type: ignore[attr-defined]
-
-
 class Log:
     """One line of JSON a call, behind its CRC. Appending never endangers an earlier line."""
 
     def __init__(self, path: Path, header: dict[str, Any]) -> None:
         self.path, self.scores = path, dict[tuple[float, ...], float]()
         self.header = {"format": "jaxsplit", "version": archive.VERSION, "kind": _KIND, **header}
-        self.end = 0
+        self.end, self.same_digest = 0, True
         if path.exists() and path.stat().st_size:
             self._load()
         else:
@@ -60,15 +54,10 @@ class Log:
                     )
         archive.check_header(self.path, records[0], _KIND)
         same = {key: records[0].get(key) == value for key, value in self.header.items()}
-        comparable = same["releases"] and not self.header["blackbox"]
+        comparable = same["releases"] and same["scheme"] and not self.header["blackbox"]
         if not same["inputs"] or not same["blackbox"] or (comparable and not same["score"]):
             raise FileError(f"{self.path} holds the calls of another score. Choose another path.")
-        if not same["score"]:
-            warnings.warn(
-                f"The score's code, or a value that it refers to, differs from when {self.path} "
-                "was begun. Its calls are reused: be sure that it is the same function.",
-                stacklevel=5,
-            )
+        self.same_digest = same["score"]
         self.scores = {tuple(point): score for point, score in records[1:]}
 
     def _append(self, record: Any) -> None:
@@ -95,11 +84,11 @@ class Caller:
         self.domain, self.box = domain, score if isinstance(score, Blackbox) else None
         self.precision = float(np.finfo(float).eps)
         if self.box is not None:
-            self.box.cancelled = False
+            self.box.reset()
             digest = identity.of_blackbox(self.box)
         else:
-            with _float64():
-                wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, float), domain.example)
+            with float64():
+                wide = like(jax.tree.map(lambda x: x[0], domain.unflatten(domain.low[None])))
                 self.traced = trace_score(score, wide)
             if self.traced.program.mentions("float32"):
                 self.precision = float(np.finfo(np.float32).eps)
@@ -108,10 +97,28 @@ class Caller:
             "inputs": domain.size,
             "blackbox": self.box is not None,
             "score": digest,
-            "releases": f"jaxsplit {__version__} and JAX {jax.__version__}",
+            "scheme": identity.SCHEME,
+            "releases": f"JAX {jax.__version__}",
         }
         self.log = None if path is None else Log(path, header)
         self.reused = 0
+        if self.log and self.log.scores:
+            self._recognise(self.log)
+
+    def _recognise(self, log: Log) -> None:
+        """Score some stored points again, since no digest sees all that host code depends on."""
+        count = 16 if self.box is None else 1 if log.same_digest else 3
+        points, stored = np.array(list(log.scores)), np.array(list(log.scores.values()))
+        rows = np.unique(np.linspace(len(points) - 1, 0, count).astype(int))
+        for row, score in self._evaluate(points[rows]):
+            if (
+                not abs(score - stored[rows[row]])
+                <= identity.tolerance(stored, self.precision)[rows[row]]
+            ):
+                raise FileError(
+                    f"{log.path} holds the calls of another score: it has {stored[rows[row]]:.9g} "
+                    f"where this one gives {score:.9g}. Choose another path."
+                )
 
     def batch(self, calls: int) -> int:
         """How many cubes to score together, after `calls` calls."""
@@ -121,11 +128,11 @@ class Caller:
 
     def _evaluate(self, points: np.ndarray) -> Iterator[tuple[int, float]]:
         if self.box is not None:
-            yield from self.box.evaluate(self.domain.unflatten(points))
+            yield from self.box.evaluate(self.domain.unflatten(points), patient=True)
             return
         for start in range(0, len(points), _WIDTH):
             part = points[start : start + _WIDTH]
-            with _float64():
+            with float64():
                 padded = self.domain.unflatten(np.resize(part, (_WIDTH, part.shape[1])))
                 scores = np.asarray(_score_rows(self.traced, padded), float)
             yield from enumerate(scores[: len(part)].tolist(), start)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import checks
 from ..engine.arrays import Tree
-from ..inputs import Density, GaussianCopula, MultivariateNormal
-from ..inputs.law import Law, Marginal
+from ..inputs import Density, GaussianCopula, MultivariateNormal, Normal
+from ..inputs.law import Constant, Law, Marginal
 from ..inputs.scipy_laws import to_scipy
-from ..inputs.structure import Joint, as_laws
+from ..inputs.structure import Joint, as_laws, is_law
 from ..kernels.target import example
 
 
@@ -55,9 +55,18 @@ def along(axes: list[Axes], name: str, x: np.ndarray) -> np.ndarray:
     return np.hstack([a(name, part) for a, part in zip(axes, np.split(x, ends, 1), strict=True)])
 
 
+def _constant(law: Law) -> np.ndarray | None:
+    if isinstance(law, Normal) and not np.any(law.scale):
+        return np.broadcast_to(law.loc, law.shape)
+    return np.asarray(law.value) if isinstance(law, Constant) else None
+
+
 class Domain:
     def __init__(self, inputs: Tree, box: Any) -> None:
-        self.law = Joint(as_laws(inputs))
+        whole = Joint(as_laws(inputs))
+        self.constants = jax.tree.map(_constant, whole.laws, is_leaf=is_law)
+        """The inputs' structure, with None in place of each random one."""
+        self.law = Joint(whole.assemble([x if _constant(x) is None else None for x in whole.parts]))
         self.axes = [axes for part in self.law.parts for axes in axes_of(part)]
         self.example, self.size = example(self.law), self.law.size
         self.low, self.high = map(
@@ -111,7 +120,14 @@ class Domain:
             rows[:, end - leaf.size : end].reshape(len(rows), *leaf.shape)
             for leaf, end in zip(leaves, ends, strict=True)
         ]
-        return jax.tree.unflatten(structure, parts)
+        return jax.tree.map(
+            lambda fixed, x: (
+                x if fixed is None else np.broadcast_to(fixed, (len(rows), *fixed.shape))
+            ),
+            self.constants,
+            jax.tree.unflatten(structure, parts),
+            is_leaf=lambda x: x is None,
+        )
 
     def tails(self) -> np.ndarray:
         """The chance that each coordinate falls outside the box."""

@@ -37,8 +37,10 @@ class FixedLevels(Method):
         settle(self, levels=levels)
 
     def _check(self, problem: Any) -> None:
-        threshold = problem.threshold if self.__dict__["guide"] is None else None
-        checks.ladder(self.levels, orient(getattr(problem, "event", ">=")), threshold)
+        if self.__dict__["guide"] is None:
+            checks.ladder(self.levels, orient(problem.event), problem.threshold)
+        else:
+            checks.ladder(self.levels, 1, None)
 
     def _oriented(self, sign: int) -> "FixedLevels":
         return evolve(self, levels=sign * self.levels)

@@ -15,9 +15,11 @@ from ..particles.dynamics import Euler
 from ..particles.points import Points
 from ..particles.rejecting import Rejecting
 from ..particles.spaces import innermost, make_space
+from ..precision import lost_number
 from ..problems import Exceedance, FirstPassage, Problem
 from ..records import Record, evolve, static
 from ..summary import Request, Run
+from ..tracing import traced_in
 from .ams import AMS
 from .fixed_levels import FixedLevels
 from .method import Method, Stage
@@ -110,17 +112,37 @@ def make_job(problem: Problem, method: Method, log_enough: Any = -np.inf) -> Job
     request = Request(
         type(method).__name__,
         options["n"],
-        getattr(problem, "event", ">="),
+        problem.event,
         isinstance(problem, FirstPassage),
         options.get("guide") is not None,
         options.get("estimator"),
+        _lost_number(problem, options.get("levels"), space),
     )
     method = evolve(method, **{name: None for name in ("guide", "kernel") if name in options})
     if isinstance(method, FixedLevels):
         method = method._oriented(request.sign)
     job = Job(method, space, log_enough, request)
     # A Python float and a float32 array would each get a compiled program of their own.
-    return jax.tree.map(_strong, job)
+    if job.blackbox is not None:
+        job.blackbox.reset()
+    with np.errstate(over="ignore"):
+        return jax.tree.map(_strong, job)
+
+
+def _lost_number(problem: Problem, levels: Any, space: Any) -> str | None:
+    parameters = [(function.parameters, function.lost) for function in traced_in(space)]
+    named = {"threshold": problem.threshold, "levels": levels, "a parameter": parameters}
+    if isinstance(problem, FirstPassage):
+        # A huge floor or horizon only stands for an infinite one.
+        floor = (
+            None if isinstance(problem.floor, float) and abs(problem.floor) > 1 else problem.floor
+        )
+        return lost_number(**named, floor=floor, start=problem.start, process=problem.process)
+    laws = [
+        law.factor if getattr(law, "factor", None) is not None else law
+        for law in innermost(space).target.law.parts  # type: ignore[union-attr]
+    ]
+    return lost_number(**named, inputs=laws)
 
 
 def _strong(leaf: Any) -> Any:

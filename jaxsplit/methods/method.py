@@ -168,6 +168,10 @@ def summarise(space: Space, stage: Stage, n: int, rows: int | None = None) -> Ru
     picked = positions(hit)[jnp.where(hits > rows, spaced, indices(rows) % jnp.maximum(hits, 1))]
     samples, durations = space.outcome(take(stage.particles, picked))
     log_p = choose(ledger.status == Status.EXTINCT, -jnp.inf, ledger.log_weight.value)
+    # A run with no threshold, or one that died out, is judged at the last level that it set.
+    arrived = (ledger.status == Status.OK) & jnp.isfinite(space.goal)
+    boundary = jnp.where(arrived, space.goal, ledger.levels[jnp.maximum(ledger.stages - 1, 0)])
+    rounding = space.rounding(stage.particles, stage.family, stage.occupied, boundary)
     return Run(
         log_p=jnp.where(ledger.status >= Status.NAN, jnp.nan, log_p),
         status=ledger.status,
@@ -188,4 +192,7 @@ def summarise(space: Space, stage: Stage, n: int, rows: int | None = None) -> Ru
         durations=durations,
         founders=picked if space.exact else stage.family[picked],
         culprit=space.culprit(ledger.report),
+        rounding=rounding.share,
+        coarse_draw=rounding.coarse_draw,
+        fault_site=ledger.report.site,
     )

@@ -1,5 +1,6 @@
 """Processes, traced for one state shape, advancing many lanes by a block of steps."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,9 @@ from jax.flatten_util import ravel_pytree
 from ..engine.arrays import Tree, choose, indices, real, size
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, normal_pairs
+from ..inputs import matrices
+from ..inspection import unresolved_chance
+from ..precision import uneven
 from ..processes import Diffusion, MarkovChain
 from ..records import Record, static
 from ..tracing import Traced, like, real_scalar, trace
@@ -31,9 +35,21 @@ class Euler(Record):
     """(t, x) -> the flat drift, and the noise as a flat diagonal or a matrix."""
     dt: Any
     axis: int = static()
+    last_step: Any = None
+    last_dt: Any = None
+    """The number and the length of a step that the horizon cuts short."""
 
     def time(self, step: Array) -> Array:
-        return step.astype(real()) * self.dt
+        time = step.astype(real()) * self.dt
+        if self.last_step is None:
+            return time
+        return time - jnp.where(step > self.last_step, self.dt - self.last_dt, 0)
+
+    def duration(self, step: Array) -> Any:
+        """The length of the step that begins after `step` others."""
+        if self.last_step is None:
+            return self.dt
+        return jnp.where(step == self.last_step, self.last_dt, self.dt)
 
     def _pairs(self, streams: Stream, age: Array, length: int) -> Array:
         motion = jnp.arange(self.coefficients.output[1].shape[-1], dtype=jnp.uint32)
@@ -51,7 +67,8 @@ class Euler(Record):
     def _step(self, step: Array, x: Tree, normals: Array) -> Tree:
         drift, noise = self.coefficients(self.time(step), x)
         flat, unravel = ravel_pytree(x)
-        return unravel(flat + (drift * self.dt + apply(noise, normals) * jnp.sqrt(self.dt)))
+        dt = self.duration(step)
+        return unravel(flat + (drift * dt + apply(noise, normals) * jnp.sqrt(dt)))
 
     def block(
         self, state: Tree, step: Array, streams: Stream, age: Array, length: int, ended: Ended
@@ -78,10 +95,26 @@ class Euler(Record):
         slope = ravel_pytree(jax.grad(lambda x: score(x).astype(real()))(x))[0]
         slope = jnp.where(jnp.isnan(slope), 0, slope)  # A norm has no gradient at its centre.
         noise = self.coefficients(self.time(step), x)[1]
-        return jnp.sqrt(jnp.sum(apply(noise.T, slope) ** 2) * self.dt)
+        return jnp.sqrt(jnp.sum(apply(noise.T, slope) ** 2) * self.duration(step))
 
-    def broken(self, x: Tree) -> Array:
+    def broken(self, x: Tree, before: Tree) -> Array:
         return ~jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
+
+    def direction(self, step: Array, x: Tree) -> Tree:
+        """A way in which the noise moves `x`."""
+        noise = self.coefficients(self.time(step), x)[1]
+        return ravel_pytree(x)[1](apply(noise, uneven(noise if noise.ndim == 1 else noise[0])))
+
+    def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
+        """For each state and coordinate, whether a step moves it by only a few floats."""
+        drift, noise = jax.vmap(self.coefficients)(self.time(steps), states)
+        noise = jnp.abs(noise) if noise.ndim == 2 else jnp.abs(noise).max(2)
+        move = jnp.where(noise > 0, noise * jnp.sqrt(self.dt), 4 * jnp.abs(drift) * self.dt)
+        size = jnp.abs(jax.vmap(lambda x: ravel_pytree(x)[0])(states))
+        return ((noise > 0) | (drift != 0)) & (move <= 16 * jnp.finfo(real()).eps * size)
+
+    def unresolved_chance(self, stream: Stream, x: Tree) -> Array:
+        return jnp.array(False)
 
 
 def apply(noise: Array, vector: Array) -> Array:
@@ -121,8 +154,37 @@ class Chain(Record):
             step,
         )
 
-    def broken(self, x: Tree) -> Array:
-        return jnp.array(False)
+    def broken(self, x: Tree, before: Tree) -> Array:
+        """Whether a NaN has appeared. A state may be padded with them from its start."""
+        pairs = zip(jax.tree.leaves(x), jax.tree.leaves(before), strict=True)
+        new = [jnp.isnan(a).any() & ~jnp.isnan(b).any() for a, b in pairs if a.dtype.kind in "fc"]
+        return jnp.stack(new).any() if new else jnp.array(False)
+
+    def direction(self, step: Array, x: Tree) -> None:
+        """None: a chain's floats may well lie on a lattice."""
+
+    def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
+        """For each state and coordinate, whether its steps move it by only a few floats."""
+        floats = [x.dtype.kind == "f" for x in jax.tree.leaves(states)]
+        if not any(floats) or self.step.program.calls_host:
+            return jnp.zeros((steps.size, 1), bool)
+
+        def rows(tree: Tree) -> Array:
+            leaves = itertools.compress(jax.tree.leaves(tree), floats)
+            return jnp.hstack([x.reshape(steps.size, -1) for x in leaves])
+
+        x, after = (
+            rows(states),
+            rows(jax.vmap(self.step, (0, None, 0))(streams, jnp.uint32(0), states)),
+        )
+        move, eps = jnp.abs(after - x).max(0), jnp.finfo(x.dtype).eps
+        whole = (
+            (x == jnp.round(x)).all(0) & (after == jnp.round(after)).all(0) & (jnp.abs(x) < 1 / eps)
+        )
+        return (move > 0) & (move <= 32 * eps * jnp.abs(x)) & ~whole
+
+    def unresolved_chance(self, stream: Stream, x: Tree) -> Array:
+        return unresolved_chance(self.step, stream, jnp.uint32(0), x)
 
 
 def _unroll(
@@ -149,8 +211,17 @@ def _unroll(
     return lax.scan(one, move(state, 0, axis), indices(length))[1]
 
 
+def _require_real(name: str, value: Any) -> None:
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            f"`{name}` is complex, and a `js.Diffusion` is real. Make the real and imaginary "
+            "parts two coordinates of the state, or write the step as a `js.MarkovChain`."
+        )
+
+
 def _flat(name: str, value: Any, x: Tree) -> Array:
     """`value`, one number or shaped like the state `x`, as a flat vector."""
+    _require_real(name, value)
     structure: Any
     leaves, structure = jax.tree.flatten(x)
     if structure == jax.tree.structure(value):
@@ -181,6 +252,7 @@ def _flat(name: str, value: Any, x: Tree) -> Array:
 def _coefficients(functions: tuple[Any, Any], t: Array, x: Tree) -> tuple[Array, Array]:
     drift, noise = functions
     noise = noise(t, x) if callable(noise) else noise
+    _require_real("noise", noise)
     if jax.tree.map(np.shape, noise) != jax.tree.map(np.shape, x):
         try:
             matrix = jnp.asarray(noise, real())
@@ -248,10 +320,14 @@ def trace_process(process: Diffusion | MarkovChain, start: Tree) -> tuple[Euler 
     state = like(start)
     if isinstance(process, MarkovChain):
         return _trace_chain(process, state)
+    _require_real("start", state)
     state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, real()), state)
+    noise = process.noise
+    if process.noise_labels and isinstance(state, dict):
+        noise = noise[np.array(matrices.places("noise", process.noise_labels, sorted(state)))]
     coefficients = trace(
         "drift` and `noise",
-        (process.drift, process.noise),
+        (process.drift, noise),
         jax.ShapeDtypeStruct((), real()),
         state,
         call=_coefficients,

@@ -12,15 +12,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..engine import platforms
-from ..engine.arrays import Tree, choose, in_memory, indices, put, real, size, some, take, zeros
+from ..engine.arrays import (
+    Tree,
+    choose,
+    count,
+    in_memory,
+    indices,
+    put,
+    real,
+    size,
+    some,
+    take,
+    zeros,
+)
 from ..engine.lanes import Progress, drain
-from ..engine.noise import Stream, members
+from ..engine.noise import Stream, derive, members
 from ..engine.packing import pack, unpack
+from ..inspection import out_of_range, unresolved_chance
+from ..precision import Rounding, tie_at, varies
 from ..records import Record, static
 from ..status import Status
-from .course import Course, Point
+from .course import Arrival, Course, Point
 from .dynamics import Euler
 from .protocol import Order, Particles, Renewed, Report, founding_order
+
+_BRIDGE = 2**30
+"""The second counter word of the draws for a Brownian bridge."""
+_PROBES = 16
 
 
 class Path(NamedTuple):
@@ -107,10 +125,14 @@ class Paths(Record):
         level, birth, end = unpack(pool.results, results)
         streams = order.place(into.body.stream, members(stream, indices(order.slots.size)))
         failed = take(pool.lanes, jnp.argmax(pool.failed))
+        step = failed.now.step
         report = Report.empty(failed.now.state)._replace(
             cost=pool.steps,
             lane_steps=pool.blocks.astype(real()) * float(width * length),
             status=jnp.where(some(pool.failed), failed.status, jnp.int32(Status.RUNNING)),
+            site=jnp.stack(
+                [x.astype(jnp.uint32) for x in (step, step - failed.birth.step, *failed.stream)]
+            ),
         )
         paths = Path(birth, streams, end, into.body.heritage)
         return Renewed(Particles(level, paths), tuning, report)
@@ -135,9 +157,20 @@ class Paths(Record):
         row = indices(length)[:, None]
         axis = self.course.dynamics.axis
         judge = jax.vmap(jax.vmap(self.course.judge, (0, axis)))
-        over = judge(lane.now.step + 1 + row, states)[1]
+        arrivals = None
+        if self.course.bridge:
+            judge = jax.vmap(jax.vmap(self.course.judge, (0, axis, Arrival(axis, 0))))  # type: ignore[arg-type]
+            before = jax.tree.map(
+                lambda first, x: jnp.concatenate([jnp.moveaxis(first, 0, axis)[None], x[:-1]]),
+                lane.now.state,
+                states,
+            )
+            age = lane.now.step - lane.birth.step + row
+            arrivals = (Arrival(before, derive(lane.stream, age, _BRIDGE)),)
+        places = (lane.now.step + 1 + row, states, *(arrivals or ()))
+        over = judge(*places)[1]
         # One array serves both the test and the maximum, so that they agree to the last bit.
-        level = in_memory(lambda: judge(lane.now.step + 1 + row, states)[0])
+        level = in_memory(lambda: judge(*places)[0])
         halts = ~(level < jnp.where(lane.replaying, target, top))
         # Twice the row of the first halt, plus one unless it ends the path. Floats reduce faster.
         codes = jnp.where(over, 2.0 * row, jnp.where(halts, 2.0 * row + 1, 2.0 * length - 1))
@@ -148,7 +181,7 @@ class Paths(Record):
 
         # A child born where its parent ended, or above the ceiling, has nowhere to go.
         moving = ~finished(lane.now, lane.replaying)
-        broken = moving & jax.vmap(self.course.dynamics.broken)(state)
+        broken = moving & jax.vmap(self.course.dynamics.broken)(state, lane.now.state)
         after = Point(state, lane.now.step + last + 1, level[last, column], code & 1 == 0)
         now = choose(moving & ~broken, after, lane.now)
         branching = lane.replaying & (now.level >= target)
@@ -176,3 +209,29 @@ class Paths(Record):
 
     def culprit(self, report: Report) -> Tree:
         return report.culprit
+
+    def rounding(
+        self, particles: Particles, family: Array, used: Array, boundary: Array
+    ) -> Rounding:
+        course, dynamics, (levels, paths) = self.course, self.course.dynamics, particles
+        if course.guide is not None:
+            levels = jnp.where(levels == jnp.inf, jax.vmap(course.height)(paths.end.state), jnp.nan)
+            boundary = course.target
+        tie = tie_at(boundary, levels, family, used, course.score.output.dtype)
+        one = take(paths, tie.rows[0])
+        rounded = tie.on_grid | out_of_range(course.score, one.end.state)
+        if (direction := dynamics.direction(one.end.step, one.end.state)) is not None:
+            # Paths that never rose above a common start truly tie.
+            risen = (one.birth.step > 0) | (tie.level > one.birth.level)
+            rounded |= risen & varies(course.score, one.end.state, direction)
+
+        # Steps are too fine if they are so at most of the starts and births, taken together.
+        streams = members(one.stream, indices(_PROBES))
+        origins = jax.vmap(course.origin)(streams)
+        births = take(paths.birth, indices(_PROBES) * (count(used) // _PROBES))
+        probes = choose((indices(_PROBES) < 2) | ~some(used) | births.over, origins, births)
+        fine = dynamics.too_fine(probes.step, probes.state, streams)
+        stalls = jnp.any(2 * count(fine, 0) > _PROBES)
+        share = jnp.where(stalls, 1, jnp.where(rounded, tie.share, 0)).astype(real())
+        draw = dynamics.unresolved_chance(one.stream, take(origins.state, jnp.int32(0)))
+        return Rounding(share, draw | unresolved_chance(course.start, one.stream, jnp.uint32(0)))

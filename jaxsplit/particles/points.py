@@ -10,8 +10,11 @@ from ..blackboxes import Blackbox
 from ..engine import platforms
 from ..engine.arrays import Counter, Tree, choose, count, indices, put, real, some, take
 from ..engine.noise import Stream, members
+from ..inspection import out_of_range
+from ..kernels import Custom
 from ..kernels.kernel import Kernel
 from ..kernels.target import Target
+from ..precision import Rounding, tie_at, varies
 from ..records import Record, static
 from ..status import Status
 from .protocol import Order, Particles, Renewed, Report, founding_order
@@ -45,14 +48,32 @@ class Points(Record):
         self, particles: Particles, active: Array, calls: Array, accepted: Array, proposed: Array
     ) -> Report:
         bad = active & jnp.isnan(particles.level)
-        return Report(
-            Counter.of(calls),
-            calls.astype(real()),
-            accepted.astype(real()),
-            proposed.astype(real()),
-            jnp.where(some(bad), jnp.int32(Status.NAN), jnp.int32(Status.RUNNING)),
-            take(particles.body, jnp.argmax(bad)),
+        return Report.empty(take(particles.body, jnp.argmax(bad)))._replace(
+            cost=Counter.of(calls),
+            lane_steps=calls.astype(real()),
+            accepted=accepted.astype(real()),
+            proposed=proposed.astype(real()),
+            status=jnp.where(some(bad), jnp.int32(Status.NAN), jnp.int32(Status.RUNNING)),
         )
+
+    def rounding(
+        self, particles: Particles, family: Array, used: Array, boundary: Array
+    ) -> Rounding:
+        target, score = self.target, self.target.score
+        dtype = real() if isinstance(score, Blackbox) else score.output.dtype
+        tie = tie_at(boundary, particles.level, family, used, dtype)
+        if isinstance(score, Blackbox):  # Its threshold is applied in float64, where it is known.
+            rounded = tie.on_grid & (target.exact_threshold is None)
+        else:
+            pair = take(particles, tie.rows)
+            x, other = (take(self.outcome(pair)[0], jnp.int32(i)) for i in (0, 1))
+            latent = None if isinstance(self.kernel, Custom) else take(pair.body, jnp.int32(0))
+            rounded = tie.on_grid | out_of_range(score, x)
+            if dtype.kind == "f":
+                rounded |= varies(score, x, target.law.direction(latent, x, other))
+        # Half a gap moves log p by the reliability index, which is about 4.
+        share = jnp.maximum(jnp.where(rounded, tie.share, 0), 2 * target.law.rounding())
+        return Rounding(share.astype(real()), jnp.array(False))
 
     def culprit(self, report: Report) -> Tree:
         return self.kernel._inputs(self.target, report.culprit)
@@ -62,7 +83,7 @@ class Points(Record):
         states = jax.vmap(lambda z: self.kernel._encode(self.target, z))(latent)
         active, none = indices(n) < total, jnp.int32(0)
         inputs = self.outcome(Particles(active, states))[0]
-        particles = Particles(self.target.levels(inputs, active), states)
+        particles = Particles(self.target.levels(inputs, active, first=True), states)
         report = self._report(particles, active, count(active), none, none)
         return Renewed(particles, self.kernel._first_tuning(self.target), report)
 

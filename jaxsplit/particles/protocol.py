@@ -11,6 +11,7 @@ from jax import Array
 
 from ..engine.arrays import Counter, Tree, choose, indices, put, real
 from ..engine.noise import Stream
+from ..precision import Rounding
 from ..status import Status
 
 
@@ -50,11 +51,21 @@ class Report(NamedTuple):
     status: Array
     culprit: Tree
     """The state or input at fault."""
+    site: Array
+    """For a path, its step, its age and the two words of its stream there."""
 
     @staticmethod
     def empty(culprit: Tree) -> "Report":
         zero = jnp.zeros((), real())
-        return Report(Counter.of(0), zero, zero, zero, jnp.int32(Status.RUNNING), culprit)
+        return Report(
+            Counter.of(0),
+            zero,
+            zero,
+            zero,
+            jnp.int32(Status.RUNNING),
+            culprit,
+            jnp.zeros(4, jnp.uint32),
+        )
 
     @property
     def sound(self) -> Array:
@@ -67,7 +78,7 @@ class Report(NamedTuple):
             self.lane_steps + later.lane_steps,
             self.accepted + later.accepted,
             self.proposed + later.proposed,
-            *choose(self.sound, (later.status, later.culprit), (self.status, self.culprit)),
+            *choose(self.sound, later[4:], self[4:]),
         )
 
 
@@ -119,3 +130,8 @@ class Space(Protocol):
 
     def culprit(self, report: Report) -> Tree:
         """The state or input at fault, in the user's units."""
+
+    def rounding(
+        self, particles: Particles, family: Array, used: Array, boundary: Array
+    ) -> Rounding:
+        """How much rounding decides which of the `used` particles reach the level `boundary`."""

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ..engine.arrays import Tree, count, indices, put, real, take, zeros
 from ..engine.noise import Stream, derive
 from ..engine.selection import positions
+from ..precision import Rounding
 from ..records import Record, static
 from ..status import Status
 from .protocol import Order, Particles, Renewed, Report, founding_order
@@ -38,6 +39,11 @@ class Rejecting(Record):
 
     def culprit(self, report: Report) -> Tree:
         return self.inner.culprit(report)
+
+    def rounding(
+        self, particles: Particles, family: Array, used: Array, boundary: Array
+    ) -> Rounding:
+        return self.inner.rounding(particles, indices(family.size), used, boundary)
 
     def fresh(self, stream: Stream, n: int, total: Array | int) -> Renewed:
         return self.inner.fresh(stream, n, total)

@@ -1,23 +1,29 @@
 """The state of an unfinished call of `estimate`, on disk."""
 
 import time
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .. import archive, identity
-from .._version import __version__
 from ..archive import FileError
+from ..blackboxes import Blackbox
 from ..engine.arrays import real
 from ..methods.job import Job
 from ..methods.method import Method, Stage
+from ..particles.paths import Paths
+from ..particles.spaces import innermost
 from ..problems import Problem
+from ..records import evolve
 from ..summary import Run
+from ..tracing import traced_in
+from . import witnesses
 
 _KIND = "checkpoint"
+_ADDED = (".rounding", ".coarse_draw", ".fault_site", ".report.site")
+"""Fields that older files lack, and that are then zero."""
 _PAUSE = 0.5
 """Seconds between writes, at least. A slow disk makes it longer, to keep their share at 2%."""
 
@@ -27,24 +33,57 @@ def _named(prefix: str, tree: Any) -> dict[str, Any]:
     return {f"{prefix}/{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
 
 
+class StoredPrecision(NamedTuple):
+    exists: bool
+    wasted: int | None
+    """If the run went over to float64 by itself, the calls that it had made before."""
+
+
 class Checkpoint:
     """The finished replicas, and the loop states of those under way."""
 
-    def __init__(self, path: Path, words: Any, problem: Problem, method: Method, job: Job) -> None:
-        self.path, self.words, self.job = path, words, job
-        self.call = {
-            "key": np.asarray(words).tolist(),
-            "precision": real().name,
-            "problem": identity.of_numbers(problem),
-            "method": identity.of_numbers(method),
-        }
+    def __init__(
+        self,
+        path: Path,
+        words: Any,
+        problem: Problem,
+        method: Method,
+        job: Job,
+        wasted: int | None = None,
+        afresh: bool = False,
+    ) -> None:
+        self.path, self.words, self.problem, self.method = path, words, problem, method
+        self.stored = archive.read(path, _KIND) if path.exists() and not afresh else None
+        self.wasted, self.next_write = wasted, 0.0
+        space = innermost(job.space)
+        self.bridge = isinstance(space, Paths) and space.course.bridge
+        if isinstance(space, Paths) and self.stored and not self.stored[0].get("bridge"):
+            # A run that began with the boundary shift goes on with it.
+            job = job.within(evolve(space, course=evolve(space.course, bridge=False)))
+            self.bridge = False
+        self.job = job
         self.code = {
-            "releases": f"jaxsplit {__version__} and JAX {jax.__version__}",
+            "jax": jax.__version__,
             "functions": identity.of_code(job.space),
             "blackbox": job.blackbox and identity.of_blackbox(job.blackbox),
         }
-        self.witness: Any = None
-        self.next_write = 0.0
+        self.call = self._call(identity.SCHEME)
+        self.witness: tuple[Any, np.ndarray] | None = None
+        self.responses: dict[bool, dict[str, Any]] = {}
+
+    @staticmethod
+    def precision_of(path: Path | None) -> StoredPrecision:
+        if path is None or not path.exists():
+            return StoredPrecision(False, None)
+        return StoredPrecision(True, archive.read(path, _KIND)[0].get("wasted"))
+
+    def _call(self, scheme: int) -> dict[str, Any]:
+        return {
+            "key": np.asarray(self.words).tolist(),
+            "precision": real().name,
+            "problem": identity.of_numbers(self.problem, scheme),
+            "method": identity.of_numbers(self.method, scheme),
+        }
 
     def _refuse(self, what: str) -> FileError:
         return FileError(
@@ -53,43 +92,69 @@ class Checkpoint:
         )
 
     def _restore(self, prefix: str, shapes: Any, arrays: dict[str, np.ndarray]) -> Any:
-        wanted = _named(prefix, shapes)
-        for name, shape in wanted.items():
-            if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (
-                shape.shape,
-                shape.dtype,
-            ):
+        def restore(name: str, shape: Any) -> np.ndarray:
+            array = arrays.get(name)
+            if array is None and name.endswith(_ADDED):
+                return np.zeros(shape.shape, shape.dtype)
+            if array is not None and array.dtype.kind == "V":  # NumPy's files know no bfloat16.
+                array = array.view(shape.dtype) if array.itemsize == shape.dtype.itemsize else None
+            if array is None or (array.shape, array.dtype) != (shape.shape, shape.dtype):
                 raise self._refuse("state, or the file is damaged")
-        return jax.tree.unflatten(jax.tree.structure(shapes), [arrays[name] for name in wanted])
+            return array
+
+        leaves = [restore(*pair) for pair in _named(prefix, shapes).items()]
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     def load(self) -> tuple[list[Run], dict[int, Stage]]:
         """What an earlier call left, if it was this same call."""
-        if not self.path.exists():
+        if self.stored is None:
             return [], {}
-        header, arrays = archive.read(self.path, _KIND)
-        for what, value in self.call.items():
+        (header, arrays), self.stored = self.stored, None
+        scheme = header.get("scheme", 1)
+        for what, value in self._call(min(scheme, 2)).items():
             if header["call"][what] != value:
                 raise self._refuse(what)
-        if header["code"]["releases"] != self.code["releases"]:
-            warnings.warn(
-                f"{self.path} was written under {header['code']['releases']}. Its numbers match "
-                "this call, but its functions cannot be compared: be sure that they are the same.",
-                stacklevel=4,
-            )
-        elif header["code"]["functions"] != self.code["functions"]:
+        comparable = scheme == identity.SCHEME and header["code"]["jax"] == jax.__version__
+        if comparable and header["code"]["functions"] != self.code["functions"]:
             raise self._refuse("problem, guide or kernel")
-        if (box := self.job.blackbox) and header["witness"] is not None:
-            example = self.job.example()
-            point = [arrays[name] for name in _named("witness", example)]
-            self.witness = jax.tree.unflatten(jax.tree.structure(example), point), header["witness"]
-            if header["code"]["blackbox"] != self.code["blackbox"] and not box.repeats(
-                *self.witness
-            ):
-                raise self._refuse("black-box score")
         stage = jax.eval_shape(self.job.begin, self.words, np.int32(0))
         run = jax.eval_shape(self.job.finish, stage)
         done = [self._restore(f"run/{i}", run, arrays) for i in range(header["done"])]
-        return done, {i: self._restore(f"stage/{i}", stage, arrays) for i in header["flying"]}
+        flying = {i: self._restore(f"stage/{i}", stage, arrays) for i in header["flying"]}
+        for name, fresh in self._responses(done).items():
+            if name in arrays and not witnesses.agree(arrays[name], fresh, np.finfo(real()).eps):
+                raise self._refuse("problem: its host code gives other values")
+        if self.job.blackbox is not None:
+            self._recognise(self.job.blackbox, header, arrays)
+        elif not comparable:
+            first = done[0] if done else flying[0]
+            hits = all(witnesses.still_hit(self.job, run) for run in done[:1])
+            if not (hits and witnesses.starts_alike(self.job, self.words, first)):
+                raise self._refuse("problem, guide or kernel")
+        return done, flying
+
+    def _recognise(self, box: Blackbox, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        if header["witness"] is None:
+            return
+        example, scores = self.job.example(), np.array(header["witness"], float, ndmin=1)
+        rows = [
+            arrays[name].reshape(scores.size, *shape.shape)
+            for name, shape in _named("witness", example).items()
+        ]
+        self.witness = jax.tree.unflatten(jax.tree.structure(example), rows), scores
+        # The first scheme's digest cannot be made again. Its noisy boxes get the benefit of doubt.
+        same = header["code"]["blackbox"] == self.code["blackbox"] or "scheme" not in header
+        if not witnesses.box_repeats(box, *self.witness, same):
+            raise self._refuse("black-box score")
+
+    def _responses(self, done: list[Run]) -> dict[str, Any]:
+        """If the problem calls the host from traced code, what it gives on some fixed draws."""
+        if not any(function.program.calls_host for function in traced_in(self.job.space)):
+            return {}
+        if (hit := bool(done and done[0].hits)) not in self.responses:
+            hits = jax.tree.map(lambda x: x[: witnesses.ROWS], done[0].samples) if hit else None
+            self.responses[hit] = _named("responses", witnesses.responses(self.job, hits))
+        return self.responses[hit]
 
     @property
     def due(self) -> bool:
@@ -101,15 +166,19 @@ class Checkpoint:
         for prefix, trees in (("run", enumerate(done)), ("stage", flying.items())):
             for index, tree in trees:
                 arrays |= _named(f"{prefix}/{index}", tree)
-        self.witness = self.witness or (self.job.blackbox and self.job.blackbox.latest)
+        self.witness = (self.job.blackbox and self.job.blackbox.latest) or self.witness
         if self.witness:
             arrays |= _named("witness", self.witness[0])
+        arrays |= self._responses(done)
         header = {
+            "scheme": identity.SCHEME,
             "call": self.call,
             "code": self.code,
+            "bridge": self.bridge,
+            "wasted": self.wasted,
             "done": len(done),
             "flying": list(flying),
-            "witness": self.witness[1] if self.witness else None,
+            "witness": self.witness[1].tolist() if self.witness else None,
         }
         if jax.process_index() == 0:
             archive.write(self.path, _KIND, header, arrays)

@@ -96,7 +96,15 @@ class Crew:
         program = _program(
             function, 1 + len(shared), self.mesh, self.job.plain, platforms.settings()
         )
-        return program(self.job, *shared, *own)
+        if (box := self.job.blackbox) is None:
+            return program(self.job, *shared, *own)
+        results = None
+        try:
+            results = program(self.job, *shared, *own)
+            return jax.block_until_ready(results)
+        except KeyboardInterrupt:
+            box.cancel(results)
+            raise
 
     def fetch(self, tree: Any) -> Any:
         """Stacked arrays, from every device to this host."""

@@ -4,15 +4,12 @@ It calls the same `step` as the compiled loop, and where it pauses changes nothi
 where progress is shown, checkpoints are written and Ctrl-C is heard.
 """
 
-import contextlib
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import uncertainty
-from ..blackboxes import Blackbox
 from ..methods.job import Job
 from ..methods.method import Stage
 from ..status import Status
@@ -63,19 +60,6 @@ def total_cost(runs: list[Run]) -> int:
     return sum((int(run.cost[0]) << 32) + int(run.cost[1]) for run in runs)
 
 
-@contextlib.contextmanager
-def _attending(box: Blackbox | None) -> Iterator[None]:
-    """Clear a black box's last failure; on Ctrl-C, keep the step in flight from calling it on."""
-    if box is not None:
-        box.failure, box.latest, box.cancelled = None, None, False
-    try:
-        yield
-    except KeyboardInterrupt:
-        if box is not None:
-            box.cancelled = True
-        raise
-
-
 class Driver:
     def __init__(
         self, job: Job, words: Any, plan: Plan, progress: bool | None, checkpoint: Checkpoint | None
@@ -92,11 +76,10 @@ class Driver:
         """The replicas that the plan asks for, and why there are no more."""
         runs: list[Run] = []
         try:
-            with _attending(self.job.blackbox):
-                while (verdict := self.plan.verdict(runs)) == Status.RUNNING:
-                    if len(runs) == len(self.done) and (faulty := self._wave()):
-                        return [*runs, faulty], Status(int(faulty.status))
-                    runs.append(self.done[len(runs)])
+            while (verdict := self.plan.verdict(runs)) == Status.RUNNING:
+                if len(runs) == len(self.done) and (faulty := self._wave()):
+                    return [*runs, faulty], Status(int(faulty.status))
+                runs.append(self.done[len(runs)])
         except KeyboardInterrupt:
             if self.crew.hosts == 1:
                 self._save()

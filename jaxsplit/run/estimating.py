@@ -8,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import archive, checks, uncertainty
+from ..blackboxes import NeedsFloat64
+from ..engine.arrays import float64, real
 from ..gradients.rules import differentiable_runs
+from ..inputs.law import Constant
 from ..methods.job import Job, check_problem, choose_method, make_job, under_trace
 from ..methods.method import Method
 from ..problems import Problem
+from ..records import evolve
 from ..result import Result
 from ..status import ReliabilityWarning, Status
 from ..summary import Request, Run
@@ -73,6 +77,51 @@ def drive(
     return make_result(log_p.astype(runs.log_p.dtype), runs, job.request)
 
 
+def drive_precisely(
+    job: Job,
+    problem: Problem,
+    method: Method,
+    words: Any,
+    plan: Plan,
+    progress: bool | None,
+    path: Any,
+    throw: bool,
+) -> Result:
+    """As `drive`; but a black box whose inputs or scores float32 cannot hold runs in float64."""
+    path = None if path is None else archive.as_path("checkpoint", path)
+    box = job.blackbox
+
+    def run(job: Job, wasted: int | None = None, afresh: bool = False) -> Result:
+        checkpoint = path and Checkpoint(path, words, problem, method, job, wasted, afresh)
+        return drive(
+            checkpoint.job if checkpoint else job, words, plan, progress, checkpoint, throw
+        )
+
+    if box is None or real() == np.float64:
+        return run(job)
+    stored = Checkpoint.precision_of(path)
+    wasted, afresh = stored.wasted, False
+    if wasted is None and (stored.exists or not _needs_float64(job)):
+        calls, box.may_restart = box.calls, True
+        try:
+            return run(job)
+        except NeedsFloat64:
+            wasted, afresh = box.calls - calls, True
+        finally:
+            box.may_restart = False
+    with float64():
+        result = run(make_job(problem, method, job.log_enough), wasted or 0, afresh)
+    cost = result._runs.cost.copy()
+    cost[0] = divmod((int(cost[0, 0]) << 32) + int(cost[0, 1]) + (wasted or 0), 2**32)
+    return evolve(result, _runs=result._runs._replace(cost=cost))
+
+
+def _needs_float64(job: Job) -> bool:
+    law = job.space.inner.target.law if hasattr(job.space, "inner") else job.space.target.law
+    constants = any(isinstance(part, Constant) for part in law.parts)
+    return job.request.lost is not None or constants or bool(law.rounding() > 1e-3)
+
+
 def estimate(
     key: jax.Array,
     problem: Problem,
@@ -122,11 +171,7 @@ def estimate(
         return make_result(
             *differentiable_runs(job, jnp.asarray(words), plan.replicas), job.request
         )
-    if checkpoint is not None:
-        checkpoint = Checkpoint(
-            archive.as_path("checkpoint", checkpoint), words, problem, method, job
-        )
-    result = drive(job, words, plan, progress, checkpoint, throw)
+    result = drive_precisely(job, problem, method, words, plan, progress, checkpoint, throw)
     if result.status < Status.NAN and (warning := result.warning):
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)
     return result

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..blackboxes import describe
+from .. import precision
+from ..blackboxes import NeedsFloat64, describe
 from ..formatting import scientific
 from ..methods.job import Job
 from ..particles.spaces import innermost
@@ -20,10 +22,17 @@ def _explain(job: Job, run: Run) -> str:
     where = f"level {level:.6g}, where p = {scientific(float(run.log_reached))}"
     match Status(int(run.status)):
         case Status.NAN if request.paths:
+            state, time = space.course.before_fault(run.culprit, run.fault_site)  # type: ignore[union-attr]
             return (
-                f"A path's score or guide was NaN, or its state was no longer finite, at or just "
-                f"after the state {culprit}. Check the model there; if a diffusion blows up, "
-                "lower `dt` or end its paths with `stop`."
+                "A path's score or guide was NaN, or its state was no longer finite, at or just "
+                f"after the state {describe(state)} at time {time:.6g}. Check the model there; if "
+                "a diffusion blows up or leaves its domain, lower `dt`, clip the state in `drift` "
+                "and `noise`, or end its paths with `stop`."
+            )
+        case Status.NAN if any(np.isnan(x).any() for x in jax.tree.leaves(run.culprit)):
+            return (
+                f"`inputs` gave the NaN input {culprit}. Check the laws' parameters and any "
+                "`transform`; a traced matrix must be positive semidefinite."
             )
         case Status.NAN:
             return (
@@ -67,7 +76,12 @@ def raise_fault(job: Job, run: Run, throw: bool) -> None:
     box = job.blackbox
     if box is not None and box.failure is not None:
         failure, box.failure = box.failure, None
-        if throw or not isinstance(failure, Exception):
+        if throw or isinstance(failure, NeedsFloat64) or not isinstance(failure, Exception):
             raise failure
     if throw and run.status >= Status.NAN:
-        raise SimulationError(_explain(job, run), Status(int(run.status)))
+        text, dtype = _explain(job, run), run.log_p.dtype
+        if job.request.lost:
+            text += f" {dtype} cannot hold the number {job.request.lost}. {precision.remedy(dtype)}"
+        elif run.rounding > 0.2 or (run.status == Status.NAN and dtype == np.float32):
+            text += f" If overflow or rounding is the cause: {precision.remedy(dtype)}"
+        raise SimulationError(text, Status(int(run.status)))

@@ -1,5 +1,6 @@
 """The threshold that has a given probability."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -19,7 +20,7 @@ from ..records import Record, evolve
 from ..result import Result
 from ..status import ReliabilityWarning, Status
 from .driver import Plan
-from .estimating import drive, make_result, refuse_under_trace
+from .estimating import drive_precisely, make_result, refuse_under_trace
 
 
 class Quantile(Table, Record):
@@ -73,7 +74,7 @@ class Quantile(Table, Record):
         """False when the run's own diagnostics say not to trust the interval."""
         result = self._result
         xp, doubts = result._xp, result._doubts
-        doubted = doubts.few_families | doubts.misled | doubts.stuck | self._died_short
+        doubted = functools.reduce(xp.logical_or, doubts, self._died_short)
         sound = xp.isfinite(self.value) & ~doubted
         return bool(sound) if result._single else sound
 
@@ -96,8 +97,9 @@ class Quantile(Table, Record):
         if self.status == Status.EXTINCT:
             return (
                 "The particles ran out before the probability was reached, so the value is only a "
-                "bound. The score may go no further; if it does, raise `n`."
-            )
+                f"bound. The score may go no further; if it does, raise `n`. "
+                f"{self._result._doubts_text}"
+            ).strip()
         if self.reliable or self.status >= Status.NAN:
             return None if self.reliable else self._result.warning
         return self._result._doubts_text or "The run ended short of the quantile. Raise `n`."
@@ -143,17 +145,18 @@ def quantile(
             "`method` must find its own levels of the score, with no `guide`, to find a quantile. "
             "Use `js.AMS`, `js.SubsetSimulation` or `js.LastParticle`."
         )
-    sign = orient(getattr(problem, "event", ">="))
+    sign = orient(problem.event)
     problem = evolve(problem, threshold=sign * math.inf)
     log_p = jnp.log(p) if checks.is_traced(p) else math.log(p)
-    job = make_job(problem, choose_method(problem, method), log_p)
+    method = choose_method(problem, method)
+    job = make_job(problem, method, log_p)
     if under_trace(words, job):
         refuse_under_trace(progress=progress)
         value, runs = differentiable_quantile(job, jnp.asarray(words))
         # Through `value`, the figures that have no derivative learn that one is being taken.
         result = make_result(runs.log_p[0] + 0 * jnp.nan_to_num(value), runs, job.request)
         return Quantile(value, jnp.asarray(log_p), result)
-    result = drive(job, words, Plan(1), progress, throw=throw)
+    result = drive_precisely(job, problem, method, words, Plan(1), progress, None, throw)
     run = jax.tree.map(lambda x: x[0], result._runs)
     found = Quantile(tails.quantile(np, run, log_p, sign)[()], np.float64(log_p), result)
     if found.status < Status.NAN and found.warning:

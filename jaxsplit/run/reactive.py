@@ -193,6 +193,7 @@ def reactive_paths(
     which[rows >= 0] = index.ravel()
 
     states, times, dt = [], [], np.asarray(space.course.dynamics.dt)
+    horizon = np.inf if problem.horizon is None else problem.horizon
     for path, total in enumerate(last.end.step):
         lineage = which[which[:, path] >= 0, path][::-1]
         start = jax.tree.map(
@@ -208,5 +209,5 @@ def reactive_paths(
                 last.end.state,
             )
         )
-        times.append(steps * dt)
-    return ReactivePaths(states, times, last.end.step * dt)
+        times.append(np.minimum(steps * dt, horizon))
+    return ReactivePaths(states, times, np.minimum(last.end.step * dt, horizon))

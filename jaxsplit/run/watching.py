@@ -1,5 +1,6 @@
 """A run that the host watches step by step."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,14 +8,16 @@ import jax
 
 from ..methods.job import Job
 from ..result import Result
-from ..status import Status
+from ..status import ReliabilityWarning, Status
 from .crew import Crew
 from .estimating import make_result
 from .faults import raise_fault
 
 
 class Watch:
-    """Yields the loop state before and after each step, as NumPy arrays. A fault is raised."""
+    """Yields the loop state before and after each step, as NumPy arrays. A fault is raised, and
+    too little precision is warned of.
+    """
 
     def __init__(self, job: Job, words: Any) -> None:
         self.job, self.crew = job, Crew(job, words, 1)
@@ -28,8 +31,11 @@ class Watch:
             self.stage = self.crew.split(self.wave, 1)[0]
             if self.stage.ledger.status >= Status.NAN:
                 raise_fault(self.job, self.crew.finish(self.wave, 1)[0], throw=True)
+            running = self.stage.ledger.status == Status.RUNNING
+            if not running and any((result := self.result())._doubts[-3:]):
+                warnings.warn(result._doubts_text, ReliabilityWarning, stacklevel=3)
             yield before, self.stage
-            if self.stage.ledger.status != Status.RUNNING:
+            if not running:
                 return
 
     def result(self) -> Result:

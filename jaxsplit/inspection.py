@@ -1,0 +1,169 @@
+"""Running a traced function one operation at a time, to see where floats fail it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from .tracing import Traced
+
+_PRODUCTS = {
+    "mul",
+    "div",
+    "integer_pow",
+    "pow",
+    "square",
+    "exp",
+    "exp2",
+    "reduce_prod",
+    "dot_general",
+}
+_SATURATING = {"tanh", "logistic", "erf", "exp", "cos"}
+_RESHAPES = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+_DRAWS = {"_uniform", "_gumbel"}
+_SEARCHES = {"searchsorted", "_searchsorted"}
+
+
+def _operations(
+    jaxpr: Any, values: list[Any], on_call: Callable[[str, list[Any], list[Any]], None]
+) -> list[Any]:
+    """Evaluate `jaxpr`, and tell `on_call` the name, arguments and results of each operation.
+
+    It looks inside calls, and not inside loops or branches.
+    """
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        name, args = equation.primitive.name, list(map(read, equation.invars))
+        inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+        called = equation.params.get("name")
+        if called in _DRAWS | _SEARCHES:
+            name = called
+        if name in ("jit", "pjit", "custom_jvp_call", "custom_vjp_call"):
+            results = _operations(getattr(inner, "jaxpr", inner), [*inner.consts, *args], on_call)
+        else:
+            variables = list(
+                dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))
+            )
+            alone = jaxpr.replace(
+                constvars=[],
+                invars=variables,
+                outvars=equation.outvars,
+                eqns=[equation],
+                debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+            )
+            results = jax.core.eval_jaxpr(alone, [], *map(read, variables))
+            on_call(name, args, results)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _inspect(function: Traced, args: Any, on_call: Callable[..., None]) -> None:
+    if not function.program.calls_host:  # Host code is not called for a diagnosis.
+        _operations(function.program.jaxpr, function.arguments(*args), on_call)
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)
+
+
+def _any(findings: list[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, map(jnp.any, findings), jnp.array(False))
+
+
+def out_of_range(function: Traced, *args: Any) -> Array:
+    """Whether a product overflows or underflows, or a smooth function rounds to 1."""
+    findings: list[Array] = []
+
+    def usable(x: Any, whole: bool) -> Array:
+        # A Python number is still as the user wrote it, even if it is about to round to zero.
+        fine = (
+            jnp.array(x != 0 and np.isfinite(x))
+            if isinstance(x, float)
+            else (x != 0) & jnp.isfinite(x)
+        )
+        return jnp.all(fine) if whole else fine
+
+    def note(name: str, args: list[Any], results: list[Any]) -> None:
+        if name not in _PRODUCTS | _SATURATING or not _is_float(result := results[0]):
+            return
+        sound = functools.reduce(
+            jnp.logical_and, (usable(x, name in ("reduce_prod", "dot_general")) for x in args)
+        )
+        if name in _SATURATING:
+            findings.append(
+                sound & (jnp.abs(jnp.abs(result) - 1) < 32 * jnp.finfo(result.dtype).eps)
+            )
+        if name == "dot_general":  # Its terms may cancel, so a zero alone shows nothing.
+            sound &= jnp.isinf(result) | (jnp.abs(args[0]).max() * jnp.abs(args[1]).max() == 0)
+        if name in _PRODUCTS:
+            findings.append(sound & ((result == 0) | jnp.isinf(result)))
+
+    _inspect(function, args, note)
+    return _any(findings)
+
+
+def unresolved_chance(function: Traced, *args: Any) -> Array:
+    """Whether a uniform draw decides an event whose chance is under a hundred of its steps.
+
+    It knows `u < p` and `u * total < rate`, and `jax.random`'s `bernoulli`, `choice` and
+    `categorical`.
+    """
+    findings: list[Array] = []
+    alive: list[Any] = []  # So that no id below is used twice.
+    random: set[int] = set()
+    uniform: dict[int, Any] = {}
+    """The upper end of each value that is uniform from zero."""
+    gumbel: set[int] = set()
+    sums: dict[int, Any] = {}
+
+    def small(chances: Array) -> Array:
+        return (chances > 0) & (chances < 100 * jnp.finfo(chances.dtype).eps)
+
+    def pairs(args: list[Any]) -> Iterator[tuple[Any, Any]]:
+        return ((a, b) for a, b in (args[:2], args[1::-1]) if id(b) not in random)
+
+    def note(name: str, args: list[Any], results: list[Any]) -> None:
+        alive.extend(results)
+        result = results[0] if results else None
+        if name in _DRAWS or name == "random_bits" or any(id(x) in random for x in args):
+            random.update(map(id, results))
+        if name == "_uniform":
+            uniform[id(result)] = jnp.max(args[-1]) - jnp.min(args[-2])
+        elif name == "_gumbel":
+            gumbel.add(id(result))
+        elif name == "cumsum":
+            sums[id(result)] = args[0]
+        elif name in _RESHAPES and _is_float(result):
+            for table in (uniform, sums):
+                if id(args[0]) in table:
+                    table[id(result)] = table[id(args[0])]
+            if id(args[0]) in gumbel:
+                gumbel.add(id(result))
+        elif name in _SEARCHES and id(args[0]) in sums and id(args[1]) in random:
+            findings.append(small(sums[id(args[0])] / sums[id(args[0])].sum()))
+        elif len(args) == 2 and _is_float(args[0]):
+            for draw, other in pairs(args):
+                if name == "mul" and id(draw) in uniform:
+                    uniform[id(result)] = uniform[id(draw)] * jnp.max(other)
+                elif name == "add" and id(draw) in gumbel and np.ndim(other):
+                    findings.append(small(jax.nn.softmax(other)))
+                elif name in _COMPARISONS and id(draw) in uniform:
+                    share = (sums.get(id(other), other) / uniform[id(draw)]).astype(draw.dtype)
+                    rest = 1 - other if isinstance(other, float) else 0.0
+                    findings.append(
+                        small(share) | small(1 - share) | small(jnp.asarray(rest, draw.dtype))
+                    )
+
+    if function.program.uses("random_bits"):
+        _inspect(function, args, note)
+    return _any(findings)

@@ -1,0 +1,27 @@
+"""The calls behind the stored checkpoints. Every release must resume each to its stored answer."""
+
+import jax
+import jax.numpy as jnp
+
+import jaxsplit as js
+
+KEY = jax.random.key(0)
+TAIL = js.Exceedance(lambda x: x.sum(), js.inputs.Normal(shape=2), 4.0)
+STEPS = js.Exceedance(lambda x: jnp.floor(2 * x), js.inputs.Normal(), 5.0)
+SOLVER = js.Exceedance(js.blackbox(lambda x: x.sum()), js.inputs.Normal(shape=2), 4.0)
+BROWNIAN = js.models.drifted_brownian(4.0, dt=0.1).problem
+QUEUE = js.models.queue_overflow(8).problem
+TIMED = js.FirstPassage(
+    js.Diffusion(lambda t, x: -x, 1.0, 0.1), 0.0, lambda x: x, 2.0, horizon=1, monitor="continuous"
+)
+CALLS = {
+    "ams": (BROWNIAN, js.AMS(60, max_levels=40)),
+    "continuous": (TIMED, js.AMS(60, max_levels=40)),
+    "subset": (TAIL, js.SubsetSimulation(200, 0.3, max_levels=10)),
+    "blackbox": (SOLVER, js.SubsetSimulation(200, 0.3, max_levels=10)),
+    "last-particle": (STEPS, js.LastParticle(40, max_levels=40)),
+    "last-path": (QUEUE, js.LastParticle(40, max_levels=40)),
+    "fixed-effort": (TAIL, js.FixedEffort(100, [1.0, 2.0, 3.0])),
+    "branching": (QUEUE, js.Branching(100, [2, 4, 6], 4.0, capacity=400)),
+    "monte-carlo": (js.Exceedance(jnp.abs, js.inputs.Normal(), 3.0), js.MonteCarlo(40_000)),
+}
