@@ -6,26 +6,27 @@ in `__all__`, and in that of each module listed there, are the public interface.
 
 from . import inputs, kernels, models, placement, plot
 from ._version import __version__
-from .archive import FileError
-from .blackboxes import blackbox
+from .core.status import ReliabilityWarning, SimulationError, Status
 from .counting.counts import Count, count
 from .counting.dimacs import read_dimacs
 from .counting.formula import Formula
+from .files.archive import FileError
+from .files.storage import load, save
 from .lipschitz.bounds import Bounds, lipschitz_bounds
 from .methods.ams import AMS
 from .methods.fixed_levels import Branching, FixedEffort
 from .methods.last_particle import LastParticle
 from .methods.monte_carlo import MonteCarlo
 from .methods.subset import SubsetSimulation
-from .problems import Exceedance, FirstPassage
-from .processes import Diffusion, MarkovChain
-from .result import Result
+from .problems.blackboxes import blackbox
+from .problems.diffusion import Diffusion
+from .problems.kinds import Exceedance, FirstPassage
+from .problems.markov_chain import MarkovChain
+from .results.result import Result
 from .run.estimating import estimate
 from .run.quantiles import Quantile, quantile
 from .run.reactive import reactive_paths
 from .run.sensitivities import sensitivity
-from .status import ReliabilityWarning, SimulationError, Status
-from .storage import load, save
 
 __all__ = [
     "AMS",

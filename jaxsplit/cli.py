@@ -14,11 +14,11 @@ import jax
 
 from . import models
 from ._version import __version__
+from .core.status import ReliabilityWarning, SimulationError
 from .counting.counts import Count, count
 from .counting.dimacs import read_dimacs
 from .methods.ams import AMS
 from .run.estimating import estimate
-from .status import ReliabilityWarning, SimulationError
 
 
 def _use_all_cores() -> None:

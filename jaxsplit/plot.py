@@ -4,17 +4,20 @@ They need matplotlib: install the extra, `jaxsplit[plot]`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import checks
+from .core import checks
 from .lipschitz.bounds import Bounds
 from .placement.profiles import Profile
-from .result import Result
+from .results.result import Result, replicas_of
 from .run.reactive import ReactivePaths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["bounds", "levels", "paths", "placement", "samples", "tail", "tree"]
 
@@ -24,7 +27,7 @@ _LABELS = {-1: ("outside", "#d5dde5"), 0: ("uncertain", "#f2b134"), 1: ("inside"
 def _axes(ax: Any, value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"This figure shows a `{kind.__name__}`, not a {type(value).__name__}.")
-    if isinstance(value, Result) and (not value._single or np.isnan(value.log_p)):
+    if isinstance(value, Result) and (not replicas_of(value).single or np.isnan(value.log_p)):
         raise ValueError("This figure shows one result: no batch, and no run that met a fault.")
     if ax is not None:
         return ax
@@ -46,10 +49,10 @@ def _pick(rows: np.ndarray, coordinates: tuple[int, int]) -> list[np.ndarray]:
 
 def tail(result: Result, ax: Any = None, *, confidence: float = 0.95) -> Any:
     """The probability of every threshold up to the run's own, with its pointwise band."""
-    ax, runs = _axes(ax, result, Result), result._runs
+    ax, runs = _axes(ax, result, Result), replicas_of(result).runs
     knots = np.asarray(runs.curve.level)
     knots = np.unique(knots[np.isfinite(knots)])
-    x = result._request.sign * np.union1d(knots, np.linspace(knots[0], knots[-1], 200))
+    x = replicas_of(result).request.sign * np.union1d(knots, np.linspace(knots[0], knots[-1], 200))
     (line,) = ax.plot(x, result.tail(x), label="estimate")
     band = result.tail_interval(x, confidence)
     ax.fill_between(

@@ -7,17 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import checks
-from ..formatting import Table, bracket, scientific
+from ..core import checks
+from ..core.formatting import Table, bracket, scientific
+from ..core.records import Record, static
+from ..core.schema import stored
+from ..core.status import ReliabilityWarning
 from ..inputs import Bernoulli
-from ..methods.job import make_job, refuse_tracers
+from ..loop.job import make_job
 from ..methods.last_particle import LastParticle
-from ..problems import Exceedance
-from ..records import Record, static
-from ..result import Result
+from ..problems.kinds import Exceedance
+from ..results.result import Result
+from ..run.arguments import refuse_tracers
 from ..run.driver import Plan
 from ..run.estimating import drive
-from ..status import ReliabilityWarning
 from .formula import Formula, reduce
 from .gibbs import ClauseGibbs, index
 
@@ -30,6 +32,7 @@ def _exp(log_value: Any) -> float:
         return float(np.exp(log_value))
 
 
+@stored("Count", "solutions result _exponent")
 class Count(Table, Record):
     """An estimate of the number of solutions."""
 
@@ -101,7 +104,7 @@ class Count(Table, Record):
             "That number is certain, so the interval starts there."
         )
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def table_rows(self) -> list[tuple[str, str]]:
         rows = [("count", scientific(self.log_count) if len(self.solutions) else "none found")]
         if self.result is None:
             return [*rows, ("method", "unit propagation, which is exact")]
@@ -109,7 +112,7 @@ class Count(Table, Record):
             rows.append(("95% interval", bracket(*self.log_interval())))
             rows.append(("solutions", f"{len(self.solutions):,} distinct, each verified"))
             rows += [("note", self.note)] if self.note else []
-        rows += [row for row in self.result._rows() if row[0] in ("cost", "method")]
+        rows += [row for row in self.result.table_rows() if row[0] in ("cost", "method")]
         return rows + ([("warning", self.warning)] if self.warning else [])
 
 
@@ -156,12 +159,12 @@ def count(
     >>> round(js.count(jax.random.key(0), formula, n=10_000).count)
     9
     """
-    words, sweeps = checks.key(key), checks.integer("sweeps", sweeps)
+    key_data, sweeps = checks.key(key), checks.integer("sweeps", sweeps)
     plan = Plan(checks.integer("replicas", replicas))
     options: dict[str, Any] = {"estimator": estimator, "max_tries": max_tries}
     n = LastParticle(n, **options).n
     _check(formula)
-    refuse_tracers("count", words)
+    refuse_tracers("count", key_data)
     reduced = reduce(formula.clauses)
     if reduced is None:
         return Count(np.zeros((0, formula.variables), bool), None, 0)
@@ -178,7 +181,7 @@ def count(
         kernel = ClauseGibbs(clauses, sweeps)
         # Every round passes at least one clause.
         method = LastParticle(n, kernel=kernel, max_levels=clauses.total + 1, **options)
-        result = drive(make_job(problem, method), words, plan, progress)
+        result = drive(make_job(problem, method), key_data, plan, progress)
         found = np.unique(result.samples > 0, axis=0)
 
     solutions = np.zeros((len(found), formula.variables), bool)

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ..archive import FileError
+from ..files.archive import FileError
 from . import text
 from .formula import MOST_VARIABLES, Formula
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
-from ..formatting import Table
-from ..records import Record, settle, static
+from ..core import checks
+from ..core.formatting import Table
+from ..core.records import Record, set_fields, static
 
 MOST_VARIABLES = 10_000_000
 
@@ -36,7 +36,7 @@ class Formula(Table, Record):
             raise ValueError("`clauses` must hold integer literals other than 0, such as [1, -2].")
         if flat.size and np.abs(flat).max() > variables:
             raise ValueError(f"`clauses` name a variable beyond `variables={variables}`. Raise it.")
-        settle(self, variables=variables, clauses=clauses)
+        set_fields(self, variables=variables, clauses=clauses)
 
     def holds(self, assignments: Any) -> np.ndarray:
         """Whether each row of truth values satisfies every clause."""
@@ -49,7 +49,7 @@ class Formula(Table, Record):
             satisfied &= (rows[..., np.abs(literals) - 1] == (literals > 0)).any(-1)
         return satisfied
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def table_rows(self) -> list[tuple[str, str]]:
         return [("variables", f"{self.variables:,}"), ("clauses", f"{len(self.clauses):,}")]
 
 

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..engine.arrays import Tree, count, indices, real
+from ..core.records import Record, static
+from ..core.types import Tree, real
+from ..engine.arrays import count, indices
 from ..engine.noise import Stream, derive
 from ..kernels.kernel import Kernel, Moved
 from ..kernels.target import Target
-from ..records import Record, static
 
 
 class Group(NamedTuple):
@@ -78,15 +79,16 @@ class ClauseGibbs(Kernel):
 
     clauses: Clauses
     sweeps: int = static()
-    _default_steps = 1
+    default_steps = 1
+    latent = False
 
-    def _encode(self, target: Target, latent: Array) -> Array:
+    def encode(self, target: Target, latent: Array) -> Array:
         return latent > 0
 
-    def _inputs(self, target: Target, state: Array) -> Array:
+    def decode(self, target: Target, state: Array) -> Array:
         return state.astype(jnp.int32)
 
-    def _move(
+    def move(
         self,
         target: Target,
         tuning: Tree,

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from ..archive import FileError
+from ..files.archive import FileError
 
 MOST_BYTES = 100_000_000
 
@@ -47,7 +47,7 @@ def _unpack(data: bytes, name: str) -> bytes:
     return data
 
 
-def _decode(data: bytes, name: str) -> str:
+def decode(data: bytes, name: str) -> str:
     encoding = next((e for mark, e in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -61,6 +61,6 @@ def _decode(data: bytes, name: str) -> str:
 
 def lines(file: Any, name: str) -> Iterator[str]:
     """The lines of an open file, whatever its compression, encoding and line ends."""
-    text = _decode(_unpack(_limited(file, name), name), name)
+    text = decode(_unpack(_limited(file, name), name), name)
     # Byte-order marks also turn up inside joined files, and DOS editors end with Ctrl-Z.
     return io.StringIO(text.replace("\ufeff", "").rstrip("\x1a\0"), newline=None)

@@ -1,27 +1,15 @@
 """Row operations on pytrees of arrays, and sums that neither overflow nor drift."""
 
-import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Tree = Any
-
-
-def real() -> np.dtype:
-    """float32, or float64 where the user has enabled it."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
-
-
-def float64() -> contextlib.AbstractContextManager[None]:
-    """Compute in float64 within a `with` block."""
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(True)
-    return jax.experimental.enable_x64()  # type: ignore[attr-defined]
+from ..core.schema import stored
+from ..core.types import Tree, real
 
 
 def indices(count: int) -> Array:
@@ -90,6 +78,7 @@ def in_memory(compute: Callable[[], Tree]) -> Tree:
     return lax.cond(lax.optimization_barrier(jnp.array(True)), run, lambda: zeros(shapes))
 
 
+@stored("Counter", "high low")
 class Counter(NamedTuple):
     """A 64-bit count in two words: steps pass 2**31 in a large run."""
 
@@ -105,6 +94,7 @@ class Counter(NamedTuple):
         return Counter(self.high + other.high + (low < self.low), low)
 
 
+@stored("Sum", "value lost")
 class Sum(NamedTuple):
     """A compensated sum: in float32, thousands of small logarithms would drift."""
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .arrays import Tree
+from ..core.types import Tree
 
 
 def _is_wide(x: Array | jax.ShapeDtypeStruct) -> bool:
@@ -23,7 +23,9 @@ def call_host(function: Callable[..., Tree], shapes: Tree, *args: Tree, vmap_met
 
     def unpack(words: Array, dtype: np.dtype | bool) -> np.ndarray:
         return (
-            np.asarray(words) if dtype is False else np.array(words, order="C").view(dtype)[..., 0]
+            np.asarray(words)
+            if isinstance(dtype, bool)
+            else np.array(words, order="C").view(dtype)[..., 0]
         )
 
     def pack(shape: jax.ShapeDtypeStruct, value: np.ndarray) -> np.ndarray:

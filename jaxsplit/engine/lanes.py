@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Counter, Tree, choose, count, indices, some
+from ..core.types import Tree
+from .arrays import Counter, choose, count, indices, some
 
 
-class Progress(NamedTuple):
+class BlockResult(NamedTuple):
     """What one block did in each lane."""
 
     lanes: Tree
@@ -33,11 +34,11 @@ class Pool(NamedTuple):
     blocks: Array
 
 
-def drain(
+def run_queue(
     total: Array,
     width: int,
     load: Callable[[Array], Tree],
-    advance: Callable[[Tree, Array], Progress],
+    advance: Callable[[Tree, Array], BlockResult],
     store: Callable[[Tree, Array, Tree, Array], Tree],
     results: Tree,
 ) -> Pool:
@@ -56,17 +57,17 @@ def drain(
 
     def block(pool: Pool) -> Pool:
         working = pool.jobs < total
-        progress = advance(pool.lanes, clip(pool.jobs))
-        finished = progress.finished & ~progress.failed
+        outcome = advance(pool.lanes, clip(pool.jobs))
+        finished = outcome.finished & ~outcome.failed
         done = finished & working
         jobs = jnp.where(done, pool.queued + jnp.cumsum(done, dtype=jnp.int32) - 1, pool.jobs)
         return Pool(
-            lanes=choose(finished, load(clip(jobs)), progress.lanes),
+            lanes=choose(finished, load(clip(jobs)), outcome.lanes),
             jobs=jobs,
             queued=pool.queued + count(done),
-            results=store(pool.results, pool.jobs, progress.lanes, done),
-            failed=progress.failed & working,
-            steps=pool.steps.plus(Counter.of(jnp.sum(jnp.where(working, progress.steps, 0)))),
+            results=store(pool.results, pool.jobs, outcome.lanes, done),
+            failed=outcome.failed & working,
+            steps=pool.steps.plus(Counter.of(jnp.sum(jnp.where(working, outcome.steps, 0)))),
             blocks=pool.blocks + 1,
         )
 

@@ -15,12 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import in_memory, real
+from ..core.schema import stored
+from ..core.types import real
+from .arrays import in_memory
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _ROUNDS = 20
 
 
+@stored("Stream", "high low")
 class Stream(NamedTuple):
     """A key of the cipher, or an array of keys. Each number is a function of key and counter."""
 

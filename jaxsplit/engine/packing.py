@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Tree
+from ..core.types import Tree
 
 
 class Packed(NamedTuple):

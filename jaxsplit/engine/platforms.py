@@ -38,16 +38,16 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(plain: bool = False) -> dict[str, Any]:
+def compiler_options(simple_loops: bool = False) -> dict[str, Any]:
     """Options for a top-level `jit`.
 
     XLA leaves the upper half of AVX-512 idle by default. Its older code generator compiles in half
-    the time, and its code is as fast for a `plain` program: one with no loop over small vectors.
+    the time, and its code is as fast for `simple_loops`: programs with no loop over small vectors.
     """
     # Never add `xla_cpu_copy_insertion_use_region_analysis`: it overwrites loop state that
     # `LastParticle` still reads.
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if plain:
+    if simple_loops:
         wanted["xla_cpu_use_fusion_emitters"] = False
     if not settings().optimise:
         wanted["xla_backend_optimization_level"] = 0

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import count, indices, real
+from ..core.types import real
+from .arrays import count, indices
 from .noise import Stream, below
 from .selection import positions
 
 
-def take_turns(bits: Stream, alive: Array, length: int) -> Array:
+def resample(bits: Stream, alive: Array, length: int) -> Array:
     """Parents for `length` children: the survivors in turn, from a random one of them.
 
     Every survivor expects the same number of children, and gets that number rounded up or down.
@@ -17,8 +18,8 @@ def take_turns(bits: Stream, alive: Array, length: int) -> Array:
     return positions(alive)[(below(bits, survivors) + indices(length)) % survivors]
 
 
-def rounding_overlap(survivors: Array, total: Array | int) -> Array:
-    """The kinship that `take_turns` adds, when `survivors` come to `total` particles.
+def resampling_coalescence(survivors: Array, total: Array | int) -> Array:
+    """The coalescence that `resample` adds, when `survivors` come to `total` particles.
 
     One survivor's extra child is one that another lacks. This is minus the logarithm of
     E[children of a x children of b] / E[children]**2, for two survivors a and b.
@@ -29,9 +30,9 @@ def rounding_overlap(survivors: Array, total: Array | int) -> Array:
     return -jnp.log1p(-jnp.minimum(covariance, 0.5))
 
 
-def kinship(family: Array, alive: Array, founders: int) -> Array:
-    """The chance that two draws from the living share a founder: the sum of squared shares."""
-    sizes = jnp.zeros(founders, jnp.int32).at[family].add(alive.astype(jnp.int32), mode="drop")
+def coalescence(ancestor: Array, alive: Array, ancestors: int) -> Array:
+    """The chance that two draws from the living share an ancestor: the sum of squared shares."""
+    sizes = jnp.zeros(ancestors, jnp.int32).at[ancestor].add(alive.astype(jnp.int32), mode="drop")
     return jnp.sum((sizes.astype(real()) / jnp.maximum(count(alive), 1)) ** 2)
 
 

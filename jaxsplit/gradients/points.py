@@ -12,31 +12,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..blackboxes import Blackbox
-from ..engine.arrays import Tree, count, indices, real, take
+from ..core.derivatives import any_flagged, no_derivative
+from ..core.records import evolve
+from ..core.types import Tree, real
+from ..engine.arrays import count, indices, take
 from ..engine.selection import kth_smallest, positions
 from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.structure import Joint
-from ..kernels import Custom
 from ..kernels.target import Target
-from ..methods.method import Stage
+from ..loop.state import State
 from ..particles.points import Points
-from ..problems import orient
-from ..records import evolve
-from .terms import GROUPS, Slope, group_sums, moves, parameters, ratio, refuse
+from ..problems.blackboxes import Blackbox
+from ..problems.kinds import orient
+from .terms import GROUPS, Gradient, group_sums, parameters, ratio
 
 
 def _with_tilts(law: Law, source: Law) -> Law:
-    return evolve(law, **{name: getattr(source, name) for name in law._tilting})
+    return evolve(law, **{name: getattr(source, name) for name in law.tilting})
 
 
 def _tilted(flags: Law) -> bool:
-    return moves([getattr(flags, name) for name in flags._tilting])
+    return any_flagged([getattr(flags, name) for name in flags.tilting])
 
 
 def _shifted(flags: Law) -> bool:
-    return moves(evolve(flags, **dict.fromkeys(flags._tilting)))
+    return any_flagged(evolve(flags, **dict.fromkeys(flags.tilting)))
 
 
 def check(space: Points, flags: Target) -> None:
@@ -44,34 +45,36 @@ def check(space: Points, flags: Target) -> None:
     score = space.target.score
     shifted = any(map(_shifted, flags.law.parts))
     for law, flagged in zip(space.target.law.parts, flags.law.parts, strict=True):
-        if isinstance(law, Density) and moves(flagged):
-            raise refuse(
+        if isinstance(law, Density) and any_flagged(flagged):
+            raise no_derivative(
                 "a parameter of a `Density`",
                 "its constant and its support are unknown. Write the law as a `Transformed`.",
             )
         copula = isinstance(law, GaussianCopula) and Joint(law.marginals).parts
-        if copula and moves(flagged) and any(part.discrete for part in copula):
-            raise refuse("a copula with discrete marginals", "its inputs move only by jumps.")
-    if shifted and (isinstance(score, Blackbox) or isinstance(space.kernel, Custom)):
-        raise refuse(
+        if copula and any_flagged(flagged) and any(part.discrete for part in copula):
+            raise no_derivative(
+                "a copula with discrete marginals", "its inputs move only by jumps."
+            )
+    if shifted and (isinstance(score, Blackbox) or not space.kernel.latent):
+        raise no_derivative(
             "a parameter that moves an input's support or transform",
             "that needs a score written in JAX, and a built-in kernel.",
         )
     lattice = not isinstance(score, Blackbox) and score.output.dtype.kind != "f"
-    if lattice and (shifted or flags.threshold or moves(flags.score)):
-        raise refuse(
+    if lattice and (shifted or flags.threshold or any_flagged(flags.score)):
+        raise no_derivative(
             "the threshold or the boundary of an integer score", "the probability moves by jumps."
         )
 
 
-def _boundary_weights(stage: Stage, goal: Array, hit: Array) -> tuple[Array, Array]:
+def _boundary_weights(state: State, goal: Array, hit: Array) -> tuple[Array, Array]:
     """A kernel whose sum estimates the density of the levels at `goal`; and whether one exists.
 
     It is a local quadratic fit, which needs no correction where its window is one-sided.
     """
-    levels, occupied = stage.particles.level, stage.occupied
-    span = 1.2 * jnp.minimum(1, (stage.size / 1e4) ** (-1 / 7))  # In log probability.
-    share = jnp.minimum(-jnp.expm1(-span), 3 * jnp.expm1(-stage.ledger.log_weight.value))
+    levels, occupied = state.particles.level, state.occupied
+    span = 1.2 * jnp.minimum(1, (state.size / 1e4) ** (-1 / 7))  # In log probability.
+    share = jnp.minimum(-jnp.expm1(-span), 3 * jnp.expm1(-state.history.log_weight.value))
     rank = jnp.maximum(share * count(hit), 1).astype(jnp.int32)
     edge = kth_smallest(jnp.where(hit, levels, jnp.inf), rank)
     start = jnp.maximum(2 * goal - edge, jnp.min(jnp.where(occupied, levels, goal)))
@@ -82,7 +85,7 @@ def _boundary_weights(stage: Stage, goal: Array, hit: Array) -> tuple[Array, Arr
 
     # Copies of one particle tie too. An atom is a tie between different inputs.
     tied = occupied & (levels == edge)
-    rows = take(stage.particles.body, positions(tied, 32))
+    rows = take(state.particles.body, positions(tied, 32))
     marks = sum(x.reshape(32, -1).astype(real()).sum(1) for x in jax.tree.leaves(rows))
     marks = jnp.sort(jnp.where(indices(32) < count(tied), marks, jnp.inf))
     atom = (count(marks[1:] > marks[:-1]) > 4) & (count(tied) > count(inside) // 500)
@@ -90,31 +93,31 @@ def _boundary_weights(stage: Stage, goal: Array, hit: Array) -> tuple[Array, Arr
     return jnp.where(inside, legendre / (edge - start), 0), ~atom & (edge > start)
 
 
-def slope(space: Points, flags: Target, stage: Stage) -> Slope:
+def slope(space: Points, flags: Target, state: State) -> Gradient:
     """The gradient of log p over the flagged leaves of `space.target`."""
     fixed, flagged = space.target, flags.law.parts
     vector, rebuild = parameters(fixed, jax.tree.leaves(flags))
-    hit = stage.occupied & (stage.particles.level >= space.goal)
-    deforms = moves(flags.score) or any(map(_shifted, flagged))
+    hit = state.occupied & (state.particles.level >= space.goal)
+    deforms = any_flagged(flags.score) or any(map(_shifted, flagged))
     weights, exists = jnp.zeros(hit.shape, real()), jnp.array(True)
     if deforms or flags.threshold:
-        weights, exists = _boundary_weights(stage, space.goal, hit)
+        weights, exists = _boundary_weights(state, space.goal, hit)
 
-    def tilt(vector: Array, state: Tree) -> Array:
+    def tilt(vector: Array, particle: Tree) -> Array:
         structure: Any = jax.tree.structure(fixed.law.laws, lambda x: isinstance(x, Law))
-        x = structure.flatten_up_to(space.kernel._inputs(fixed, state))
+        x = structure.flatten_up_to(space.kernel.decode(fixed, particle))
         laws = zip(fixed.law.parts, rebuild(vector).law.parts, flagged, x, strict=True)
-        terms = (_with_tilts(a, b)._log_density(value) for a, b, f, value in laws if _tilted(f))
+        terms = (_with_tilts(a, b).log_likelihood(value) for a, b, f, value in laws if _tilted(f))
         return jnp.asarray(sum(terms), real())
 
-    def margin(vector: Array, state: Tree) -> Array:
+    def margin(vector: Array, particle: Tree) -> Array:
         target, score = rebuild(vector), 0.0
         if deforms:
             laws = [
                 _with_tilts(b, a) for a, b in zip(fixed.law.parts, target.law.parts, strict=True)
             ]
             target = evolve(target, law=Joint(fixed.law.assemble(laws)))
-            score = target.score(space.kernel._inputs(target, state)).astype(real())
+            score = target.score(space.kernel.decode(target, particle)).astype(real())
         return orient(fixed.event) * (score - target.threshold)
 
     # In batches, since each particle has a whole gradient of its own.
@@ -122,13 +125,13 @@ def slope(space: Points, flags: Target, stage: Stage) -> Slope:
 
     def add(batch: Array, totals: Any) -> Any:
         rows = batch * width + indices(width)
-        state, family, inside, weight = take(
-            (stage.particles.body, stage.family, hit, weights), rows
+        particle, ancestor, inside, weight = take(
+            (state.particles.body, state.ancestor, hit, weights), rows
         )
-        tilts, speeds = (jax.vmap(jax.grad(f), (None, 0))(vector, state) for f in (tilt, margin))
+        tilts, speeds = (jax.vmap(jax.grad(f), (None, 0))(vector, particle) for f in (tilt, margin))
         near = (rows < hit.size) & (weight != 0)
-        sums = group_sums(tilts, family, (rows < hit.size) & inside)
-        sums += group_sums(weight[:, None] * speeds, family, near)
+        sums = group_sums(tilts, ancestor, (rows < hit.size) & inside)
+        sums += group_sums(weight[:, None] * speeds, ancestor, near)
         return totals[0] + sums, totals[1] | jnp.any(near[:, None] & (speeds != 0), 0)
 
     start = jnp.zeros((GROUPS, vector.size), real()), jnp.zeros(vector.size, bool)
@@ -137,10 +140,10 @@ def slope(space: Points, flags: Target, stage: Stage) -> Slope:
     seen = rebuild(felt.astype(real()))
     pairs = [(seen.score, flags.score)]
     pairs += [
-        tuple(evolve(x, **dict.fromkeys(x._tilting)) for x in pair)  # type: ignore[misc]
+        tuple(evolve(x, **dict.fromkeys(x.tilting)) for x in pair)  # type: ignore[misc]
         for pair in zip(seen.law.parts, flagged, strict=True)
     ]
     for leaf, flag in zip(*(jax.tree.leaves([p[i] for p in pairs]) for i in (0, 1)), strict=True):
         if flag is True:
             exists &= jnp.any(leaf != 0)
-    return Slope(*ratio(sums, stage.family, hit), exists)
+    return Gradient(*ratio(sums, state.ancestor, hit), exists)

@@ -9,43 +9,41 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .. import tails, uncertainty
-from ..engine.arrays import real
-from ..methods.job import Job, over_replicas, run_replicas
+from ..core.derivatives import any_flagged
+from ..core.records import evolve
+from ..core.status import Status
+from ..core.tracing import see_derivative_rules
+from ..core.types import real
+from ..loop.job import Job, over_replicas, run_replicas
+from ..loop.outcome import Run
+from ..particles.paths import Paths
 from ..particles.points import Points
-from ..particles.spaces import innermost
-from ..records import evolve
-from ..status import Status
-from ..summary import Run
-from ..tracing import see_derivative_rules
+from ..results import tails, uncertainty
 from . import paths, points
-from .terms import GROUPS, Slope, moves
+from .terms import GROUPS, Gradient
 
 
-def asked(job: Any) -> Any:
-    """The part of a job that the probability depends on: a `Target` or a `Course`."""
-    space = innermost(job.space)
-    return space.target if isinstance(space, Points) else space.course
-
-
-def _one_slope(job: Job, words: Array, flags: Any, replica: Array) -> tuple[Run, Slope]:
-    space = innermost(job.space)
+def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[Run, Gradient]:
+    space = job.space.base
     if isinstance(space, Points):
-        stage = job.advance(job.begin(words, replica))
-        return job.finish(stage), points.slope(space, flags, stage)
-    tallying = paths.Tallying(space.course, space.lanes, tuple(jax.tree.leaves(flags.dynamics)))
-    if moves(flags.dynamics):
-        job = job.within(tallying)
-    stage = job.advance(job.begin(words, replica))
-    slope = Slope(jnp.zeros(0, real()), jnp.zeros((GROUPS, 0), real()), jnp.array(True))
-    if moves(flags.dynamics):
-        slope = paths.process_slope(tallying, stage)
+        state = job.advance(job.init(key_data, replica))
+        return job.finish(state), points.slope(space, flags, state)
+    assert isinstance(space, Paths)
+    likelihood_paths = paths.LikelihoodPaths(
+        space.passage, space.lanes, tuple(jax.tree.leaves(flags.dynamics))
+    )
+    if any_flagged(flags.dynamics):
+        job = job.within(likelihood_paths)
+    state = job.advance(job.init(key_data, replica))
+    slope = Gradient(jnp.zeros(0, real()), jnp.zeros((GROUPS, 0), real()), jnp.array(True))
+    if any_flagged(flags.dynamics):
+        slope = paths.process_slope(likelihood_paths, state)
     if flags.threshold:
-        value, error, exists = paths.threshold_slope(stage, space.goal, job.request.n)
+        value, error, exists = paths.threshold_slope(state, space.goal, job.request.n)
         influence = jnp.pad(slope.influence, ((0, 1), (0, 1))).at[-1, -1].set(error)
         value *= job.request.sign
-        slope = Slope(jnp.append(slope.value, value), influence, slope.exists & exists)
-    return job.finish(stage), slope
+        slope = Gradient(jnp.append(slope.value, value), influence, slope.exists & exists)
+    return job.finish(state), slope
 
 
 def relevant(flags: Any) -> Any:
@@ -56,9 +54,11 @@ def relevant(flags: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _slopes(job: Job, words: Array, flat: tuple[bool, ...], replicas: int) -> tuple[Run, Slope]:
-    flags = jax.tree.unflatten(jax.tree.structure(asked(job)), flat)
-    runs, each = over_replicas(lambda i: _one_slope(job, words, flags, i), replicas)
+def _slopes(
+    job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int
+) -> tuple[Run, Gradient]:
+    flags = jax.tree.unflatten(jax.tree.structure(job.space.problem), flat)
+    runs, each = over_replicas(lambda i: _one_slope(job, key_data, flags, i), replicas)
     pooled = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families)
     alive = runs.log_p > -jnp.inf
     value = jnp.sum(jnp.where(alive[:, None], pooled.shares[:, None] * each.value, 0), 0)
@@ -70,13 +70,13 @@ def _slopes(job: Job, words: Array, flat: tuple[bool, ...], replicas: int) -> tu
         exists | (runs.status != 0), runs.status, jnp.int32(Status.NOT_DIFFERENTIABLE)
     )
     spoil = jnp.where(exists, 0, jnp.nan)
-    slope = Slope(value + spoil, influence.reshape(-1, value.size) + spoil, exists)
+    slope = Gradient(value + spoil, influence.reshape(-1, value.size) + spoil, exists)
     return runs._replace(status=status), slope
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _first_order(job: Job, words: Array, flat: tuple[bool, ...], replicas: int) -> Any:
-    return _slopes(job, words, flat, replicas)
+def _first_order(job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int) -> Any:
+    return _slopes(job, key_data, flat, replicas)
 
 
 @_first_order.defjvp
@@ -87,14 +87,16 @@ def _no_second_order(*_: Any) -> Any:
     )
 
 
-def slopes(job: Job, words: Array, flags: Any, replicas: int) -> tuple[Run, Slope]:
-    """Run the job, and estimate the gradient of log p over the flagged leaves of `asked(job)`."""
-    space = innermost(job.space)
+def slopes(job: Job, key_data: Array, flags: Any, replicas: int) -> tuple[Run, Gradient]:
+    """Run the job, and estimate the gradient of log p in the flagged leaves of its problem."""
+    space = job.space.base
     if isinstance(space, Points):
         points.check(space, flags)
     else:
-        paths.check(space.course, flags)
-    return _first_order(see_derivative_rules(job), words, tuple(jax.tree.leaves(flags)), replicas)
+        paths.check(space.problem, flags)
+    return _first_order(
+        see_derivative_rules(job), key_data, tuple(jax.tree.leaves(flags)), replicas
+    )
 
 
 def _is_zero(tangent: Any) -> bool:
@@ -102,11 +104,11 @@ def _is_zero(tangent: Any) -> bool:
 
 
 def _flags(tangents: Job) -> Any:
-    return relevant(jax.tree.map(lambda tangent: not _is_zero(tangent), asked(tangents)))
+    return relevant(jax.tree.map(lambda tangent: not _is_zero(tangent), tangents.space.problem))
 
 
 def flagged(tree: Any, flags: Any) -> Array:
-    """The flagged leaves of `tree`, in the order of a `Slope`."""
+    """The flagged leaves of `tree`, in the order of a `Gradient`."""
     pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(flags), strict=True)
     chosen = [jnp.zeros(x.shape, real()) if _is_zero(x) else x for x, flag in pairs if flag]
     return jnp.concatenate([jnp.ravel(x).astype(real()) for x in chosen])
@@ -124,21 +126,23 @@ _run = jax.jit(run_replicas, static_argnums=2)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def differentiable_runs(job: Job, words: Array, replicas: int) -> tuple[Array, Run]:
+def differentiable_runs(job: Job, key_data: Array, replicas: int) -> tuple[Array, Run]:
     """The pooled log probability, and the replicas."""
-    runs = _run(job, words, replicas)
+    runs = _run(job, key_data, replicas)
     return _log_p(runs), runs
 
 
 def _runs_rule(replicas: int, primals: Any, tangents: Any) -> Any:
-    (job, words), flags = primals, _flags(tangents[0])
-    if not moves(flags):  # Levels, splits and guides change the error, and not the probability.
-        log_p, runs = differentiable_runs(job, words, replicas)
+    (job, key_data), flags = primals, _flags(tangents[0])
+    if not any_flagged(
+        flags
+    ):  # Levels, splits and guides change the error, and not the probability.
+        log_p, runs = differentiable_runs(job, key_data, replicas)
         idle = [jnp.sum(t) for t in jax.tree.leaves(tangents[0]) if not _is_zero(t)]
         return (log_p, runs), (0 * sum(idle, jnp.zeros_like(log_p)), _still(runs))
-    runs, slope = slopes(job, words, flags, replicas)
+    runs, slope = slopes(job, key_data, flags, replicas)
     return (_log_p(runs), runs), (
-        jnp.sum(slope.value * flagged(asked(tangents[0]), flags)),
+        jnp.sum(slope.value * flagged(tangents[0].space.problem, flags)),
         _still(runs),
     )
 
@@ -147,27 +151,26 @@ differentiable_runs.defjvp(_runs_rule, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def differentiable_quantile(job: Job, words: Array) -> tuple[Array, Run]:
+def differentiable_quantile(job: Job, key_data: Array) -> tuple[Array, Run]:
     """The quantile at `job.log_enough`, and the run that found it."""
-    runs = _run(job, words, 1)
+    runs = _run(job, key_data, 1)
     run = jax.tree.map(lambda x: x[0], runs)
-    return tails.quantile(jnp, run, job.log_enough, job.request.sign), runs
+    return tails.quantile(jnp, run, job.log_p_stop, job.request.sign), runs
 
 
 def _quantile_rule(primals: Any, tangents: Any) -> Any:
     # The quantile keeps log p(threshold, parameters) fixed, so a second run, to the quantile,
     # gives its derivative by the implicit function theorem.
-    (job, words), flags = primals, evolve(_flags(tangents[0]), threshold=True)
-    value, runs = differentiable_quantile(job, words)
-    space, problem = innermost(job.space), evolve(asked(job), threshold=value)
-    name = "target" if isinstance(space, Points) else "course"
-    second = evolve(job.within(evolve(space, **{name: problem})), log_enough=real().type(-np.inf))
-    _, slope = slopes(second, ~words, flags, 1)
+    (job, key_data), flags = primals, evolve(_flags(tangents[0]), threshold=True)
+    value, runs = differentiable_quantile(job, key_data)
+    problem = evolve(job.space.problem, threshold=value)
+    second = evolve(job, space=job.space.with_problem(problem), log_p_stop=real().type(-np.inf))
+    _, slope = slopes(second, ~key_data, flags, 1)
     marker = evolve(_floats(problem), threshold=jnp.ones((), real()))
     per_threshold = jnp.sum(slope.value * flagged(marker, flags))
-    change = -jnp.sum(slope.value * flagged(asked(tangents[0]), flags))
-    if not _is_zero(tangents[0].log_enough):
-        change += tangents[0].log_enough
+    change = -jnp.sum(slope.value * flagged(tangents[0].space.problem, flags))
+    if not _is_zero(tangents[0].log_p_stop):
+        change += tangents[0].log_p_stop
     status = jnp.where(
         slope.exists | (runs.status >= Status.NAN),
         runs.status,

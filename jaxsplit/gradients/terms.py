@@ -8,31 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..engine.arrays import Tree, count, real
+from ..core.types import Tree, real
+from ..engine.arrays import count
 
 GROUPS = 128
 """Families are dealt into this many independent groups, whose scatter gives the standard error."""
 
 
-class Slope(NamedTuple):
+class Gradient(NamedTuple):
     """The gradient of log p, over the flattened parameters."""
 
     value: Array
     influence: Array
     """Independent contributions to its error, one a row."""
     exists: Array
-
-
-def moves(flags: Tree) -> bool:
-    """Whether any leaf of a tree of flags is being differentiated."""
-    return any(jax.tree.leaves(flags))
-
-
-def refuse(what: str, why: str) -> TypeError:
-    return TypeError(
-        f"jaxsplit has no derivative with respect to {what}: {why} To hold it fixed, wrap it in "
-        "`jax.lax.stop_gradient`."
-    )
 
 
 def parameters(
@@ -56,12 +45,12 @@ def parameters(
     return vector.astype(real()), rebuild
 
 
-def ratio(sums: Array, family: Array, hit: Array) -> tuple[Array, Array]:
+def ratio(sums: Array, ancestor: Array, hit: Array) -> tuple[Array, Array]:
     """The sum of each group's terms over the number of hits, and each group's influence on it."""
-    hits = jax.ops.segment_sum(hit.astype(real()), family % GROUPS, GROUPS)
+    hits = jax.ops.segment_sum(hit.astype(real()), ancestor % GROUPS, GROUPS)
     value = sums.sum(0) / count(hit)
     return value, (sums - hits[:, None] * value) / count(hit)
 
 
-def group_sums(terms: Array, family: Array, used: Array) -> Any:
-    return jax.ops.segment_sum(jnp.where(used[:, None], terms, 0), family % GROUPS, GROUPS)
+def group_sums(terms: Array, ancestor: Array, used: Array) -> Any:
+    return jax.ops.segment_sum(jnp.where(used[:, None], terms, 0), ancestor % GROUPS, GROUPS)

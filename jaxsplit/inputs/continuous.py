@@ -14,9 +14,9 @@ from jax import Array
 from jax.scipy import stats
 from jax.scipy.special import log_ndtr, ndtr
 
-from .. import checks, special
-from ..engine.arrays import real
-from ..records import static
+from ..core import checks, special
+from ..core.records import static
+from ..core.types import real
 from . import matrices
 from .law import Marginal, coarseness
 
@@ -68,12 +68,12 @@ class Normal(Marginal):
     shape: Any = static(default=())
     can_be_nan = False
     _spreads = ("scale",)
-    _tilting = ("loc", "scale")
+    tilting = ("loc", "scale")
 
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * z
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return stats.norm.logpdf(x, self.loc, self.scale).sum()
 
 
@@ -86,7 +86,7 @@ class LogNormal(Marginal):
     _: KW_ONLY
     loc: Any = 0.0
     _spreads = ("sigma",)
-    _tilting = ("mu", "sigma")
+    tilting = ("mu", "sigma")
 
     @classmethod
     def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "LogNormal":
@@ -105,7 +105,7 @@ class LogNormal(Marginal):
     def transform(self, z: Array) -> Array:
         return self.loc + jnp.exp(self.mu + self.sigma * z)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         y = jnp.log(x - self.loc)
         return jnp.sum(stats.norm.logpdf(y, self.mu, self.sigma) - y)
 
@@ -123,7 +123,7 @@ class Uniform(Marginal):
     def transform(self, z: Array) -> Array:
         return _between(self.low, self.high, ndtr(-jnp.abs(z)), z > 0)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
 
@@ -134,12 +134,12 @@ class Exponential(Marginal):
     shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
-    _positive = _tilting = ("scale",)
+    _positive = tilting = ("scale",)
 
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * _exponential(z)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return jnp.sum((self.loc - x) / self.scale - jnp.log(self.scale))
 
 
@@ -150,7 +150,7 @@ class Gumbel(Marginal):
     scale: Any = 1.0
     shape: Any = static(default=())
     _spreads = ("scale",)
-    _tilting = ("loc", "scale")
+    tilting = ("loc", "scale")
 
     @classmethod
     def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "Gumbel":
@@ -164,7 +164,7 @@ class Gumbel(Marginal):
         near = jnp.log(_exponential(-jnp.minimum(z, 9.0)))
         return self.loc - self.scale * jnp.where(z > 9, log_ndtr(-z), near)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         y = (x - self.loc) / self.scale
         return jnp.sum(-y - jnp.exp(-y) - jnp.log(self.scale))
 
@@ -177,12 +177,12 @@ class Weibull(Marginal):
     shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
-    _positive = _tilting = ("concentration", "scale")
+    _positive = tilting = ("concentration", "scale")
 
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * _exponential(z) ** (1 / self.concentration)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         k, y = self.concentration, jnp.log((x - self.loc) / self.scale)
         return jnp.sum(jnp.log(k / self.scale) + (k - 1) * y - jnp.exp(k * y))
 
@@ -195,13 +195,13 @@ class Gamma(Marginal):
     shape: Any = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
-    _positive = _tilting = ("concentration", "scale")
+    _positive = tilting = ("concentration", "scale")
     _checks: ClassVar = {"concentration": shape_parameter}
 
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * special.gamma_quantile(z, self.concentration)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return stats.gamma.logpdf(x, self.concentration, self.loc, self.scale).sum()
 
 
@@ -214,7 +214,7 @@ class Beta(Marginal):
     _: KW_ONLY
     low: Any = 0.0
     high: Any = 1.0
-    _tilting = ("a", "b")
+    tilting = ("a", "b")
     _checks: ClassVar = {"a": shape_parameter, "b": shape_parameter}
 
     def rounding(self) -> Array:
@@ -224,7 +224,7 @@ class Beta(Marginal):
         logit = special.beta_logit(z, self.a, self.b)
         return _between(self.low, self.high, jax.nn.sigmoid(-jnp.abs(logit)), logit > 0)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return stats.beta.logpdf(x, self.a, self.b, self.low, self.high - self.low).sum()
 
 
@@ -236,13 +236,13 @@ class Student(Marginal):
     scale: Any = 1.0
     shape: Any = static(default=())
     _spreads = ("scale",)
-    _tilting = ("df", "loc", "scale")
+    tilting = ("df", "loc", "scale")
     _checks: ClassVar = {"df": shape_parameter}
 
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * special.student_quantile(z, self.df)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return stats.t.logpdf(x, self.df, self.loc, self.scale).sum()
 
 
@@ -269,5 +269,5 @@ class TruncatedNormal(Marginal):
         deviate = jnp.where(lower < upper, 1, -1) * special.ndtri_exp(jnp.minimum(lower, upper))
         return jnp.clip(self.loc + self.scale * deviate, self.low, self.high)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return stats.norm.logpdf(x, self.loc, self.scale).sum()

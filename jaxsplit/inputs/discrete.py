@@ -8,8 +8,8 @@ from jax import Array
 from jax.scipy import stats
 from jax.scipy.special import ndtri
 
-from .. import checks, special
-from ..records import settle, static
+from ..core import checks, special
+from ..core.records import set_fields, static
 from .continuous import shape_parameter
 from .law import Marginal, as_shape
 
@@ -20,13 +20,13 @@ class Bernoulli(Marginal):
     p: Any = 0.5
     shape: Any = static(default=())
     discrete = True
-    _tilting = ("p",)
+    tilting = ("p",)
     _checks: ClassVar = {"p": checks.probabilities}
 
     def transform(self, z: Array) -> Array:
         return (z > -ndtri(self.p)).astype(jnp.int32)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return jnp.log(jnp.where(x == 1, self.p, 1 - self.p)).sum()
 
 
@@ -36,13 +36,13 @@ class Categorical(Marginal):
     probs: Any
     shape: Any = static(default=())
     discrete = True
-    _tilting = ("probs",)
+    tilting = ("probs",)
 
     def __post_init__(self) -> None:
         probs = checks.probabilities("probs", self.probs)
         if np.ndim(probs) != 1 or (not checks.is_traced(probs) and abs(probs.sum() - 1) > 1e-5):
             raise ValueError(f"`probs` must be one list of numbers that sum to 1, not {probs}.")
-        settle(self, probs=probs, shape=as_shape(self.shape))
+        set_fields(self, probs=probs, shape=as_shape(self.shape))
 
     def transform(self, z: Array) -> Array:
         probs = jnp.asarray(self.probs) / jnp.sum(self.probs)
@@ -50,7 +50,7 @@ class Categorical(Marginal):
         cuts = jnp.where(before < after, ndtri(before), -ndtri(after))
         return jnp.searchsorted(cuts, z).astype(jnp.int32)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return jnp.log(jnp.asarray(self.probs)[x] / jnp.sum(self.probs)).sum()
 
 
@@ -60,11 +60,11 @@ class Poisson(Marginal):
     rate: Any
     shape: Any = static(default=())
     discrete = True
-    _tilting = ("rate",)
+    tilting = ("rate",)
     _checks: ClassVar = {"rate": shape_parameter}
 
     def transform(self, z: Array) -> Array:
         return special.poisson_quantile(z, self.rate)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return stats.poisson.logpmf(x, self.rate).sum()

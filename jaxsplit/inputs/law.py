@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
-from ..engine.arrays import Tree, indices, real
+from ..core import checks
+from ..core.records import Record, set_fields
+from ..core.types import Tree, real
+from ..engine.arrays import indices
 from ..engine.noise import Stream, members, normals, root
-from ..precision import uneven
-from ..records import Record, settle
+from ..engine.precision import uneven
 from . import matrices
 
 
@@ -26,7 +27,7 @@ class Law(Record):
     discrete: ClassVar[bool] = False
     can_be_nan: ClassVar[bool] = True
     """Whether some values may be NaN although the first generation has none."""
-    _tilting: ClassVar[tuple[str, ...]] = ()
+    tilting: ClassVar[tuple[str, ...]] = ()
     """The parameters that leave the support in place, which a likelihood ratio differentiates."""
 
     @property
@@ -34,19 +35,19 @@ class Law(Record):
         """The length of the latent vector."""
         raise NotImplementedError
 
-    def _decode(self, latent: Array) -> Tree:
+    def decode(self, latent: Array) -> Tree:
         """One value, from its flat latent vector."""
         raise NotImplementedError
 
-    def _draw(self, streams: Stream, counter: int) -> Array:
+    def draw(self, streams: Stream, counter: int) -> Array:
         """A latent vector for each stream."""
         return normals(streams, counter, self.size)
 
-    def _log_prior(self, latent: Array) -> Array:
+    def log_prior(self, latent: Array) -> Array:
         return -0.5 * (latent**2).sum()
 
-    def _log_density(self, x: Tree) -> Array:
-        """Within the support, up to terms in neither `x` nor the `_tilting` parameters."""
+    def log_likelihood(self, x: Tree) -> Array:
+        """Within the support, up to terms in neither `x` nor the `tilting` parameters."""
         raise NotImplementedError
 
     def rounding(self) -> Array:
@@ -62,7 +63,7 @@ class Law(Record):
     def sample(self, key: Array, n: int) -> Tree:
         """`n` independent values, along the first axis."""
         streams = members(root(checks.key(key)), indices(checks.integer("n", n)))
-        return jax.vmap(self._decode)(self._draw(streams, 0))
+        return jax.vmap(self.decode)(self.draw(streams, 0))
 
 
 def coarseness(location: Any, spread: Any) -> Array:
@@ -82,10 +83,10 @@ class Constant(Law):
     def size(self) -> int:
         return 0
 
-    def _decode(self, latent: Array) -> Array:
+    def decode(self, latent: Array) -> Array:
         return jnp.asarray(self.value)
 
-    def _draw(self, streams: Stream, counter: int) -> Array:
+    def draw(self, streams: Stream, counter: int) -> Array:
         return jnp.zeros((streams.low.size, 0), real())
 
 
@@ -118,7 +119,7 @@ class Marginal(Law):
                         else value[matrices.places(field.name, found, order)]
                     )
                 values[field.name] = value
-        shape, shapes = as_shape(self._shape), {k: np.shape(v) for k, v in values.items()}
+        shape, shapes = as_shape(self.array_shape), {k: np.shape(v) for k, v in values.items()}
         try:
             common = np.broadcast_shapes(shape, *shapes.values())
         except ValueError:
@@ -128,18 +129,18 @@ class Marginal(Law):
                 f"The parameters of `{type(self).__name__}` have shapes {shapes}, which must be "
                 f"non-empty and broadcast to `shape` {shape or 'or to each other'}."
             )
-        settle(self, shape=common, **values)
+        set_fields(self, shape=common, **values)
         low, high = values.get("low", 0), values.get("high", 1)
         if not checks.is_traced((low, high)) and not np.all(low < high):
             raise ValueError(f"`low` ({low}) must lie below `high` ({high}).")
 
     @property
-    def _shape(self) -> tuple[int, ...]:
-        return self.__dict__["shape"]
+    def array_shape(self) -> tuple[int, ...]:
+        return self.shape  # type: ignore[attr-defined]  # Each law has it in its own place.
 
     @property
     def size(self) -> int:
-        return math.prod(self._shape)
+        return math.prod(self.array_shape)
 
     def rounding(self) -> Array:
         return coarseness(getattr(self, "loc", 0.0), getattr(self, "scale", 1.0))
@@ -148,5 +149,5 @@ class Marginal(Law):
         """The value with the same tail probability as the standard normal deviate `z`."""
         raise NotImplementedError
 
-    def _decode(self, latent: Array) -> Array:
-        return self.transform(latent.reshape(self._shape))
+    def decode(self, latent: Array) -> Array:
+        return self.transform(latent.reshape(self.array_shape))

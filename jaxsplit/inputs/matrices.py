@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import checks
+from ..core import checks
 
 _WELL_CONDITIONED = 1e-3
 """From this least eigenvalue of the correlations up, a float32 Cholesky factor is accurate."""

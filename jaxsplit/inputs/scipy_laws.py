@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..engine.arrays import real
+from ..core.records import set_fields, static
+from ..core.types import real
 from ..engine.host import call_host
-from ..records import settle, static
 from . import continuous as c
 from . import discrete as d
 from .law import Law, Marginal, coarseness
@@ -27,7 +27,7 @@ class Foreign(Marginal):
         median = self._quantiles()[0](0.5)
         if not np.all(np.isfinite(median)):
             raise ValueError("A `scipy.stats` law in `inputs` has invalid parameters: check them.")
-        settle(self, shape=np.shape(median))
+        set_fields(self, shape=np.shape(median))
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
@@ -46,7 +46,7 @@ class Foreign(Marginal):
         law = self.frozen
         return (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
 
-    def _on_host(self, z: np.ndarray) -> np.ndarray:
+    def quantiles(self, z: np.ndarray) -> np.ndarray:
         from scipy.special import ndtr
 
         lower, upper = self._quantiles()
@@ -60,7 +60,7 @@ class Foreign(Marginal):
 
     def transform(self, z: Array) -> Array:
         shape = jax.ShapeDtypeStruct(z.shape, real())
-        return call_host(self._on_host, shape, z, vmap_method="expand_dims")
+        return call_host(self.quantiles, shape, z, vmap_method="expand_dims")
 
 
 def _unshifted(law: Law, loc: Any) -> Law:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
-from ..engine.arrays import Tree
+from ..core import checks
+from ..core.records import derived, set_fields
+from ..core.types import Tree
 from ..engine.noise import Stream, normals
-from ..records import derived, settle
 from . import matrices
 from .continuous import Normal
 from .law import Constant, Law, Marginal
@@ -87,17 +87,17 @@ class Joint(Law):
         """The laws' values, in the user's structure."""
         return jax.tree.unflatten(jax.tree.structure(self.laws, is_law), values)
 
-    def _decode(self, latent: Array) -> Tree:
-        return self.assemble([part._decode(z) for part, z in self.split(latent)])
+    def decode(self, latent: Array) -> Tree:
+        return self.assemble([part.decode(z) for part, z in self.split(latent)])
 
-    def _draw(self, streams: Stream, counter: int) -> Array:
+    def draw(self, streams: Stream, counter: int) -> Array:
         if self.gaussian:
             return normals(streams, counter, self.size)
-        draws = [part._draw(streams, counter + i) for i, part in enumerate(self.parts)]
+        draws = [part.draw(streams, counter + i) for i, part in enumerate(self.parts)]
         return jnp.concatenate(draws, axis=1)
 
-    def _log_prior(self, latent: Array) -> Array:
-        return jnp.asarray(sum(part._log_prior(z) for part, z in self.split(latent)))
+    def log_prior(self, latent: Array) -> Array:
+        return jnp.asarray(sum(part.log_prior(z) for part, z in self.split(latent)))
 
 
 class GaussianCopula(Law):
@@ -110,7 +110,7 @@ class GaussianCopula(Law):
 
     marginals: Tree
     correlation: Any
-    factor: Any = derived()
+    factor: Any = derived(default=None)
 
     def __post_init__(self) -> None:
         joint = Joint(as_laws(self.marginals, "marginals"))
@@ -127,7 +127,9 @@ class GaussianCopula(Law):
         written = _number(self.marginals, joint.laws, itertools.count())
         order = np.concatenate(jax.tree.leaves(written))
         matrix = matrix[order][:, order]
-        settle(self, marginals=joint.laws, correlation=matrix, factor=matrices.exact_factor(matrix))
+        set_fields(
+            self, marginals=joint.laws, correlation=matrix, factor=matrices.exact_factor(matrix)
+        )
 
     def rounding(self) -> Array:
         return Joint(self.marginals).rounding()
@@ -139,8 +141,8 @@ class GaussianCopula(Law):
     def size(self) -> int:
         return Joint(self.marginals).size
 
-    def _decode(self, latent: Array) -> Tree:
-        return Joint(self.marginals)._decode(
+    def decode(self, latent: Array) -> Tree:
+        return Joint(self.marginals).decode(
             matrices.correlate(self.correlation, self.factor, latent)
         )
 

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .. import checks
-from ..engine.arrays import Tree, real, size, zeros
+from ..core import checks
+from ..core.records import derived, set_fields, static
+from ..core.tracing import real_scalar, trace
+from ..core.types import Tree, real
+from ..engine.arrays import size, zeros
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
-from ..precision import uneven
-from ..records import derived, settle, static
-from ..tracing import real_scalar, trace
+from ..engine.precision import uneven
 from . import matrices
 from .law import Law, as_shape, coarseness
 
@@ -29,11 +30,11 @@ class MultivariateNormal(Law):
 
     mean: Any
     cov: Any
-    factor: Any = derived()
+    factor: Any = derived(default=None)
     can_be_nan = False
 
     @property
-    def _tilting(self) -> tuple[str, ...]:  # type: ignore[override]
+    def tilting(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("mean", "cov") if self.factor is None else ()  # A singular law has no density.
 
     def rounding(self) -> Array:
@@ -46,16 +47,16 @@ class MultivariateNormal(Law):
         if np.ndim(mean) != 1:
             raise ValueError(f"`mean` must be a vector, not of shape {np.shape(mean)}.")
         cov = matrices.semidefinite("cov", self.cov, len(mean), matrices.labels(self.mean))
-        settle(self, mean=mean, cov=cov, factor=matrices.exact_factor(cov))
+        set_fields(self, mean=mean, cov=cov, factor=matrices.exact_factor(cov))
 
     @property
     def size(self) -> int:
         return self.mean.shape[-1]
 
-    def _decode(self, latent: Array) -> Array:
+    def decode(self, latent: Array) -> Array:
         return self.mean + matrices.correlate(self.cov, self.factor, latent)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         return jnp.asarray(jax.scipy.stats.multivariate_normal.logpdf(x, self.mean, self.cov))
 
 
@@ -72,19 +73,19 @@ class Transformed(Law):
         checks.function("transform", self.transform, "transform(z)")
         shape = as_shape(self.shape)
         example = jax.ShapeDtypeStruct(shape, real())
-        settle(self, shape=shape, transform=trace("transform", self.transform, example))
+        set_fields(self, shape=shape, transform=trace("transform", self.transform, example))
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def _decode(self, latent: Array) -> Tree:
+    def decode(self, latent: Array) -> Tree:
         return self.transform(latent.reshape(self.shape))
 
     def direction(self, latent: Array | None, value: Tree, other: Tree) -> Tree:
         if latent is not None and self.transform.program.has_forward_derivative:
             with contextlib.suppress(NotImplementedError):
-                return jax.jvp(self._decode, (latent,), (uneven(latent),))[1]
+                return jax.jvp(self.decode, (latent,), (uneven(latent),))[1]
         return zeros(value)
 
 
@@ -112,20 +113,20 @@ class Density(Law):
             sampler.output,
             call=lambda f, x: real_scalar("log_density", f(x)).astype(real()),
         )
-        settle(self, sampler=sampler, log_density=log_density)
+        set_fields(self, sampler=sampler, log_density=log_density)
 
     @property
     def size(self) -> int:
         return size(self.sampler.output)
 
-    def _decode(self, latent: Array) -> Tree:
+    def decode(self, latent: Array) -> Tree:
         return ravel_pytree(zeros(self.sampler.output))[1](latent)
 
-    def _draw(self, streams: Stream, counter: int) -> Array:
+    def draw(self, streams: Stream, counter: int) -> Array:
         return jax.vmap(lambda s: ravel_pytree(self.sampler(s, jnp.uint32(counter)))[0])(streams)
 
-    def _log_prior(self, latent: Array) -> Array:
-        return self.log_density(self._decode(latent))
+    def log_prior(self, latent: Array) -> Array:
+        return self.log_density(self.decode(latent))
 
 
 def _floats(sampler: Any, stream: Stream, position: Array) -> Tree:

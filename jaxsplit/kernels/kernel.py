@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import checks
-from ..engine.arrays import Tree, choose
+from ..core import checks
+from ..core.records import Record, set_fields, static
+from ..core.types import Tree
+from ..engine.arrays import choose
 from ..engine.noise import Stream
-from ..records import Record, settle, static
-from .aiming import Aim
+from .flat_boundary import FlatBoundary
 from .target import Target
 
 
@@ -28,46 +29,49 @@ class Kernel(Record):
 
     _: KW_ONLY
     steps: int | None = static(default=None)
-    _default_steps: ClassVar[int] = 10
+    default_steps: ClassVar[int] = 10
+    latent: ClassVar[bool] = True
+    """Whether a chain's state is the law's latent vector."""
+    simple_loops: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.steps is not None:
-            settle(self, steps=checks.integer("steps", self.steps))
+            set_fields(self, steps=checks.integer("steps", self.steps))
 
-    def _bind(self, target: Target) -> "Kernel":
+    def bind(self, target: Target) -> "Kernel":
         """Check that the kernel suits `target`, and trace the user's functions."""
         return self
 
-    def _encode(self, target: Target, latent: Array) -> Tree:
+    def encode(self, target: Target, latent: Array) -> Tree:
         """The chain's state at a latent vector."""
         return latent
 
-    def _inputs(self, target: Target, state: Tree) -> Tree:
+    def decode(self, target: Target, state: Tree) -> Tree:
         """The user's input at a chain's state."""
-        return target.law._decode(state)
+        return target.law.decode(state)
 
-    def _first_tuning(self, target: Target) -> Tree:
+    def init_tuning(self, target: Target) -> Tree:
         return ()
 
-    def _survey(self, tuning: Tree, states: Tree, alive: Array) -> Tree:
+    def fit_scale(self, tuning: Tree, states: Tree, alive: Array) -> Tree:
         """Adapt to where the particles are."""
         return tuning
 
-    def _aim(self, states: Tree, levels: Array, alive: Array) -> Aim | None:
+    def fit_boundary(self, states: Tree, levels: Array, alive: Array) -> FlatBoundary | None:
         """A direction for long chains to redraw along, if the kernel can use one."""
         return None
 
-    def _tune(self, tuning: Tree, accepted: Array, proposed: Array) -> Tree:
+    def tune(self, tuning: Tree, accepted: Array, proposed: Array) -> Tree:
         """Adapt to how many proposals were accepted."""
         return tuning
 
-    def _propose(
+    def proposal(
         self, target: Target, tuning: Tree, streams: Stream, index: Array, states: Tree
     ) -> tuple[Tree, Array]:
         """Proposals, and which of them pass the Metropolis test of the inputs' own law."""
         raise NotImplementedError
 
-    def _move(
+    def move(
         self,
         target: Target,
         tuning: Tree,
@@ -79,9 +83,9 @@ class Kernel(Record):
         active: Array,
     ) -> Moved:
         """One step of the active chains, within `level >= bounds`."""
-        proposals, allowed = self._propose(target, tuning, streams, index, states)
+        proposals, allowed = self.proposal(target, tuning, streams, index, states)
         called = active & allowed
-        proposed = target.levels(jax.vmap(lambda s: self._inputs(target, s))(proposals), called)
+        proposed = target.levels(jax.vmap(lambda s: self.decode(target, s))(proposals), called)
         # A NaN is accepted and then kept, so that the caller finds the input at fault.
         changed = called & ~(proposed < bounds) & ~jnp.isnan(levels)
         states, levels = choose(changed, (proposals, proposed), (states, levels))

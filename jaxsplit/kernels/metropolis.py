@@ -7,15 +7,17 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .. import checks
-from ..engine.arrays import Tree, count, in_memory, indices, real
+from ..core import checks
+from ..core.records import evolve, set_fields, static
+from ..core.schema import stored
+from ..core.tracing import real_scalar, trace
+from ..core.types import Tree, real
+from ..engine.arrays import count, in_memory, indices
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, below, derive, normals, uniform
-from ..records import evolve, settle, static
-from ..tracing import real_scalar, trace
-from . import aiming
+from . import flat_boundary
 from .kernel import Kernel
 from .target import Target
 
@@ -23,10 +25,11 @@ _ASIDE = 2**30
 """The second counter word of draws other than the proposal's normals."""
 
 
+@stored("Tuning", "step scale boundary=aim")
 class Tuning(NamedTuple):
     step: Array
     scale: Any = None
-    aim: aiming.Aim | None = None
+    boundary: flat_boundary.FlatBoundary | None = None
 
 
 class SelfTuning(Kernel):
@@ -38,14 +41,15 @@ class SelfTuning(Kernel):
     _acceptance: ClassVar[float] = 0.42
     _largest: ClassVar[float] = 1.0
     _gaussian_only: ClassVar[bool] = True
+    simple_loops = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         wanted = f"above 0 and at most {self._largest:g}"
         step = checks.numbers("step", self.step, lambda x: (x > 0) & (x <= self._largest), wanted)
-        settle(self, step=checks.scalar("step", step))
+        set_fields(self, step=checks.scalar("step", step))
 
-    def _bind(self, target: Target) -> Kernel:
+    def bind(self, target: Target) -> Kernel:
         if self._gaussian_only and not target.law.gaussian:
             raise ValueError(
                 f"`kernel={type(self).__name__}()` cannot move a `js.inputs.Density`. "
@@ -53,10 +57,10 @@ class SelfTuning(Kernel):
             )
         return self
 
-    def _first_tuning(self, target: Target) -> Tuning:
+    def init_tuning(self, target: Target) -> Tuning:
         return Tuning(jnp.asarray(self.step, real()))
 
-    def _tune(self, tuning: Tuning, accepted: Array, proposed: Array) -> Tuning:
+    def tune(self, tuning: Tuning, accepted: Array, proposed: Array) -> Tuning:
         if not self.adapt:
             return tuning
         # Two thirds of a Newton step on the acceptance rate, and less after few proposals.
@@ -78,22 +82,28 @@ class PCN(SelfTuning):
         steps: Moves for each new particle: by default 10, and 1 in `SubsetSimulation`.
     """
 
-    def _propose(
+    def proposal(
         self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
     ) -> tuple[Array, Array]:
         noise = normals(streams, index, states.shape[1])
         proposals = jnp.sqrt(1 - tuning.step**2) * states + tuning.step * noise
-        if (aim := tuning.aim) is not None:
-            aim = aim._replace(direction=aim.direction * aim.good)
+        if (boundary := tuning.boundary) is None:
+            return proposals, jnp.array(True)
+
+        def redraw() -> tuple[Array, Array]:
             uniforms = in_memory(
                 lambda: uniform(derive(streams, index, _ASIDE + indices(2)[:, None]))
             )
-            return aiming.redraw(aim, states, proposals, uniforms)
-        return proposals, jnp.array(True)
+            return flat_boundary.redraw(boundary, states, proposals, uniforms)
 
-    def _aim(self, states: Array, levels: Array, alive: Array) -> aiming.Aim | None:
-        usable = self.adapt and states.shape[1] <= min(aiming.MOST_INPUTS, len(states) // 20)
-        return aiming.fit(states, levels, alive) if usable else None
+        moves = jnp.ones(len(states) if states.shape[1] == 1 else (), bool)
+        return lax.cond(boundary.good, redraw, lambda: (proposals, moves))
+
+    def fit_boundary(
+        self, states: Array, levels: Array, alive: Array
+    ) -> flat_boundary.FlatBoundary | None:
+        usable = self.adapt and states.shape[1] <= min(flat_boundary.MOST_INPUTS, len(states) // 20)
+        return flat_boundary.fit(states, levels, alive) if usable else None
 
 
 class Gibbs(SelfTuning):
@@ -106,7 +116,7 @@ class Gibbs(SelfTuning):
 
     step: Any = 0.3
 
-    def _propose(
+    def proposal(
         self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
     ) -> tuple[Array, Array]:
         width = states.shape[1]
@@ -129,10 +139,10 @@ class RandomWalk(SelfTuning):
     _largest = 1e6
     _gaussian_only = False
 
-    def _first_tuning(self, target: Target) -> Tuning:
+    def init_tuning(self, target: Target) -> Tuning:
         return Tuning(jnp.asarray(self.step, real()), jnp.ones(target.law.size, real()))
 
-    def _survey(self, tuning: Tuning, states: Array, alive: Array) -> Tuning:
+    def fit_scale(self, tuning: Tuning, states: Array, alive: Array) -> Tuning:
         if not self.adapt:
             return tuning
         spread = jnp.std(states, axis=0, where=alive[:, None])
@@ -140,11 +150,11 @@ class RandomWalk(SelfTuning):
             scale=jnp.where((spread > 0) & (count(alive) > 4), spread, tuning.scale)
         )
 
-    def _propose(
+    def proposal(
         self, target: Target, tuning: Any, streams: Stream, index: Array, states: Array
     ) -> tuple[Array, Array]:
         proposals = states + tuning.step * tuning.scale * normals(streams, index, states.shape[1])
-        log_prior = jax.vmap(target.law._log_prior)
+        log_prior = jax.vmap(target.law.log_prior)
         return proposals, _metropolis(streams, index, log_prior(proposals) - log_prior(states))
 
 
@@ -174,6 +184,7 @@ class Custom(Kernel):
     propose: Callable[..., Any]
     _: KW_ONLY
     log_ratio: Callable[..., Any] | None = None
+    latent = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -181,7 +192,7 @@ class Custom(Kernel):
         if self.log_ratio is not None:
             checks.function("log_ratio", self.log_ratio, "log_ratio(x, y)")
 
-    def _bind(self, target: Target) -> Kernel:
+    def bind(self, target: Target) -> Kernel:
         x = target.example
         propose = trace("propose", self.propose, *KEY_ARGUMENTS, x, call=with_key)
         wanted, got = (
@@ -196,13 +207,13 @@ class Custom(Kernel):
             )
         return evolve(self, propose=propose, log_ratio=log_ratio)
 
-    def _encode(self, target: Target, latent: Array) -> Tree:
-        return target.law._decode(latent)
+    def encode(self, target: Target, latent: Array) -> Tree:
+        return target.law.decode(latent)
 
-    def _inputs(self, target: Target, state: Tree) -> Tree:
+    def decode(self, target: Target, state: Tree) -> Tree:
         return state
 
-    def _propose(
+    def proposal(
         self, target: Target, tuning: Tree, streams: Stream, index: Array, states: Tree
     ) -> tuple[Tree, Array]:
         proposals = jax.vmap(self.propose, (0, None, 0))(streams, index.astype(np.uint32), states)

@@ -1,7 +1,7 @@
 """The choice of exact sampling, which `particles.rejecting` carries out."""
 
-from .. import checks
-from ..records import Record, settle, static
+from ..core import checks
+from ..core.records import Record, set_fields, static
 
 
 class Rejection(Record):
@@ -17,4 +17,4 @@ class Rejection(Record):
     max_tries: int = static(default=100_000)
 
     def __post_init__(self) -> None:
-        settle(self, max_tries=checks.integer("max_tries", self.max_tries))
+        set_fields(self, max_tries=checks.integer("max_tries", self.max_tries))

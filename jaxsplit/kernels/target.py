@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..blackboxes import Blackbox
-from ..engine.arrays import Tree, real
+from ..core.records import Record, static
+from ..core.tracing import Traced, real_scalar, trace
+from ..core.types import Tree, real
+from ..engine.precision import beside_integers
 from ..engine.selection import successor
 from ..inputs.structure import Joint
-from ..precision import beside_integers
-from ..problems import Exceedance, orient
-from ..records import Record, static
-from ..tracing import Traced, real_scalar, trace
+from ..problems.blackboxes import Blackbox
+from ..problems.kinds import Exceedance, orient
 
 
 class Target(Record):
@@ -29,6 +29,17 @@ class Target(Record):
     def goal(self) -> Array:
         goal = orient(self.event) * jnp.asarray(self.threshold, real())
         return goal if self.event.endswith("=") else successor(goal)
+
+    @property
+    def blackbox(self) -> Blackbox | None:
+        return self.score if isinstance(self.score, Blackbox) else None
+
+    def numbers(self, problem: Exceedance) -> dict[str, Tree]:
+        """The user's numbers that the run must be able to hold."""
+        factors = [getattr(law, "factor", None) for law in self.law.parts]
+        return {
+            "inputs": [a if b is None else b for a, b in zip(self.law.parts, factors, strict=True)]
+        }
 
     @property
     def example(self) -> Tree:
@@ -50,7 +61,7 @@ class Target(Record):
         return jnp.where(broken, jnp.nan, orient(self.event) * scores)
 
 
-_decode_zero = jax.jit(lambda law: law._decode(jnp.zeros(law.size, real())))
+_decode_zero = jax.jit(lambda law: law.decode(jnp.zeros(law.size, real())))
 
 
 def example(law: Joint) -> Tree:

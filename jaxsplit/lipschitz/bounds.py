@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import archive, checks, uncertainty
-from ..formatting import Table
-from ..methods.job import refuse_tracers
-from ..problems import EVENTS, orient
-from ..records import Record
-from ..status import ReliabilityWarning
+from ..core import checks
+from ..core.formatting import Table
+from ..core.records import Record
+from ..core.schema import stored
+from ..core.status import ReliabilityWarning
+from ..files import archive
+from ..problems.kinds import EVENTS, orient
+from ..results import uncertainty
+from ..run.arguments import refuse_tracers
 from .calls import Caller, Constant
 from .domain import Domain
 from .masses import MIXED, Exact, Sampled
@@ -22,6 +25,7 @@ from .tree import INSIDE, OUTSIDE, SPLIT, UNCERTAIN, Tree
 _MOST_CUBES = 2**24
 
 
+@stored("History", "lower upper")
 class History(NamedTuple):
     """The bounds after each call."""
 
@@ -29,6 +33,7 @@ class History(NamedTuple):
     upper: Any
 
 
+@stored("Cubes", "low high label mass")
 class Cubes(NamedTuple):
     """The leaves of the tree, one a row. `label` is 1 inside, 0 uncertain and -1 outside."""
 
@@ -38,6 +43,7 @@ class Cubes(NamedTuple):
     mass: Any
 
 
+@stored("Bounds", "history cubes points scores std_errors outside reused _unseen _unmixed")
 class Bounds(Table, Record):
     """Bounds on a probability. With exact masses they are certain; otherwise they are estimates."""
 
@@ -97,7 +103,7 @@ class Bounds(Table, Record):
         """False when sampled masses are not to be trusted."""
         return self.warning is None
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def table_rows(self) -> list[tuple[str, str]]:
         rows = [("lower", f"{self.lower:.6g}"), ("upper", f"{self.upper:.6g}")]
         if self.std_errors.any() or self._unseen:
             rows.append(("95% interval", "[{:.6g}, {:.6g}]".format(*self.interval())))

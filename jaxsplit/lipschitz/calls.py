@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import archive, identity
-from ..archive import FileError
-from ..blackboxes import Blackbox, describe
-from ..engine.arrays import float64
+from ..core.status import SimulationError
+from ..core.tracing import like
+from ..core.types import float64
+from ..files import archive, identity
+from ..files.archive import FileError
 from ..kernels.target import trace_score
-from ..status import SimulationError
-from ..tracing import like
+from ..problems.blackboxes import Blackbox, describe
 from .domain import Domain
 
 _KIND = "log of calls"
@@ -31,7 +31,7 @@ class Log:
 
     def __init__(self, path: Path, header: dict[str, Any]) -> None:
         self.path, self.scores = path, dict[tuple[float, ...], float]()
-        self.header = {"format": "jaxsplit", "version": archive.VERSION, "kind": _KIND, **header}
+        self.header = {"format": "jaxsplit", "version": 1, "kind": _KIND, **header}
         self.end, self.same_digest = 0, True
         if path.exists() and path.stat().st_size:
             self._load()

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import checks
-from ..engine.arrays import Tree
+from ..core import checks
+from ..core.types import Tree
 from ..inputs import Density, GaussianCopula, MultivariateNormal, Normal
 from ..inputs.law import Constant, Law, Marginal
 from ..inputs.scipy_laws import to_scipy
@@ -42,7 +42,7 @@ def axes_of(law: Law) -> list[Axes]:
     if isinstance(law, Density):  # Its support is unknown; the stand-in is unbounded.
         return [Axes(stats.norm(), (law.size,))]
     if isinstance(law, Marginal) and not law.discrete:
-        return [Axes(to_scipy(law), law._shape)]
+        return [Axes(to_scipy(law), law.array_shape)]
     raise TypeError(
         f"`inputs` must have a density, and a `{type(law).__name__}` has none that is known. Use "
         "continuous laws, and move any transform into the score."

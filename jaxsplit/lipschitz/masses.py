@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.records import static
+from ..core.types import real
 from ..engine import platforms
-from ..engine.arrays import choose, count, indices, real
+from ..engine.arrays import choose, count, indices
 from ..engine.noise import Stream, derive, members, root, uniform
 from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.scipy_laws import Foreign
 from ..inputs.structure import Joint
-from ..records import static
 from .domain import Domain, along, axes_of
 
 _NUMBERS = 2**16
@@ -94,9 +95,9 @@ class _OnHost(Law):
         return self.law.size
 
 
-def _log_density(law: Law, x: Array) -> Array:
+def log_likelihood(law: Law, x: Array) -> Array:
     if isinstance(law, Density):
-        return law._log_prior(x)
+        return law.log_prior(x)
     if isinstance(law, _OnHost):
         return jax.pure_callback(
             lambda x: _host_log_density(law.law, np.asarray(x)),
@@ -104,7 +105,7 @@ def _log_density(law: Law, x: Array) -> Array:
             x,
             vmap_method="expand_dims",
         )
-    return law._log_density(x.reshape(getattr(law, "shape", -1)))
+    return law.log_likelihood(x.reshape(getattr(law, "shape", -1)))
 
 
 class _Chains(NamedTuple):
@@ -126,7 +127,7 @@ def _metropolis(
         u = uniform(derive(streams, step, indices(size)[:, None]))
         child = jnp.sum((u > 0.5) << indices(size)[:, None], 0, dtype=jnp.int32)
         x = low[:, None] + (high - low)[:, None] * u
-        value = jax.vmap(lambda x: sum(_log_density(*pair) for pair in law.split(x)), 1)(x)
+        value = jax.vmap(lambda x: sum(log_likelihood(*pair) for pair in law.split(x)), 1)(x)
         # An infinite density is a rounded end of the support.
         return child, jnp.where(value == jnp.inf, -jnp.inf, value).astype(real())
 
@@ -198,8 +199,8 @@ class Sampled:
         width, aside = max(256, 4 * _NUMBERS // domain.size), derive(self.stream, 2**31)
 
         def missed(batch: Array) -> Array:
-            latent = domain.law._draw(members(derive(aside, batch), indices(width)), 0)
-            leaves = jax.tree.leaves(jax.vmap(domain.law._decode)(latent))
+            latent = domain.law.draw(members(derive(aside, batch), indices(width)), 0)
+            leaves = jax.tree.leaves(jax.vmap(domain.law.decode)(latent))
             x = jnp.hstack([leaf.reshape(width, -1) for leaf in leaves])
             return count(jnp.any((x < low) | (x > high), 1))
 
@@ -217,7 +218,7 @@ class Sampled:
         beyond = np.zeros(rows.size, bool)
         for law, part in domain.law.split(x):
             if isinstance(law, Density):
-                beyond |= ~(np.asarray(jax.vmap(law._log_prior)(part)) > -np.inf)
+                beyond |= ~(np.asarray(jax.vmap(law.log_prior)(part)) > -np.inf)
         known = np.concatenate([[not isinstance(p, Density)] * p.size for p in domain.law.parts])
         return bool(np.all(beyond | (known & (domain.tails() == 0))[rows % domain.size]))
 

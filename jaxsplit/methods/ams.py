@@ -6,13 +6,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.records import set_fields, static
 from ..engine.arrays import count
 from ..engine.noise import Stream
-from ..engine.resampling import rounding_overlap, take_turns
+from ..engine.resampling import resample, resampling_coalescence
 from ..engine.selection import kth_smallest, positions, successor
-from ..particles.protocol import Order, Space
-from ..records import static
-from .method import Method, Stage, add_overlap, carry_out, cut, found, knot_count, room
+from ..loop.method import Method, check_keep
+from ..loop.stages import (
+    add_neutral_coalescence,
+    initialise,
+    knot_count,
+    level_capacity,
+    mutate,
+    select,
+)
+from ..loop.state import State
+from ..particles.protocol import Offspring, Space
 
 
 class AMS(Method):
@@ -40,7 +49,6 @@ class AMS(Method):
     True
     """
 
-    n: int = static()
     keep: float = static(default=0.75)
     _: KW_ONLY
     guide: Any = None
@@ -48,20 +56,26 @@ class AMS(Method):
     max_levels: int | None = static(default=None)
     lanes: int | None = static(default=None)
 
-    def _init(self, space: Space, stream: Stream, log_enough: Array) -> Stage:
-        stages = room(self.max_levels, round(self.keep * self.n) / self.n)
-        return found(space, stream, self.n, stages, knot_count(self.keep), log_enough)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        set_fields(self, keep=check_keep(self.keep, self.n))
 
-    def _select(self, space: Space, stage: Stage) -> tuple[Stage, Array, Array]:
-        """Make the ordered particles; return the survivors of the next level, and that level."""
-        stage = carry_out(space, stage)
-        level = kth_smallest(stage.particles.level, self.n - round(self.keep * self.n))
-        return *cut(space, stage, level, successor(level), self.keep, self.n), level
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+        stages = level_capacity(self.max_levels, round(self.keep * self.n) / self.n)
+        return initialise(space, stream, self.n, stages, knot_count(self.keep), log_p_stop)
 
-    def _step(self, space: Space, stage: Stage) -> Stage:
-        stage, survivors, level = self._select(space, stage)
-        killed = jnp.where(stage.ledger.running, count(~survivors), 0)
-        slots, parents = positions(~survivors), take_turns(stage.draw(1), survivors, self.n)
-        order = Order(slots, parents, jnp.full(self.n, successor(level)), killed)
-        stage = stage._replace(order=order, family=order.place(stage.family, stage.family[parents]))
-        return add_overlap(stage, rounding_overlap(count(survivors), self.n))
+    def select_survivors(self, space: Space, state: State) -> tuple[State, Array, Array]:
+        """Make the pending children; return the survivors of the next level, and that level."""
+        state = mutate(space, state)
+        level = kth_smallest(state.particles.level, self.n - round(self.keep * self.n))
+        return *select(space, state, level, successor(level), self.keep, self.n), level
+
+    def step(self, space: Space, state: State) -> State:
+        state, survivors, level = self.select_survivors(space, state)
+        killed = jnp.where(state.history.running, count(~survivors), 0)
+        slots, parents = positions(~survivors), resample(state.draw(1), survivors, self.n)
+        offspring = Offspring(slots, parents, jnp.full(self.n, successor(level)), killed)
+        state = state._replace(
+            offspring=offspring, ancestor=offspring.place(state.ancestor, state.ancestor[parents])
+        )
+        return add_neutral_coalescence(state, resampling_coalescence(count(survivors), self.n))

@@ -1,23 +1,26 @@
 """Splitting at levels chosen in advance: with fixed effort, or with fixed splits."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
-from ..engine.arrays import count, indices, real, take
+from ..core import checks
+from ..core.records import evolve, set_fields, static
+from ..core.status import Status
+from ..core.types import real
+from ..engine.arrays import count, indices, take
 from ..engine.noise import Stream, derive, uniform
-from ..engine.resampling import repeat, rounding_overlap, take_turns
-from ..particles.protocol import Order, Space, founding_order
-from ..problems import orient
-from ..records import evolve, settle, static
-from ..status import Status
-from .ledger import end
-from .method import Method, Stage, add_overlap, carry_out, cut, found, knot_count
+from ..engine.resampling import repeat
+from ..loop.history import stop
+from ..loop.method import Method
+from ..loop.stages import initialise, knot_count, mutate, resample_all, select
+from ..loop.state import State
+from ..particles.protocol import Offspring, Space, first_generation
+from ..problems.kinds import orient
 
 _KEEP = 0.005
 """The tail curve has knots down to this share of a stage."""
@@ -26,38 +29,40 @@ _KEEP = 0.005
 class FixedLevels(Method):
     """A method that runs each generation up to the next of the given levels."""
 
-    n: int = static()
     levels: Any
+    finds_quantiles = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         levels = checks.numbers("levels", self.levels)
         if np.ndim(levels) != 1:
             raise ValueError(f"`levels` must be a list of numbers, not {self.levels!r}.")
-        settle(self, levels=levels)
+        set_fields(self, levels=levels)
 
-    def _check(self, problem: Any) -> None:
-        if self.__dict__["guide"] is None:
+    def check(self, problem: Any) -> None:
+        if self.guide is None:
             checks.ladder(self.levels, orient(problem.event), problem.threshold)
         else:
             checks.ladder(self.levels, 1, None)
 
-    def _oriented(self, sign: int) -> "FixedLevels":
-        return evolve(self, levels=sign * self.levels)
+    def bind(self, space: Space, sign: int) -> Self:
+        return evolve(super().bind(space, sign), levels=sign * self.levels)
 
-    def _init(self, space: Space, stream: Stream, log_enough: Array) -> Stage:
-        return found(space, stream, self.n, len(self.levels) + 1, knot_count(_KEEP), log_enough)
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+        return initialise(
+            space, stream, self.n, len(self.levels) + 1, knot_count(_KEEP), log_p_stop
+        )
 
-    def _climb(self, space: Space, stage: Stage) -> tuple[Stage, Array, Array]:
-        """Run the ordered generation to the next level; return the survivors and that level.
+    def _climb(self, space: Space, state: State) -> tuple[State, Array, Array]:
+        """Run the pending generation to the next level; return the survivors and that level.
 
         A step that jumps several levels needs no care: its children are born above the next
         level, so they survive it at once, and are split again.
         """
         ladder = jnp.append(jnp.asarray(self.levels, real()), space.goal)
-        level = jnp.minimum(jax.lax.cummax(ladder), space.goal)[stage.ledger.stages]
-        stage = carry_out(space, stage, ceiling=level)
-        return *cut(space, stage, level, level, _KEEP, self.n), level
+        level = jnp.minimum(jax.lax.cummax(ladder), space.goal)[state.history.stages]
+        state = mutate(space, state, ceiling=level)
+        return *select(space, state, level, level, _KEEP, self.n), level
 
 
 class FixedEffort(FixedLevels):
@@ -84,20 +89,9 @@ class FixedEffort(FixedLevels):
     kernel: Any = None
     lanes: int | None = static(default=None)
 
-    def _step(self, space: Space, stage: Stage) -> Stage:
-        stage, survivors, level = self._climb(space, stage)
-        return renew_all(stage, survivors, level)
-
-
-def renew_all(stage: Stage, survivors: Array, target: Array) -> Stage:
-    """Order a whole new generation, shared evenly among the survivors."""
-    n, running = survivors.size, stage.ledger.running
-    parents = take_turns(stage.draw(1), survivors, n)
-    order = Order(indices(n), parents, jnp.full(n, target), jnp.where(running, jnp.int32(n), 0))
-    stage = add_overlap(stage, rounding_overlap(count(survivors), n))
-    return stage._replace(
-        order=order, family=jnp.where(running, stage.family[parents], stage.family)
-    )
+    def step(self, space: Space, state: State) -> State:
+        state, survivors, level = self._climb(space, state)
+        return resample_all(state, survivors, level)
 
 
 class Branching(FixedLevels):
@@ -132,36 +126,45 @@ class Branching(FixedLevels):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle(self, splits=checks.splits(self.splits, len(self.levels)))
+        set_fields(self, splits=checks.splits(self.splits, len(self.levels)))
         if self.capacity is not None:
-            settle(self, capacity=checks.integer("capacity", self.capacity, self.n))
+            set_fields(self, capacity=checks.integer("capacity", self.capacity, self.n))
 
     @property
-    def _slots(self) -> int:
+    def slots(self) -> int:
         return self.capacity or 20 * self.n + 1000
 
-    def _init(self, space: Space, stream: Stream, log_enough: Array) -> Stage:
-        stage = super()._init(space, stream, log_enough)
-        particles, family = take((stage.particles, stage.family), indices(self._slots))
-        order = founding_order(self._slots, stage.order.total)
-        return stage._replace(particles=particles, family=family, order=order)
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+        state = super().init(space, stream, log_p_stop)
+        particles, ancestor = take((state.particles, state.ancestor), indices(self.slots))
+        offspring = first_generation(self.slots, state.offspring.total)
+        return state._replace(particles=particles, ancestor=ancestor, offspring=offspring)
 
-    def _step(self, space: Space, stage: Stage) -> Stage:
-        split = jnp.append(jnp.asarray(self.splits, real()), 1.0)[stage.ledger.stages]
-        stage, survivors, level = self._climb(space, stage)
-        slots = indices(self._slots)
-        extra = uniform(derive(stage.draw(1), slots)) <= split % 1
+    def step(self, space: Space, state: State) -> State:
+        split = jnp.append(jnp.asarray(self.splits, real()), 1.0)[state.history.stages]
+        state, survivors, level = self._climb(space, state)
+        slots = indices(self.slots)
+        extra = uniform(derive(state.draw(1), slots)) <= split % 1
         children = jnp.where(survivors, jnp.floor(split) + extra, 0)
-        ledger = end(stage.ledger, ~(children.sum() <= self._slots), Status.CAPACITY)
-        children = jnp.where(ledger.running, children, 0).astype(jnp.int32)
+        history = stop(state.history, ~(children.sum() <= self.slots), Status.CAPACITY)
+        children = jnp.where(history.running, children, 0).astype(jnp.int32)
         size = children.sum(dtype=jnp.int32)
-        ledger = end(ledger, size == 0, Status.EXTINCT)
+        history = stop(history, size == 0, Status.EXTINCT)
         # The weight is 1 / (n R_1 ... R_k) a particle, however the rounding fell.
-        rounding = jnp.where(ledger.running, jnp.log(size / (split * count(survivors))), 0)
-        parents = repeat(children, self._slots)
-        return stage._replace(
-            ledger=ledger._replace(log_weight=ledger.log_weight.plus(rounding)),
-            family=jnp.where(ledger.running, stage.family[parents], stage.family),
-            size=jnp.where(ledger.running, size, stage.size),
-            order=Order(slots, parents, jnp.full(self._slots, level), size),
+        rounding = jnp.where(history.running, jnp.log(size / (split * count(survivors))), 0)
+        parents = repeat(children, self.slots)
+        return state._replace(
+            history=history._replace(log_weight=history.log_weight.plus(rounding)),
+            ancestor=jnp.where(history.running, state.ancestor[parents], state.ancestor),
+            size=jnp.where(history.running, size, state.size),
+            offspring=Offspring(slots, parents, jnp.full(self.slots, level), size),
+        )
+
+    def mutated_size(self, before: State, after: State) -> Array:
+        return before.size  # The step has already resized for the next generation.
+
+    def capacity_message(self, where: str) -> str:
+        return (
+            f"The population outgrew `capacity={self.slots}` at {where}. Lower `splits` "
+            "(see `js.placement.optimize`), or raise `capacity`."
         )

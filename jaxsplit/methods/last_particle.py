@@ -1,54 +1,25 @@
 """The last-particle algorithm, with Walter's three estimators."""
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import checks
-from ..engine.arrays import choose, count, indices, put, real, take
-from ..engine.noise import Stream, below, derive, uniform
-from ..engine.resampling import kinship
-from ..engine.selection import positions, successor
-from ..particles.protocol import Order, Particles, Space
-from ..records import settle, static
-from ..status import Status
-from ..summary import Run
-from .ledger import end, record
-from .method import Method, Stage, add_overlap, carry_out, found, room, summarise
-from .walk_events import Events, no_events, no_walks, store, total_up
-
-
-class Round(NamedTuple):
-    """The lowest walks, on their way past a frontier."""
-
-    frontier: Array
-    plateau: Array
-    """Whether all of them stand on one atom."""
-    starters: Array
-    pool: Particles
-    """Starting points: the walks as the round found them, and what a plateau adds."""
-    pool_family: Array
-    pool_size: Array
-    cursor: Array
-    ranked: Array
-    moves: Array
-    scarcity: Array
-    """The sum, over the moves, of one over the number of possible parents."""
-
-
-class Walking(NamedTuple):
-    round: Round
-    moving: Array
-    stand: Array
-    """The level that each walk last moved from."""
-    tries: Array
-    records: Array
-    mark: Array
-    """The largest uniform that each walk has drawn on its present level."""
-    events: Events
-    totals: Any
+from ..core import checks
+from ..core.records import set_fields, static
+from ..core.status import Status
+from ..core.types import real
+from ..engine.arrays import count
+from ..engine.noise import Stream
+from ..loop import rounds_of_walks
+from ..loop.history import stop
+from ..loop.method import Method
+from ..loop.outcome import Run
+from ..loop.rounds_of_walks import Rules
+from ..loop.stages import initialise, level_capacity, mutate, summarise
+from ..loop.state import State
+from ..particles.protocol import Particles, Space
 
 
 class LastParticle(Method):
@@ -83,7 +54,6 @@ class LastParticle(Method):
     ([0.0, 1.0, 2.0], ['non_strict', 'poisson'])
     """
 
-    n: int = static()
     _: KW_ONLY
     estimator: str = static(default="non_strict")
     guide: Any = None
@@ -93,172 +63,61 @@ class LastParticle(Method):
     max_tries: int = static(default=3000)
     max_levels: int | None = static(default=None)
     lanes: int | None = static(default=None)
-    _fewest = 3
+    least_n = 3
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("estimator", self.estimator, ("non_strict", "strict", "poisson"))
-        settle(self, pool=checks.integer("pool", self.pool, most=(2**31 - 1) // self.n))
-        settle(self, max_tries=checks.integer("max_tries", self.max_tries, 10))
+        set_fields(self, pool=checks.integer("pool", self.pool, most=(2**31 - 1) // self.n))
+        set_fields(self, max_tries=checks.integer("max_tries", self.max_tries, 10))
         if self.batch is not None:
-            settle(self, batch=checks.integer("batch", self.batch, most=self.n // 2))
+            set_fields(self, batch=checks.integer("batch", self.batch, most=self.n // 2))
 
     @property
-    def _batch(self) -> int:
-        return self.batch or max(1, self.n // 4)
+    def rules(self) -> Rules:
+        batch = self.batch or max(1, self.n // 4)
+        return Rules(self.n, batch, self.pool * self.n, self.estimator)
 
-    @property
-    def _strict(self) -> bool:
-        return self.estimator == "strict"
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+        batch = self.rules.batch
+        # A round that stops short of an atom is followed by the atom's own, hence twice as many.
+        rounds = level_capacity(self.max_levels, (1 - batch / self.n) ** 0.5)
+        state = initialise(space, stream, self.n, rounds, min(16, batch + 1), log_p_stop)
+        return state._replace(extra=rounds_of_walks.start_walks(self.rules, state))
 
-    def _init(self, space: Space, stream: Stream, log_enough: Array) -> Stage:
-        # A round that stops short of an atom is followed by the atom's own, hence twice the room.
-        stages = room(self.max_levels, (1 - self._batch / self.n) ** 0.5)
-        stage = found(space, stream, self.n, stages, min(16, self._batch + 1), log_enough)
-        none = jnp.zeros(self.n, jnp.int32)
-        walking = Walking(
-            self._round(stage, jnp.array(jnp.nan, real())),  # No walk is below a NaN frontier.
-            moving=none > 0,
-            stand=stage.particles.level,
-            tries=none,
-            records=none,
-            mark=jnp.zeros(self.n, real()),
-            events=no_events(4 * self._batch + self.n + 64),
-            totals=no_walks(),
+    def step(self, space: Space, state: State) -> State:
+        rules = self.rules
+        # Each walk behind the frontier draws a new level, given that it is above its present one.
+        state = mutate(space, state, state.extra.round.pool)
+        state = rounds_of_walks.count_moves(rules, state)
+
+        # Once all have passed it, the levels that they left enter the estimate.
+        behind, moves = count(rounds_of_walks.behind(space, state)), state.extra.round.moves
+        stuck = (behind == self.n) & (
+            rules.strict | (moves.astype(real()) >= self.max_tries / 10 * self.n)
         )
-        return stage._replace(own=walking)
-
-    def _step(self, space: Space, stage: Stage) -> Stage:
-        stage = self._land(carry_out(space, stage, stage.own.round.pool))
-        waiting, moves = count(_behind(space, stage)), stage.own.round.moves.astype(real())
-        stuck = (waiting == self.n) & (self._strict | (moves >= self.max_tries / 10 * self.n))
-        stage = lax.cond(
-            (waiting == 0) | stuck, lambda s: self._turn(space, s, stuck), lambda s: s, stage
+        state = lax.cond(
+            (behind == 0) | stuck,
+            lambda state: rounds_of_walks.next_round(rules, space, state, stuck),
+            lambda state: state,
+            state,
         )
-        endless = stage.own.round.moves >= min(self.max_tries * self.n, 2**31 - 1 - self.n)
-        return self._launch(
-            space, stage._replace(ledger=end(stage.ledger, endless, Status.TRY_LIMIT))
-        )
+        endless = state.extra.round.moves >= min(self.max_tries * self.n, 2**31 - 1 - self.n)
+        state = state._replace(history=stop(state.history, endless, Status.TRY_LIMIT))
+        return rounds_of_walks.choose_parents(rules, space, state)
 
-    def _round(self, stage: Stage, frontier: Array | None = None) -> Round:
-        levels = stage.particles.level
-        ranked = jnp.argsort(levels).astype(jnp.int32)
-        lowest = levels[ranked[0]]
-        if frontier is None:
-            # Stop short of the next walk's level, so that a large atom gets a round to itself.
-            frontier = jnp.max(jnp.where(levels < levels[ranked[self._batch]], levels, lowest))
-        starters = count(levels <= frontier)
-        pool, family = take((stage.particles, stage.family), indices(self.pool * self.n))
-        return Round(
-            frontier,
-            plateau=(frontier == lowest) & (starters > self._batch) & (starters > 8),
-            starters=starters,
-            pool=pool,
-            pool_family=family,
-            pool_size=jnp.int32(self.n),
-            cursor=below(stage.draw(1), jnp.int32(self.n)),
-            ranked=ranked,
-            moves=jnp.int32(0),
-            scarcity=jnp.zeros((), real()),
-        )
-
-    def _launch(self, space: Space, stage: Stage) -> Stage:
-        """Order one move of every walk that has yet to pass the frontier."""
-        walking, levels = stage.own, stage.particles.level
-        now, jobs = walking.round, indices(self.n)
-        ladder = now.pool.level[now.ranked]
-        # With no walk above it, a strict walk has no parent; the next step finds it extinct.
-        possible = (ladder[-1] > now.frontier) | (not self._strict)
-        moving = _behind(space, stage) & stage.ledger.running & possible
-        slots, total = positions(moving), count(moving)
-        targets = successor(levels[slots]) if self._strict else levels[slots]
-
-        # A walk is no parent of its own: it was picked for being low, so it is no fair draw.
-        first = jnp.searchsorted(ladder, targets).astype(jnp.int32)
-        choices = self.n - first - (now.pool.level[slots] >= targets)
-        parents = take(now.ranked, first + below(derive(stage.draw(2), jobs), choices))
-        parents = jnp.where(parents == slots, now.ranked[-1], parents)
-        if not self._strict:  # On an atom the whole pool is a fair sample, and takes turns.
-            parents = jnp.where(now.plateau, (now.cursor + jobs) % now.pool_size, parents)
-
-        mark = uniform(derive(stage.draw(3), jobs))
-        is_record = moving & ((walking.tries == 0) | (mark > walking.mark))
-        now = now._replace(
-            cursor=(now.cursor + total) % now.pool_size,
-            moves=now.moves + total,
-            scarcity=now.scarcity
-            + jnp.sum(1 / jnp.maximum(choices, 1), where=jobs < total, dtype=real()),
-        )
-        walking = walking._replace(
-            round=now,
-            moving=moving,
-            stand=levels,
-            tries=walking.tries + moving,
-            records=walking.records + is_record,
-            mark=jnp.where(is_record, mark, walking.mark),
-        )
-        order = Order(slots, parents, targets, total)
-        family = order.place(stage.family, now.pool_family[parents])
-        return stage._replace(order=order, family=family, own=walking)
-
-    def _land(self, stage: Stage) -> Stage:
-        """Store the levels that walks have just left, and add the draws on an atom to the pool."""
-        walking, order, jobs = stage.own, stage.order, indices(self.n)
-        left = walking.moving & (stage.particles.level > walking.stand)
-        events = store(walking.events, left, walking.stand, walking.tries, walking.records)
-        now = walking.round
-        if not self._strict:
-            grown = jnp.where(now.plateau, order.total, 0)
-            places = now.pool_size + jobs
-            pool, family = put(
-                (now.pool, now.pool_family),
-                jnp.where(places < self.pool * self.n, places, order.parents),
-                take((stage.particles, stage.family), order.slots),
-                jobs < grown,
-            )
-            size = jnp.minimum(now.pool_size + grown, self.pool * self.n)
-            now = now._replace(pool=pool, pool_family=family, pool_size=size)
-        tries, records = (jnp.where(left, 0, x) for x in (walking.tries, walking.records))
-        return stage._replace(
-            ledger=end(stage.ledger, events.total > events.level.size, Status.CAPACITY),
-            own=walking._replace(round=now, events=events, tries=tries, records=records),
-        )
-
-    def _turn(self, space: Space, stage: Stage, stuck: Array) -> Stage:
-        """Enter the finished round in the ledger, and open the next."""
-        walking, levels = stage.own, stage.particles.level
-        now, knots = walking.round, stage.ledger.curve.level.shape[1]
-        outcome, totals = total_up(walking.events, walking.totals, self.n, self.estimator, knots)
-        top = jnp.minimum(jnp.where(jnp.isnan(now.frontier), space.goal, now.frontier), space.goal)
-        outcome = outcome._replace(
-            level=top,
-            log_fraction=jnp.where(stuck, -jnp.inf, outcome.log_fraction),
-            kinship=kinship(stage.family, levels == levels, self.n),
-            knots=outcome.knots._replace(
-                level=jnp.minimum(outcome.knots.level, top),
-                log_above=jnp.where(stuck, -jnp.inf, outcome.knots.log_above),
-            ),
-            final=jnp.all(levels >= space.goal),
-        )
-        # The kinship that the moves would add even if children were independent of their parents.
-        unmoved = 1 - now.starters.astype(real()) / self.n
-        neutral = (1 - unmoved**2) * now.scarcity / jnp.maximum(now.moves, 1)
-        ledger = record(add_overlap(stage, neutral - outcome.ideal).ledger, outcome, space.exact)
-        ledger = choose(jnp.isnan(now.frontier) & ~outcome.final, stage.ledger, ledger)
-        events = no_events(walking.events.level.size)
-        return stage._replace(
-            ledger=ledger,
-            own=walking._replace(round=self._round(stage), events=events, totals=totals),
-        )
-
-    def _finish(self, space: Space, stage: Stage) -> Run:
-        run, totals = summarise(space, stage, self.n), stage.own.totals
+    def finish(self, space: Space, state: State) -> Run:
+        run, totals = summarise(space, state, self.n), state.extra.totals
         return run._replace(
             trials=jnp.where((totals.iterations == 0) & (run.status == Status.OK), run.trials, 0),
             walks=totals._replace(log_p=totals.log_p.value),
         )
 
+    def spare_parents(self, state: State) -> Particles:
+        return state.extra.round.pool
 
-def _behind(space: Space, stage: Stage) -> Array:
-    levels = stage.particles.level
-    return (levels <= stage.own.round.frontier) & (levels < space.goal)
+    def capacity_message(self, where: str) -> str:
+        return (
+            f"A round of walks outgrew its capacity for events after {where}: the walks "
+            "barely climb. Give the `kernel` more `steps`, or raise `n`."
+        )

@@ -7,18 +7,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..engine.arrays import choose, count, indices, put, real, size, zeros
+from ..core.records import static
+from ..core.schema import stored
+from ..core.types import Floats, real
+from ..engine.arrays import choose, count, indices, put, size, zeros
 from ..engine.noise import Stream
-from ..particles.protocol import Report, Space, founding_order
-from ..records import static
-from ..summary import Run
-from .ledger import Cut, charge, count_knots, knot_ranks, make_knots, open_ledger, record, survival
-from .method import Method, Stage, summarise
+from ..loop.history import (
+    Selection,
+    add_report,
+    count_knots,
+    empty_history,
+    knot_ranks,
+    make_knots,
+    record_level,
+    survival,
+)
+from ..loop.method import Method
+from ..loop.outcome import Run
+from ..loop.stages import summarise
+from ..loop.state import State
+from ..particles.protocol import Report, Space, first_generation
 
 _BEYOND = 12
 """Knots between the first batch's best level and the goal."""
 
 
+@stored("Tally", "drawn hits knots at above")
 class Tally(NamedTuple):
     drawn: Array
     hits: Array
@@ -42,55 +56,64 @@ class MonteCarlo(Method):
     0.5
     """
 
-    n: int = static()
     _: KW_ONLY
     lanes: int | None = static(default=None)
-    _fewest = 1
+    least_n = 1
 
-    def _init(self, space: Space, stream: Stream, log_enough: Array) -> Stage:
-        one = jax.eval_shape(lambda: space.begin(stream, 1)[0])
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+        one = jax.eval_shape(lambda: space.init(stream, 1)[0])
         batch = min(self.n, 2**14, max(2**8, 2**24 // size(one.particles)))
         kept = jax.tree.map(lambda x: jnp.zeros((batch, *x.shape[1:]), x.dtype), one.particles)
         knots, none = knot_ranks(batch, 0.5 / batch).size + _BEYOND, jnp.int32(0)
-        ledger = open_ledger(Report.empty(zeros(one.report.culprit)), self.n, 1, knots, log_enough)
+        history = empty_history(
+            Report.empty(zeros(one.report.faulty_state)), self.n, 1, knots, log_p_stop
+        )
         counts = jnp.zeros(knots, jnp.int32)
         tally = Tally(none, none, jnp.zeros(knots, real()), counts, counts)
-        order = founding_order(1, 0)
-        return Stage(stream, none, ledger, kept, indices(batch), none, order, (), tally)
+        offspring = first_generation(1, 0)
+        return State(stream, none, history, kept, indices(batch), none, offspring, (), tally)
 
-    def _step(self, space: Space, stage: Stage) -> Stage:
-        tally, batch = stage.own, stage.family.size
-        total = jnp.where(stage.ledger.running, jnp.minimum(batch, self.n - tally.drawn), 0)
-        particles, _, report = space.fresh(stage.draw(0), batch, total)
+    def step(self, space: Space, state: State) -> State:
+        tally, batch = state.extra, state.ancestor.size
+        total = jnp.where(state.history.running, jnp.minimum(batch, self.n - tally.drawn), 0)
+        particles, _, report = space.sample(state.draw(0), batch, total)
         drawn = indices(batch) < total
         hit = drawn & (particles.level >= space.goal)
-        slots = stage.size + jnp.cumsum(hit, dtype=jnp.int32) - 1
+        slots = state.size + jnp.cumsum(hit, dtype=jnp.int32) - 1
 
         knots = jax.lax.cond(
-            stage.tick == 0, lambda: _knots(particles.level, space.goal), lambda: tally.knots
+            state.iteration == 0, lambda: _knots(particles.level, space.goal), lambda: tally.knots
         )
         at, above = count_knots(knots, particles.level, drawn)
         tally = Tally(
             tally.drawn + total, tally.hits + count(hit), knots, tally.at + at, tally.above + above
         )
-        ledger = charge(stage.ledger, report)
-        outcome = Cut(
+        history = add_report(state.history, report)
+        outcome = Selection(
             space.goal,
             *survival(tally.hits, tally.drawn),
-            kinship=1 / tally.hits.astype(real()),
+            coalescence=1 / tally.hits.astype(real()),
             knots=make_knots(knots, tally.at, tally.above, tally.drawn),
             final=jnp.array(True),
         )
-        return stage._replace(
-            tick=stage.tick + 1,
-            ledger=choose(tally.drawn == self.n, record(ledger, outcome, exact=False), ledger),
-            particles=put(stage.particles, slots, particles, hit),
+        return state._replace(
+            iteration=state.iteration + 1,
+            history=choose(
+                tally.drawn == self.n, record_level(history, outcome, exact=False), history
+            ),
+            particles=put(state.particles, slots, particles, hit),
             size=jnp.minimum(tally.hits, batch),
-            own=tally,
+            extra=tally,
         )
 
-    def _finish(self, space: Space, stage: Stage) -> Run:
-        return summarise(space, stage, self.n, stage.family.size)
+    def share_done(self, space: Space, state: State) -> Array:
+        return state.extra.drawn / self.n
+
+    def first_knots(self, state: State) -> Floats | None:
+        return state.extra.knots if state.iteration else None
+
+    def finish(self, space: Space, state: State) -> Run:
+        return summarise(space, state, self.n, state.ancestor.size)
 
 
 def _knots(levels: Array, goal: Array) -> Array:

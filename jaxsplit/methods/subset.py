@@ -6,14 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.records import set_fields, static
 from ..engine.arrays import count
 from ..engine.noise import Stream
-from ..engine.resampling import rounding_overlap, take_turns
+from ..engine.resampling import resample, resampling_coalescence
 from ..engine.selection import kth_smallest, successor
-from ..problems import Exceedance
-from ..records import static
-from .ledger import charge
-from .method import Method, Stage, add_overlap, cut, found, knot_count, room
+from ..loop.history import add_report
+from ..loop.method import Method, check_keep
+from ..loop.stages import add_neutral_coalescence, initialise, knot_count, level_capacity, select
+from ..loop.state import State
+from ..problems.kinds import Exceedance
 
 _PLENTY = 50
 """Ending early with k hits biases p by at most 1 / (e k)."""
@@ -39,25 +41,23 @@ class SubsetSimulation(Method):
     30000
     """
 
-    n: int = static()
     keep: float = static(default=0.1)
     _: KW_ONLY
     kernel: Any = None
     max_levels: int | None = static(default=None)
 
-    def _check(self, problem: Any) -> None:
-        if not isinstance(problem, Exceedance):
-            raise TypeError(
-                "`method` cannot be `SubsetSimulation` for a `FirstPassage` problem: it moves "
-                "random inputs. Use `js.AMS(n)` for paths."
-            )
+    problems = (Exceedance,)
 
-    def _init(self, space: Any, stream: Stream, log_enough: Array) -> Stage:
-        stages = room(self.max_levels, round(self.keep * self.n) / self.n)
-        return found(space, stream, self.n, stages, knot_count(self.keep), log_enough)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        set_fields(self, keep=check_keep(self.keep, self.n))
 
-    def _step(self, space: Any, stage: Stage) -> Stage:
-        levels, chains = stage.particles.level, round(self.keep * self.n)
+    def init(self, space: Any, stream: Stream, log_p_stop: Array) -> State:
+        stages = level_capacity(self.max_levels, round(self.keep * self.n) / self.n)
+        return initialise(space, stream, self.n, stages, knot_count(self.keep), log_p_stop)
+
+    def step(self, space: Any, state: State) -> State:
+        levels, chains = state.particles.level, round(self.keep * self.n)
         level = kth_smallest(levels, self.n - chains)
         # Where few inputs clear a plateau, first gather them all on it.
         gather = (2 * count(levels > level) < chains) & (count(levels < level) > self.n // 10)
@@ -66,20 +66,20 @@ class SubsetSimulation(Method):
         hits = count(levels >= space.goal)
         arrived = (hits >= _PLENTY) & (hits == count(levels >= target))
         level, target = (jnp.where(arrived, space.goal, x) for x in (level, target))
-        stage, survivors = cut(space, stage, level, target, self.keep, self.n)
+        state, survivors = select(space, state, level, target, self.keep, self.n)
 
-        def next_level(stage: Stage) -> Stage:
-            seeds = take_turns(stage.draw(1), survivors, chains)
+        def next_level(state: State) -> State:
+            seeds = resample(state.draw(1), survivors, chains)
             particles, tuning, report = space.chains(
-                stage.draw(0), stage.tuning, stage.particles, seeds, target, stage.ledger.running
+                state.draw(0), state.tuning, state.particles, seeds, target, state.history.running
             )
-            stage = stage._replace(
-                tick=stage.tick + 1,
+            state = state._replace(
+                iteration=state.iteration + 1,
                 particles=particles,
-                family=jnp.resize(stage.family[seeds], (self.n,)),
+                ancestor=jnp.resize(state.ancestor[seeds], (self.n,)),
                 tuning=tuning,
-                ledger=charge(stage.ledger, report),
+                history=add_report(state.history, report),
             )
-            return add_overlap(stage, rounding_overlap(count(survivors), chains))
+            return add_neutral_coalescence(state, resampling_coalescence(count(survivors), chains))
 
-        return lax.cond(stage.ledger.running, next_level, lambda stage: stage, stage)
+        return lax.cond(state.history.running, next_level, lambda state: state, state)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .. import checks
-from ..problems import FirstPassage
-from ..processes import MarkovChain
+from ..core import checks
+from ..problems.kinds import FirstPassage
+from ..problems.markov_chain import MarkovChain
 from .model import Model
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .. import checks
-from ..problems import FirstPassage
-from ..processes import Diffusion
+from ..core import checks
+from ..problems.diffusion import Diffusion
+from ..problems.kinds import FirstPassage
 from .model import Model
 
 

@@ -1,7 +1,7 @@
 """A problem with what is known of its answer."""
 
-from ..problems import Problem
-from ..records import Record, static
+from ..core.records import Record, static
+from ..problems.kinds import Problem
 
 
 class Model(Record):

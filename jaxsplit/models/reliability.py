@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .. import checks
+from ..core import checks
 from ..inputs import LogNormal, Normal, TruncatedNormal
-from ..problems import Exceedance
+from ..problems.kinds import Exceedance
 from .model import Model
 
 _PLANE = Normal(shape=2)

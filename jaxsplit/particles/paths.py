@@ -5,125 +5,118 @@ and its stream, and a child finds its branching point by replaying its parent up
 Memory does not grow with path length, and no answer depends on which lane ran what.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.inspection import out_of_range, unresolved_chance
+from ..core.records import evolve, static
+from ..core.schema import stored
+from ..core.status import Status
+from ..core.types import Tree, real
 from ..engine import platforms
-from ..engine.arrays import (
-    Tree,
-    choose,
-    count,
-    in_memory,
-    indices,
-    put,
-    real,
-    size,
-    some,
-    take,
-    zeros,
-)
-from ..engine.lanes import Progress, drain
+from ..engine.arrays import choose, count, in_memory, indices, put, size, some, take, zeros
+from ..engine.lanes import BlockResult, run_queue
 from ..engine.noise import Stream, derive, members
 from ..engine.packing import pack, unpack
-from ..inspection import out_of_range, unresolved_chance
-from ..precision import Rounding, tie_at, varies
-from ..records import Record, static
-from ..status import Status
-from .course import Arrival, Course, Point
-from .dynamics import Euler
-from .protocol import Order, Particles, Renewed, Report, founding_order
+from ..engine.precision import Rounding, tie_at, varies
+from .passage import Arrival, Passage, PathPoint
+from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
 
 _BRIDGE = 2**30
 """The second counter word of the draws for a Brownian bridge."""
 _PROBES = 16
 
 
+@stored("Path", "birth stream end inherited=heritage")
 class Path(NamedTuple):
-    birth: Point
+    birth: PathPoint
     stream: Stream
-    end: Point
-    heritage: Tree = None
+    end: PathPoint
+    inherited: Tree = None
     """What a subclass of `Paths` hands down from parent to child."""
 
 
 class _Lane(NamedTuple):
-    birth: Point
+    birth: PathPoint
     stream: Stream
-    now: Point
+    now: PathPoint
     best: Array
     replaying: Array
     status: Array
 
 
-class Paths(Record):
+class Paths(Space):
     """The space of a `FirstPassage` problem."""
 
-    course: Course
+    passage: Passage
     lanes: int | None = static()
 
     @property
-    def goal(self) -> Array:
-        return self.course.goal
+    def problem(self) -> Passage:
+        return self.passage
+
+    def with_problem(self, problem: Passage) -> Self:
+        return evolve(self, passage=problem)
 
     @property
-    def exact(self) -> bool:
-        return False
+    def simple_loops(self) -> bool:
+        return self.passage.dynamics.simple_loops and size(self.passage.start.output) == 1
 
     def shape(self, jobs: int) -> tuple[int, int]:
         """The number of lanes, and of steps in a block."""
-        settings, numbers = platforms.settings(), size(self.course.start.output)
+        settings, numbers = platforms.settings(), size(self.passage.start.output)
         room = settings.block_numbers // numbers
         lanes = self.lanes or min(settings.path_lanes, max(16, room // 16), -(-jobs // 16) * 16)
-        longest = 64 if isinstance(self.course.dynamics, Euler) else 16
+        longest = self.passage.dynamics.longest_block
         return lanes, min(longest, 2 ** max(1, (room // lanes).bit_length() - 1))
 
-    def begin(self, stream: Stream, n: int) -> tuple[Renewed, Order]:
-        # The first generation is left to `renew`. A path and its replays then share one compiled
+    def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
+        # The first generation is left to `mutate`. A path and its replays then share one compiled
         # body, so they round alike.
         streams = members(stream, indices(n))
-        origin = jax.vmap(self.course.origin)(streams)
+        origin = jax.vmap(self.passage.origin)(streams)
         particles = Particles(origin.level, Path(origin, streams, origin))
-        report = Report.empty(zeros(self.course.start.output))
-        return Renewed(particles, (), report), founding_order(n, n)
+        report = Report.empty(zeros(self.passage.start.output))
+        return Mutated(particles, (), report), first_generation(n, n)
 
-    def fresh(self, stream: Stream, n: int, total: Array | int) -> Renewed:
-        begun, _ = self.begin(Stream(~stream.high, stream.low), n)
-        return self.renew(stream, (), begun.particles, begun.particles, founding_order(n, total))
+    def sample(self, stream: Stream, n: int, total: Array | int) -> Mutated:
+        begun, _ = self.init(Stream(~stream.high, stream.low), n)
+        return self.mutate(stream, (), begun.particles, begun.particles, first_generation(n, total))
 
-    def renew(
+    def mutate(
         self,
         stream: Stream,
         tuning: Tree,
         source: Particles,
         into: Particles,
-        order: Order,
+        offspring: Offspring,
         ceiling: Array | None = None,
-    ) -> Renewed:
-        width, length = self.shape(order.slots.size)
+    ) -> Mutated:
+        width, length = self.shape(offspring.slots.size)
         forks = source.body.birth if ceiling is None else source.body.end
         top = self.goal if ceiling is None else ceiling
 
         def load(jobs: Array) -> _Lane:
-            fork, inherited = take((forks, source.body.stream), take(order.parents, jobs))
-            replaying = fork.level < take(order.targets, jobs)
+            fork, inherited = take((forks, source.body.stream), take(offspring.parents, jobs))
+            replaying = fork.level < take(offspring.targets, jobs)
             streams = choose(replaying, inherited, members(stream, jobs))
             return _Lane(fork, streams, fork, fork.level, replaying, jnp.zeros_like(jobs))
 
-        def advance(lane: _Lane, jobs: Array) -> Progress:
-            own, targets = members(stream, jobs), take(order.targets, jobs)
+        def advance(lane: _Lane, jobs: Array) -> BlockResult:
+            own, targets = members(stream, jobs), take(offspring.targets, jobs)
             return self._advance(lane, own, targets, top, length)
 
         def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
-            ended = (lane.best, lane.birth, lane.now)
-            return put(results, take(order.slots, jobs), pack(ended), done)
+            final = (lane.best, lane.birth, lane.now)
+            return put(results, take(offspring.slots, jobs), pack(final), done)
 
         results = (into.level, into.body.birth, into.body.end)
-        pool = drain(order.total, width, load, advance, store, pack(results))
+        pool = run_queue(offspring.total, width, load, advance, store, pack(results))
         level, birth, end = unpack(pool.results, results)
-        streams = order.place(into.body.stream, members(stream, indices(order.slots.size)))
+        streams = offspring.place(into.body.stream, members(stream, indices(offspring.slots.size)))
         failed = take(pool.lanes, jnp.argmax(pool.failed))
         step = failed.now.step
         report = Report.empty(failed.now.state)._replace(
@@ -134,32 +127,32 @@ class Paths(Record):
                 [x.astype(jnp.uint32) for x in (step, step - failed.birth.step, *failed.stream)]
             ),
         )
-        paths = Path(birth, streams, end, into.body.heritage)
-        return Renewed(Particles(level, paths), tuning, report)
+        paths = Path(birth, streams, end, into.body.inherited)
+        return Mutated(Particles(level, paths), tuning, report)
 
-    def block(self, at: Point, birth: Point, streams: Stream, length: int) -> Tree:
+    def block(self, at: PathPoint, birth: PathPoint, streams: Stream, length: int) -> Tree:
         """The next `length` states of the paths that were born at `birth` and are now `at`."""
 
-        def ended(step: Array, state: Tree) -> Array:
-            level, over = jax.vmap(self.course.judge)(step, state)
-            return over | ~(level < self.goal)
+        def has_ended(step: Array, state: Tree) -> Array:
+            level, ended = jax.vmap(self.passage.evaluate)(step, state)
+            return ended | ~(level < self.goal)
 
         age = at.step - birth.step
-        return self.course.dynamics.block(at.state, at.step, streams, age, length, ended)
+        return self.passage.dynamics.block(at.state, at.step, streams, age, length, has_ended)
 
     def _advance(
         self, lane: _Lane, own: Stream, target: Array, top: Array, length: int
-    ) -> Progress:
-        def finished(point: Point, replaying: Array) -> Array:
-            return ~replaying & (point.over | ~(point.level < top))
+    ) -> BlockResult:
+        def finished(point: PathPoint, replaying: Array) -> Array:
+            return ~replaying & (point.ended | ~(point.level < top))
 
         states = self.block(lane.now, lane.birth, lane.stream, length)
         row = indices(length)[:, None]
-        axis = self.course.dynamics.axis
-        judge = jax.vmap(jax.vmap(self.course.judge, (0, axis)))
+        axis = self.passage.dynamics.axis
+        evaluate = jax.vmap(jax.vmap(self.passage.evaluate, (0, axis)))
         arrivals = None
-        if self.course.bridge:
-            judge = jax.vmap(jax.vmap(self.course.judge, (0, axis, Arrival(axis, 0))))  # type: ignore[arg-type]
+        if self.passage.bridge:
+            evaluate = jax.vmap(jax.vmap(self.passage.evaluate, (0, axis, Arrival(axis, 0))))  # type: ignore[arg-type]
             before = jax.tree.map(
                 lambda first, x: jnp.concatenate([jnp.moveaxis(first, 0, axis)[None], x[:-1]]),
                 lane.now.state,
@@ -167,13 +160,13 @@ class Paths(Record):
             )
             age = lane.now.step - lane.birth.step + row
             arrivals = (Arrival(before, derive(lane.stream, age, _BRIDGE)),)
-        places = (lane.now.step + 1 + row, states, *(arrivals or ()))
-        over = judge(*places)[1]
+        places: Tree = (lane.now.step + 1 + row, states, *(arrivals or ()))
+        ended = evaluate(*places)[1]
         # One array serves both the test and the maximum, so that they agree to the last bit.
-        level = in_memory(lambda: judge(*places)[0])
+        level = in_memory(lambda: evaluate(*places)[0])
         halts = ~(level < jnp.where(lane.replaying, target, top))
         # Twice the row of the first halt, plus one unless it ends the path. Floats reduce faster.
-        codes = jnp.where(over, 2.0 * row, jnp.where(halts, 2.0 * row + 1, 2.0 * length - 1))
+        codes = jnp.where(ended, 2.0 * row, jnp.where(halts, 2.0 * row + 1, 2.0 * length - 1))
         code = jnp.min(codes, axis=0).astype(jnp.int32)
         last, column = code >> 1, indices(code.size)
         state = jax.tree.map(lambda x: x[last, ..., column] if axis else x[last, column], states)
@@ -181,15 +174,17 @@ class Paths(Record):
 
         # A child born where its parent ended, or above the ceiling, has nowhere to go.
         moving = ~finished(lane.now, lane.replaying)
-        broken = moving & jax.vmap(self.course.dynamics.broken)(state, lane.now.state)
-        after = Point(state, lane.now.step + last + 1, level[last, column], code & 1 == 0)
+        broken = moving & jax.vmap(self.passage.dynamics.broken)(state, lane.now.state)
+        after = PathPoint(state, lane.now.step + last + 1, level[last, column], code & 1 == 0)
         now = choose(moving & ~broken, after, lane.now)
         branching = lane.replaying & (now.level >= target)
         replaying = lane.replaying & ~branching
         done = finished(now, replaying)
-        too_long = (now.step > self.course.max_steps) | (now.step == self.course.max_steps) & ~done
+        too_long = (now.step > self.passage.max_steps) | (
+            now.step == self.passage.max_steps
+        ) & ~done
         status = jnp.select(
-            [broken | jnp.isnan(now.level), replaying & now.over, too_long],
+            [broken | jnp.isnan(now.level), replaying & now.ended, too_long],
             [jnp.int32(code) for code in (Status.NAN, Status.REPLAY, Status.STEP_LIMIT)],
             jnp.int32(0),
         )
@@ -201,37 +196,39 @@ class Paths(Record):
             replaying,
             status,
         )
-        return Progress(lane, done, status != 0, jnp.where(moving, last + 1, 0))
+        return BlockResult(lane, done, status != 0, jnp.where(moving, last + 1, 0))
 
     def outcome(self, particles: Particles) -> tuple[Tree, Array | None]:
         end = particles.body.end
-        return end.state, self.course.dynamics.time(end.step)
+        return end.state, self.passage.dynamics.time(end.step, end.state)
 
-    def culprit(self, report: Report) -> Tree:
-        return report.culprit
+    def faulty_state(self, report: Report) -> Tree:
+        return report.faulty_state
 
     def rounding(
-        self, particles: Particles, family: Array, used: Array, boundary: Array
+        self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
-        course, dynamics, (levels, paths) = self.course, self.course.dynamics, particles
-        if course.guide is not None:
-            levels = jnp.where(levels == jnp.inf, jax.vmap(course.height)(paths.end.state), jnp.nan)
-            boundary = course.target
-        tie = tie_at(boundary, levels, family, used, course.score.output.dtype)
+        passage, dynamics, (levels, paths) = self.passage, self.passage.dynamics, particles
+        if passage.guide is not None:
+            levels = jnp.where(
+                levels == jnp.inf, jax.vmap(passage.height)(paths.end.state), jnp.nan
+            )
+            boundary = passage.target
+        tie = tie_at(boundary, levels, ancestor, used, passage.score.output.dtype)
         one = take(paths, tie.rows[0])
-        rounded = tie.on_grid | out_of_range(course.score, one.end.state)
+        rounded = tie.on_grid | out_of_range(passage.score, one.end.state)
         if (direction := dynamics.direction(one.end.step, one.end.state)) is not None:
             # Paths that never rose above a common start truly tie.
             risen = (one.birth.step > 0) | (tie.level > one.birth.level)
-            rounded |= risen & varies(course.score, one.end.state, direction)
+            rounded |= risen & varies(passage.score, one.end.state, direction)
 
         # Steps are too fine if they are so at most of the starts and births, taken together.
         streams = members(one.stream, indices(_PROBES))
-        origins = jax.vmap(course.origin)(streams)
+        origins = jax.vmap(passage.origin)(streams)
         births = take(paths.birth, indices(_PROBES) * (count(used) // _PROBES))
-        probes = choose((indices(_PROBES) < 2) | ~some(used) | births.over, origins, births)
+        probes = choose((indices(_PROBES) < 2) | ~some(used) | births.ended, origins, births)
         fine = dynamics.too_fine(probes.step, probes.state, streams)
         stalls = jnp.any(2 * count(fine, 0) > _PROBES)
         share = jnp.where(stalls, 1, jnp.where(rounded, tie.share, 0)).astype(real())
         draw = dynamics.unresolved_chance(one.stream, take(origins.state, jnp.int32(0)))
-        return Rounding(share, draw | unresolved_chance(course.start, one.stream, jnp.uint32(0)))
+        return Rounding(share, draw | unresolved_chance(passage.start, one.stream, jnp.uint32(0)))

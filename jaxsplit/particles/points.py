@@ -1,23 +1,23 @@
 """Random inputs as particles, renewed by Markov chain Monte Carlo."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..blackboxes import Blackbox
+from ..core.inspection import out_of_range
+from ..core.records import evolve, static
+from ..core.status import Status
+from ..core.types import Tree, real
 from ..engine import platforms
-from ..engine.arrays import Counter, Tree, choose, count, indices, put, real, some, take
+from ..engine.arrays import Counter, choose, count, indices, put, some, take
 from ..engine.noise import Stream, members
-from ..inspection import out_of_range
-from ..kernels import Custom
+from ..engine.precision import Rounding, tie_at, varies
 from ..kernels.kernel import Kernel
 from ..kernels.target import Target
-from ..precision import Rounding, tie_at, varies
-from ..records import Record, static
-from ..status import Status
-from .protocol import Order, Particles, Renewed, Report, founding_order
+from ..problems.blackboxes import Blackbox
+from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
 
 
 class _Chains(NamedTuple):
@@ -26,7 +26,7 @@ class _Chains(NamedTuple):
     calls: Array
 
 
-class Points(Record):
+class Points(Space):
     """The space of an `Exceedance` problem."""
 
     target: Target
@@ -34,15 +34,18 @@ class Points(Record):
     lanes: int | None = static()
 
     @property
-    def goal(self) -> Array:
-        return self.target.goal
+    def problem(self) -> Target:
+        return self.target
+
+    def with_problem(self, problem: Target) -> Self:
+        return evolve(self, target=problem)
 
     @property
-    def exact(self) -> bool:
-        return False
+    def simple_loops(self) -> bool:
+        return self.kernel.simple_loops
 
     def outcome(self, particles: Particles) -> tuple[Tree, None]:
-        return jax.vmap(lambda s: self.kernel._inputs(self.target, s))(particles.body), None
+        return jax.vmap(lambda s: self.kernel.decode(self.target, s))(particles.body), None
 
     def _report(
         self, particles: Particles, active: Array, calls: Array, accepted: Array, proposed: Array
@@ -57,17 +60,17 @@ class Points(Record):
         )
 
     def rounding(
-        self, particles: Particles, family: Array, used: Array, boundary: Array
+        self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
         target, score = self.target, self.target.score
         dtype = real() if isinstance(score, Blackbox) else score.output.dtype
-        tie = tie_at(boundary, particles.level, family, used, dtype)
+        tie = tie_at(boundary, particles.level, ancestor, used, dtype)
         if isinstance(score, Blackbox):  # Its threshold is applied in float64, where it is known.
             rounded = tie.on_grid & (target.exact_threshold is None)
         else:
             pair = take(particles, tie.rows)
             x, other = (take(self.outcome(pair)[0], jnp.int32(i)) for i in (0, 1))
-            latent = None if isinstance(self.kernel, Custom) else take(pair.body, jnp.int32(0))
+            latent = take(pair.body, jnp.int32(0)) if self.kernel.latent else None
             rounded = tie.on_grid | out_of_range(score, x)
             if dtype.kind == "f":
                 rounded |= varies(score, x, target.law.direction(latent, x, other))
@@ -75,20 +78,20 @@ class Points(Record):
         share = jnp.maximum(jnp.where(rounded, tie.share, 0), 2 * target.law.rounding())
         return Rounding(share.astype(real()), jnp.array(False))
 
-    def culprit(self, report: Report) -> Tree:
-        return self.kernel._inputs(self.target, report.culprit)
+    def faulty_state(self, report: Report) -> Tree:
+        return self.kernel.decode(self.target, report.faulty_state)
 
-    def fresh(self, stream: Stream, n: int, total: Array | int) -> Renewed:
-        latent = self.target.law._draw(members(stream, indices(n)), 0)
-        states = jax.vmap(lambda z: self.kernel._encode(self.target, z))(latent)
+    def sample(self, stream: Stream, n: int, total: Array | int) -> Mutated:
+        latent = self.target.law.draw(members(stream, indices(n)), 0)
+        states = jax.vmap(lambda z: self.kernel.encode(self.target, z))(latent)
         active, none = indices(n) < total, jnp.int32(0)
         inputs = self.outcome(Particles(active, states))[0]
         particles = Particles(self.target.levels(inputs, active, first=True), states)
         report = self._report(particles, active, count(active), none, none)
-        return Renewed(particles, self.kernel._first_tuning(self.target), report)
+        return Mutated(particles, self.kernel.init_tuning(self.target), report)
 
-    def begin(self, stream: Stream, n: int) -> tuple[Renewed, Order]:
-        return self.fresh(stream, n, n), founding_order(n, 0)
+    def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
+        return self.sample(stream, n, n), first_generation(n, 0)
 
     def _walk(
         self,
@@ -105,7 +108,7 @@ class Points(Record):
             live = active
             if isinstance(self.target.score, Blackbox):  # Once it has failed, it is left alone.
                 live &= ~some(active & jnp.isnan(levels))
-            moved = self.kernel._move(
+            moved = self.kernel.move(
                 self.target, tuning, streams, first + index, states, levels, bounds, live
             )
             return _Chains(
@@ -119,25 +122,27 @@ class Points(Record):
             return move(jnp.int32(0), chains)
         return lax.fori_loop(jnp.int32(0), jnp.int32(steps), move, chains)
 
-    def renew(
+    def mutate(
         self,
         stream: Stream,
         tuning: Tree,
         source: Particles,
         into: Particles,
-        order: Order,
+        offspring: Offspring,
         ceiling: Array | None = None,
-    ) -> Renewed:
-        width = self.lanes or min(platforms.settings().point_lanes, -(-order.slots.size // 4))
-        steps = self.kernel.steps or self.kernel._default_steps
-        alive = source.level >= order.targets[0]
-        tuning = self.kernel._survey(tuning, source.body, alive & (order.total > 0))
+    ) -> Mutated:
+        width = self.lanes or min(platforms.settings().point_lanes, -(-offspring.slots.size // 4))
+        steps = self.kernel.steps or self.kernel.default_steps
+        alive = source.level >= offspring.targets[0]
+        tuning = self.kernel.fit_scale(tuning, source.body, alive & (offspring.total > 0))
 
         def batch(carry: tuple[Array, Particles, Report]) -> tuple[Array, Particles, Report]:
             first, particles, report = carry
             jobs = first + indices(width)
-            active = jobs < order.total
-            slots, parents, bounds = take((order.slots, order.parents, order.targets), jobs)
+            active = jobs < offspring.total
+            slots, parents, bounds = take(
+                (offspring.slots, offspring.parents, offspring.targets), jobs
+            )
             streams = members(stream, jobs)
             chains = self._walk(tuning, streams, 0, steps, take(source, parents), bounds, active)
             made = self._report(
@@ -147,10 +152,10 @@ class Points(Record):
 
         start = (jnp.int32(0), into, Report.empty(take(into.body, jnp.int32(0))))
         _, particles, report = lax.while_loop(
-            lambda carry: (carry[0] < order.total) & carry[2].sound, batch, start
+            lambda carry: (carry[0] < offspring.total) & carry[2].ok, batch, start
         )
-        return Renewed(
-            particles, self.kernel._tune(tuning, report.accepted, report.proposed), report
+        return Mutated(
+            particles, self.kernel.tune(tuning, report.accepted, report.proposed), report
         )
 
     def chains(
@@ -161,22 +166,22 @@ class Points(Record):
         seeds: Array,
         bound: Array,
         live: Array,
-    ) -> Renewed:
+    ) -> Mutated:
         """A population as large as `source`, from a chain at each seed with every state kept."""
         n, width, steps = source.level.size, seeds.size, self.kernel.steps or 1
         streams = members(stream, indices(width))
-        aim = self.kernel._aim(source.body, source.level, source.level >= bound)
+        boundary = self.kernel.fit_boundary(source.body, source.level, source.level >= bound)
 
         def extend(carry: tuple[_Chains, Tree], index: Array) -> tuple[Tree, Particles]:
             before, tuning = carry
             active = live & (index * width + indices(width) < n)
-            # The plain moves tune the step, and carry chains across the aim's start.
+            # The plain moves tune the step, and carry chains across the boundary.
             now, aimed = tuning, jnp.array(False)
-            if aim is not None:
-                aimed = aim.good & (index % 4 != 1)
-                now = tuning._replace(aim=aim._replace(good=aimed))
+            if boundary is not None:
+                aimed = boundary.good & (index % 4 != 1)
+                now = tuning._replace(boundary=boundary._replace(good=aimed))
             after = self._walk(now, streams, index * steps, steps, before.particles, bound, active)
-            tuned = self.kernel._tune(tuning, after.accepted, count(active) * steps)
+            tuned = self.kernel.tune(tuning, after.accepted, count(active) * steps)
             tuning = choose(aimed, tuning, tuned)
             total = _Chains(
                 after.particles, before.accepted + after.accepted, before.calls + after.calls
@@ -184,10 +189,10 @@ class Points(Record):
             return (total, tuning), after.particles
 
         start = _Chains(take(source, seeds), jnp.int32(0), jnp.int32(0))
-        tuning = self.kernel._survey(tuning, source.body, source.level >= bound)
+        tuning = self.kernel.fit_scale(tuning, source.body, source.level >= bound)
         (last, tuning), kept = lax.scan(extend, (start, tuning), indices(-(-n // width)))
         particles = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], kept)
         report = self._report(
             last.particles, live, last.calls, last.accepted, jnp.asarray(n * steps)
         )
-        return Renewed(particles, tuning, report)
+        return Mutated(particles, tuning, report)

@@ -4,24 +4,30 @@ A method sees only levels, which rise towards `goal`, and every comparison is `l
 direction, strictness and guides are settled here and below.
 """
 
-from typing import Any, NamedTuple, Protocol
+from abc import abstractmethod
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..engine.arrays import Counter, Tree, choose, indices, put, real
+from ..core.records import Record
+from ..core.schema import stored
+from ..core.status import Status
+from ..core.types import Tree, real
+from ..engine.arrays import Counter, choose, indices, put
 from ..engine.noise import Stream
-from ..precision import Rounding
-from ..status import Status
+from ..engine.precision import Rounding
 
 
+@stored("Particles", "level body")
 class Particles(NamedTuple):
     level: Array
     body: Tree
     """Whatever the space needs to make a child: a point, or the seed of a path."""
 
 
-class Order(NamedTuple):
+@stored("Offspring", "slots parents targets total")
+class Offspring(NamedTuple):
     """Particles to be made. Only the first `total` entries count."""
 
     slots: Array
@@ -35,11 +41,12 @@ class Order(NamedTuple):
         return put(into, self.slots, values, indices(self.slots.size) < self.total)
 
 
-def founding_order(n: int, total: Array | int) -> Order:
-    """The order that runs the first `total` particles as they are."""
-    return Order(indices(n), indices(n), jnp.full(n, -jnp.inf, real()), jnp.int32(total))
+def first_generation(n: int, total: Array | int) -> Offspring:
+    """The offspring that run the first `total` particles as they are."""
+    return Offspring(indices(n), indices(n), jnp.full(n, -jnp.inf, real()), jnp.int32(total))
 
 
+@stored("Report", "cost lane_steps accepted proposed status faulty_state=culprit", added="site")
 class Report(NamedTuple):
     """What some work cost, and whether it met a fault."""
 
@@ -49,13 +56,13 @@ class Report(NamedTuple):
     accepted: Array
     proposed: Array
     status: Array
-    culprit: Tree
+    faulty_state: Tree
     """The state or input at fault."""
     site: Array
     """For a path, its step, its age and the two words of its stream there."""
 
     @staticmethod
-    def empty(culprit: Tree) -> "Report":
+    def empty(faulty_state: Tree) -> "Report":
         zero = jnp.zeros((), real())
         return Report(
             Counter.of(0),
@@ -63,12 +70,12 @@ class Report(NamedTuple):
             zero,
             zero,
             jnp.int32(Status.RUNNING),
-            culprit,
+            faulty_state,
             jnp.zeros(4, jnp.uint32),
         )
 
     @property
-    def sound(self) -> Array:
+    def ok(self) -> Array:
         return self.status == Status.RUNNING
 
     def plus(self, later: "Report") -> "Report":
@@ -78,60 +85,102 @@ class Report(NamedTuple):
             self.lane_steps + later.lane_steps,
             self.accepted + later.accepted,
             self.proposed + later.proposed,
-            *choose(self.sound, later[4:], self[4:]),
+            *choose(self.ok, later[4:], self[4:]),
         )
 
 
-class Renewed(NamedTuple):
+class Mutated(NamedTuple):
     particles: Particles
     tuning: Tree
     report: Report
 
-    def bequeath(self, heritage: Tree) -> "Renewed":
-        """The same paths, with this heritage."""
+    def with_inherited(self, inherited: Tree) -> "Mutated":
+        """The same paths, with this inheritance."""
         level, body = self.particles
-        return self._replace(particles=Particles(level, body._replace(heritage=heritage)))
+        return self._replace(particles=Particles(level, body._replace(inherited=inherited)))
 
 
-class Space(Protocol):
+class Space(Record):
     """A problem, as a source of particles."""
+
+    @property
+    @abstractmethod
+    def problem(self) -> Tree:
+        """The traced problem, a `Target` or a `Passage`: all that the probability depends on."""
+
+    @abstractmethod
+    def with_problem(self, problem: Tree) -> Self:
+        """The same space for another traced problem."""
+
+    @property
+    def base(self) -> "Space":
+        """The paths or points beneath any wrapper."""
+        return self
+
+    def with_base(self, base: "Space") -> "Space":
+        return base
+
+    @property
+    def simple_loops(self) -> bool:
+        """Whether XLA's quicker code generator serves; see `platforms.compiler_options`."""
+        return False
 
     @property
     def goal(self) -> Array:
         """A particle is in the event when `level >= goal`."""
+        return self.problem.goal
 
     @property
     def exact(self) -> bool:
         """Whether children are independent of their parents."""
+        return False
 
-    def fresh(self, stream: Stream, n: int, total: Array | int) -> Renewed:
+    @abstractmethod
+    def sample(self, stream: Stream, n: int, total: Array | int) -> Mutated:
         """`n` slots, the first `total` of them independent particles."""
 
-    def begin(self, stream: Stream, n: int) -> tuple[Renewed, Order]:
-        """`n` independent particles, some of which the returned order has yet to run."""
+    @abstractmethod
+    def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
+        """`n` independent particles, some of which the returned offspring have yet to run."""
 
-    def renew(
+    @abstractmethod
+    def mutate(
         self,
         stream: Stream,
         tuning: Tree,
         source: Particles,
         into: Particles,
-        order: Order,
+        offspring: Offspring,
         ceiling: Array | None = None,
-    ) -> Renewed:
-        """Make the children of `source` that `order` asks for, in the slots of `into`.
+    ) -> Mutated:
+        """Make the children of `source` that `offspring` asks for, in the slots of `into`.
 
         With a `ceiling`, a path stops on reaching it, and children go on from where their
         parents stopped.
         """
 
+    @abstractmethod
     def outcome(self, particles: Particles) -> tuple[Any, Array | None]:
         """The states or inputs in the user's units, and for paths their durations."""
 
-    def culprit(self, report: Report) -> Tree:
+    @abstractmethod
+    def faulty_state(self, report: Report) -> Tree:
         """The state or input at fault, in the user's units."""
 
+    @abstractmethod
     def rounding(
-        self, particles: Particles, family: Array, used: Array, boundary: Array
+        self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
         """How much rounding decides which of the `used` particles reach the level `boundary`."""
+
+    def chains(
+        self,
+        stream: Stream,
+        tuning: Tree,
+        source: Particles,
+        seeds: Array,
+        bound: Array,
+        live: Array,
+    ) -> Mutated:
+        """A population as large as `source` above `bound`, grown from the `seeds`. Inputs only."""
+        raise NotImplementedError

@@ -1,18 +1,19 @@
 """Any space, with its particles renewed exactly: by drawing afresh until the level holds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..engine.arrays import Tree, count, indices, put, real, take, zeros
+from ..core.records import evolve, static
+from ..core.status import Status
+from ..core.types import Tree, real
+from ..engine.arrays import count, indices, put, take, zeros
 from ..engine.noise import Stream, derive
+from ..engine.precision import Rounding
 from ..engine.selection import positions
-from ..precision import Rounding
-from ..records import Record, static
-from ..status import Status
-from .protocol import Order, Particles, Renewed, Report, founding_order
+from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
 
 
 class _Search(NamedTuple):
@@ -22,13 +23,27 @@ class _Search(NamedTuple):
     report: Report
 
 
-class Rejecting(Record):
-    inner: Any
+class Rejecting(Space):
+    inner: Space
     max_tries: int = static()
 
     @property
-    def goal(self) -> Array:
-        return self.inner.goal
+    def problem(self) -> Tree:
+        return self.inner.problem
+
+    def with_problem(self, problem: Tree) -> Self:
+        return evolve(self, inner=self.inner.with_problem(problem))
+
+    @property
+    def base(self) -> Space:
+        return self.inner
+
+    def with_base(self, base: Space) -> Space:
+        return evolve(self, inner=base)
+
+    @property
+    def simple_loops(self) -> bool:
+        return self.inner.simple_loops
 
     @property
     def exact(self) -> bool:
@@ -37,56 +52,60 @@ class Rejecting(Record):
     def outcome(self, particles: Particles) -> tuple[Tree, Array | None]:
         return self.inner.outcome(particles)
 
-    def culprit(self, report: Report) -> Tree:
-        return self.inner.culprit(report)
+    def faulty_state(self, report: Report) -> Tree:
+        return self.inner.faulty_state(report)
 
     def rounding(
-        self, particles: Particles, family: Array, used: Array, boundary: Array
+        self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
-        return self.inner.rounding(particles, indices(family.size), used, boundary)
+        return self.inner.rounding(particles, indices(ancestor.size), used, boundary)
 
-    def fresh(self, stream: Stream, n: int, total: Array | int) -> Renewed:
-        return self.inner.fresh(stream, n, total)
+    def sample(self, stream: Stream, n: int, total: Array | int) -> Mutated:
+        return self.inner.sample(stream, n, total)
 
-    def begin(self, stream: Stream, n: int) -> tuple[Renewed, Order]:
-        return self.inner.begin(stream, n)
+    def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
+        return self.inner.init(stream, n)
 
-    def renew(
+    def mutate(
         self,
         stream: Stream,
         tuning: Tree,
         source: Particles,
         into: Particles,
-        order: Order,
+        offspring: Offspring,
         ceiling: Array | None = None,
-    ) -> Renewed:
-        jobs = order.slots.size
+    ) -> Mutated:
+        jobs = offspring.slots.size
         width = min(max(jobs, 256), 4096)
 
         def attempt(search: _Search) -> _Search:
             # The draws are dealt round the waiting jobs, and each job keeps its first success.
             total = jnp.where(searching(search), width, 0)  # Under `vmap` the loop outlasts some.
-            drawn, _, report = self.fresh(derive(stream, search.attempt), width, total)
+            drawn, _, report = self.sample(derive(stream, search.attempt), width, total)
             owner = positions(search.waiting)[
                 indices(width) % jnp.maximum(count(search.waiting), 1)
             ]
-            success = jnp.where(drawn.level >= order.targets[owner], indices(width), width)
+            success = jnp.where(drawn.level >= offspring.targets[owner], indices(width), width)
             winner = jnp.full(jobs, width, jnp.int32).at[owner].min(success)
             found = search.waiting & (winner < width)
-            particles = put(search.particles, order.slots, take(drawn, winner), found)
+            particles = put(search.particles, offspring.slots, take(drawn, winner), found)
             return _Search(
                 search.attempt + 1, search.waiting & ~found, particles, search.report.plus(report)
             )
 
         def searching(search: _Search) -> Array:
-            allowed = search.attempt * float(width) < self.max_tries * order.total.astype(real())
-            return jnp.any(search.waiting) & search.report.sound & allowed
+            allowed = search.attempt * float(width) < self.max_tries * offspring.total.astype(
+                real()
+            )
+            return jnp.any(search.waiting) & search.report.ok & allowed
 
-        empty = Report.empty(zeros(jax.eval_shape(lambda: self.fresh(stream, 1, 1)).report.culprit))
-        start = _Search(jnp.int32(0), indices(jobs) < order.total, into, empty)
+        empty = Report.empty(
+            zeros(jax.eval_shape(lambda: self.sample(stream, 1, 1)).report.faulty_state)
+        )
+        start = _Search(jnp.int32(0), indices(jobs) < offspring.total, into, empty)
         _, waiting, particles, report = lax.while_loop(searching, attempt, start)
-        status = jnp.where(report.sound & jnp.any(waiting), Status.TRY_LIMIT, report.status)
-        return Renewed(particles, tuning, report._replace(status=status.astype(jnp.int32)))
+        status = jnp.where(report.ok & jnp.any(waiting), Status.TRY_LIMIT, report.status)
+        return Mutated(particles, tuning, report._replace(status=status.astype(jnp.int32)))
 
     def chains(
         self,
@@ -96,7 +115,7 @@ class Rejecting(Record):
         seeds: Array,
         bound: Array,
         live: Array,
-    ) -> Renewed:
+    ) -> Mutated:
         n = source.level.size
-        order = founding_order(n, jnp.where(live, n, 0))._replace(targets=jnp.full(n, bound))
-        return self.renew(stream, tuning, source, source, order)
+        offspring = first_generation(n, jnp.where(live, n, 0))._replace(targets=jnp.full(n, bound))
+        return self.mutate(stream, tuning, source, source, offspring)

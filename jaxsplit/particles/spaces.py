@@ -5,8 +5,8 @@ from typing import Any
 from ..kernels import PCN, Gibbs, RandomWalk, Rejection
 from ..kernels.kernel import Kernel
 from ..kernels.target import Target, trace_target
-from ..problems import Exceedance, Problem
-from .course import trace_course
+from ..problems.kinds import Exceedance, Problem
+from .passage import trace_passage
 from .paths import Paths
 from .points import Points
 from .protocol import Space
@@ -30,15 +30,10 @@ def make_space(problem: Problem, guide: Any, kernel: Any, lanes: int | None) -> 
                 "`Exceedance`, leave it out and put what you know into the score."
             )
         target = trace_target(problem)
-        return Points(target, (kernel or _default_kernel(target))._bind(target), lanes)
+        return Points(target, (kernel or _default_kernel(target)).bind(target), lanes)
     if kernel is not None:
         raise ValueError(
             f"`kernel={type(kernel).__name__}()` moves the inputs of an `Exceedance`. Paths are "
             "renewed by branching: leave `kernel` out, or pass `js.kernels.Rejection()`."
         )
-    return Paths(trace_course(problem, guide), lanes)
-
-
-def innermost(space: Any) -> Paths | Points:
-    """The space beneath exact sampling."""
-    return space.inner if isinstance(space, Rejecting) else space
+    return Paths(trace_passage(problem, guide), lanes)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import checks
+from ..core import checks
 from .stages import Stages
 
 

@@ -18,16 +18,17 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from .. import checks
-from ..engine.arrays import Tree, indices, real, take
-from ..formatting import Table
-from ..problems import FirstPassage
-from ..records import Record, evolve, static
-from ..result import Result
-from ..run.watching import Watch
-from ..status import ReliabilityWarning, Status
-from ..tracing import Traced, like, real_scalar, trace
-from .pilots import Renewing, died_out, watch
+from ..core import checks
+from ..core.formatting import Table
+from ..core.records import Record, evolve, static
+from ..core.status import ReliabilityWarning, Status
+from ..core.tracing import Traced, like, real_scalar, trace
+from ..core.types import Tree, real
+from ..engine.arrays import indices, take
+from ..problems.kinds import FirstPassage
+from ..results.result import Result
+from ..run.stepwise import StepwiseRun
+from .pilots import ResampleAll, died_out, stepwise
 
 _KEEP = 0.4
 _WIDTH = 16
@@ -44,6 +45,15 @@ class Network(Record):
     centre: Any
     scale: Any
     timed: bool = static()
+
+    @staticmethod
+    def decaying(params: Tree) -> Tree:
+        """Which parameters decay in training: all but the linear map.
+
+        Where no recent pilot went, the guide is then nearly linear. A hollow left there would keep
+        later pilots away, and so never be filled.
+        """
+        return {**jax.tree.map(lambda _: True, params), "linear": False}
 
     def features(self, t: Any, x: Tree) -> Array:
         parts = (x, self.score(x), t if self.timed else ())
@@ -63,16 +73,16 @@ class Guide(Table, Record):
     family: Callable[..., Any]
     params: Any
     """The fitted parameters of the family."""
-    _line: Any
+    line: Any
     """The slope and offset that turn the family's value into a log probability."""
     cost: Any
     """The steps that training simulated."""
 
     def __call__(self, t: Any, x: Tree) -> Array:
         value = real_scalar("family", self.family(self.params, t, x))
-        return self._line[0] * value + self._line[1]
+        return self.line[0] * value + self.line[1]
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def table_rows(self) -> list[tuple[str, str]]:
         count = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
         return [("parameters", f"{count:,}"), ("training cost", f"{self.cost} steps")]
 
@@ -94,30 +104,30 @@ class _Trial(NamedTuple):
     result: Result
 
 
-def _collect(run: Watch, generator: np.random.Generator) -> _Pairs:
+def _collect(run: StepwiseRun, generator: np.random.Generator) -> _Pairs:
     space: Any = run.job.space
     rounds, goal, last = [], np.asarray(space.goal), None
 
     def place(point: Any) -> Tree:
-        return space.course.dynamics.time(point.step), point.state
+        return space.passage.dynamics.time(point.step, point.state), point.state
 
     for before, after in run:
         birth = after.particles.body.birth
         if last is not None:
             child = np.full(birth.step.size, -1)
-            child[before.order.parents] = np.arange(birth.step.size)
+            child[before.offspring.parents] = np.arange(birth.step.size)
             crossed = jax.tree.map(lambda x, rows=child: x[rows], birth)
             alive = child >= 0
             rounds.append(
                 _Pairs(last[0], place(crossed), alive, alive & (crossed.level >= goal), last[1])
             )
-        last = place(birth), np.full(birth.step.size, -before.ledger.log_weight.value)
+        last = place(birth), np.full(birth.step.size, -before.history.log_weight.value)
     assert last is not None
     # A run that died out is taken to have ended in the event, to draw the next one further.
-    hit = (after.particles.level >= goal) | (after.ledger.status == Status.EXTINCT)
+    hit = (after.particles.level >= goal) | (after.history.status == Status.EXTINCT)
     rounds.append(_Pairs(last[0], last[0], hit, hit, last[1]))
     pairs = jax.tree.map(lambda *x: np.concatenate(x), *rounds)
-    pairs = pairs._replace(log_mean=pairs.log_mean + after.ledger.log_weight.value)
+    pairs = pairs._replace(log_mean=pairs.log_mean + after.history.log_weight.value)
     rows = generator.integers(len(pairs.hit), size=_ROWS)
     return jax.tree.map(lambda x: x[rows], pairs)
 
@@ -136,11 +146,7 @@ def _train(
     """Fit `model(weights, t, x)`: for `warm` steps to the generations' means, then to itself."""
     import optax
 
-    # The hidden layers decay, so that where no recent pilot went the guide is nearly linear. A
-    # hollow left there would keep later pilots away, and so never be filled.
-    decaying = jax.tree.map_with_path(
-        lambda path, _: network and any(x in str(path) for x in ("layers", "output")), weights
-    )
+    decaying = Network.decaying(weights[0]) if network else False, False
     optimiser = optax.chain(
         optax.clip_by_global_norm(10.0),
         optax.adamw(
@@ -195,7 +201,7 @@ def _start(family: Any, params: Any, pairs: _Pairs) -> Guide:
     values = np.asarray(jax.vmap(trace("family", guide, *one))(*pairs.before), float)
     slope = np.std(pairs.log_mean) / values.std() if values.std() > 0 else 1.0
     line = [slope, pairs.log_mean.mean() - slope * values.mean()]
-    return evolve(guide, _line=jnp.array(line, real()))
+    return evolve(guide, line=jnp.array(line, real()))
 
 
 def learn_guide(
@@ -237,7 +243,7 @@ def learn_guide(
         return jax.random.key(generator.integers(2**31))
 
     def trial(guide: Guide | None) -> _Trial:
-        run = watch("learn_guide", keys(), problem, Renewing(n, _KEEP, guide=guide))
+        run = stepwise("learn_guide", keys(), problem, ResampleAll(n, _KEEP, guide=guide))
         return _Trial(guide, _collect(run, generator), run.result())
 
     trials = [trial(None)]
@@ -245,7 +251,7 @@ def learn_guide(
         timed = problem.horizon is not None if timed is None else timed
         family, params = _network(problem, trials[0].pairs, timed, generator)
     guide = _start(family, params, trials[0].pairs)
-    weights, one = (guide.params, guide._line), like(take(trials[0].pairs.before, jnp.int32(0)))
+    weights, one = (guide.params, guide.line), like(take(trials[0].pairs.before, jnp.int32(0)))
     model = trace("family", Partial(_value, guide.family), like(weights), *one)
     for number in range(rounds):
         # A poor guide's pilot misses rare successes, which would teach that there are none.
@@ -269,7 +275,7 @@ def learn_guide(
                 "Training came to NaN. Lower `learning_rate`, and check that `family` and its "
                 "gradient are finite on every state."
             )
-        trials.append(trial(evolve(guide, params=weights[0], _line=weights[1])))
+        trials.append(trial(evolve(guide, params=weights[0], line=weights[1])))
     return _best(trials)
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
-from ..records import Record, evolve, settle
+from ..core import checks
+from ..core.records import Record, evolve, set_fields
 from .advice import Advice, advise
 from .stages import Stages, as_splits
 
@@ -72,7 +72,7 @@ class Operators(Record):
             raise ValueError(
                 "Each row of `transitions` holds probabilities: it must sum to 1 or less."
             )
-        settle(self, transitions=parts)
+        set_fields(self, transitions=parts)
 
     @property
     def g(self) -> list[Array]:
@@ -121,7 +121,7 @@ class Operators(Record):
         """The probability of the event."""
         return jnp.exp(self.log_p)
 
-    def _stages(self, unit_cost: UnitCost = _one) -> Stages:
+    def stages_at(self, unit_cost: UnitCost = _one) -> Stages:
         mu = self.mu
         shape = [_mean(m, (f - 1) ** 2) for m, f in zip(mu, self._relative_f, strict=True)]
         cost = list(map(_mean, mu, map(unit_cost, self.g)))
@@ -132,14 +132,14 @@ class Operators(Record):
 
     def rel_variance(self, n: Any, splits: Any) -> Variance:
         """Var / p**2, in its parts due to the thresholds' shape and position (equation 11)."""
-        stages, splits = self._stages(), self._splits(splits)
+        stages, splits = self.stages_at(), self._splits(splits)
         particles = stages.particles(n, splits)
         shape = jnp.sum((splits - 1) * stages.shape[1:-1] / particles[1:])
         return Variance(shape, jnp.sum(jnp.expm1(-jnp.diff(stages.log_reach)) / particles))
 
     def stage_variances(self, n: Any, splits: Any) -> Array:
         """The terms of equation 12, over p**2: what each stage adds to the variance."""
-        stages, f = self._stages(), self._relative_f
+        stages, f = self.stages_at(), self._relative_f
         passing = jnp.exp(jnp.diff(stages.log_reach))
         terms = [
             _mean(mu, jnp.sum(matrix * after**2, 1) - jnp.sum(matrix * after, 1) ** 2)
@@ -149,7 +149,7 @@ class Operators(Record):
 
     def cost(self, n: Any, splits: Any, unit_cost: UnitCost = _one) -> Array:
         """The mean cost (equation 13); by default the number of particles."""
-        return self._stages(unit_cost).total_cost(n, self._splits(splits))
+        return self.stages_at(unit_cost).total_cost(n, self._splits(splits))
 
     def advise(self, splits: Any, unit_cost: UnitCost = _one) -> Advice:
         """Whether to keep each threshold, at equal cost (section 5)."""
@@ -157,7 +157,7 @@ class Operators(Record):
             _mean(mu, unit_cost(jnp.sum(matrix * g, 1)))
             for mu, matrix, g in zip(self.mu, self.transitions, self.g[1:], strict=False)
         ]
-        return advise(self._stages(unit_cost), self._splits(splits), jnp.array(merged))
+        return advise(self.stages_at(unit_cost), self._splits(splits), jnp.array(merged))
 
     def perturb(self, k: int, splits: Any, unit_cost: UnitCost = _one) -> "Operators":
         """Reshape threshold `k` so that g_k is constant, at equal cost (section 6).

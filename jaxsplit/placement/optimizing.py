@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import checks
-from ..engine.arrays import indices, real
+from ..core import checks
+from ..core.records import evolve
+from ..core.types import real
+from ..engine.arrays import indices
 from ..methods.fixed_levels import Branching
-from ..methods.job import refuse_tracers
-from ..records import evolve
+from ..run.arguments import refuse_tracers
 from .profiles import Profile
 from .stages import Stages, as_splits
 
@@ -49,7 +50,7 @@ def _evaluate(
     profile: Profile, levels: Array, growth: Array, count: Array, unit_cost: bool, rounding: Any
 ) -> tuple[Array, Array]:
     """log(variance x cost), and the splits. Levels past `count` lie at the event, and are idle."""
-    stages, used = profile._stages(levels, unit_cost), indices(levels.size + 2) <= count
+    stages, used = profile.stages_at(levels, unit_cost), indices(levels.size + 2) <= count
     stages = Stages(
         jnp.where(used, stages.log_reach, profile.log_p),
         jnp.where(used, stages.shape, 0),
@@ -103,7 +104,7 @@ def _starts(profile: Profile, levels: Any, splits: Any) -> tuple[_Design, np.nda
         counts = np.maximum(counts, 1).astype(np.int32)
         zeros = np.zeros((len(counts), counts.max() + 1), real())
         return _Design(jnp.asarray(zeros), jnp.asarray(zeros[:, 1:])), counts
-    stages = profile._stages(levels, True)
+    stages = profile.stages_at(levels, True)
     count = stages.cost.size - 1
     if not count:
         raise ValueError("`levels` is empty. Pass at least one, or leave it out.")
@@ -116,7 +117,7 @@ def _starts(profile: Profile, levels: Any, splits: Any) -> tuple[_Design, np.nda
 
 def _snap(profile: Profile, levels: np.ndarray) -> np.ndarray:
     """The nearest values that a lattice score takes."""
-    values = profile._sign * np.asarray(profile._lattice)
+    values = profile.sign * np.asarray(profile.lattice)
     return values[np.unique(np.abs(levels[:, None] - values).argmin(1))]
 
 
@@ -128,7 +129,7 @@ def _branching(profile: Profile, levels: Any, splits: Any, budget: float, unit: 
             f"`budget={budget:g}` pays for {n:,} roots, and a run needs from 2 to {_MOST_ROOTS:,}. "
             f"{remedy}."
         )
-    peak = float(profile._stages(levels, unit).particles(n, jnp.asarray(splits)).max())
+    peak = float(profile.stages_at(levels, unit).particles(n, jnp.asarray(splits)).max())
     capacity = int(5 * peak) + 1000 if peak > 4 * n else None
     return Branching(
         n, levels, splits, guide=profile.guide, kernel=profile.kernel, capacity=capacity
@@ -181,7 +182,7 @@ def optimize(  # type: ignore[misc]
         ladders, splittings, np.exp(losses[row]) / budget, counts, np.exp(losses.min(1)) / budget
     )
     levels, splits = ladders[step], splittings[step]
-    if np.size(profile._lattice):
+    if np.size(profile.lattice):
         levels = _snap(profile, levels)
         start, count = _starts(profile, levels, None)
         _, found, loss = _descend(bare, start, count, levels, bool(unit_cost), steps)
@@ -193,7 +194,7 @@ def optimize(  # type: ignore[misc]
 
 def _distinct(profile: Profile, levels: np.ndarray, splits: np.ndarray) -> tuple[Any, Any]:
     """Merge levels that have run together, and drop those that have run into the event."""
-    heights, place = np.unique(profile._sign * levels, return_inverse=True)
+    heights, place = np.unique(profile.sign * levels, return_inverse=True)
     merged = np.exp(np.bincount(place, np.log(splits)))
-    inside = heights < profile._goal
-    return profile._sign * heights[inside], merged[inside]
+    inside = heights < profile.goal
+    return profile.sign * heights[inside], merged[inside]

@@ -9,18 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import checks
-from ..engine.arrays import Tree, real
+from ..core import checks
+from ..core.status import ReliabilityWarning, SimulationError, Status
+from ..core.tracing import like, real_scalar, trace
+from ..core.types import Tree, real
 from ..engine.selection import successor
+from ..loop.job import Job, make_job
+from ..loop.method import Method
+from ..loop.stages import resample_all
+from ..loop.state import State
 from ..methods.ams import AMS
-from ..methods.fixed_levels import FixedEffort, renew_all
-from ..methods.job import Job, check_problem, choose_method, make_job, refuse_tracers
-from ..methods.method import Method, Stage
+from ..methods.fixed_levels import FixedEffort
 from ..particles.protocol import Space
-from ..problems import FirstPassage, Problem
-from ..run.watching import Watch
-from ..status import ReliabilityWarning, SimulationError, Status
-from ..tracing import like, real_scalar, trace
+from ..problems.kinds import FirstPassage, Problem
+from ..run.arguments import check_problem, choose_method, refuse_tracers
+from ..run.stepwise import StepwiseRun
 from .operators import Operators
 from .profiles import Profile
 
@@ -28,20 +31,20 @@ _LOOKAHEADS = (6.0, 2.5, 1.0)
 """How far descendants are followed to judge a particle, in log probability."""
 
 
-class Renewing(AMS):
+class ResampleAll(AMS):
     """AMS in which the survivors too are replaced by children, as they are in `Branching`."""
 
-    def _step(self, space: Space, stage: Stage) -> Stage:
-        stage, survivors, level = self._select(space, stage)
-        return renew_all(stage, survivors, successor(level))
+    def step(self, space: Space, state: State) -> State:
+        state, survivors, level = self.select_survivors(space, state)
+        return resample_all(state, survivors, successor(level))
 
 
-def watch(name: str, key: jax.Array, problem: Problem, method: Method) -> Watch:
-    words = checks.key(key)
+def stepwise(name: str, key: jax.Array, problem: Problem, method: Method) -> StepwiseRun:
+    key_data = checks.key(key)
     check_problem(problem)
     job = make_job(problem, choose_method(problem, method))
-    refuse_tracers(name, words, job)
-    return Watch(job, words)
+    refuse_tracers(name, key_data, job)
+    return StepwiseRun(job, key_data)
 
 
 def died_out(name: str) -> SimulationError:
@@ -64,20 +67,20 @@ class _Generation(NamedTuple):
     hits: np.ndarray
 
 
-def _generations(run: Watch) -> Iterator[_Generation]:
+def _generations(run: StepwiseRun) -> Iterator[_Generation]:
     goal = np.asarray(run.job.space.goal)
     for before, after in run:
-        levels, made = after.particles.level, before.order.slots[: before.order.total]
+        levels, made = after.particles.level, before.offspring.slots[: before.offspring.total]
         parents = np.arange(len(levels), dtype=np.int32)
-        parents[made] = before.order.parents[: len(made)]
+        parents[made] = before.offspring.parents[: len(made)]
         if run.job.request.paths and not run.job.space.exact:
             cost = np.mean((after.particles.body.end.step - after.particles.body.birth.step)[made])
         else:
-            spent = int(after.ledger.report.cost.low) - int(before.ledger.report.cost.low)
+            spent = int(after.history.report.cost.low) - int(before.history.report.cost.low)
             cost = spent % 2**32 / len(made) if len(made) else 1.0
         values = np.unique(levels)
         few = values if len(values) < len(levels) / 20 else None
-        log_reach, hits = float(before.ledger.log_weight.value), levels >= goal
+        log_reach, hits = float(before.history.log_weight.value), levels >= goal
         if not hits.all():  # On a lattice, the last generation is born in the event.
             yield _Generation(levels.min(), log_reach, parents, cost, few, hits)
 
@@ -160,7 +163,9 @@ def pilot(
     """
     paths = isinstance(problem, FirstPassage)
     n = checks.integer("n", n, 100)
-    run = watch("pilot", key, problem, (AMS if paths else Renewing)(n, guide=guide, kernel=kernel))
+    run = stepwise(
+        "pilot", key, problem, (AMS if paths else ResampleAll)(n, guide=guide, kernel=kernel)
+    )
     history = list(_generations(run))
     result = run.result()
     if result.status == Status.EXTINCT:
@@ -203,14 +208,14 @@ def _crossings(
     name: str, key: jax.Array, problem: Problem, method: FixedEffort
 ) -> Iterator[_Crossing]:
     """Each stage of a fixed-effort run, the last being the one that ends in the event."""
-    run = watch(name, key, problem, method)
+    run = stepwise(name, key, problem, method)
     ladder = np.append(run.job.request.sign * method.levels, run.job.space.goal).astype(real())
     for level, (before, after) in zip(ladder, run, strict=False):
-        if after.ledger.status == Status.EXTINCT:
+        if after.history.status == Status.EXTINCT:
             raise died_out(name)
         reached = after.particles.level >= level
         states = jax.device_get(run.job.space.outcome(after.particles)[0])
-        yield _Crossing(before.order.parents, reached, states)
+        yield _Crossing(before.offspring.parents, reached, states)
 
 
 def hitting_states(

@@ -6,13 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
-from ..formatting import Table, scientific
-from ..records import Record, static
+from ..core import checks
+from ..core.formatting import Table, scientific
+from ..core.records import Record, static
+from ..core.schema import stored
 from .advice import Advice, advise
 from .stages import Stages, as_splits
 
 
+@stored(
+    "Profile",
+    "log_p _knots _pieces _root_cost lattice=_lattice goal=_goal guide kernel "
+    "pilot_cost sign=_sign _paths",
+)
 class Profile(Table, Record):
     """Reach probability, shape term and cost, as functions of the level. `pilot` makes one.
 
@@ -26,18 +32,18 @@ class Profile(Table, Record):
     _pieces: Any
     """Cubic pieces of three curves: log gamma, and the two that `_curves` unpacks."""
     _root_cost: Any
-    _lattice: Any
-    _goal: Any
+    lattice: Any
+    goal: Any
     guide: Any
     kernel: Any
     pilot_cost: int = static()
-    _sign: int = static()
+    sign: int = static()
     _paths: bool = static()
 
     def _curves(self, levels: Any) -> tuple[Array, Array, Array]:
         """log gamma, the shape term, and the cost of a particle that is never stopped."""
         knots = jnp.asarray(self._knots)
-        x = self._sign * jnp.asarray(checks.numbers("levels", levels), knots.dtype)
+        x = self.sign * jnp.asarray(checks.numbers("levels", levels), knots.dtype)
         x = jnp.where(x < knots[0], knots[0], jnp.where(x > knots[-1], knots[-1], x))
         piece = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, knots.size - 2)
         values = jnp.polyval(jnp.asarray(self._pieces)[:, piece], (x - knots[piece])[..., None])
@@ -55,14 +61,14 @@ class Profile(Table, Record):
 
     def level_at(self, log_reach: Any) -> Array:
         """The level that is reached with this log probability, to within a knot's curvature."""
-        heights = self.log_reach(self._sign * self._knots)
-        return self._sign * jnp.interp(-jnp.asarray(log_reach), -heights, self._knots)
+        heights = self.log_reach(self.sign * self._knots)
+        return self.sign * jnp.interp(-jnp.asarray(log_reach), -heights, self._knots)
 
-    def _stages(self, levels: Any, unit_cost: bool, span: int = 1) -> Stages:
+    def stages_at(self, levels: Any, unit_cost: bool, span: int = 1) -> Stages:
         if np.ndim(levels := checks.numbers("levels", levels)) != 1:
             raise ValueError(f"`levels` must be a list of numbers, not {levels!r}.")
-        if not checks.is_traced((levels, self._goal)):
-            checks.ladder(levels, self._sign, self._sign * float(self._goal))
+        if not checks.is_traced((levels, self.goal)):
+            checks.ladder(levels, self.sign, self.sign * float(self.goal))
         inner = self._curves(levels)
         ends = ((0.0, self.log_p), (0.0, 0.0), (self._root_cost, 0.0))
         log_reach, shape, whole = (
@@ -77,23 +83,23 @@ class Profile(Table, Record):
     def rel_variance(self, n: Any, levels: Any, splits: Any, *, rounding: bool = True) -> Array:
         """The relative variance of `Branching(n, levels, splits)`: equation 11, plus with
         `rounding` the variance of drawing non-integer splits, which has a kink at each integer."""
-        stages = self._stages(levels, False)
+        stages = self.stages_at(levels, False)
         return stages.rel_variance(n, as_splits(splits, stages.cost.size - 1), rounding)
 
     def cost(self, n: Any, levels: Any, splits: Any, *, unit_cost: bool = False) -> Array:
         """Its mean steps or score calls (equation 13); with `unit_cost`, its particles."""
-        stages = self._stages(levels, unit_cost)
+        stages = self.stages_at(levels, unit_cost)
         return stages.total_cost(n, as_splits(splits, stages.cost.size - 1))
 
     def advise(self, levels: Any, splits: Any, *, unit_cost: bool = False) -> Advice:
         """Whether to keep each level, at equal cost (section 5)."""
-        stages, merged = (self._stages(levels, unit_cost, span) for span in (1, 2))
+        stages, merged = (self.stages_at(levels, unit_cost, span) for span in (1, 2))
         return advise(stages, as_splits(splits, merged.cost.size), merged.cost)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def table_rows(self) -> list[tuple[str, str]]:
         if checks.is_traced(self) or np.ndim(self.log_p):
             return [("log_p", str(self.log_p))]
-        levels = self._sign * self._knots
+        levels = self.sign * self._knots
         return [
             ("p", scientific(float(self.log_p))),
             ("levels", f"{levels[0]:.4g} to {levels[-1]:.4g}"),

@@ -10,10 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.ndimage import map_coordinates
 
-from .. import checks
-from ..engine.arrays import real
-from ..problems import FirstPassage
-from ..records import Record
+from ..core import checks
+from ..core.records import Record
+from ..core.types import real
+from ..problems.kinds import FirstPassage
 from .pilots import hitting_states
 
 _GRID = 512
@@ -92,7 +92,7 @@ class ConformalMap(Record):
         """How far along the boundary each point lies, as an angle: uniform if it is hit evenly."""
         return self._nearest(points)[1]
 
-    def _signed_distances(self, axis: np.ndarray) -> np.ndarray:
+    def signed_distances(self, axis: np.ndarray) -> np.ndarray:
         """From the boundary to each node of a square grid; negative inside."""
         (x, y), (next_x, next_y) = self.boundary.T, np.roll(self.boundary, -1, 0).T
         winding = np.zeros((axis.size, axis.size))
@@ -167,7 +167,7 @@ def _tabulate(maps: list[ConformalMap]) -> tuple[np.ndarray, float]:
     inner, below, table = np.hypot(axis, axis[:, None]), 0.0, np.zeros((_CELLS, _CELLS))
     for m in maps:
         # Thresholds must nest, so one that would cut the last is pushed a little outside it.
-        outer = np.minimum(m._signed_distances(axis), inner - (m.radius - below) / 10)
+        outer = np.minimum(m.signed_distances(axis), inner - (m.radius - below) / 10)
         table += (m.radius - below) * np.clip(inner / (inner - outer), 0, 1)
         inner, below = outer, m.radius
     return (table + np.maximum(inner, 0)).astype(real()), extent

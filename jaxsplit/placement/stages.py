@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import checks
-from ..engine.arrays import real
+from ..core import checks
+from ..core.types import real
 
 
 def as_splits(splits: Any, levels: int) -> Array:

@@ -1,4 +1,4 @@
-"""The loop on the host: replicas in waves, each wave a few steps at a time.
+"""The loop on the host: replicas in batches, each a few steps at a time.
 
 It calls the same `step` as the compiled loop, and where it pauses changes nothing. The pauses are
 where progress is shown, checkpoints are written and Ctrl-C is heard.
@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import uncertainty
-from ..methods.job import Job
-from ..methods.method import Stage
-from ..status import Status
-from ..summary import Run
-from .checkpoint import Checkpoint
-from .crew import Crew
+from ..core.status import Status
+from ..files.checkpoint import Checkpoint
+from ..loop.job import Job
+from ..loop.outcome import Run
+from ..loop.state import State
+from ..results import uncertainty
+from .devices import Devices, states_of
 from .progress import Bar
 
 _PAUSE = 0.25
@@ -61,15 +61,24 @@ def total_cost(runs: list[Run]) -> int:
 
 
 class Driver:
+    """Runs the replicas that a plan asks for."""
+
     def __init__(
-        self, job: Job, words: Any, plan: Plan, progress: bool | None, checkpoint: Checkpoint | None
+        self,
+        job: Job,
+        key_data: Any,
+        plan: Plan,
+        progress: bool | None,
+        checkpoint: Checkpoint | None,
     ) -> None:
         self.job, self.plan, self.checkpoint = job, plan, checkpoint
-        self.crew = Crew(job, words, plan.most)
+        self.devices = Devices(job, key_data, plan.most)
         self.bar = Bar(progress, None if plan.rel_error else plan.replicas, job.request.sign)
-        self.done, self.resumed = checkpoint.load() if checkpoint else ([], {})
-        self.sound: tuple[Stage, int] | None = None
-        """The last wave that had no fault, and how many replicas it holds."""
+        self.done, self.resumed = (
+            checkpoint.load(states_of(job, key_data)) if checkpoint else ([], {})
+        )
+        self.last_good: tuple[State, int] | None = None
+        """The last states that had no fault, and how many replicas they hold."""
         self.steps = 1 if job.blackbox is None else 0
 
     def run(self) -> tuple[list[Run], Status]:
@@ -77,11 +86,11 @@ class Driver:
         runs: list[Run] = []
         try:
             while (verdict := self.plan.verdict(runs)) == Status.RUNNING:
-                if len(runs) == len(self.done) and (faulty := self._wave()):
+                if len(runs) == len(self.done) and (faulty := self._run_batch()):
                     return [*runs, faulty], Status(int(faulty.status))
                 runs.append(self.done[len(runs)])
         except KeyboardInterrupt:
-            if self.crew.hosts == 1:
+            if self.devices.hosts == 1:
                 self._save()
             raise
         finally:
@@ -89,35 +98,35 @@ class Driver:
         self._save()
         return runs, verdict
 
-    def _wave(self) -> Run | None:
+    def _run_batch(self) -> Run | None:
         """Run the next replicas to their end; or return the first that meets a fault."""
         first = len(self.done)
-        total = min(self.crew.size, self.plan.most - first)
-        wave, cost = self.crew.begin(first, total, self.resumed), total_cost(self.done)
+        total = min(self.devices.size, self.plan.most - first)
+        states, cost = self.devices.init(first, total, self.resumed), total_cost(self.done)
         while True:
             started = time.monotonic()
-            wave, pulse = self.crew.advance(wave, self.steps)
-            statuses = pulse.status[:total]
+            states, progress = self.devices.advance(states, self.steps)
+            statuses = progress.status[:total]
             if np.any(statuses >= Status.NAN):
                 self._save()
-                return self.crew.finish(wave, total)[np.argmax(statuses >= Status.NAN)]
-            self.sound = wave, total
-            self.bar.update(pulse, total, first, cost)
-            if self.checkpoint and self.crew.agree(self.checkpoint.due):
+                return self.devices.finish(states, total)[np.argmax(statuses >= Status.NAN)]
+            self.last_good = states, total
+            self.bar.update(progress, total, first, cost)
+            if self.checkpoint and self.devices.agree(self.checkpoint.due):
                 self._save()
             if not np.any(statuses == Status.RUNNING):
                 break
             growth = min(_PAUSE / max(time.monotonic() - started, 1e-6), 16)
             # A black box pauses after every step, so that a failure loses the fewest calls.
             self.steps = int(np.clip(self.steps * growth, 1, 1 if self.job.blackbox else 2**20))
-        self.done, self.sound = self.done + self.crew.finish(wave, total), None
+        self.done, self.last_good = self.done + self.devices.finish(states, total), None
         return None
 
     def _save(self) -> None:
-        if self.checkpoint is None or not (self.done or self.sound):
+        if self.checkpoint is None or not (self.done or self.last_good):
             return
         first = len(self.done)
-        flying = {index: stage for index, stage in self.resumed.items() if index >= first}
-        if self.sound:
-            flying |= dict(enumerate(self.crew.split(*self.sound), first))
-        self.checkpoint.save(self.done, flying)
+        unfinished = {index: state for index, state in self.resumed.items() if index >= first}
+        if self.last_good:
+            unfinished |= dict(enumerate(self.devices.split(*self.last_good), first))
+        self.checkpoint.save(self.done, unfinished)

@@ -7,59 +7,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import archive, checks, uncertainty
-from ..blackboxes import NeedsFloat64
-from ..engine.arrays import float64, real
+from ..core import checks
+from ..core.status import ReliabilityWarning, Status
+from ..core.types import float64, real
+from ..files import archive
+from ..files.checkpoint import Checkpoint
 from ..gradients.rules import differentiable_runs
 from ..inputs.law import Constant
-from ..methods.job import Job, check_problem, choose_method, make_job, under_trace
-from ..methods.method import Method
-from ..problems import Problem
-from ..records import evolve
-from ..result import Result
-from ..status import ReliabilityWarning, Status
-from ..summary import Request, Run
-from ..walk_result import WalkResult
-from .checkpoint import Checkpoint
+from ..loop.job import Job, make_job
+from ..loop.method import Method
+from ..problems.blackboxes import NeedsFloat64
+from ..problems.kinds import Problem
+from ..results import uncertainty
+from ..results.result import Result, replicas_of
+from ..results.walk_result import make_result
+from .arguments import check_problem, choose_method, make_plan, refuse_under_trace, under_trace
 from .driver import Driver, Plan
 from .faults import raise_fault
 
 
-def make_result(log_p: Any, runs: Run, request: Request) -> Result:
-    return (Result if runs.walks is None else WalkResult)(log_p, runs, request)
-
-
-def _plan(replicas: Any, rel_error: Any, max_cost: Any, max_replicas: Any) -> Plan:
-    plan = Plan(checks.integer("replicas", replicas))
-    if rel_error is None:
-        if max_cost is not None or max_replicas is not None:
-            raise ValueError(
-                "`max_cost` and `max_replicas` are the budget of `rel_error`. Pass `rel_error` "
-                "too, or leave them out."
-            )
-        return plan
-    most = max(plan.max_replicas, plan.replicas) if max_replicas is None else max_replicas
-    return Plan(
-        plan.replicas,
-        checks.fixed_fraction("rel_error", rel_error),
-        np.inf if max_cost is None else checks.scalar("max_cost", max_cost, checks.positives),
-        checks.integer("max_replicas", most, plan.replicas),
-    )
-
-
-def refuse_under_trace(**options: Any) -> None:
-    """Refuse the options that need the host between steps."""
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise ValueError(
-                f"`{name}` needs the host between steps, so it cannot work under `jit`, `vmap` or "
-                "`grad`. Leave it out, or make the call outside them."
-            )
-
-
 def drive(
     job: Job,
-    words: Any,
+    key_data: Any,
     plan: Plan,
     progress: bool | None = None,
     checkpoint: Checkpoint | None = None,
@@ -68,7 +37,7 @@ def drive(
     """Run a job from the host."""
     if not isinstance(progress, bool | None):
         raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
-    each, verdict = Driver(job, words, plan, progress, checkpoint).run()
+    each, verdict = Driver(job, key_data, plan, progress, checkpoint).run()
     raise_fault(job, each[-1], throw)
     runs = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *each)
     if verdict == Status.BUDGET_SPENT:
@@ -81,7 +50,7 @@ def drive_precisely(
     job: Job,
     problem: Problem,
     method: Method,
-    words: Any,
+    key_data: Any,
     plan: Plan,
     progress: bool | None,
     path: Any,
@@ -92,9 +61,9 @@ def drive_precisely(
     box = job.blackbox
 
     def run(job: Job, wasted: int | None = None, afresh: bool = False) -> Result:
-        checkpoint = path and Checkpoint(path, words, problem, method, job, wasted, afresh)
+        checkpoint = path and Checkpoint(path, key_data, problem, method, job, wasted, afresh)
         return drive(
-            checkpoint.job if checkpoint else job, words, plan, progress, checkpoint, throw
+            checkpoint.job if checkpoint else job, key_data, plan, progress, checkpoint, throw
         )
 
     if box is None or real() == np.float64:
@@ -110,14 +79,16 @@ def drive_precisely(
         finally:
             box.may_restart = False
     with float64():
-        result = run(make_job(problem, method, job.log_enough), wasted or 0, afresh)
-    cost = result._runs.cost.copy()
+        result = run(make_job(problem, method, job.log_p_stop), wasted or 0, afresh)
+    cost = replicas_of(result).runs.cost.copy()
     cost[0] = divmod((int(cost[0, 0]) << 32) + int(cost[0, 1]) + (wasted or 0), 2**32)
-    return evolve(result, _runs=result._runs._replace(cost=cost))
+    return make_result(
+        result.log_p, replicas_of(result).runs._replace(cost=cost), replicas_of(result).request
+    )
 
 
 def _needs_float64(job: Job) -> bool:
-    law = job.space.inner.target.law if hasattr(job.space, "inner") else job.space.target.law
+    law = job.space.problem.law
     constants = any(isinstance(part, Constant) for part in law.parts)
     return job.request.lost is not None or constants or bool(law.rounding() > 1e-3)
 
@@ -159,19 +130,19 @@ def estimate(
     >>> bool(low < 9.866e-10 < high), bool(result.rel_error <= 0.1)
     (True, True)
     """
-    words = checks.key(key)
+    key_data = checks.key(key)
     check_problem(problem)
     method, plan = (
         choose_method(problem, method),
-        _plan(replicas, rel_error, max_cost, max_replicas),
+        make_plan(replicas, rel_error, max_cost, max_replicas),
     )
     job = make_job(problem, method)
-    if under_trace(words, job):
+    if under_trace(key_data, job):
         refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)
         return make_result(
-            *differentiable_runs(job, jnp.asarray(words), plan.replicas), job.request
+            *differentiable_runs(job, jnp.asarray(key_data), plan.replicas), job.request
         )
-    result = drive_precisely(job, problem, method, words, plan, progress, checkpoint, throw)
+    result = drive_precisely(job, problem, method, key_data, plan, progress, checkpoint, throw)
     if result.status < Status.NAN and (warning := result.warning):
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)
     return result

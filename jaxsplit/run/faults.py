@@ -1,48 +1,45 @@
 """From a run's status to an exception that gives the cause and the remedy."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from .. import precision
-from ..blackboxes import NeedsFloat64, describe
-from ..formatting import scientific
-from ..methods.job import Job
-from ..particles.spaces import innermost
-from ..status import SimulationError, Status
-from ..summary import Run
+from ..core.formatting import scientific
+from ..core.status import SimulationError, Status
+from ..engine import precision
+from ..loop.job import Job
+from ..loop.outcome import Run
+from ..problems.blackboxes import NeedsFloat64, describe
 
 
 def _explain(job: Job, run: Run) -> str:
-    request, space = job.request, innermost(job.space)
-    method: Any = job.method
-    culprit = describe(run.culprit)
+    request, space = job.request, job.space
+    method = job.method
+    shown = describe(run.faulty_state)
     level = request.sign * run.levels[np.clip(run.stages - 1, 0, None)]
     where = f"level {level:.6g}, where p = {scientific(float(run.log_reached))}"
     match Status(int(run.status)):
         case Status.NAN if request.paths:
-            state, time = space.course.before_fault(run.culprit, run.fault_site)  # type: ignore[union-attr]
+            state, time = space.problem.before_fault(run.faulty_state, run.fault_site)
             return (
                 "A path's score or guide was NaN, or its state was no longer finite, at or just "
                 f"after the state {describe(state)} at time {time:.6g}. Check the model there; if "
                 "a diffusion blows up or leaves its domain, lower `dt`, clip the state in `drift` "
                 "and `noise`, or end its paths with `stop`."
             )
-        case Status.NAN if any(np.isnan(x).any() for x in jax.tree.leaves(run.culprit)):
+        case Status.NAN if any(np.isnan(x).any() for x in jax.tree.leaves(run.faulty_state)):
             return (
-                f"`inputs` gave the NaN input {culprit}. Check the laws' parameters and any "
+                f"`inputs` gave the NaN input {shown}. Check the laws' parameters and any "
                 "`transform`; a traced matrix must be positive semidefinite."
             )
         case Status.NAN:
             return (
-                f"`score` returned NaN for the input {culprit}. Make it return a number there: an "
+                f"`score` returned NaN for the input {shown}. Make it return a number there: an "
                 "infinity counts the input as inside or outside the event."
             )
         case Status.STEP_LIMIT:
             return (
-                f"A path took more than `max_steps={getattr(space, 'course', method).max_steps}` "
-                f"steps, and had come to the state {culprit}. Give the problem a `floor`, `stop` "
+                f"A path took more than `max_steps={space.problem.max_steps}` "
+                f"steps, and had come to the state {shown}. Give the problem a `floor`, `stop` "
                 "or `horizon` that ends it, or raise `max_steps`."
             )
         case Status.LEVEL_LIMIT:
@@ -50,23 +47,15 @@ def _explain(job: Job, run: Run) -> str:
                 f"The run used all its `max_levels={run.levels.size - 1}` levels, and got as far "
                 f"as {where}. The threshold may be unreachable; if it is not, raise `max_levels`."
             )
-        case Status.CAPACITY if request.method == "Branching":
-            return (
-                f"The population outgrew `capacity={method._slots}` at {where}. Lower `splits` "
-                "(see `js.placement.optimize`), or raise `capacity`."
-            )
         case Status.CAPACITY:
-            return (
-                f"A round of walks outgrew its capacity for events after {where}: the walks "
-                "barely climb. Give the `kernel` more `steps`, or raise `n`."
-            )
+            return method.capacity_message(where)
         case Status.TRY_LIMIT:
             return (
                 f"Too few draws got past {where} within `max_tries` tries for each particle. The "
                 "threshold may be unreachable; if it is not, raise `max_tries`."
             )
     return (
-        f"A path did not repeat itself when it was replayed, and ended at the state {culprit}. "
+        f"A path did not repeat itself when it was replayed, and ended at the state {shown}. "
         "Make the process, score and guide pure functions of their arguments."
     )
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..formatting import scientific
-from .crew import Pulse
+from ..core.formatting import scientific
+from .devices import Progress
 
 _PATIENCE = 2.0
 """Seconds of running, compilation aside, before an unasked bar appears."""
@@ -29,7 +29,7 @@ class Bar:
         self.started: float | None = None
         self.bar: Any = None
 
-    def update(self, pulse: Pulse, running: int, done: int, cost: int) -> None:
+    def update(self, progress: Progress, running: int, done: int, cost: int) -> None:
         self.started = self.started or time.monotonic()
         if not self.shown or time.monotonic() - self.started < self.wait:
             return
@@ -40,12 +40,12 @@ class Bar:
             self.bar = tqdm(
                 total=self.replicas, bar_format=layout + "{elapsed} {desc}", leave=False
             )
-        shares = np.where(pulse.status < 0, np.nan_to_num(pulse.share).clip(0, 1), 1)
+        shares = np.where(progress.status < 0, np.nan_to_num(progress.share).clip(0, 1), 1)
         self.bar.n = min(done + float(shares[:running].sum()), self.replicas or np.inf)
-        text = f"cost {cost + pulse.cost[:running].sum():.3g}"
-        if np.isfinite(pulse.level[0]):
-            p = scientific(float(pulse.log_weight[0]), 1)
-            text = f"level {self.sign * pulse.level[0]:.4g}, p {p}, {text}"
+        text = f"cost {cost + progress.cost[:running].sum():.3g}"
+        if np.isfinite(progress.level[0]):
+            p = scientific(float(progress.log_weight[0]), 1)
+            text = f"level {self.sign * progress.level[0]:.4g}, p {p}, {text}"
         self.bar.set_description_str(text if self.replicas == 1 else f"replica {done + 1}, {text}")
 
     def close(self) -> None:

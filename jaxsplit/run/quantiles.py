@@ -9,20 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import checks, tails, uncertainty
-from ..formatting import Table, scientific
+from ..core import checks
+from ..core.formatting import Table, scientific
+from ..core.records import Record, evolve
+from ..core.schema import stored
+from ..core.status import ReliabilityWarning, Status
 from ..gradients.rules import differentiable_quantile
-from ..methods.fixed_levels import FixedLevels
-from ..methods.job import check_problem, choose_method, make_job, under_trace
-from ..methods.method import Method
-from ..problems import Problem, orient
-from ..records import Record, evolve
-from ..result import Result
-from ..status import ReliabilityWarning, Status
+from ..loop.job import make_job
+from ..loop.method import Method
+from ..problems.kinds import Problem, orient
+from ..results import tails, uncertainty
+from ..results.messages import doubts_text
+from ..results.result import Result, replicas_of
+from ..results.walk_result import make_result
+from .arguments import check_problem, choose_method, refuse_under_trace, under_trace
 from .driver import Plan
-from .estimating import drive_precisely, make_result, refuse_under_trace
+from .estimating import drive_precisely
 
 
+@stored("Quantile", "value _log_p _result")
 class Quantile(Table, Record):
     """An estimate of the threshold at which the event has probability `p`."""
 
@@ -33,12 +38,12 @@ class Quantile(Table, Record):
     @property
     def p(self) -> Any:
         """The probability that was asked for."""
-        xp = self._result._xp
+        xp = replicas_of(self._result).xp
         return xp.exp(uncertainty.widen(xp, self._log_p))
 
     def _log_ends(self, confidence: float) -> tuple[Any, Any]:
         """The levels at which the tail curve's band meets `p`."""
-        xp, runs = self._result._xp, self._result._runs
+        xp, runs = replicas_of(self._result).xp, replicas_of(self._result).runs
 
         def ends(curve: Any, given: Any) -> tuple[Any, Any]:
             log_p, families = given
@@ -60,31 +65,33 @@ class Quantile(Table, Record):
     def _died_short(self) -> Any:
         """Whether the particles ran out with fewer than five of them past the quantile."""
         result = self._result
-        xp, runs = result._xp, result._runs
+        xp, runs = replicas_of(result).xp, replicas_of(result).runs
         resolved = runs.log_reached[..., 0] + xp.log(5 / runs.families[..., 0])
         return (runs.status[..., 0] == Status.EXTINCT) & (self._log_p < resolved)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval for the quantile. An end that the run did not reach is infinite."""
         low, high = self._log_ends(confidence)
-        return self._result._plain((low, high) if self._result._request.sign > 0 else (-high, -low))
+        return replicas_of(self._result).export(
+            (low, high) if replicas_of(self._result).request.sign > 0 else (-high, -low)
+        )
 
     @property
     def reliable(self) -> Any:
         """False when the run's own diagnostics say not to trust the interval."""
         result = self._result
-        xp, doubts = result._xp, result._doubts
+        xp, doubts = replicas_of(result).xp, replicas_of(result).doubts
         doubted = functools.reduce(xp.logical_or, doubts, self._died_short)
         sound = xp.isfinite(self.value) & ~doubted
-        return bool(sound) if result._single else sound
+        return bool(sound) if replicas_of(result).single else sound
 
     @property
     def status(self) -> Any:
         """As `Result.status`; `EXTINCT` if the particles ran out before the quantile."""
         result = self._result
         beyond = (result.status == Status.EXTINCT) & ~self._died_short
-        code = result._xp.where(beyond, 0, result.status)
-        return Status(int(code)) if result._single else code
+        code = replicas_of(result).xp.where(beyond, 0, result.status)
+        return Status(int(code)) if replicas_of(result).single else code
 
     @property
     def cost(self) -> Any:
@@ -98,21 +105,24 @@ class Quantile(Table, Record):
             return (
                 "The particles ran out before the probability was reached, so the value is only a "
                 f"bound. The score may go no further; if it does, raise `n`. "
-                f"{self._result._doubts_text}"
+                f"{doubts_text(replicas_of(self._result))}"
             ).strip()
         if self.reliable or self.status >= Status.NAN:
             return None if self.reliable else self._result.warning
-        return self._result._doubts_text or "The run ended short of the quantile. Raise `n`."
+        return (
+            doubts_text(replicas_of(self._result))
+            or "The run ended short of the quantile. Raise `n`."
+        )
 
-    def _rows(self) -> list[tuple[str, str]]:
-        if not hasattr(self.value, "dtype") or not self._result._single:
+    def table_rows(self) -> list[tuple[str, str]]:
+        if not hasattr(self.value, "dtype") or not replicas_of(self._result).single:
             return [("quantile", str(self.value))]
         low, high = self.interval()
         rows = [
             ("quantile", f"{self.value:.6g}"),
             ("95% interval", f"[{low:.6g}, {high:.6g}]"),
             ("probability", scientific(float(self._log_p))),
-            *(row for row in self._result._rows() if row[0] in ("cost", "method")),
+            *(row for row in self._result.table_rows() if row[0] in ("cost", "method")),
         ]
         return rows + ([("warning", self.warning)] if self.warning else [])
 
@@ -137,10 +147,10 @@ def quantile(
     >>> round(float(js.quantile(jax.random.key(0), problem, 1e-9).value))
     6
     """
-    words = checks.key(key)
+    key_data = checks.key(key)
     check_problem(problem, needs_threshold=False)
     p = checks.scalar("p", p, checks.fractions)
-    if isinstance(method, FixedLevels) or getattr(method, "guide", None) is not None:
+    if isinstance(method, Method) and (not method.finds_quantiles or method.guide is not None):
         raise ValueError(
             "`method` must find its own levels of the score, with no `guide`, to find a quantile. "
             "Use `js.AMS`, `js.SubsetSimulation` or `js.LastParticle`."
@@ -150,14 +160,14 @@ def quantile(
     log_p = jnp.log(p) if checks.is_traced(p) else math.log(p)
     method = choose_method(problem, method)
     job = make_job(problem, method, log_p)
-    if under_trace(words, job):
+    if under_trace(key_data, job):
         refuse_under_trace(progress=progress)
-        value, runs = differentiable_quantile(job, jnp.asarray(words))
+        value, runs = differentiable_quantile(job, jnp.asarray(key_data))
         # Through `value`, the figures that have no derivative learn that one is being taken.
         result = make_result(runs.log_p[0] + 0 * jnp.nan_to_num(value), runs, job.request)
         return Quantile(value, jnp.asarray(log_p), result)
-    result = drive_precisely(job, problem, method, words, Plan(1), progress, None, throw)
-    run = jax.tree.map(lambda x: x[0], result._runs)
+    result = drive_precisely(job, problem, method, key_data, Plan(1), progress, None, throw)
+    run = jax.tree.map(lambda x: x[0], replicas_of(result).runs)
     found = Quantile(tails.quantile(np, run, log_p, sign)[()], np.float64(log_p), result)
     if found.status < Status.NAN and found.warning:
         warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)

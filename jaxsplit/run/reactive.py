@@ -8,21 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import checks
-from ..engine.arrays import Tree
-from ..formatting import Table
-from ..methods.job import check_problem, choose_method, make_job, refuse_tracers
-from ..methods.method import Method, Stage
-from ..particles.course import Point
+from ..core import checks
+from ..core.formatting import Table
+from ..core.records import Record
+from ..core.schema import stored
+from ..core.status import Status
+from ..core.types import Tree, real
+from ..loop.job import make_job
+from ..loop.method import Method
+from ..loop.state import State
+from ..particles.passage import PathPoint
 from ..particles.paths import Path, Paths
-from ..particles.protocol import Order, Particles, Renewed
-from ..particles.spaces import innermost
-from ..problems import FirstPassage
-from ..records import Record
-from ..status import Status
-from .watching import Watch
+from ..particles.protocol import Mutated, Offspring, Particles
+from ..problems.kinds import FirstPassage
+from .arguments import check_problem, choose_method, refuse_tracers
+from .stepwise import StepwiseRun
 
 
+@stored("ReactivePaths", "states times durations")
 class ReactivePaths(Table, Record):
     """Paths that reached the threshold. Relatives share their beginnings."""
 
@@ -31,30 +34,30 @@ class ReactivePaths(Table, Record):
     times: list[Any]
     durations: Any
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def table_rows(self) -> list[tuple[str, str]]:
         rows = [("paths", str(len(self.states)))]
         return [*rows, ("mean duration", f"{np.mean(self.durations):.4g}")] if self.states else rows
 
 
 class _Recording(Paths):
-    """Paths whose heritage is their parent's stream."""
+    """Paths whose inheritance is their parent's stream."""
 
-    def begin(self, stream: Any, n: int) -> tuple[Renewed, Order]:
-        begun, order = super().begin(stream, n)
-        return begun.bequeath(begun.particles.body.stream), order
+    def init(self, stream: Any, n: int) -> tuple[Mutated, Offspring]:
+        begun, offspring = super().init(stream, n)
+        return begun.with_inherited(begun.particles.body.stream), offspring
 
-    def renew(
+    def mutate(
         self,
         stream: Any,
         tuning: Tree,
         source: Particles,
         into: Particles,
-        order: Order,
+        offspring: Offspring,
         ceiling: Array | None = None,
-    ) -> Renewed:
-        renewed = super().renew(stream, tuning, source, into, order, ceiling)
-        parents = jax.tree.map(lambda x: x[order.parents], source.body.stream)
-        return renewed.bequeath(order.place(into.body.heritage, parents))
+    ) -> Mutated:
+        mutated = super().mutate(stream, tuning, source, into, offspring, ceiling)
+        parents = jax.tree.map(lambda x: x[offspring.parents], source.body.stream)
+        return mutated.with_inherited(offspring.place(into.body.inherited, parents))
 
 
 def _names(stream: Any) -> np.ndarray:
@@ -69,13 +72,12 @@ class _Genealogy:
         self.known = np.zeros(0, np.uint64)
         self.limit = 0
 
-    def add(self, stage: Stage) -> None:
-        living = jax.tree.map(lambda x: x[: stage.size], stage.particles.body)
+    def add(self, state: State, pool: Particles | None) -> None:
+        living = jax.tree.map(lambda x: x[: state.size], state.particles.body)
         names = _names(living.stream)
         self.parts.append(jax.tree.map(lambda x: x[~np.isin(names, self.known)], living))
         self.known = names
         if sum(len(part.birth.step) for part in self.parts) > self.limit:
-            pool = getattr(getattr(stage.own, "round", None), "pool", None)
             wanted = names if pool is None else np.concatenate([names, _names(pool.body.stream)])
             table, chains = self.lineages(wanted, unique=True)
             rows = np.unique(np.concatenate([np.zeros(0, int), *chains]))
@@ -85,7 +87,7 @@ class _Genealogy:
     def lineages(self, names: np.ndarray, unique: bool = False) -> tuple[Path, list[np.ndarray]]:
         """All births, and the rows of `names`, of their parents, and so on; -1 past a founder."""
         table = jax.tree.map(lambda *x: np.concatenate(x), *self.parts)
-        own, parents = _names(table.stream), _names(table.heritage)
+        own, parents = _names(table.stream), _names(table.inherited)
         order = np.argsort(own)
 
         def find(names: np.ndarray) -> np.ndarray:
@@ -101,10 +103,10 @@ class _Genealogy:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _replay(space: Paths, now: Point, birth: Point, stream: Any, length: int) -> Tree:
+def _replay(space: Paths, now: PathPoint, birth: PathPoint, stream: Any, length: int) -> Tree:
     states = space.block(now, birth, stream, length)
     return jax.tree.map(
-        lambda x: x if space.course.dynamics.axis == 0 else jnp.moveaxis(x, -1, 1), states
+        lambda x: x if space.passage.dynamics.axis == 0 else jnp.moveaxis(x, -1, 1), states
     )
 
 
@@ -156,7 +158,7 @@ def reactive_paths(
     >>> [(int(path[0]), int(path[-1])) for path in paths.states]
     [(1, 12), (1, 12), (1, 12)]
     """
-    words, count, every = (
+    key_data, count, every = (
         checks.key(key),
         checks.integer("count", count),
         checks.integer("every", every),
@@ -165,21 +167,20 @@ def reactive_paths(
     if not isinstance(problem, FirstPassage):
         raise TypeError("`problem` has no paths. For an `Exceedance`, read `result.samples`.")
     job = make_job(problem, choose_method(problem, method))
-    refuse_tracers("reactive_paths", words, job)
-    space: Any = innermost(job.space)
-    job = job.within(_Recording(space.course, space.lanes))
+    refuse_tracers("reactive_paths", key_data, job)
+    space: Any = job.space.base
+    job = job.within(_Recording(space.passage, space.lanes))
 
     genealogy = _Genealogy()
-    for before, stage in Watch(job, words):
-        # `Branching` has already resized for its next generation, and `MonteCarlo` has grown.
-        branching = job.request.method == "Branching"
-        genealogy.add(stage._replace(size=before.size) if branching else stage)
+    for before, state in StepwiseRun(job, key_data):
+        made = state._replace(size=job.method.mutated_size(before, state))
+        genealogy.add(made, job.method.spare_parents(state))
 
-    hits = np.flatnonzero((stage.particles.level >= np.asarray(space.goal))[: stage.size])
-    if stage.ledger.status != Status.OK:
+    hits = np.flatnonzero((state.particles.level >= np.asarray(space.goal))[: state.size])
+    if state.history.status != Status.OK:
         return ReactivePaths([], [], np.zeros(0))
     chosen = hits[np.unique(np.linspace(0, len(hits) - 1, min(count, len(hits))).astype(int))]
-    last = jax.tree.map(lambda x: x[chosen], stage.particles.body)
+    last = jax.tree.map(lambda x: x[chosen], state.particles.body)
     table, chains = genealogy.lineages(_names(last.stream))
     rows = np.stack(chains)
     until = np.concatenate([last.end.step[None], table.birth.step[rows[:-1]]])
@@ -192,8 +193,7 @@ def reactive_paths(
     which = np.full(rows.shape, -1)
     which[rows >= 0] = index.ravel()
 
-    states, times, dt = [], [], np.asarray(space.course.dynamics.dt)
-    horizon = np.inf if problem.horizon is None else problem.horizon
+    states, times = [], []
     for path, total in enumerate(last.end.step):
         lineage = which[which[:, path] >= 0, path][::-1]
         start = jax.tree.map(
@@ -209,5 +209,5 @@ def reactive_paths(
                 last.end.state,
             )
         )
-        times.append(np.minimum(steps * dt, horizon))
-    return ReactivePaths(states, times, np.minimum(last.end.step * dt, horizon))
+        times.append(np.asarray(space.passage.dynamics.time(steps, states[-1]), real()))
+    return ReactivePaths(states, times, np.array([time[-1] for time in times]))

@@ -9,20 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .. import checks, uncertainty
-from ..formatting import Table
+from ..core import checks
+from ..core.derivatives import any_flagged
+from ..core.formatting import Table
+from ..core.records import Record
+from ..core.schema import stored
+from ..core.status import ReliabilityWarning, Status
 from ..gradients import rules
-from ..gradients.terms import moves
-from ..methods.job import Job, check_problem, choose_method, make_job, under_trace
-from ..methods.method import Method
-from ..problems import Problem
-from ..records import Record
-from ..result import Result
-from ..status import ReliabilityWarning, Status
-from .estimating import make_result
+from ..loop.job import Job, make_job
+from ..loop.method import Method
+from ..problems.kinds import Problem
+from ..results import uncertainty
+from ..results.result import Result, replicas_of
+from ..results.walk_result import make_result
+from .arguments import check_problem, choose_method, under_trace
 from .faults import raise_fault
 
 
+@stored("Sensitivity", "gradient std_error result")
 class Sensitivity(Table, Record):
     """The gradient of log p. Multiply by `result.p` for that of p."""
 
@@ -32,8 +36,8 @@ class Sensitivity(Table, Record):
     result: Result
     """The estimate from the same run."""
 
-    def _rows(self) -> list[tuple[str, str]]:
-        if not isinstance(self.result, Result) or not self.result._single:
+    def table_rows(self) -> list[tuple[str, str]]:
+        if not isinstance(self.result, Result) or not replicas_of(self.result).single:
             return [("gradient", str(self.gradient))]
         pairs = zip(
             jax.tree.leaves_with_path(self.gradient), jax.tree.leaves(self.std_error), strict=True
@@ -46,7 +50,7 @@ class Sensitivity(Table, Record):
                 )
                 for (path, value), error in pairs
             ]
-        return rows + self.result._rows()
+        return rows + self.result.table_rows()
 
 
 def sensitivity(
@@ -68,36 +72,36 @@ def sensitivity(
     >>> round(float(js.sensitivity(jax.random.key(0), make_problem, 0.0).gradient), 1)
     5.2
     """
-    words, replicas = jnp.asarray(checks.key(key)), checks.integer("replicas", replicas)
+    key_data, replicas = jnp.asarray(checks.key(key)), checks.integer("replicas", replicas)
     checks.function("make_problem", make_problem, "make_problem(params)")
     params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), float), params)
     found: dict[str, Any] = {}
 
     @jax.custom_jvp
-    def watch(job: Job) -> jax.Array:
+    def intercept(job: Job) -> jax.Array:
         raise ValueError("The problem does not depend on `params`. Use them in `make_problem`.")
 
     def note(primals: Any, tangents: Any) -> Any:
         # JAX hands this rule the job, and tells it which of the job's numbers `params` move.
         (job,), (moved,) = primals, tangents
         flags = rules.relevant(
-            jax.tree.map(lambda t: not isinstance(t, SymbolicZero), rules.asked(moved))
+            jax.tree.map(lambda t: not isinstance(t, SymbolicZero), moved.space.problem)
         )
-        if not moves(flags):
-            return watch(job), None
+        if not any_flagged(flags):
+            return intercept(job), None
         found.update(job=job, flags=flags)
-        return rules.flagged(rules.asked(job), flags), rules.flagged(rules.asked(moved), flags)
+        return rules.flagged(job.space.problem, flags), rules.flagged(moved.space.problem, flags)
 
-    watch.defjvp(note, symbolic_zeros=True)
+    intercept.defjvp(note, symbolic_zeros=True)
 
     def numbers(params: Any) -> jax.Array:
         problem = make_problem(params)
         check_problem(problem)
-        return watch(make_job(problem, choose_method(problem, method)))
+        return intercept(make_job(problem, choose_method(problem, method)))
 
     _, pull_back = jax.vjp(numbers, params)
     job = found["job"]
-    runs, slope = rules.slopes(job, words, found["flags"], replicas)
+    runs, slope = rules.slopes(job, key_data, found["flags"], replicas)
     (gradient,), (rows,) = pull_back(slope.value), jax.vmap(pull_back)(slope.influence)
     error = jax.tree.map(lambda x: jnp.sqrt(jnp.sum(x**2, 0)), rows)
     log_p = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p
@@ -105,8 +109,8 @@ def sensitivity(
     if under_trace(answer):
         return answer
     answer = jax.device_get(answer)
-    worst = np.argmax(answer.result._runs.status)
-    raise_fault(job, jax.tree.map(lambda x: x[worst], answer.result._runs), throw)
+    worst = np.argmax(replicas_of(answer.result).runs.status)
+    raise_fault(job, jax.tree.map(lambda x: x[worst], replicas_of(answer.result).runs), throw)
     if answer.result.status < Status.NAN and answer.result.warning:
         warnings.warn(answer.result.warning, ReliabilityWarning, stacklevel=2)
     return answer

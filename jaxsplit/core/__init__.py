@@ -1,0 +1,1 @@
+"""Pytree records, argument checks, tracing, statuses and special functions."""

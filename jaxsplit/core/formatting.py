@@ -1,0 +1,41 @@
+"""Numbers and tables as text. Probabilities come as logarithms, so that 1e-400 prints."""
+
+import html
+import math
+
+
+def scientific(log_value: float, digits: int = 3) -> str:
+    """exp(log_value), to `digits` decimals of its mantissa."""
+    if not math.isfinite(log_value):
+        return "0" if log_value < 0 else str(log_value)
+    if -7 < log_value < 13:
+        return f"{math.exp(log_value):.{max(digits + 1, int(log_value / math.log(10)) + 1)}g}"
+    exponent = math.floor(log_value / math.log(10))
+    mantissa = round(math.exp(log_value - exponent * math.log(10)), digits)
+    if mantissa >= 10:
+        mantissa, exponent = mantissa / 10, exponent + 1
+    return f"{mantissa:.{digits}f}e{exponent:+03d}"
+
+
+def bracket(log_low: float, log_high: float) -> str:
+    return f"[{scientific(log_low)}, {scientific(log_high)}]"
+
+
+class Table:
+    """Shows the rows of `table_rows` in a terminal and in a notebook."""
+
+    def table_rows(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self.table_rows()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)
+
+    def _repr_html_(self) -> str:
+        style = ' style="text-align:left"'
+        cells = (
+            f"<tr><th{style}>{html.escape(label)}</th><td{style}>{html.escape(text)}</td></tr>"
+            for label, text in self.table_rows()
+        )
+        return f"<table>{''.join(cells)}</table>"

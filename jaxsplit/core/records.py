@@ -1,0 +1,70 @@
+"""Immutable pytrees with validated constructors."""
+
+import copy
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+R = TypeVar("R", bound="Record")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that shapes the compiled program, and so is no leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def derived(*, default: None, static: bool = False, init: bool = False) -> Any:
+    """Declare a field that `__post_init__` works out from the arguments."""
+    metadata = {"derived": True, **({"static": True} if static else {})}
+    return dataclasses.field(default=default, init=init, repr=False, metadata=metadata)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, derived, dataclasses.field))
+class Record:
+    """A frozen dataclass that is a pytree.
+
+    Numbers are leaves. A plain function is static; a pytree callable gives its own leaves.
+    Unflattening skips `__post_init__`, because JAX rebuilds trees around placeholders.
+    """
+
+    def __init_subclass__(cls) -> None:
+        plain = not hasattr(cls, "table_rows")  # A result shows itself as a table.
+        record: Any = dataclasses.dataclass(frozen=True, eq=False, repr=plain)(cls)
+        fields = [(f.name, "static" in f.metadata) for f in dataclasses.fields(record)]
+
+        def flatten(self: Record) -> tuple[list[Any], Any]:
+            names, children, fixed = [], [], []
+            for name, is_static in fields:
+                value = getattr(self, name)
+                if is_static or (callable(value) and jax.tree_util.all_leaves([value])):
+                    fixed.append((name, value))
+                else:
+                    names.append(name)
+                    children.append(value)
+            return children, (tuple(names), tuple(fixed))
+
+        def flatten_with_keys(self: Record) -> tuple[list[Any], Any]:
+            children, layout = flatten(self)
+            keys = map(jax.tree_util.GetAttrKey, layout[0])
+            return list(zip(keys, children, strict=True)), layout
+
+        def unflatten(layout: Any, children: Any) -> Record:
+            self = object.__new__(cls)
+            self.__dict__.update(zip(layout[0], children, strict=True))
+            self.__dict__.update(layout[1])
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def set_fields(record: Record, **values: Any) -> None:
+    """Store normalised arguments; for `__post_init__` alone."""
+    record.__dict__.update(values)
+
+
+def evolve(record: R, **changes: Any) -> R:
+    """Copy a record with some fields changed, without validating again."""
+    changed = copy.copy(record)
+    changed.__dict__.update(changes)
+    return changed

@@ -1,0 +1,1 @@
+"""Results and checkpoints on disk, and what they were made from."""

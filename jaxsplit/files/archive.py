@@ -1,0 +1,108 @@
+"""The file format: a zip of NumPy arrays and one JSON header. Nothing in it is pickled."""
+
+import contextlib
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+VERSION = 2
+"""Version 2 only adds fields to version 1; `core.schema` knows which."""
+_HEADER = "header"
+
+
+class FileError(ValueError):
+    """A file is damaged, or is not the one that was asked for. It has been left as it was."""
+
+
+def as_path(name: str, path: Any) -> Path:
+    """Check a path that is to be written, before any work is spent."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{name}` must be the path of a file, not {path!r}.")
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"`{name}` must name a file, and {path} is a folder.")
+    if not path.parent.is_dir():
+        raise ValueError(f"`{name}` lies in {path.parent}, which does not exist. Create it first.")
+    return path
+
+
+def write_failure(path: Path, error: OSError) -> OSError:
+    return OSError(
+        error.errno,
+        f"Could not write {path}: {error.strerror or error}. What it held before is intact. "
+        "Free some space or choose another path, then call again",
+    )
+
+
+def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace the file in one step, so that a crash leaves either the old one or the new."""
+    text = json.dumps({"format": "jaxsplit", "version": VERSION, "kind": kind, **header})
+    members = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
+    path = path.resolve()
+    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            with zipfile.ZipFile(file, "w") as bundle:
+                for name, array in members.items():
+                    with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise write_failure(path, error) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def check_header(path: Path, header: Any, kind: str) -> None:
+    if not isinstance(header, dict) or header.get("format") != "jaxsplit":
+        raise FileError(f"{path} is not a jaxsplit file. Choose another path.")
+    if header.get("version") not in range(1, VERSION + 1):
+        raise FileError(
+            f"{path} has format version {header.get('version')}, and this release reads up to "
+            f"{VERSION}. Upgrade jaxsplit."
+        )
+    if header.get("kind") != kind:
+        raise FileError(
+            f"{path} holds a {header.get('kind')}, not a {kind}. Open a result with `js.load`, "
+            "and a checkpoint by repeating the call that wrote it."
+        )
+
+
+def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays, each checked against its CRC."""
+    arrays = {}
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as bundle:
+                if sum(entry.file_size for entry in bundle.infolist()) > 1100 * path.stat().st_size:
+                    raise ValueError("it unpacks to more than any zip of its size can")
+                if bundle.testzip() is not None:
+                    raise ValueError("a checksum is wrong")
+                for name in bundle.namelist():
+                    with bundle.open(name) as member:
+                        arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+            header = json.loads(arrays.pop(_HEADER).tobytes())
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            KeyError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise FileError(
+                f"{path} is damaged, or is not a jaxsplit {kind} ({error}). It has been left as "
+                "it was. Restore a copy, or choose another path to start afresh."
+            ) from error
+    check_header(path, header, kind)
+    return header, arrays

@@ -1,0 +1,130 @@
+"""Digests by which a checkpoint knows the call that wrote it."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import itertools
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.host_randomness import closed_over
+from ..core.records import Record
+from ..core.tracing import Traced, traced_in
+from ..core.types import real
+from ..inputs.scipy_laws import Foreign
+from ..problems.blackboxes import Blackbox
+
+_HARMLESS = ("lanes", "max_steps")
+"""Options that change no answer, so a run may be resumed with others."""
+
+
+SCHEME = 2
+"""Raise it whenever the digest of an unchanged problem changes. A file without one has 1."""
+
+
+def _array(value: Any, scheme: int) -> str:
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if scheme > 1 and array.dtype.kind == "c":
+        array = np.stack([array.real, array.imag])
+    floating = array.dtype.kind == "f" or (scheme > 1 and array.dtype.kind not in "biu")
+    with np.errstate(over="ignore"):
+        array = array.astype(real()) if floating else array.real.astype(np.int64)
+    return f"{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def _words(value: Any, scheme: int) -> Iterator[str]:
+    if isinstance(value, Traced):
+        return
+    if isinstance(value, Foreign):
+        deviates = np.linspace(-2, 2, 5) if scheme == 1 else np.linspace(-7, 7, 1401)
+        yield _array(value.quantiles(deviates.reshape(-1, *[1] * len(value.shape))), scheme)
+    elif isinstance(value, Record):
+        yield type(value).__name__
+        for field in dataclasses.fields(value):  # type: ignore[arg-type]
+            # Defaults are left out, so that a later release may add an option.
+            item = getattr(value, field.name)
+            usual = isinstance(item, int | str | None) and item == field.default
+            if field.name not in _HARMLESS and not usual and "derived" not in field.metadata:
+                yield field.name
+                yield from _words(item, scheme)
+    elif isinstance(value, str | bool | int):
+        yield repr(value)
+    elif isinstance(value, float | np.generic | np.ndarray | jax.Array):
+        yield _array(value, scheme)
+    elif not jax.tree_util.all_leaves([value]):
+        for path, leaf in jax.tree.leaves_with_path(value, is_leaf=lambda x: x is not value):
+            yield jax.tree_util.keystr(path)
+            yield from _words(leaf, scheme)
+
+
+def _digest(words: Iterator[str]) -> str:
+    return hashlib.sha256(" ".join(words).encode()).hexdigest()
+
+
+def of_numbers(value: Any, scheme: int = SCHEME) -> str:
+    """Of the numbers and options in a problem or a method, under their public names."""
+    return _digest(_words(value, scheme))
+
+
+def of_code(tree: Any) -> str:
+    """Of the traced functions in a pytree, in any order. It holds within one release of JAX."""
+    each = (
+        function.program.digest() + "".join(_array(x, SCHEME) for x in function.parameters)
+        for function in traced_in(tree)
+    )
+    return _digest(iter(sorted(each)))
+
+
+def tolerance(stored: np.ndarray, precision: float) -> np.ndarray:
+    """How far each of some stored values may lie from the same one worked out again."""
+    finite = stored[np.isfinite(stored)].astype(float)
+    spread = np.ptp(finite) if finite.size else 0.0
+    return 8 * precision * np.abs(np.nan_to_num(stored, posinf=0, neginf=0)) + 1e-5 * spread
+
+
+def _host_words(value: Any, depth: int) -> Iterator[str]:
+    parts: list[Any] = []
+    if isinstance(value, str | int | float | complex | None):
+        yield repr(value)
+    elif isinstance(value, type | types.ModuleType):
+        yield value.__name__
+    elif hasattr(value, "__array__"):
+        with contextlib.suppress(TypeError, ValueError, RuntimeError):
+            yield hashlib.sha256(np.asarray(value, complex).tobytes()).hexdigest()
+    elif isinstance(value, types.CodeType):
+        yield value.co_code.hex() + repr(value.co_names)
+        parts = list(value.co_consts)
+    elif isinstance(value, types.FunctionType):
+        parts = [
+            value.__code__,
+            *(value.__defaults__ or ()),
+            *(value.__kwdefaults__ or {}).values(),
+        ]
+        parts += [*closed_over(value), *map(value.__globals__.get, value.__code__.co_names)]
+    elif isinstance(value, functools.partial):
+        parts = [value.func, *value.args, *value.keywords.values()]
+    elif isinstance(value, types.MethodType):
+        parts = [value.__func__, value.__self__]
+    elif isinstance(value, tuple | list | dict):
+        parts = list(itertools.islice(value.values() if isinstance(value, dict) else value, 100))
+    else:
+        yield getattr(value, "__name__", type(value).__qualname__)
+        parts = list(getattr(value, "__dict__", {}).values())
+    for part in parts if depth else ():
+        yield from _host_words(part, depth - 1)
+
+
+def of_blackbox(box: Blackbox) -> str:
+    """Of a host function's code and the values that it refers to.
+
+    It changes with harmless edits too, and misses some that matter, such as a file that the
+    function reads. So it only decides how many stored inputs are scored again.
+    """
+    return _digest(_host_words(box.function, 4))

@@ -1,0 +1,101 @@
+"""Saving and loading results. The header holds a tree of names, and the archive its arrays."""
+
+import collections
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core import checks
+from ..core.formatting import Table
+from ..core.records import Record
+from ..core.schema import CLASSES, LAYOUTS
+from . import archive
+from .archive import FileError
+
+_KIND = "result"
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    def each(pairs: Any) -> list[Any]:
+        return [[_encode(key, arrays), _encode(item, arrays)] for key, item in pairs]
+
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        name, array = str(len(arrays)), np.asarray(value)
+        arrays[name] = array.astype(np.float32) if array.dtype.kind == "V" else array  # bfloat16
+        return {"array": name}
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if layout := LAYOUTS.get(type(value)):
+        fields = ((name, getattr(value, attribute)) for attribute, name in layout.fields.items())
+        return {"class": layout.name, "fields": each(fields)}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        fields = ((name, getattr(value, name)) for name in value._fields)
+        return {"namedtuple": type(value).__name__, "fields": each(fields)}
+    if isinstance(value, tuple | list):
+        return {
+            "tuple" if isinstance(value, tuple) else "list": [_encode(x, arrays) for x in value]
+        }
+    if isinstance(value, dict):
+        return {"dict": each(value.items())}
+    if callable(value) or isinstance(value, Record) or jax.tree_util.all_leaves([value]):
+        raise TypeError(
+            f"`js.save` stores no code, so it cannot store the {type(value).__name__} in this "
+            "result. Make the result without a `guide` or `kernel`, or store its numbers yourself."
+        )
+    children = jax.tree.leaves_with_path(value, is_leaf=lambda x: x is not value)
+    return {"dict": each((jax.tree_util.keystr(path, simple=True), x) for path, x in children)}
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]][()]
+    for kind in (tuple, list):
+        if kind.__name__ in node:
+            return kind(_decode(item, arrays) for item in node[kind.__name__])
+    pairs = node["dict"] if "dict" in node else node["fields"]
+    items = {_decode(key, arrays): _decode(item, arrays) for key, item in pairs}
+    if "namedtuple" in node:
+        return collections.namedtuple(node["namedtuple"], items, rename=True)(*items.values())
+    if "class" not in node:
+        return items
+    record = CLASSES[node["class"]]
+    attributes = {name: attribute for attribute, name in LAYOUTS[record].fields.items()}
+    return record(**{attributes[name]: item for name, item in items.items()})
+
+
+def save(path: Any, result: Any) -> None:
+    """Write a result to one file, atomically and without pickle.
+
+    It takes what `estimate`, `quantile`, `sensitivity`, `count`, `lipschitz_bounds`,
+    `reactive_paths` and `placement.pilot` return. A pytree class of your own among the samples
+    comes back as a dict of its fields.
+
+    >>> import jax, jaxsplit as js, os, tempfile
+    >>> result = js.estimate(jax.random.key(0), js.models.four_branch().problem)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     js.save(path := os.path.join(folder, "result.npz"), result)
+    ...     bool(js.load(path).p == result.p)
+    True
+    """
+    if not (isinstance(result, Table) and type(result) in LAYOUTS):
+        raise TypeError(
+            f"`js.save(path, result)` takes a result second, not a {type(result).__name__}."
+        )
+    if checks.is_traced(result):
+        raise TypeError("`js.save` works on the host. Call it outside `jit`, `vmap` and `grad`.")
+    arrays: dict[str, Any] = {}
+    archive.write(archive.as_path("path", path), _KIND, {"value": _encode(result, arrays)}, arrays)
+
+
+def load(path: Any) -> Any:
+    """Read what `save` wrote, in this release or an earlier one. It runs no code from the file."""
+    path = Path(path).expanduser()
+    header, arrays = archive.read(path, _KIND)
+    try:
+        return _decode(header["value"], arrays)
+    except (KeyError, TypeError, ValueError) as error:
+        raise FileError(f"{path} holds no result that this release knows ({error!r}).") from error

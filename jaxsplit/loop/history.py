@@ -1,0 +1,177 @@
+"""The record of the levels of a splitting run: its weight, variance, cost and tail curve.
+
+The variance comes from the genealogy (Lee and Whiteley, "Variance estimation in the particle
+filter"). Let `coalescence` be the chance that two survivors share a first-generation ancestor. Then
+
+    variance of log p = -log(1 - coalescence) + log(1 - 1/n) - neutral,
+
+where `neutral` is the coalescence that resampling adds without adding error. The variance that
+independent particles would give is a floor, since the estimate is noisy.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.schema import stored
+from ..core.status import Status
+from ..core.types import real
+from ..engine.arrays import Sum, choose, count
+from ..particles.protocol import Report
+from .outcome import Curve
+
+SMALLEST_LOG_P = -100 * math.log(10)
+"""Unless `max_levels` says otherwise, a run has room to reach this."""
+_FEWEST_MOVES = 50
+"""Fewer say nothing of the acceptance rate, so they are carried over to the next stage."""
+
+
+@stored(
+    "LevelHistory",
+    "status stages log_weight log_p_stop=log_enough ideal neutral_coalescence=overlap "
+    "variance families report levels acceptance curve",
+)
+class LevelHistory(NamedTuple):
+    status: Array
+    stages: Array
+    log_weight: Sum
+    log_p_stop: Array
+    """A quantile's run ends once it is surely past this log probability."""
+    ideal: Array
+    neutral_coalescence: Array
+    variance: Array
+    families: Array
+    report: Report
+    levels: Array
+    acceptance: Array
+    curve: Curve
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING
+
+
+class Knots(NamedTuple):
+    """Some levels within one stage, and the stage's own log survival at and above each."""
+
+    level: Array
+    log_at: Array
+    log_above: Array
+    ideal: Array
+
+
+class Selection(NamedTuple):
+    """The outcome of one stage."""
+
+    level: Array
+    log_fraction: Array
+    ideal: Array
+    coalescence: Array
+    knots: Knots
+    final: Array
+
+
+def empty_history(
+    report: Report, n: int, stages: int, knots: int, log_p_stop: Array
+) -> LevelHistory:
+    zero, rows = jnp.zeros((), real()), jnp.zeros((stages, knots), real())
+    return LevelHistory(
+        status=report.status,
+        stages=jnp.int32(0),
+        log_weight=Sum.zero(),
+        log_p_stop=jnp.asarray(log_p_stop, real()),
+        ideal=zero,
+        neutral_coalescence=zero - math.log1p(-1 / max(n, 2)),
+        variance=zero,
+        families=zero + n,
+        report=report,
+        levels=jnp.full(stages, jnp.nan, real()),
+        acceptance=jnp.full(stages, jnp.nan, real()),
+        curve=Curve(rows + jnp.inf, rows, rows, rows),
+    )
+
+
+def stop(history: LevelHistory, when: Array, status: Status | Array) -> LevelHistory:
+    """End the run with `status`, unless it has ended already."""
+    status = jnp.where(history.running & when, status, history.status)
+    return history._replace(status=status.astype(jnp.int32))
+
+
+def add_report(history: LevelHistory, report: Report) -> LevelHistory:
+    """Enter the cost of some work, and end the run if it met a fault."""
+    return stop(history._replace(report=history.report.plus(report)), ~report.ok, report.status)
+
+
+def record_level(history: LevelHistory, selection: Selection, exact: bool) -> LevelHistory:
+    """Enter a stage, and end the run if it was the last."""
+    extinct = selection.log_fraction == -jnp.inf
+    ideal = history.ideal + selection.ideal
+    coalescence = 1 / history.families if exact else selection.coalescence
+    variance = ideal
+    if not exact:
+        variance = jnp.maximum(
+            ideal, -jnp.log1p(-jnp.minimum(coalescence, 0.9)) - history.neutral_coalescence
+        )
+    inflation = jnp.where(
+        extinct | (selection.ideal <= 0), 1, (variance - history.variance) / selection.ideal
+    )
+    row = Curve(
+        selection.knots.level,
+        history.log_weight.value + selection.knots.log_at,
+        history.log_weight.value + selection.knots.log_above,
+        history.variance + jnp.maximum(inflation, 1) * selection.knots.ideal,
+    )
+    report, index, zero = history.report, history.stages, jnp.zeros((), real())
+    telling = report.proposed >= _FEWEST_MOVES
+    # An extinct run keeps the figures of its last level, which bound p from above.
+    log_weight, ideal, variance, families = choose(
+        extinct,
+        (history.log_weight, history.ideal, history.variance, history.families),
+        (history.log_weight.plus(selection.log_fraction), ideal, variance, 1 / coalescence),
+    )
+    history = history._replace(
+        stages=index + 1,
+        log_weight=log_weight,
+        ideal=ideal,
+        variance=variance,
+        families=families,
+        report=choose(telling, report._replace(accepted=zero, proposed=zero), report),
+        levels=history.levels.at[index].set(selection.level),
+        acceptance=history.acceptance.at[index].set(
+            jnp.where(telling, report.accepted / report.proposed, jnp.nan)
+        ),
+        curve=jax.tree.map(lambda table, new: table.at[index].set(new), history.curve, row),
+    )
+    enough = log_weight.value + 5 * jnp.sqrt(variance) < history.log_p_stop
+    history = stop(history, extinct, Status.EXTINCT)
+    history = stop(history, selection.final | enough, Status.OK)
+    return stop(history, history.stages >= history.levels.size, Status.LEVEL_LIMIT)
+
+
+def knot_ranks(sample: int, keep: float) -> np.ndarray:
+    """Ranks in a sorted sample, even on the logit scale, up to the share `1 - keep`."""
+    logits = np.arange(-math.log(sample), math.log((1 - keep) / keep), 0.5)
+    return np.unique((sample / (1 + np.exp(-logits))).astype(np.int32).clip(0, sample - 1))
+
+
+def survival(counts: Array, total: Array) -> tuple[Array, Array]:
+    """The log of `counts / total`, and its variance for independent particles."""
+    lost, kept = (total - counts).astype(real()), counts.astype(real())
+    total = jnp.asarray(total, real())
+    log_share = jnp.where(lost < kept, jnp.log1p(-lost / total), jnp.log(kept / total))
+    return log_share, lost / total / jnp.maximum(kept, 1)
+
+
+def count_knots(knots: Array, levels: Array, alive: Array) -> tuple[Array, Array]:
+    """How many living particles are at or above each knot, and how many above it."""
+    levels = jnp.where(alive, levels, jnp.nan)
+    return count(levels >= knots[:, None], 1), count(levels > knots[:, None], 1)
+
+
+def make_knots(level: Array, at: Array, above: Array, total: Array) -> Knots:
+    log_at, ideal = survival(at, total)
+    return Knots(level, log_at, survival(above, total)[0], ideal)

@@ -1,0 +1,91 @@
+"""A method and a traced problem, and the pure loop over them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.records import Record, evolve, static
+from ..core.tracing import traced_in
+from ..core.types import real
+from ..engine.noise import derive, root
+from ..engine.precision import lost_number
+from ..particles.protocol import Space
+from ..problems.blackboxes import Blackbox
+from ..problems.kinds import FirstPassage, Problem
+from .method import Method
+from .outcome import Request, Run
+from .state import State
+
+
+class Job(Record):
+    method: Method
+    space: Space
+    log_p_stop: Any
+    request: Request = static()
+
+    @property
+    def blackbox(self) -> Blackbox | None:
+        return self.space.problem.blackbox
+
+    def within(self, base: Space) -> "Job":
+        """The same job on other paths or points."""
+        return evolve(self, space=self.space.with_base(base))
+
+    def init(self, key_data: Array, replica: Array) -> State:
+        return self.method.init(self.space, derive(root(key_data), replica), self.log_p_stop)
+
+    def advance(self, state: State, steps: Array | None = None) -> State:
+        """Step until the run ends, or at most `steps` times."""
+
+        def going(carry: tuple[Array, State]) -> Array:
+            return carry[1].history.running & (True if steps is None else carry[0] < steps)
+
+        def step(carry: tuple[Array, State]) -> tuple[Array, State]:
+            return carry[0] + 1, self.method.step(self.space, carry[1])
+
+        return lax.while_loop(going, step, (jnp.int32(0), state))[1]
+
+    def finish(self, state: State) -> Run:
+        return self.method.finish(self.space, state)
+
+
+def over_replicas(function: Any, replicas: int) -> Any:
+    """Stack `function(replica)`. Replicas take turns: under `vmap` each would wait for the last."""
+    if replicas == 1:
+        return jax.tree.map(lambda x: x[None], function(jnp.uint32(0)))
+    return lax.map(function, jnp.arange(replicas, dtype=jnp.uint32))
+
+
+def run_replicas(job: Job, key_data: Array, replicas: int) -> Run:
+    return over_replicas(lambda i: job.finish(job.advance(job.init(key_data, i))), replicas)
+
+
+def make_job(problem: Problem, method: Method, log_p_stop: Any = -np.inf) -> Job:
+    """Trace the problem, and bind the method to it."""
+    space = method.make_space(problem)
+    numbers = {"threshold": problem.threshold, **space.problem.numbers(problem)}
+    functions = [(function.parameters, function.lost) for function in traced_in(space)]
+    request = Request(
+        type(method).__name__,
+        method.n,
+        problem.event,
+        isinstance(problem, FirstPassage),
+        method.guide is not None,
+        method.estimator,
+    )
+    method = method.bind(space, request.sign)
+    lost = lost_number(**numbers, **{"a parameter": functions}, method=method)
+    request = request._replace(lost=lost)
+    job = Job(method, space, log_p_stop, request)
+    # A Python float and a float32 array would each get a compiled program of their own.
+    if job.blackbox is not None:
+        job.blackbox.reset()
+    with np.errstate(over="ignore"):
+        return jax.tree.map(_strong, job)
+
+
+def _strong(leaf: Any) -> Any:
+    return real().type(leaf) if isinstance(leaf, float) else leaf

@@ -1,0 +1,90 @@
+"""What one replica leaves behind, and what was asked of it. Stored results hold these."""
+
+from typing import Any, NamedTuple
+
+from ..core.schema import stored
+from ..problems.kinds import orient
+
+
+@stored("Curve", "level log_at log_above variance")
+class Curve(NamedTuple):
+    """Knots of the tail curve, a row for each stage. Unused rows hold +inf levels."""
+
+    level: Any
+    log_at: Any
+    """log P[level >= knot]."""
+    log_above: Any
+    """log P[level > knot]."""
+    variance: Any
+
+
+@stored(
+    "Run",
+    "log_p status variance ideal families log_reached trials cost lane_steps goal "
+    "stages levels acceptance curve hits samples durations ancestors=founders "
+    "faulty_state=culprit walks",
+    added="rounding coarse_draw fault_site",
+)
+class Run(NamedTuple):
+    log_p: Any
+    status: Any
+    variance: Any
+    """Of `log_p`."""
+    ideal: Any
+    """The variance that independent particles would give."""
+    families: Any
+    """The effective number of first-generation ancestors of the survivors."""
+    log_reached: Any
+    """The log probability of the last level that some particle passed."""
+    trials: Any
+    """The number of particles if they were all independent, as in a run of one stage; else 0."""
+    cost: Any
+    """In two 32-bit words, the high one first."""
+    lane_steps: Any
+    goal: Any
+    stages: Any
+    levels: Any
+    acceptance: Any
+    curve: Curve
+    hits: Any
+    """How many rows of `samples` are distinct particles. The others repeat them."""
+    samples: Any
+    durations: Any
+    ancestors: Any
+    faulty_state: Any
+    walks: Any = None
+    """The last-particle algorithm's own figures."""
+    rounding: Any = 0.0
+    coarse_draw: Any = False
+    """These two are the fields of `precision.Rounding`."""
+    fault_site: Any = None
+    """Where on which path `culprit` lay."""
+
+
+@stored("Request", "method n event paths guided estimator", added="lost")
+class Request(NamedTuple):
+    method: str
+    n: int
+    event: str
+    paths: bool
+    guided: bool
+    estimator: str | None = None
+    lost: str | None = None
+    """A number of the problem that the run's precision cannot hold."""
+
+    @property
+    def sign(self) -> int:
+        """From levels to the user's units. A guide rises towards any event."""
+        return 1 if self.guided else orient(self.event)
+
+
+@stored("Walks", "log_p ideal iterations records")
+class Walks(NamedTuple):
+    """Sums over a last-particle run."""
+
+    log_p: Any
+    """By the walk's minimum-variance estimator."""
+    ideal: Any
+    iterations: Any
+    records: Any
+    """The count of the pure Poisson estimator."""

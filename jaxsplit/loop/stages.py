@@ -1,0 +1,155 @@
+"""The steps of sequential Monte Carlo, from which the splitting methods are written."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.status import Status
+from ..core.types import real
+from ..engine.arrays import choose, count, indices, take
+from ..engine.noise import Stream, derive
+from ..engine.resampling import coalescence, resample, resampling_coalescence
+from ..engine.selection import positions, ranked
+from ..particles.protocol import Offspring, Particles, Space
+from .history import (
+    SMALLEST_LOG_P,
+    Selection,
+    add_report,
+    count_knots,
+    empty_history,
+    knot_ranks,
+    make_knots,
+    record_level,
+    survival,
+)
+from .outcome import Run
+from .state import State
+
+_KNOT_SAMPLE = 256
+
+
+def level_capacity(max_levels: int | None, keep: float) -> int:
+    """How many stages the history holds."""
+    return 1 + (max_levels or math.ceil(SMALLEST_LOG_P / math.log(keep)))
+
+
+def initialise(
+    space: Space, stream: Stream, n: int, stages: int, knots: int, enough: Array
+) -> State:
+    """The first generation: `n` independent particles, each the ancestor of a family."""
+    (particles, tuning, report), offspring = space.init(derive(stream, 0), n)
+    history = empty_history(report, n, stages, knots, enough)
+    return State(
+        stream, jnp.int32(1), history, particles, indices(n), jnp.int32(n), offspring, tuning
+    )
+
+
+def mutate(
+    space: Space, state: State, source: Particles | None = None, ceiling: Array | None = None
+) -> State:
+    """Make the particles that the last step resampled."""
+    offspring = state.offspring._replace(
+        total=jnp.where(state.history.running, state.offspring.total, 0)
+    )
+    source = state.particles if source is None else source
+    particles, tuning, report = space.mutate(
+        state.draw(0), state.tuning, source, state.particles, offspring, ceiling
+    )
+    history = add_report(state.history, report)
+    return state._replace(
+        iteration=state.iteration + 1, particles=particles, tuning=tuning, history=history
+    )
+
+
+def knot_count(keep: float) -> int:
+    """How many knots `select` gives the tail curve."""
+    return knot_ranks(_KNOT_SAMPLE, keep).size + 2
+
+
+def select(
+    space: Space, state: State, level: Array, target: Array, keep: float, ancestors: int
+) -> tuple[State, Array]:
+    """Keep the particles with `level >= target`, and enter their share in the history.
+
+    `level` is the figure to report: `target`, or the number just below it. The run is over once
+    the target is the goal. To end it sooner, because the survivors happen to be in the event,
+    would look beyond the level, and bias a small population upwards.
+    """
+    level, target = jnp.minimum(level, space.goal), jnp.minimum(target, space.goal)
+    levels, occupied = state.particles.level, state.occupied
+    survivors = occupied & (levels >= target)
+    spaced = (np.arange(_KNOT_SAMPLE) / _KNOT_SAMPLE * state.size.astype(real())).astype(jnp.int32)
+    inner = ranked(levels[spaced], knot_ranks(_KNOT_SAMPLE, keep))
+    least = jnp.min(jnp.where(occupied, levels, jnp.inf))
+    knots = jnp.minimum(jnp.concatenate([least[None], inner, level[None]]), level)
+    outcome = Selection(
+        level,
+        *survival(count(survivors), state.size),
+        coalescence(state.ancestor, survivors, ancestors),
+        make_knots(knots, *count_knots(knots, levels, occupied), state.size),
+        final=target >= space.goal,
+    )
+    return state._replace(history=record_level(state.history, outcome, space.exact)), survivors
+
+
+def add_neutral_coalescence(state: State, neutral_coalescence: Array) -> State:
+    return state._replace(
+        history=state.history._replace(
+            neutral_coalescence=state.history.neutral_coalescence + neutral_coalescence
+        )
+    )
+
+
+def summarise(space: Space, state: State, n: int, rows: int | None = None) -> Run:
+    """The figures and the samples of a finished run."""
+    history, rows = state.history, rows or n
+    hit = state.occupied & (state.particles.level >= space.goal) & (history.status == Status.OK)
+    hits = count(hit)
+    # Past `rows` hits, evenly spaced ones stand for all.
+    spaced = (indices(rows) * (hits.astype(real()) / rows)).astype(jnp.int32)
+    picked = positions(hit)[jnp.where(hits > rows, spaced, indices(rows) % jnp.maximum(hits, 1))]
+    samples, durations = space.outcome(take(state.particles, picked))
+    log_p = choose(history.status == Status.EXTINCT, -jnp.inf, history.log_weight.value)
+    # A run with no threshold, or one that died out, is judged at the last level that it set.
+    arrived = (history.status == Status.OK) & jnp.isfinite(space.goal)
+    boundary = jnp.where(arrived, space.goal, history.levels[jnp.maximum(history.stages - 1, 0)])
+    rounding = space.rounding(state.particles, state.ancestor, state.occupied, boundary)
+    return Run(
+        log_p=jnp.where(history.status >= Status.NAN, jnp.nan, log_p),
+        status=history.status,
+        variance=history.variance,
+        ideal=history.ideal,
+        families=history.families,
+        log_reached=history.log_weight.value,
+        trials=jnp.where(history.stages == 1, jnp.int32(n), 0),
+        cost=jnp.stack(history.report.cost),
+        lane_steps=history.report.lane_steps,
+        goal=space.goal,
+        stages=history.stages,
+        levels=history.levels,
+        acceptance=history.acceptance,
+        curve=history.curve,
+        hits=jnp.minimum(hits, rows),
+        samples=samples,
+        durations=durations,
+        ancestors=picked if space.exact else state.ancestor[picked],
+        faulty_state=space.faulty_state(history.report),
+        rounding=rounding.share,
+        coarse_draw=rounding.coarse_draw,
+        fault_site=history.report.site,
+    )
+
+
+def resample_all(state: State, survivors: Array, target: Array) -> State:
+    """Resample a whole new generation, shared evenly among the survivors."""
+    n, running = survivors.size, state.history.running
+    parents = resample(state.draw(1), survivors, n)
+    offspring = Offspring(
+        indices(n), parents, jnp.full(n, target), jnp.where(running, jnp.int32(n), 0)
+    )
+    state = add_neutral_coalescence(state, resampling_coalescence(count(survivors), n))
+    return state._replace(
+        offspring=offspring, ancestor=jnp.where(running, state.ancestor[parents], state.ancestor)
+    )

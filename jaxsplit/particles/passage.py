@@ -1,0 +1,232 @@
+"""A first-passage problem, traced: where paths start, how they are ranked and when they end."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.records import Record, evolve, static
+from ..core.schema import stored
+from ..core.tracing import Traced, real_scalar, trace, with_derivative_rules
+from ..core.types import Tree, real
+from ..engine.keys import KEY_ARGUMENTS, with_key
+from ..engine.noise import Stream, uniform
+from ..engine.precision import beside_integers
+from ..engine.selection import successor
+from ..problems.blackboxes import Blackbox
+from ..problems.kinds import FirstPassage, orient
+from ..problems.process import Dynamics
+
+_OVERSHOOT = 0.5825971579390107
+"""-zeta(1/2) / sqrt(2 pi): the mean overshoot of a Gaussian walk, in steps' deviations."""
+_MAX_STEPS = 1_000_000
+
+
+@stored("PathPoint", "state step level ended=over")
+class PathPoint(NamedTuple):
+    """A place on a path."""
+
+    state: Tree
+    step: Array
+    level: Array
+    ended: Array
+    """Whether the path ends here, by floor, stop or horizon."""
+
+
+class Arrival(NamedTuple):
+    """How a path came to a state: from where, and with which spare random bits."""
+
+    before: Tree
+    bits: Stream
+
+
+class Passage(Record):
+    dynamics: Dynamics
+    start: Traced
+    score: Traced
+    stop: Traced | None
+    guide: Traced | None
+    threshold: Any
+    floor: Any
+    horizon: Any
+    last_step: Any
+    continuous: bool = static()
+    max_steps: int = static()
+    event: str = static()
+    bridge: bool = static()
+    """Whether crossings between steps come from a Brownian bridge, in place of a shift.
+
+    The shift assumes that a path has time to spare, which against a horizon it has not.
+    """
+
+    @property
+    def target(self) -> Array:
+        """The least height of the event. A height is the score, signed to rise towards it."""
+        target = orient(self.event) * jnp.asarray(self.threshold, real())
+        return target if self.event.endswith("=") else successor(target)
+
+    @property
+    def goal(self) -> Array:
+        return self.target if self.guide is None else jnp.asarray(jnp.inf, real())
+
+    @property
+    def blackbox(self) -> Blackbox | None:
+        return self.dynamics.blackbox
+
+    def numbers(self, problem: FirstPassage) -> dict[str, Tree]:
+        """The user's numbers that the run must be able to hold. A huge floor is an infinite one."""
+        huge = isinstance(problem.floor, float) and abs(problem.floor) > 1
+        floor = None if huge else problem.floor
+        return {"floor": floor, "start": problem.start, "process": problem.process}
+
+    def height(self, state: Tree) -> Array:
+        score = self.score(state).astype(real())
+        return score if orient(self.event) > 0 else -score
+
+    def origin(self, stream: Stream) -> PathPoint:
+        """Where a new path starts. It ends at once only if there is no time for a step."""
+        state, step = self.start(stream, jnp.uint32(0)), jnp.int32(0)
+        ended = jnp.array(False) if self.last_step is None else step >= self.last_step
+        return PathPoint(state, step, self._rank(step, state, self.height(state)), ended)
+
+    def evaluate(
+        self, step: Array, state: Tree, arrival: Arrival | None = None
+    ) -> tuple[Array, Array]:
+        """The level of a state, which is NaN if the model is, and whether the path ends there."""
+        highest = lowest = height = self.height(state)
+        if self.continuous and not self.bridge:
+            shift = _OVERSHOOT * self.dynamics.spread(step, state, self.score)
+            highest, lowest = height + shift, height - shift
+        elif arrival is not None:
+            before = self.height(arrival.before)
+            spread = self.dynamics.spread(step - 1, arrival.before, self.score)
+            up, down = (
+                jnp.sqrt((height - before) ** 2 - 2 * spread**2 * jnp.log(uniform(Stream(*bits))))
+                for bits in (arrival.bits, arrival.bits[::-1])
+            )
+            highest, lowest = (before + height + up) / 2, (before + height - down) / 2
+        ended = jnp.array(False)
+        if self.floor is not None:
+            ended |= lowest <= orient(self.event) * self.floor
+        if self.stop is not None:
+            ended |= self.stop(state)
+        if self.last_step is not None:
+            ended |= step >= self.last_step
+        return self._rank(step, state, highest), ended
+
+    def _rank(self, step: Array, state: Tree, height: Array) -> Array:
+        if self.guide is None:
+            return height
+        largest = jnp.finfo(real()).max
+        level = jnp.clip(self.guide(self.dynamics.time(step, state), state), -largest, largest)
+        return jnp.where(
+            height >= self.target, jnp.inf, jnp.where(jnp.isnan(height), height, level)
+        )
+
+    def before_fault(self, state: Tree, site: np.ndarray) -> tuple[Tree, float]:
+        """The last finite state, and its time, of a path that was at `state` a block earlier."""
+        step, age = site[:2, None].astype(np.int32)
+        states = self.dynamics.block(
+            jax.tree.map(lambda x: np.asarray(x)[None], state),
+            step,
+            Stream(*site[2:, None]),
+            age,
+            64,
+            lambda step, rows: jax.vmap(self.dynamics.broken)(rows, rows),
+        )
+        states = jax.tree.map(
+            lambda x: np.take(np.asarray(x), 0, 1 if self.dynamics.axis == 0 else -1), states
+        )
+        broken = np.asarray(jax.vmap(self.dynamics.broken, (0, None))(states, state))
+        sound = int(np.argmax(broken)) if np.isfinite(self.height(state)) else 0
+        if sound:
+            state = jax.tree.map(lambda x: x[sound - 1], states)
+        return state, float(self.dynamics.time(jnp.asarray(step[0] + sound), state))
+
+
+def _state(value: Any) -> Tree:
+    leaves = jax.tree.leaves(value)
+    if not leaves or any(isinstance(leaf, str) or callable(leaf) for leaf in leaves):
+        raise TypeError(
+            f"`start` must be a pytree of numbers, or `start(key)` returning one, not {value!r}."
+        )
+    return jax.tree.map(jnp.asarray, value)
+
+
+def _draw_start(start: Any, stream: Stream, position: Array) -> Tree:
+    return _state(with_key(start, stream, position) if callable(start) else start)
+
+
+def _stops(stop: Any, state: Tree) -> Array:
+    answer = real_scalar("stop", stop(state))
+    if answer.dtype != bool:
+        raise TypeError(f"`stop` must return a boolean, such as `x < 0`, not {answer.dtype}.")
+    return answer
+
+
+def trace_passage(problem: FirstPassage, guide: Any) -> Passage:
+    """Trace every function of a problem, so that a mistake shows before anything compiles."""
+    try:
+        return _trace_passage(problem, guide)
+    except (TypeError, ValueError, AttributeError):
+        # A list of numbers is a pytree, but people write it for an array too.
+        start = problem.start
+        if type(start) not in (list, tuple) or any(
+            isinstance(x, dict) or callable(x) for x in start
+        ):
+            raise
+        with contextlib.suppress(Exception):
+            return _trace_passage(evolve(problem, start=jnp.asarray(start)), guide)
+        raise
+
+
+def _trace_passage(problem: FirstPassage, guide: Any) -> Passage:
+    start = trace("start", problem.start, *KEY_ARGUMENTS, call=_draw_start)
+    dynamics, state = problem.process.trace(start.output)
+    if [x.dtype for x in jax.tree.leaves(start.output)] != [
+        x.dtype for x in jax.tree.leaves(state)
+    ]:
+        start = trace(
+            "start",
+            problem.start,
+            *KEY_ARGUMENTS,
+            call=lambda *args: jax.tree.map(
+                lambda x, shape: x.astype(shape.dtype), _draw_start(*args), state
+            ),
+        )
+    score = trace("score", problem.score, state, call=lambda f, x: real_scalar("score", f(x)))
+    if problem.monitor == "continuous" and score.output.dtype.kind != "f":
+        raise ValueError(
+            '`monitor="continuous"` needs the gradient of `score`, which returns '
+            f'{score.output.dtype}. Return a smooth float, or use `monitor="steps"`.'
+        )
+    if guide is not None:
+        guide = trace(
+            "guide",
+            guide,
+            dynamics.time_like,
+            state,
+            call=lambda f, t, x: real_scalar("guide", f(t, x)).astype(real()),
+        )
+    continuous = problem.monitor == "continuous"
+    dynamics, last_step = (
+        (dynamics, None) if problem.horizon is None else dynamics.until(problem.horizon)
+    )
+    return Passage(
+        dynamics,
+        start,
+        with_derivative_rules(score) if continuous else score,
+        None if problem.stop is None else trace("stop", problem.stop, state, call=_stops),
+        guide,
+        beside_integers(problem.threshold),
+        beside_integers(problem.floor),
+        problem.horizon,
+        last_step,
+        continuous,
+        problem.max_steps or (_MAX_STEPS if problem.horizon is None else 2**30),
+        problem.event,
+        continuous and problem.horizon is not None,
+    )

@@ -1,0 +1,266 @@
+"""Diffusions, by the Euler-Maruyama scheme."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ..core import checks
+from ..core.derivatives import no_derivative
+from ..core.records import derived, evolve, set_fields
+from ..core.tracing import Traced, like, trace
+from ..core.types import Floats, Function, Real, Tree, real
+from ..engine.arrays import indices, size, take
+from ..engine.noise import Stream, normal_pairs
+from ..engine.precision import uneven
+from ..inputs import matrices
+from .process import Dynamics, Ended, Process, lane_axis, run_steps, whole_steps
+
+
+class Diffusion(Process):
+    """dX = drift(t, X) dt + noise dW, by the Euler-Maruyama scheme.
+
+    Args:
+        drift: `drift(t, x)`, shaped like the state, or one number for all its parts.
+        noise: One number; a diagonal, shaped like the state; a matrix with a row for each number
+            in the state and a column for each Brownian motion; or `noise(t, x)` returning any
+            of these. The rows for a dict follow its sorted keys, or their own pandas labels.
+        dt: The time step.
+    """
+
+    drift: Callable[..., Any]
+    noise: Any
+    dt: Any
+    noise_labels: tuple[Any, ...] | None = derived(default=None, static=True)
+    has_continuous_paths = True
+
+    def __post_init__(self) -> None:
+        checks.function("drift", self.drift, "drift(t, x)")
+        set_fields(self, dt=checks.scalar("dt", self.dt, checks.positives))
+        if callable(self.noise):
+            checks.function("noise", self.noise, "noise(t, x)")
+        else:
+            labels = matrices.labels(self.noise)
+            set_fields(self, noise_labels=labels and tuple(labels))
+            checked = jax.tree.map(
+                lambda x: checks.numbers("noise", x), self.noise, is_leaf=lambda x: x is None
+            )
+            set_fields(self, noise=checked)
+
+    def trace(self, start: Tree) -> tuple["Euler", Tree]:
+        state = like(start)
+        _require_real("start", state)
+        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, real()), state)
+        noise = self.noise
+        if self.noise_labels and isinstance(state, dict):
+            noise = noise[np.array(matrices.places("noise", self.noise_labels, sorted(state)))]
+        coefficients = trace(
+            "drift` and `noise",
+            (self.drift, noise),
+            jax.ShapeDtypeStruct((), real()),
+            state,
+            call=_coefficients,
+        )
+        return Euler(lane_axis(state), coefficients, self.dt), state
+
+
+class Euler(Dynamics):
+    """Euler-Maruyama steps of a diffusion."""
+
+    coefficients: Traced
+    """(t, x) -> the flat drift, and the noise as a flat diagonal or a matrix."""
+    dt: Any
+    last_step: Any = None
+    last_dt: Any = None
+    """The number and the length of a step that the horizon cuts short."""
+
+    longest_block = 64
+    simple_loops = True
+
+    def until(self, horizon: Real) -> tuple[Self, Floats]:
+        steps, whole = whole_steps(horizon, self.dt, round_up=True)
+        xp = jnp if checks.is_traced(whole) else np
+        if xp is np and whole:
+            return self, steps
+        rest = xp.where(whole, self.dt, horizon - (steps - 1) * self.dt)
+        return evolve(self, last_step=steps - 1, last_dt=xp.asarray(rest, real())), steps
+
+    def time(self, step: Array, x: Tree = None) -> Array:
+        time = step.astype(real()) * self.dt
+        if self.last_step is None:
+            return time
+        return time - jnp.where(step > self.last_step, self.dt - self.last_dt, 0)
+
+    def duration(self, step: Array) -> Any:
+        """The length of the step that begins after `step` others."""
+        if self.last_step is None:
+            return self.dt
+        return jnp.where(step == self.last_step, self.last_dt, self.dt)
+
+    def _pairs(self, streams: Stream, age: Array, length: int) -> Array:
+        motion = jnp.arange(self.coefficients.output[1].shape[-1], dtype=jnp.uint32)
+        pair = age // 2 + indices(length // 2)[:, None]
+        if self.axis == 0:
+            column = Stream(streams.high[:, None], streams.low[:, None])
+            return normal_pairs(column, pair[..., None], motion)
+        return normal_pairs(streams, pair[:, None], motion[:, None])
+
+    def draws(self, streams: Stream, age: Array, length: int) -> Array:
+        """The normals of `length` steps, with the steps first and the lanes at `axis`."""
+        pairs = self._pairs(streams, age, length)
+        return jnp.stack([pairs.real, pairs.imag], 1).reshape(length, *pairs.shape[1:])
+
+    def _step(self, step: Array, x: Tree, normals: Array) -> Tree:
+        drift, noise = self.coefficients(self.time(step), x)
+        flat, unravel = ravel_pytree(x)
+        dt = self.duration(step)
+        return unravel(flat + (drift * dt + apply(noise, normals) * jnp.sqrt(dt)))
+
+    def block(
+        self, state: Tree, step: Array, streams: Stream, age: Array, length: int, ended: Ended
+    ) -> Tree:
+        """The states after each of `length` steps, with the lanes at `axis` of each."""
+        advance = jax.vmap(self._step, (0, self.axis, self.axis), self.axis)
+        pairs = self._pairs(streams, age, length)
+
+        def one(index: Array, x: Tree) -> Tree:
+            pair = lax.dynamic_index_in_dim(pairs, index >> 1, keepdims=False)
+            return advance(step + index, x, jnp.where(index & 1, pair.imag, pair.real))
+
+        return run_steps(
+            one,
+            state,
+            length,
+            self.axis,
+            ended if self.coefficients.program.uses("while") else None,
+            step,
+        )
+
+    def spread(self, step: Array, x: Tree, score: Traced) -> Array:
+        """The standard deviation of one step of the score."""
+        slope = ravel_pytree(jax.grad(lambda x: score(x).astype(real()))(x))[0]
+        slope = jnp.where(jnp.isnan(slope), 0, slope)  # A norm has no gradient at its centre.
+        noise = self.coefficients(self.time(step), x)[1]
+        return jnp.sqrt(jnp.sum(apply(noise.T, slope) ** 2) * self.duration(step))
+
+    def broken(self, x: Tree, before: Tree) -> Array:
+        return ~jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
+
+    def direction(self, step: Array, x: Tree) -> Tree:
+        """A way in which the noise moves `x`."""
+        noise = self.coefficients(self.time(step), x)[1]
+        return ravel_pytree(x)[1](apply(noise, uneven(noise if noise.ndim == 1 else noise[0])))
+
+    def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
+        """For each state and coordinate, whether a step moves it by only a few floats."""
+        drift, noise = jax.vmap(self.coefficients)(self.time(steps), states)
+        noise = jnp.abs(noise) if noise.ndim == 2 else jnp.abs(noise).max(2)
+        move = jnp.where(noise > 0, noise * jnp.sqrt(self.dt), 4 * jnp.abs(drift) * self.dt)
+        size = jnp.abs(jax.vmap(lambda x: ravel_pytree(x)[0])(states))
+        return ((noise > 0) | (drift != 0)) & (move <= 16 * jnp.finfo(real()).eps * size)
+
+    def check_derivative(self, flags: Self) -> None:
+        if flags.dt:
+            raise no_derivative("`dt`", "the number of steps changes by jumps.")
+
+    def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Array) -> Array:
+        return _euler_score(self, moved, step, x, draw)[0]
+
+    def is_differentiable(
+        self, rebuild: Function, vector: Array, steps: Array, states: Tree
+    ) -> Array:
+        z = jnp.cos(2.0 + indices(self.coefficients.output[1].shape[-1]))
+
+        def scores(point: Tree) -> tuple[Array, Array]:
+            return jax.jacrev(lambda v: _euler_score(self, rebuild(v), point[0], point[1], z))(
+                vector
+            )
+
+        seen, unseen = (jnp.nanmax(jnp.abs(x), 0) for x in lax.map(scores, (steps, states)))
+        noise = self.coefficients(self.time(steps[0]), take(states, jnp.int32(0)))[1]
+        return ~jnp.any(unseen > 1e-3 * jnp.max(jnp.abs(noise)) * seen)
+
+
+def _pseudo_inverse(noise: Array) -> Array:
+    if noise.ndim == 2:
+        return jnp.linalg.pinv(noise)
+    return jnp.where(noise == 0, 0, 1 / noise)
+
+
+def _euler_score(fixed: Euler, moved: Euler, step: Array, x: Tree, z: Array) -> tuple[Array, Array]:
+    """Two functions of `moved`, to be differentiated where it equals `fixed`.
+
+    The first has the gradient of the step's log density. The second has a gradient only where
+    the parameters push the state in a direction that has no noise.
+    """
+    noise = fixed.coefficients(fixed.time(step), x)[1]
+    drift, new = moved.coefficients(fixed.time(step), x)
+    inverse, push = _pseudo_inverse(noise), drift * jnp.sqrt(fixed.duration(step)) + apply(new, z)
+    shift = apply(inverse, push)
+    pattern = jnp.cos(1.0 + indices(push.size))
+    return z @ shift - jnp.sum(inverse.T * new), pattern @ (push - apply(noise, shift))
+
+
+def apply(noise: Array, vector: Array) -> Array:
+    """Multiply by a noise matrix, or by its diagonal."""
+    if noise.ndim == 1:
+        return noise * vector
+    if noise.size <= 64:  # Too small to repay a call to a matrix product.
+        return jnp.sum(noise * vector, axis=1)
+    return jnp.matmul(noise, vector, precision="highest")
+
+
+def _require_real(name: str, value: Any) -> None:
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            f"`{name}` is complex, and a `js.Diffusion` is real. Make the real and imaginary "
+            "parts two coordinates of the state, or write the step as a `js.MarkovChain`."
+        )
+
+
+def _flat(name: str, value: Any, x: Tree) -> Array:
+    """`value`, one number or shaped like the state `x`, as a flat vector."""
+    _require_real(name, value)
+    structure: Any
+    leaves, structure = jax.tree.flatten(x)
+    if structure == jax.tree.structure(value):
+        parts = jax.tree.leaves(value)
+    else:
+        try:
+            parts = [jnp.asarray(value, real())] * len(leaves)
+        except (TypeError, ValueError):
+            parts = []
+        if parts and len(leaves) > 1 and parts[0].shape == (size(x),):
+            return parts[0]
+    if not parts or any(
+        np.shape(part) not in ((), leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
+    ):
+        matrix = f", or a matrix with {size(x)} rows" if name == "noise" else ""
+        raise ValueError(
+            f"`{name}` must be one number or shaped like the state{matrix}. The state has "
+            f"shape {jax.tree.map(np.shape, x)}, and `{name}` {jax.tree.map(np.shape, value)}."
+        )
+    return jnp.concatenate(
+        [
+            jnp.broadcast_to(jnp.asarray(part, real()), leaf.shape).ravel()
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
+    )
+
+
+def _coefficients(functions: tuple[Any, Any], t: Array, x: Tree) -> tuple[Array, Array]:
+    drift, noise = functions
+    noise = noise(t, x) if callable(noise) else noise
+    _require_real("noise", noise)
+    if jax.tree.map(np.shape, noise) != jax.tree.map(np.shape, x):
+        try:
+            matrix = jnp.asarray(noise, real())
+        except (TypeError, ValueError):
+            matrix = jnp.zeros(())
+        if matrix.ndim == 2 and matrix.shape[0] == size(x) and matrix.size:
+            return _flat("drift", drift(t, x), x), matrix
+    return _flat("drift", drift(t, x), x), _flat("noise", noise, x)

@@ -1,0 +1,142 @@
+"""What can be asked: the two kinds of problem."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any
+
+from ..core import checks
+from ..core.records import Record, set_fields, static
+from ..inputs.structure import as_laws
+from .blackboxes import Blackbox
+from .process import Process
+
+EVENTS = (">=", ">", "<=", "<")
+
+
+def orient(event: str) -> int:
+    """The sign that turns the user's scores into levels, which rise towards the event."""
+    return -1 if event.startswith("<") else 1
+
+
+def _optional(name: str, value: Any, check: Callable[[str, Any], Any] = checks.numbers) -> Any:
+    return None if value is None else checks.scalar(name, value, check)
+
+
+class Exceedance(Record):
+    """P[score(X) `event` threshold], for random inputs X.
+
+    Args:
+        score: `score(x)` for one input: JAX code, or any code inside `js.blackbox`.
+        inputs: A law from `js.inputs`, a frozen `scipy.stats` distribution, or a tuple, list or
+            dict of these. `score` receives the same structure.
+        threshold: Only `js.quantile` does without it.
+        event: One of `">="`, `">"`, `"<="` and `"<"`.
+
+    >>> import jax, jaxsplit as js
+    >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 4.0)
+    >>> low, high = js.estimate(jax.random.key(0), problem).interval(0.999)
+    >>> bool(low < 3.167e-5 < high)
+    True
+    """
+
+    score: Callable[..., Any]
+    inputs: Any
+    threshold: Any = None
+    _: KW_ONLY
+    event: str = static(default=">=")
+
+    def __post_init__(self) -> None:
+        checks.function("score", self.score, "score(x)")
+        checks.choice("event", self.event, EVENTS)
+        set_fields(
+            self, inputs=as_laws(self.inputs), threshold=_optional("threshold", self.threshold)
+        )
+
+
+class FirstPassage(Record):
+    """P[score(x) reaches `threshold` before the path ends].
+
+    A path ends when, after a step, `score(x) <= floor` or `stop(x)`, or when its time reaches
+    `horizon`. A step that both reaches and ends counts as reaching. If `horizon` is no whole
+    number of steps, a diffusion's last step is shorter, and a chain stops at the step before.
+
+    Args:
+        process: A `Diffusion` or a `MarkovChain`.
+        start: A state, which is any pytree of arrays, or `start(key)` returning one.
+        score: `score(x)` for one state.
+        threshold: Only `js.quantile` does without it.
+        event: `">="` or `">"` for a rise to the threshold; `"<="` or `"<"` for a fall, in which
+            case `floor` is the bound above: a path ends when `score(x) >= floor`.
+        monitor: `"steps"` looks at the score after each step. `"continuous"`, for a diffusion,
+            also accounts for crossings of threshold and floor between steps, by the boundary
+            shift of Broadie, Glasserman and Kou, "A continuity correction for discrete barrier
+            options"; with a `horizon`, by drawing the extremes of a Brownian bridge.
+            It needs a differentiable score, and leaves `stop` as it is.
+        max_steps: A path this long is a fault. The default is a million steps, or the horizon.
+
+    >>> import jax, jaxsplit as js
+    >>> falling = js.Diffusion(drift=lambda t, x: -1.0, noise=1.0, dt=0.01)
+    >>> problem = js.FirstPassage(falling, 1.0, lambda x: x, threshold=6.0, floor=0.0)
+    >>> low, high = js.estimate(jax.random.key(0), problem, js.AMS(1000)).interval(0.999)
+    >>> bool(low < 3.554e-5 < high)
+    True
+    """
+
+    process: Process
+    start: Any
+    score: Callable[..., Any]
+    threshold: Any = None
+    _: KW_ONLY
+    floor: Any = None
+    stop: Callable[..., Any] | None = None
+    horizon: Any = None
+    monitor: str = static(default="steps")
+    max_steps: int | None = static(default=None)
+    event: str = static(default=">=")
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.process, Process):
+            raise TypeError(
+                f"`process` must be a `js.Diffusion` or a `js.MarkovChain`, not {self.process!r}."
+            )
+        checks.function("score", self.score, "score(x)")
+        if isinstance(self.score, Blackbox):
+            raise TypeError(
+                "`score` of a path runs at every step, so it cannot be a `js.blackbox`. Write it "
+                "in JAX, or make the whole simulation the score of a `js.Exceedance`."
+            )
+        if self.stop is not None:
+            checks.function("stop", self.stop, "stop(x)")
+        if callable(self.start):
+            checks.function("start", self.start, "start(key)")
+        checks.choice("event", self.event, EVENTS)
+        checks.choice("monitor", self.monitor, ("steps", "continuous"))
+        if self.monitor == "continuous" and not self.process.has_continuous_paths:
+            raise ValueError(
+                '`monitor="continuous"` needs a `js.Diffusion`: nothing lies between the steps of '
+                'a Markov chain. Use `monitor="steps"`.'
+            )
+        set_fields(
+            self,
+            threshold=_optional("threshold", self.threshold),
+            floor=_optional("floor", self.floor),
+            horizon=_optional("horizon", self.horizon, checks.positives),
+        )
+        if self.max_steps is not None:
+            set_fields(self, max_steps=checks.integer("max_steps", self.max_steps, most=2**30))
+        ends = (self.floor, self.threshold)
+        sign = orient(self.event)
+        if (
+            all(isinstance(end, float) for end in ends)
+            and sign * self.floor >= sign * self.threshold
+        ):
+            side, other = (
+                ("below", '"<="` for a fall') if sign > 0 else ("above", '">="` for a rise')
+            )
+            raise ValueError(
+                f"`floor` ({self.floor}) must lie {side} `threshold` ({self.threshold}). "
+                f"Pass `event={other} to the threshold."
+            )
+
+
+Problem = Exceedance | FirstPassage

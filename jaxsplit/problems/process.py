@@ -1,0 +1,144 @@
+"""What a process must provide: a description, and the dynamics that it is traced into."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core import checks
+from ..core.records import Record, static
+from ..core.tracing import Traced
+from ..core.types import Floats, Function, Real, Tree, real
+from ..engine.arrays import choose, indices, size
+from ..engine.noise import Stream
+from .blackboxes import Blackbox
+
+Ended = Callable[[Array, Tree], Array]
+"""From the step numbers and the states of some lanes, whether each path has ended."""
+
+
+class Process(Record):
+    """A Markov process as the user describes it."""
+
+    has_continuous_paths: ClassVar[bool] = False
+
+    @abstractmethod
+    def trace(self, start: Tree) -> tuple["Dynamics", Tree]:
+        """The dynamics from states like `start`, and the shapes of those states."""
+
+
+class Dynamics(Record):
+    """A process, traced for one shape of state. Its noise is a function of a stream and an age."""
+
+    axis: int = static()
+    """Where the lanes lie in the arrays of a block."""
+
+    longest_block: ClassVar[int] = 16
+    simple_loops: ClassVar[bool] = False
+
+    @property
+    def blackbox(self) -> Blackbox | None:
+        return None
+
+    @property
+    def time_like(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((), real())
+
+    @abstractmethod
+    def time(self, step: Array, x: Tree) -> Array:
+        """The time of a path that is at `x` after `step` steps."""
+
+    @abstractmethod
+    def until(self, horizon: Real) -> tuple[Self, Floats | None]:
+        """The dynamics that stop at `horizon`, and how many steps that takes if it is known."""
+
+    @abstractmethod
+    def block(
+        self, state: Tree, step: Array, streams: Stream, age: Array, length: int, ended: Ended
+    ) -> Tree:
+        """The states after each of `length` steps, with the lanes at `axis` of each."""
+
+    @abstractmethod
+    def broken(self, x: Tree, before: Tree) -> Array:
+        """Whether `x`, which came from `before`, is a fault."""
+
+    def spread(self, step: Array, x: Tree, score: Traced) -> Array:
+        """For continuous paths, the standard deviation of one step of the score."""
+        raise NotImplementedError
+
+    # What the checks of precision ask.
+
+    def direction(self, step: Array, x: Tree) -> Tree | None:
+        """A way in which the noise moves `x` smoothly; None if states may lie on a lattice."""
+        return None
+
+    def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
+        """For each state and coordinate, whether a step moves it by only a few floats."""
+        return jnp.zeros((steps.size, 1), bool)
+
+    def unresolved_chance(self, stream: Stream, x: Tree) -> Array:
+        """Whether the step from `x` draws an event that is too unlikely for its uniform."""
+        return jnp.array(False)
+
+    # What gradients ask. `moved` is these dynamics, with the parameters being differentiated.
+
+    @abstractmethod
+    def check_derivative(self, flags: Self) -> None:
+        """Refuse a derivative in the flagged leaves that cannot be estimated."""
+
+    def draws(self, streams: Stream, age: Array, length: int) -> Array | None:
+        """The noise of `length` steps, if `log_likelihood` needs it, with the lanes at `axis`."""
+        return None
+
+    @abstractmethod
+    def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
+        """A function of `moved` with the gradient of the log probability of this step."""
+
+    def is_differentiable(
+        self, rebuild: Function, vector: Array, steps: Array, states: Tree
+    ) -> Array:
+        """Whether `log_likelihood` sees all that `rebuild(vector)` changes, at these states."""
+        return jnp.array(True)
+
+
+def whole_steps(horizon: Real, dt: Real, round_up: bool) -> tuple[Floats, Floats]:
+    """The number of steps in `horizon`, and whether they fill it exactly."""
+    xp = jnp if checks.is_traced((horizon, dt)) else np
+    # In float32, 1 / 0.01 may come to a little over 100.
+    ratio, slack = xp.minimum(horizon / dt, 2.0**30 + 128), 3 * np.finfo(np.float32).eps
+    whole = xp.abs(ratio - xp.round(ratio)) <= slack * ratio
+    nearest = xp.ceil(ratio) if round_up else xp.floor(ratio)
+    return xp.where(whole, xp.round(ratio), nearest).astype(np.int32), whole
+
+
+def lane_axis(state: Tree) -> int:
+    """Small states run with their lanes last, where the lanes fill the vector unit."""
+    return -1 if size(state) < 16 else 0
+
+
+def run_steps(
+    advance: Callable[[Array, Tree], Tree],
+    state: Tree,
+    length: int,
+    axis: int,
+    ended: Ended | None,
+    step: Array,
+) -> Tree:
+    # Lanes run on to the end of a block after their paths have ended, since masks would cost
+    # more than the steps. A user's own loop might never return from such a state, so with
+    # `ended` those lanes go back to the state that began the block.
+    def move(tree: Tree, source: int, destination: int) -> Tree:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
+
+    def one(x: Tree, index: Array) -> tuple[Tree, Tree]:
+        x = advance(index, x)
+        if ended is None:
+            return x, x
+        rows = move(x, axis, 0)
+        return move(choose(ended(step + index + 1, rows), state, rows), 0, axis), x
+
+    return lax.scan(one, move(state, 0, axis), indices(length))[1]

@@ -1,0 +1,1 @@
+"""From finished replicas to figures, in NumPy or inside a trace."""

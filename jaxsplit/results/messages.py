@@ -1,0 +1,45 @@
+"""What a result says when it should not be trusted."""
+
+import numpy as np
+
+from ..core.status import Status
+from ..engine import precision
+from . import uncertainty
+from .replicas import Replicas
+
+ADVICE = {
+    Status.EXTINCT: "No particle reached the event, so p = 0 and only the interval's upper end "
+    "informs. The event may be impossible; if not, raise `n`, or give the score more steps.",
+    Status.BUDGET_SPENT: "The budget was spent before `rel_error` was reached. Raise `max_cost` "
+    "or `max_replicas`.",
+    Status.NOT_DIFFERENTIABLE: "The derivative is NaN: the score has atoms at the threshold, or a "
+    "parameter acts only through jumps or through a part of the state that has no noise.",
+}
+
+
+_DOUBTS = uncertainty.Doubts(
+    few_families="The hits descend from about {families:.1f} independent ancestors: too few for "
+    "an interval. Raise `n` or `replicas`.",
+    misled="The score or guide is a poor sign of which paths will succeed, so p may be far too "
+    "low. Pass a better `guide` (see `js.placement.learn_guide`), or raise `n`.",
+    stuck="The Markov chains stopped moving at some level; see `acceptance`. Try another `kernel`.",
+    rounding="Rounding in {dtype} decides the event: inputs, states or scores overflow, underflow "
+    "or move in steps too coarse for it, so p may be far off. {remedy}",
+    coarse_draw="`step` or `start` compares a uniform draw with a chance too small for {dtype}, "
+    'so that event comes at the wrong rate. Use `jax.random.bernoulli(key, p, mode="high")`, or '
+    "turn on `jax_enable_x64`.",
+    lost_number="{dtype} cannot hold the number {lost}, so p may be far off. {remedy}",
+)
+
+
+def doubts_text(replicas: Replicas) -> str:
+    doubts, dtype = replicas.doubts, replicas.runs.log_p.dtype
+    if uncertainty.status(np, replicas.runs) == Status.EXTINCT:
+        doubts = doubts._replace(few_families=False, misled=False, stuck=False)
+    found = (text for text, holds in zip(_DOUBTS, doubts, strict=True) if holds)
+    return " ".join(found).format(
+        families=replicas.pooled.families,
+        dtype=dtype,
+        lost=replicas.request.lost,
+        remedy=precision.remedy(dtype),
+    )

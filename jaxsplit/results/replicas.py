@@ -1,0 +1,53 @@
+"""The replicas behind a result, and what every figure needs of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.types import Floats
+from ..loop.outcome import Request, Run
+from . import uncertainty
+
+
+@jax.custom_jvp
+def _undefined_slope(x: jax.Array) -> jax.Array:
+    return jnp.zeros_like(x)
+
+
+_undefined_slope.defjvp(lambda x, t: (_undefined_slope(x[0]), jnp.nan * t[0]))
+
+
+class Replicas(NamedTuple):
+    log_p: Floats
+    runs: Run
+    request: Request
+
+    @property
+    def xp(self) -> Any:
+        return uncertainty.namespace((self.log_p, self.runs.log_p))
+
+    @property
+    def single(self) -> bool:
+        """Whether this is one concrete result, whose arrays may be cut to their true length."""
+        return self.xp is np and np.ndim(self.log_p) == 0
+
+    @property
+    def pooled(self) -> uncertainty.Pooled:
+        return uncertainty.pool(self.xp, self.runs.log_p, self.runs.variance, self.runs.families)
+
+    def export(self, tree: Any) -> Any:
+        """Figures on their way out: NumPy scalars, or tracers that have no silent derivative."""
+        if self.xp is np:
+            return jax.tree.map(lambda x: np.asarray(x)[()], tree)
+        guard = _undefined_slope(jnp.asarray(self.log_p)).sum()
+        return jax.tree.map(lambda x: x + guard if x.dtype.kind == "f" else x, tree)
+
+    @property
+    def doubts(self) -> uncertainty.Doubts:
+        return uncertainty.doubts(self.xp, self.runs, self.pooled, self.request)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.runs.log_p.shape[-1]

@@ -1,0 +1,238 @@
+"""What `estimate` returns."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.formatting import Table, bracket, scientific
+from ..core.records import Record, static
+from ..core.schema import stored
+from ..core.status import Status
+from ..loop.outcome import Request, Run
+from . import tails, uncertainty
+from .messages import ADVICE, doubts_text
+from .replicas import Replicas
+from .samples import Mean, distinct_rows, per_sample, weighted_mean
+from .uncertainty import widen
+
+
+@stored("Result", "log_p _runs _request")
+class Result(Table, Record):
+    """An estimate of a probability, with its uncertainty and its by-products.
+
+    Outside a trace, figures are NumPy values, worked out in float64. Under `jax.vmap` each gains
+    the batch axes in front. Only `p` and `log_p` have derivatives; those of the others are NaN.
+    """
+
+    log_p: Any
+    """The natural logarithm of the estimate."""
+    _runs: Run
+    _request: Request = static()
+
+    @property
+    def _replicas(self) -> Replicas:
+        return replicas_of(self)
+
+    @property
+    def p(self) -> Any:
+        """The estimate. Inside a float32 trace it underflows below 1e-38, and `log_p` does not."""
+        return self._replicas.xp.exp(widen(self._replicas.xp, self.log_p))
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; in a batch or a trace, an array of their numbers."""
+        code = uncertainty.status(self._replicas.xp, self._runs)
+        return Status(int(code)) if self._replicas.single else code
+
+    @property
+    def rel_error(self) -> Any:
+        """The relative standard error of `p`; infinite when `p` is 0."""
+        xp, log_p = self._replicas.xp, self._replicas.pooled.log_p
+        error = xp.where(log_p == -xp.inf, xp.inf, xp.sqrt(self._replicas.pooled.variance))
+        return self._replicas.export(error)
+
+    @property
+    def ideal_rel_variance(self) -> Any:
+        """The relative variance of `p` by the method's own formula, which assumes independent
+        particles: Theorem 2 of Cerou and Guyader, or equations 6, 13 and 17 of Walter."""
+        xp = self._replicas.xp
+        return self._replicas.export(
+            (self._replicas.pooled.shares**2 * xp.expm1(widen(xp, self._runs.ideal))).sum(-1)
+        )
+
+    @property
+    def families(self) -> Any:
+        """The effective number of independent ancestors of the hits."""
+        return self._replicas.export(self._replicas.pooled.families)
+
+    @property
+    def replicas(self) -> int:
+        """How many independent runs are pooled here."""
+        return self._runs.log_p.shape[-1]
+
+    @property
+    def reliable(self) -> Any:
+        """False when the run's own diagnostics say not to trust its interval."""
+        xp = self._replicas.xp
+        sound = xp.isfinite(self._replicas.pooled.log_p) & ~functools.reduce(
+            xp.logical_or, self._replicas.doubts
+        )
+        return bool(sound) if self._replicas.single else sound
+
+    @property
+    def cost(self) -> Any:
+        """Score calls or process steps, replays included. Inside a trace it is a float."""
+        words = self._replicas.xp.asarray(
+            self._runs.cost, np.int64 if self._replicas.xp is np else float
+        )
+        total = (words[..., 0] * words.dtype.type(2**32) + words[..., 1]).sum(-1)
+        return int(total) if self._replicas.single else total
+
+    @property
+    def lane_use(self) -> Any:
+        """The share of the lanes' steps that advanced a path."""
+        return self.cost / self._replicas.xp.maximum(
+            widen(self._replicas.xp, self._runs.lane_steps).sum(-1), 1
+        )
+
+    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """The logarithms of the ends of `interval`, which never underflow."""
+        xp, runs, pooled = self._replicas.xp, self._runs, self._replicas.pooled
+        low, high = uncertainty.log_interval(xp, *pooled[:3], confidence)
+        bound = uncertainty.extinct_bound(xp, runs, confidence)
+        high = xp.where(pooled.log_p == -xp.inf, bound, high)
+        trials = widen(xp, runs.trials)
+        ends = uncertainty.wilson(
+            xp, xp.exp(pooled.log_p), xp.maximum(trials.sum(-1), 1), confidence
+        )
+        binomial = xp.all(trials > 0, -1)
+        with np.errstate(divide="ignore"):
+            low, high = (
+                xp.where(binomial, xp.log(a), b) for a, b in zip(ends, (low, high), strict=True)
+            )
+        return self._replicas.export((low, high))
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval for the probability. Trust it where `reliable` is true."""
+        low, high = self.log_interval(confidence)
+        return self._replicas.xp.exp(low), self._replicas.xp.exp(high)
+
+    def _per_level(self, table: Any, offset: int) -> Any:
+        xp = self._replicas.xp
+        row = xp.asarray(table)[..., 0, offset : table.shape[-1] - 1 + offset]
+        used = xp.arange(row.shape[-1]) < xp.asarray(self._runs.stages)[..., :1] - 1
+        return self._replicas.export(
+            row[used] if self._replicas.single else xp.where(used, row, xp.nan)
+        )
+
+    @property
+    def levels(self) -> Any:
+        """The first replica's intermediate thresholds; in a batch or a trace, padded with NaN."""
+        return self._request.sign * self._per_level(self._runs.levels, 0)
+
+    @property
+    def acceptance(self) -> Any:
+        """The share of Markov moves accepted above each of `levels`; NaN where too few were."""
+        return self._per_level(self._runs.acceptance, 1)
+
+    @property
+    def samples(self) -> Any:
+        """Inputs in the event, or the states at which paths reached it, in the user's units.
+
+        In a batch or a trace the number of rows is fixed: the spare ones repeat a replica's hits,
+        and have no weight.
+        """
+        return self._replicas.export(per_sample(self._replicas, self._runs.samples))
+
+    @property
+    def weights(self) -> Any:
+        """The weight of each sample. They differ only between replicas."""
+        each = self._replicas.pooled.shares / self._replicas.xp.maximum(
+            self._replicas.xp.asarray(self._runs.hits), 1
+        )
+        return self._replicas.export(
+            per_sample(self._replicas, distinct_rows(self._replicas) * each[..., None])
+        )
+
+    @property
+    def durations(self) -> Any:
+        """The time that each sample's path took; None for an `Exceedance`."""
+        return self._replicas.export(per_sample(self._replicas, self._runs.durations))
+
+    def conditional_mean(self, function: Callable[[Any], Any] = lambda x: x) -> Mean:
+        """E[function(X) | event], with its standard error. `function` takes one sample."""
+        if np.ndim(self.log_p):
+            return jax.vmap(lambda result: result.conditional_mean(function))(self)
+        return weighted_mean(replicas_of(self), self.samples, self.weights, function)
+
+    def tail(self, x: Any) -> Any:
+        """The probability that the same run gives to each threshold `x`, up to its own."""
+        xp, pooled = tails.log_tail(self._replicas, x)
+        return self._replicas.export(xp.exp(pooled.log_p))
+
+    def tail_interval(self, x: Any, confidence: float = 0.95) -> tuple[Any, Any]:
+        """A pointwise band around `tail(x)`."""
+        xp, pooled = tails.log_tail(self._replicas, x)
+        low, high = uncertainty.log_interval(xp, *pooled[:3], confidence)
+        # No run tells apart probabilities closer to 1 than a few particles.
+        low = low - 4 / (self._request.n * self.replicas)
+        ceiling = self.log_interval(confidence)[1]
+        ceiling = xp.reshape(ceiling, (*np.shape(ceiling), *[1] * np.ndim(x)))
+        return self._replicas.export(
+            (xp.exp(low), xp.exp(xp.where(pooled.log_p == -xp.inf, ceiling, high)))
+        )
+
+    @property
+    def warning(self) -> str | None:
+        """What to beware of in one concrete result, or None."""
+        if not self._replicas.single:
+            raise ValueError(
+                "`warning` describes one result. In a batch, read `status` and `reliable`."
+            )
+        if self.status >= Status.NAN:
+            return (
+                f"The run met a fault ({self.status.name}). With `throw=True` it gives the cause."
+            )
+        notes = [ADVICE[self.status]] if self.status else []
+        notes.append(doubts_text(self._replicas))
+        if self._request.paths and self.status == Status.OK and self.cost == 0:
+            side = "a fall" if self._request.event[0] == ">" else "a rise"
+            other = "<=" if self._request.event[0] == ">" else ">="
+            notes.append(
+                "Every path starts at or past the threshold, so p = 1. For "
+                f'{side} to the threshold, pass `event="{other}"`.'
+            )
+        return " ".join(notes).strip() or None
+
+    def table_rows(self) -> list[tuple[str, str]]:
+        request = self._request
+        method = f"{request.method}, n = {request.n:,}"
+        if (
+            not all(hasattr(x, "dtype") for x in (self.log_p, self._runs.log_p))
+            or self._replicas.xp is not np
+        ):
+            return [("method", method), ("log_p", str(self.log_p))]
+        if self.replicas > 1:
+            method += f", {self.replicas} replicas"
+        if not self._replicas.single:
+            return [
+                ("p", np.array2string(self.p, precision=3, threshold=12)),
+                ("reliable", f"{self.reliable.sum()} of {self.reliable.size}"),
+                ("method", method),
+            ]
+        rows = [
+            ("p", scientific(float(self.log_p))),
+            ("95% interval", bracket(*self.log_interval())),
+            ("relative error", f"{self.rel_error:.1%}" if self.rel_error < np.inf else "undefined"),
+            ("cost", f"{self.cost:,} {'steps' if request.paths else 'score calls'}"),
+            ("method", f"{method}, {len(self.levels)} levels"),
+        ]
+        return rows + ([("warning", self.warning)] if self.warning else [])
+
+
+def replicas_of(result: Result) -> Replicas:
+    """What lies behind a result, for the rest of the package."""
+    return Replicas(result.log_p, result._runs, result._request)

@@ -1,0 +1,111 @@
+"""Reading a run's tail curve, in either direction. `xp` is NumPy or `jax.numpy`.
+
+The curve is exact at its knots. Between two, log P runs straight from P[level > left] to
+P[level >= right]: that is smooth on a continuous score, and a step on a lattice.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..core import checks
+from ..loop.outcome import Curve, Run
+from . import uncertainty
+from .replicas import Replicas
+from .uncertainty import widen
+
+
+def flatten(xp: Any, curve: Curve) -> Curve:
+    """The knots of each replica in one row."""
+    return Curve(*(widen(xp, x).reshape(*x.shape[:-2], -1) for x in curve))
+
+
+def _between(xp: Any, start: Any, end: Any, share: Any) -> Any:
+    finite = xp.isfinite(start) & xp.isfinite(end)
+    gap = xp.where(finite, end, 0) - xp.where(finite, start, 0)
+    return xp.where(finite, start + share * gap, xp.where(xp.isfinite(end), end, start))
+
+
+def _share(xp: Any, start: Any, end: Any, x: Any) -> Any:
+    usable = xp.isfinite(start) & xp.isfinite(end) & (start != end)
+    start, end = xp.where(usable, start, 0), xp.where(usable, end, 1)
+    return xp.where(usable, (x - start) / (end - start), 1)
+
+
+def read(xp: Any, curve: Curve, levels: Any, strict: bool = False) -> tuple[Any, Any]:
+    """From one flat curve: log P[level >= x], or with `strict` > x, and its variance."""
+    used = xp.sum(curve.level < xp.inf)
+    place = xp.searchsorted(curve.level, levels, side="right" if strict else "left")
+    left, right = xp.maximum(place - 1, 0), xp.clip(place, 0, xp.maximum(used - 1, 0))
+    start = curve.log_above[left]
+    end = xp.where(place < used, curve.log_at[right], start)
+    share = _share(xp, curve.level[left], curve.level[right], levels)
+    # Between the last particle and a knot that none reached, the curve is zero.
+    log_p = xp.where(end == -xp.inf, start, _between(xp, start, end, share))
+    log_p = xp.where(start == -xp.inf, start, log_p)
+    # Atoms between two knots go unseen. They are taken to be as large as those at the knots.
+    hidden = xp.minimum(_drop(xp, start, end), _drop(xp, curve.log_at[left], start))
+    hidden = xp.where((share > 0) & (share < 1), hidden / 2, 0)
+    first = place == 0
+    return xp.where(first, 0, log_p), xp.where(first, 0, curve.variance[right] + hidden**2)
+
+
+def _drop(xp: Any, high: Any, low: Any) -> Any:
+    finite = xp.isfinite(low)
+    return xp.maximum(xp.where(finite, high, 0) - xp.where(finite, low, 0), 0)
+
+
+def invert(xp: Any, curve: Curve, log_p: Any) -> Any:
+    """The least level x with P[level > x] <= p; +inf if the curve stops short of that."""
+    levels = xp.repeat(curve.level, 2)
+    heights = xp.stack([curve.log_at, curve.log_above], 1).ravel()
+    passed = (heights <= log_p) & (levels < xp.inf)
+    after = xp.argmax(passed)
+    before = xp.maximum(after - 1, 0)
+    share = _share(xp, heights[before], heights[after], log_p)
+    return xp.where(xp.any(passed), _between(xp, levels[before], levels[after], share), xp.inf)
+
+
+def over_runs(xp: Any, function: Any, outputs: str, curve: Curve, x: Any, shape: str) -> Any:
+    """Apply `function(curve, x)` to every flat curve of a batch."""
+    signature = f"(k),(k),(k),(k),{shape}->{outputs}"
+    return xp.vectorize(lambda *a: function(Curve(*a[:4]), a[4]), signature=signature)(*curve, x)
+
+
+def quantile(xp: Any, run: Run, log_p: Any, sign: int) -> Any:
+    """The quantile that one replica found, in the user's sign; NaN after a fault."""
+    return xp.where(xp.isnan(run.log_p), xp.nan, sign * invert(xp, flatten(xp, run.curve), log_p))
+
+
+def log_tail(replicas: Replicas, x: Any) -> tuple[Any, uncertainty.Pooled]:
+    if replicas.request.guided:
+        raise ValueError(
+            "`tail` reads the levels of the score, and this run ordered its paths by a "
+            "`guide`. Run it without one, or once for each threshold."
+        )
+    x = checks.numbers("x", x, lambda x: ~np.isnan(x), "a number")
+    xp, runs = uncertainty.namespace((x, replicas.log_p, replicas.runs.log_p)), replicas.runs
+    # In the run's own precision, so that the threshold itself falls on its knot.
+    levels = widen(xp, (replicas.request.sign * xp.ravel(x)).astype(runs.levels.dtype))
+    beyond = levels[:, None] > widen(xp, runs.goal)[..., None, :]
+    if xp is np and beyond.any():
+        raise ValueError(
+            "`x` lies beyond the threshold, where this run did not go. Estimate again with "
+            "the furthest `x` as the threshold."
+        )
+    strict = not replicas.request.event.endswith("=")
+    log_p, variance = over_runs(
+        xp,
+        lambda curve, x: read(xp, curve, x, strict),
+        "(m),(m)",
+        flatten(xp, runs.curve),
+        levels,
+        "(m)",
+    )
+    log_p, variance = xp.swapaxes(log_p, -1, -2), xp.swapaxes(variance, -1, -2)
+    log_p = xp.where(beyond | xp.isnan(runs.log_p)[..., None, :], xp.nan, log_p)
+    # Lower down, more families are alive: at least as many as a tenth of the variance allows.
+    families = xp.maximum(runs.families[..., None, :], 0.1 / xp.maximum(variance, 1e-9))
+    pooled = uncertainty.pool(xp, log_p, variance, families)
+    shape = (*np.shape(replicas.log_p), *np.shape(x))
+    return xp, pooled._replace(**{k: getattr(pooled, k).reshape(shape) for k in pooled._fields[:3]})

@@ -1,0 +1,76 @@
+"""Checking what an entry point was given."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core import checks
+from ..loop.method import Method
+from ..methods.ams import AMS
+from ..methods.subset import SubsetSimulation
+from ..problems.kinds import Exceedance, FirstPassage, Problem
+from .driver import Plan
+
+
+def check_problem(problem: Any, needs_threshold: bool = True) -> None:
+    if not isinstance(problem, Exceedance | FirstPassage):
+        hint = " Pass its `.problem`." if hasattr(problem, "problem") else ""
+        raise TypeError(
+            "`problem` must be a `js.Exceedance` or a `js.FirstPassage`, not "
+            f"{type(problem).__name__}.{hint}"
+        )
+    if needs_threshold and problem.threshold is None:
+        raise ValueError("The problem has no `threshold`. Give it one, or call `js.quantile`.")
+
+
+def choose_method(problem: Problem, method: Any) -> Method:
+    """The user's method, checked against the problem; or the default for its kind."""
+    if method is None:
+        return SubsetSimulation(10_000) if isinstance(problem, Exceedance) else AMS(10_000)
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be a method such as `js.AMS(n=10_000)`, not {method!r}.")
+    method.check(problem)
+    return method
+
+
+_probe = jax.jit(lambda: 0)
+
+
+def under_trace(*trees: Any) -> bool:
+    """Whether the caller is inside `jit`, `vmap` or `grad`, even with constant arguments."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, _probe())))
+
+
+def refuse_tracers(name: str, *trees: Any) -> None:
+    """For the functions whose work is done on the host."""
+    if under_trace(*trees):
+        raise TypeError(f"`{name}` works on the host. Call it outside `jit`, `vmap` and `grad`.")
+
+
+def refuse_under_trace(**options: Any) -> None:
+    """Refuse the options that need the host between steps."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise ValueError(
+                f"`{name}` needs the host between steps, so it cannot work under `jit`, `vmap` or "
+                "`grad`. Leave it out, or make the call outside them."
+            )
+
+
+def make_plan(replicas: Any, rel_error: Any, max_cost: Any, max_replicas: Any) -> Plan:
+    plan = Plan(checks.integer("replicas", replicas))
+    if rel_error is None:
+        if max_cost is not None or max_replicas is not None:
+            raise ValueError(
+                "`max_cost` and `max_replicas` are the budget of `rel_error`. Pass `rel_error` "
+                "too, or leave them out."
+            )
+        return plan
+    most = max(plan.max_replicas, plan.replicas) if max_replicas is None else max_replicas
+    return Plan(
+        plan.replicas,
+        checks.fixed_fraction("rel_error", rel_error),
+        np.inf if max_cost is None else checks.scalar("max_cost", max_cost, checks.positives),
+        checks.integer("max_replicas", most, plan.replicas),
+    )

@@ -1,0 +1,104 @@
+"""Saved results, and the files of every format version."""
+
+import shutil
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from jaxsplit.files import archive
+
+from ..support import KEY, NORMAL, ROOT, assert_near, assert_same, tail
+
+FIRST = ROOT / "tests" / "formats" / "1"
+# What the files held when they were written. Neither they nor these figures may change.
+STORED = {
+    "result": (
+        lambda r: [r.p, *r.interval(), r.cost, r.tail(2.0), r.samples[0]],
+        [0.0010785, 0.0002756053, 0.005771119, 700, 0.08047795, 1.171417, 3.263887],
+    ),
+    "walks": (lambda r: [r.p, r.estimators["poisson"].p, r.iterations], [0.1570228, 0.1549605, 88]),
+    "quantile": (lambda r: [r.value, *r.interval()], [3.131961, 0.2608291, 4.548335]),
+    "sensitivity": (
+        lambda r: [r.gradient, r.std_error, r.result.p],
+        [-0.7262526, 0.3139508, 0.1833333],
+    ),
+    "count": (lambda r: [r.count, len(r.solutions)], [8.691402, 8]),
+    "bounds": (lambda r: [r.lower, r.upper, r.calls], [0.0234375, 0.05859375, 40]),
+    "paths": (lambda r: [r.durations, r.states[1][-1]], [3, 2, 1.017541, -0.3063332]),
+    "profile": (lambda r: [r.rel_variance(1, [2], 7), r.cost(1, [2], 7)], [108.0833, 24.27946]),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", STORED)
+def test_results_of_format_1_open_and_are_saved_again_whole(name, tmp_path):
+    result, (read, figures) = js.load(FIRST / f"{name}.npz"), STORED[name]
+    assert np.hstack(read(result)) == pytest.approx(figures, rel=1e-5)
+    js.save(tmp_path / "again", result)
+    assert_same(again := js.load(tmp_path / "again"), result)
+    assert str(again) == str(result) and again._repr_html_().startswith("<table>")
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore:.*functions cannot be compared")
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    path, model = shutil.copy(FIRST / "checkpoint.npz", tmp_path), js.models.queue_overflow(8)
+    finished = np.load(path)["run/0/.log_p"]
+    method = js.AMS(100, max_levels=20)
+    result = js.estimate(KEY, model.problem, method, replicas=2, checkpoint=path)
+    assert result._runs.log_p[0] == finished
+    # Releases of JAX round differently, which on a lattice changes no path.
+    unbroken = js.estimate(KEY, model.problem, method, replicas=2)
+    assert (result.p, result.cost) == (pytest.approx(unbroken.p, rel=1e-5), unbroken.cost)
+    assert_near(result, model.p)
+
+
+@pytest.mark.filterwarnings("ignore:The score's code")
+def test_a_log_of_calls_of_format_1_is_reused(tmp_path):
+    options = {
+        "lipschitz": 1,
+        "budget": 12,
+        "checkpoint": shutil.copy(FIRST / "calls.log", tmp_path),
+    }
+    bounds = js.lipschitz_bounds(js.blackbox(float), js.inputs.Uniform(), 0.9, **options)
+    assert (bounds.reused, bounds.calls) == (8, 12) and bounds.lower <= 0.1 <= bounds.upper
+
+
+class Bar(NamedTuple):
+    load: float
+    parts: dict
+
+
+def test_samples_keep_their_structure(tmp_path):
+    inputs = Bar(NORMAL, {"a": [js.inputs.Poisson(2.0)], "b": js.inputs.Normal(shape=(2, 2))})
+    result = js.estimate(KEY, js.Exceedance(lambda x: x.load, inputs, 1.0), js.MonteCarlo(100))
+    js.save(tmp_path / "result", result)
+    samples = js.load(tmp_path / "result").samples
+    assert_same((samples.load, samples.parts), tuple(result.samples))
+    assert samples.parts["a"][0].dtype == np.int32
+
+
+def test_other_files_are_refused_with_the_cause(tmp_path, monkeypatch):
+    with pytest.raises(js.FileError, match="holds a checkpoint"):
+        js.load(FIRST / "checkpoint.npz")
+    np.savez(path := tmp_path / "mine.npz", header=np.array([{}], object))
+    with pytest.raises(js.FileError, match="not a jaxsplit"):
+        js.load(path)
+    result = js.load(FIRST / "result.npz")
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "VERSION", archive.VERSION + 1)
+        js.save(path, result)
+    with pytest.raises(js.FileError, match="Upgrade"):
+        js.load(path)
+    with pytest.raises(TypeError, match="second"):
+        js.save(result, path)
+
+
+def test_users_text_stays_text_in_a_notebook():
+    found = js.sensitivity(KEY, lambda p: tail(*p.values()), {"<b>T": 2.0}, js.MonteCarlo(5000))
+    assert "<b>T" in str(found)
+    assert "&lt;b&gt;T" in found._repr_html_() and "<b>" not in found._repr_html_()
+    assert jax.tree.structure(found.gradient) == jax.tree.structure({"<b>T": 0})

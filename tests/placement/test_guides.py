@@ -1,0 +1,31 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxsplit as js
+
+from ..support import KEY, assert_calibrated, repeat
+
+TANDEM = js.models.tandem_queue((1, 2, 3), 20)
+
+
+@pytest.mark.slow
+def test_the_default_guide_mends_the_tandem_queue():
+    guide = js.placement.learn_guide(KEY, TANDEM.problem)
+    results = repeat(TANDEM.problem, js.AMS(1000, guide=guide), 50)
+    assert_calibrated(results, TANDEM.p)
+    assert np.mean([(r.p / TANDEM.p - 1) ** 2 for r in results]) <= 0.08
+    assert guide.cost > results[0].cost
+
+
+@pytest.mark.slow
+def test_a_users_family():
+    def family(weight, t, queues):
+        return queues[1] + weight * queues[0]
+
+    guide = js.placement.learn_guide(jax.random.key(1), TANDEM.problem, family, 0.0, rounds=2)
+    # From the score alone, it must come to do as well as the weight 1/2, whose MSE is 0.105.
+    results = repeat(TANDEM.problem, js.AMS(1000, guide=guide), 100)
+    assert_calibrated(results, TANDEM.p)
+    errors = np.array([(r.p / TANDEM.p - 1) ** 2 for r in results])
+    assert errors.mean() < 0.105 + 2 * errors.std() / 10 < 0.2
