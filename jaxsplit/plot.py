@@ -3,7 +3,6 @@
 They need matplotlib: install the extra, `jaxsplit[plot]`.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .core import checks
+from .core.types import Floats, Function, Tree
 from .lipschitz.bounds import Bounds
 from .placement.profiles import Profile
 from .results.result import Result, replicas_of
@@ -38,7 +38,7 @@ def _axes(ax: Any, value: Any, kind: type) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _columns(tree: Any) -> np.ndarray:
+def _columns(tree: Tree) -> np.ndarray:
     leaves = jax.tree.leaves(tree)
     return np.hstack([np.reshape(x, (len(x), int(np.prod(x.shape[1:])))) for x in leaves])
 
@@ -47,7 +47,7 @@ def _pick(rows: np.ndarray, coordinates: tuple[int, int]) -> list[np.ndarray]:
     return [rows[:, checks.integer("coordinates", i, 0, rows.shape[1] - 1)] for i in coordinates]
 
 
-def tail(result: Result, ax: Any = None, *, confidence: float = 0.95) -> Any:
+def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
     """The probability of every threshold up to the run's own, with its pointwise band."""
     ax, runs = _axes(ax, result, Result), replicas_of(result).runs
     knots = np.asarray(runs.curve.level)
@@ -80,7 +80,7 @@ def levels(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0, 1)) -> Any:
+def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0, 1)) -> "Axes":
     """Two coordinates of the samples in the event; or their histogram, if there is one alone."""
     ax, rows = _axes(ax, result, Result), _columns(result.samples)
     if rows.shape[1] == 1:
@@ -94,11 +94,11 @@ def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0
 
 def paths(
     reactive: ReactivePaths,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
-    potential: Callable[[Any], Any] | None = None,
+    potential: Function | None = None,
     coordinates: tuple[int, int] = (0, 1),
-) -> Any:
+) -> "Axes":
     """Reactive paths against time; or two of their coordinates, over `potential(point)`."""
     ax, tracks = _axes(ax, reactive, ReactivePaths), [_columns(x) for x in reactive.states]
     scalar = bool(tracks) and tracks[0].shape[1] == 1
@@ -119,7 +119,7 @@ def paths(
 
 def placement(
     profile: Profile,
-    levels: Any,
+    levels: Floats,
     splits: Any,
     index: int,
     ax: Any = None,
@@ -130,7 +130,7 @@ def placement(
     ax, ladder = _axes(ax, profile, Profile), jnp.asarray(checks.numbers("levels", levels))
     index = checks.integer("index", index, 0, ladder.size - 1)
 
-    def product(level: Any) -> Any:
+    def product(level: Floats) -> Any:
         moved = ladder.at[index].set(level)
         cost = profile.cost(1, moved, splits, unit_cost=unit_cost)
         return profile.rel_variance(1, moved, splits) * cost
@@ -144,7 +144,7 @@ def placement(
     return ax
 
 
-def tree(result: Bounds, ax: Any = None) -> Any:
+def tree(result: Bounds, ax: "Axes | None" = None) -> Any:
     """The labelled cubes: in one dimension by their size, and in two as a map with the calls."""
     ax, cubes = _axes(ax, result, Bounds), result.cubes
     if (size := cubes.low.shape[1]) > 2:
@@ -169,7 +169,7 @@ def tree(result: Bounds, ax: Any = None) -> Any:
     return ax
 
 
-def bounds(result: Bounds, ax: Any = None) -> Any:
+def bounds(result: Bounds, ax: "Axes | None" = None) -> "Axes":
     """The lower and upper bound after each call."""
     ax = _axes(ax, result, Bounds)
     for name in ("upper", "lower"):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .status import ReliabilityWarning
+from .types import Function, Real
 
 _NAMES = {
     "t": {"t", "time", "tt", "_t", "t_"},
@@ -19,7 +20,7 @@ _NAMES = {
 """What people call the arguments whose order they mistake."""
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether any leaf of `value` is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
@@ -41,8 +42,8 @@ def integer(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int
 
 def numbers(
     name: str,
-    value: Any,
-    holds: Callable[[Any], Any] = np.isfinite,
+    value: object,
+    holds: Function = np.isfinite,
     wanted: str = "finite",
 ) -> Any:
     """Return `value` as a float or a float array, checked unless it is traced."""
@@ -60,17 +61,17 @@ def numbers(
     return array if array.ndim else float(array)
 
 
-def positives(name: str, value: Any) -> Any:
+def positives(name: str, value: object) -> Any:
     """As `numbers`, for values above zero."""
     return numbers(name, value, lambda x: np.isfinite(x) & (x > 0), "positive and finite")
 
 
-def spreads(name: str, value: Any) -> Any:
+def spreads(name: str, value: object) -> Any:
     """As `numbers`, for a scale. One of zero makes a constant."""
     return numbers(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
 
 
-def scalar(name: str, value: Any, check: Callable[[str, Any], Any] = numbers) -> Any:
+def scalar(name: str, value: object, check: Callable[[str, Any], Any] = numbers) -> Any:
     """One number that passes `check`."""
     value = check(name, value)
     if np.ndim(value):
@@ -81,17 +82,17 @@ def scalar(name: str, value: Any, check: Callable[[str, Any], Any] = numbers) ->
     return value
 
 
-def fractions(name: str, value: Any) -> Any:
+def fractions(name: str, value: object) -> Any:
     """As `numbers`, for values strictly between 0 and 1."""
     return numbers(name, value, lambda x: (x > 0) & (x < 1), "strictly between 0 and 1")
 
 
-def probabilities(name: str, value: Any) -> Any:
+def probabilities(name: str, value: object) -> Any:
     """As `numbers`, for values from 0 to 1."""
     return numbers(name, value, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 
 
-def splits(value: Any, levels: int) -> Any:
+def splits(value: object, levels: int) -> Any:
     """One positive number for each of `levels` levels."""
     value = positives("splits", value)
     if np.shape(value) not in ((), (levels,)):
@@ -102,7 +103,7 @@ def splits(value: Any, levels: int) -> Any:
     return value * np.ones(levels)
 
 
-def ladder(levels: Any, sign: int, threshold: Any) -> None:
+def ladder(levels: Real, sign: int, threshold: Any) -> None:
     """Require levels that move strictly in the direction `sign`, short of any threshold."""
     rungs = [levels, [] if threshold is None else [threshold]]
     if not is_traced(rungs) and np.any(np.diff(sign * np.concatenate(rungs)) <= 0):
@@ -113,14 +114,14 @@ def ladder(levels: Any, sign: int, threshold: Any) -> None:
         )
 
 
-def fixed_fraction(name: str, value: Any) -> float:
+def fixed_fraction(name: str, value: object) -> float:
     """A fraction that shapes the program."""
     if is_traced(value):
         raise TypeError(f"`{name}` cannot be traced. Pass a Python number.")
     return scalar(name, value, fractions)
 
 
-def function(name: str, value: Any, signature: str) -> None:
+def function(name: str, value: object, signature: str) -> None:
     """Require a callable that takes the arguments in `signature`, in that order."""
     if not callable(value):
         raise TypeError(f"`{name}` must be a function, `{signature}`, not {value!r}.")
@@ -151,7 +152,7 @@ def function(name: str, value: Any, signature: str) -> None:
             )
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> None:
+def choice(name: str, value: object, options: Collection[str]) -> None:
     """Require one of a few strings."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}, not {value!r}.")

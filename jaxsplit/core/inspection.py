@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from .tracing import Traced
+from .types import Tree
 
 _PRODUCTS = {
     "mul",
@@ -67,7 +68,7 @@ def _operations(
     return list(map(read, jaxpr.outvars))
 
 
-def _inspect(function: Traced, args: Any, on_call: Callable[..., None]) -> None:
+def _inspect(function: Traced, args: Tree, on_call: Callable[..., None]) -> None:
     if not function.program.calls_host:  # Host code is not called for a diagnosis.
         _operations(function.program.jaxpr, function.arguments(*args), on_call)
 
@@ -80,7 +81,7 @@ def _any(findings: list[Array]) -> Array:
     return functools.reduce(jnp.logical_or, map(jnp.any, findings), jnp.array(False))
 
 
-def out_of_range(function: Traced, *args: Any) -> Array:
+def out_of_range(function: Traced, *args: Tree) -> Array:
     """Whether a product overflows or underflows, or a smooth function rounds to 1."""
     findings: list[Array] = []
 
@@ -112,7 +113,7 @@ def out_of_range(function: Traced, *args: Any) -> Array:
     return _any(findings)
 
 
-def unresolved_chance(function: Traced, *args: Any) -> Array:
+def unresolved_chance(function: Traced, *args: Tree) -> Array:
     """Whether a uniform draw decides an event whose chance is under a hundred of its steps.
 
     It knows `u < p` and `u * total < rate`, and `jax.random`'s `bernoulli`, `choice` and

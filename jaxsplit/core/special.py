@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betaln, gammaln, log_ndtr, ndtri
 
+from .types import Floats, Real, Tree
+
 Tails = tuple[Array, Array, Array]
 """log P[Y <= y], log P[Y > y], and the log density of Y."""
 
@@ -28,7 +30,7 @@ def _continued_fraction(first: Array, term: Callable[[Array], tuple[Array, Array
     def nonzero(x: Array) -> Array:
         return jnp.where(jnp.abs(x) < 1e-30, 1e-30, x)
 
-    def refine(carry: Any) -> Any:
+    def refine(carry: Tree) -> Any:
         i, value, c, d, _ = carry
         factor: Any = 1.0
         for index in (i, i + 1):  # Odd and even terms differ in size, so they are judged together.
@@ -89,7 +91,7 @@ def _inverse(tails: Callable[..., Tails], guess: Callable[..., Array]) -> Callab
 
     @jax.custom_jvp
     def solve(log_p: Array, upper: Array, *shapes: Array) -> Array:
-        def improve(carry: Any) -> Any:
+        def improve(carry: Tree) -> Any:
             i, y, moving = carry
             change = correction(y, log_p, upper, *shapes)
             limit = 1 + jnp.abs(y)
@@ -101,7 +103,7 @@ def _inverse(tails: Callable[..., Tails], guess: Callable[..., Array]) -> Callab
         return lax.while_loop(lambda c: jnp.any(c[2]) & (c[0] < 40), improve, start)[1]
 
     @solve.defjvp
-    def implicit(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def implicit(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
         y = solve(*primals)
         total = jnp.zeros_like(y)
         for i in (0, *range(2, len(primals))):
@@ -142,17 +144,17 @@ def ndtri_exp(log_p: Array) -> Array:
     return jnp.where(log_p < -60, z, ndtri(jnp.exp(jnp.maximum(log_p, -60.0))))
 
 
-def gamma_quantile(z: Array, a: Any) -> Array:
+def gamma_quantile(z: Array, a: Real) -> Array:
     """The gamma variable of shape `a` with the same tail as the normal deviate `z`."""
     return jnp.exp(_gamma_inverse(log_ndtr(-jnp.abs(z)), z > 0, a))
 
 
-def beta_logit(z: Array, a: Any, b: Any) -> Array:
+def beta_logit(z: Array, a: Real, b: Real) -> Array:
     """The logit of the beta variable with the same tail as `z`."""
     return _beta_inverse(log_ndtr(-jnp.abs(z)), z > 0, a, b)
 
 
-def student_quantile(z: Array, dof: Any) -> Array:
+def student_quantile(z: Array, dof: Floats) -> Array:
     """The Student variable with the same tail as `z`: t**2 / dof is a ratio of gammas."""
     size = jnp.maximum(jnp.abs(z), 1e-30)
     upper = size > 0.675
@@ -161,7 +163,7 @@ def student_quantile(z: Array, dof: Any) -> Array:
     return jnp.sign(z) * jnp.sqrt(dof) * jnp.exp(_beta_inverse(log_p, upper, 0.5, dof / 2) / 2)
 
 
-def poisson_quantile(z: Array, rate: Any) -> Array:
+def poisson_quantile(z: Array, rate: Real) -> Array:
     """The Poisson count with the same tail as `z`, by bisection."""
     z, rate = jnp.broadcast_arrays(z, jnp.asarray(rate, z.dtype))
     log_p, centre, slack = log_ndtr(-jnp.abs(z)), rate + z * jnp.sqrt(rate), z**2 + 3

@@ -8,16 +8,16 @@ turns whatever a function closes over into leaves, where derivatives can reach i
 import contextlib
 import hashlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 
 from . import host_randomness
 from .records import Record, evolve, static
-from .types import float64, real
+from .types import Floats, Function, Tree, float64, real
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -32,7 +32,7 @@ _USE_JAX = "Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
 class Program:
     """A jaxpr that equals any other with the same operations and the same constants."""
 
-    def __init__(self, jaxpr: Any, output: Any, rules: tuple[Any, ...] = ()) -> None:
+    def __init__(self, jaxpr: Jaxpr, output: Tree, rules: tuple[Any, ...] = ()) -> None:
         self.jaxpr, self.output = jaxpr, output
         self._words = (*_words(jaxpr), str(jax.tree.structure(output)), *rules)
         self._hash = hash(self._words)
@@ -75,7 +75,7 @@ def _value(value: Any) -> str:
     return f"={array.shape}{array.dtype}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def _words(jaxpr: Any) -> Iterator[Any]:
+def _words(jaxpr: Jaxpr) -> Iterator[Any]:
     # `str(jaxpr)` will not do: it leaves out the constants of nested jaxprs.
     names: dict[Any, str] = {}
 
@@ -114,12 +114,12 @@ def _parameter_words(parameter: Any) -> Iterator[Any]:
         yield repr(parameter)
 
 
-def _is_rule(parameter: Any) -> bool:
+def _is_rule(parameter: object) -> bool:
     """Custom derivative rules are made anew at every trace, and do not change the value."""
     return callable(parameter) or hasattr(parameter, "call_wrapped")
 
 
-def _as_traced(value: Any, variable: Any) -> Any:
+def _as_traced(value: object, variable: Any) -> Any:
     """A float in the precision that it was traced in, which `jax.enable_x64` may have changed."""
     dtype = variable.aval.dtype
     narrower = dtype == np.float32 and jax.typeof(value).dtype == np.float64
@@ -139,12 +139,12 @@ class Traced(Record):
         """The shapes and dtypes of what a call returns."""
         return self.program.output
 
-    def arguments(self, *args: Any) -> list[Any]:
+    def arguments(self, *args: Tree) -> list[Any]:
         """The values of the jaxpr's constants and inputs."""
         jaxpr, values = self.program.jaxpr, [*self.parameters, *jax.tree.leaves(args)]
         return list(map(_as_traced, values, (*jaxpr.constvars, *jaxpr.invars)))
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Any:
         jaxpr, values = self.program.jaxpr, self.arguments(*args)
         split = len(jaxpr.constvars)
         results = jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
@@ -160,11 +160,11 @@ def with_derivative_rules(function: Traced) -> Traced:
     if not (program.uses("custom_jvp_call") or program.uses("custom_vjp_call")):
         return function
     jaxpr = program.jaxpr
-    shapes = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+    shapes: Tree = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
     floats = [i for i, x in enumerate(shapes) if jax.numpy.issubdtype(x.dtype, np.floating)]
 
-    def derivative(reverse: bool, *values: Any) -> Any:
-        def call(*moved: Any) -> Any:
+    def derivative(reverse: bool, *values: Floats) -> Any:
+        def call(*moved: Tree) -> Any:
             filled = [
                 *{**dict(enumerate(values)), **dict(zip(floats, moved, strict=True))}.values()
             ]
@@ -187,23 +187,23 @@ def with_derivative_rules(function: Traced) -> Traced:
     return function
 
 
-def traced_in(tree: Any) -> list[Traced]:
+def traced_in(tree: Tree) -> list[Traced]:
     """Every traced function in a pytree."""
     return [x for x in jax.tree.leaves(tree, _is_traced) if _is_traced(x)]
 
 
-def see_derivative_rules(tree: Any) -> Any:
+def see_derivative_rules(tree: Tree) -> Any:
     """Apply `with_derivative_rules` to every traced function in a pytree."""
     return jax.tree.map(
         lambda x: with_derivative_rules(x) if _is_traced(x) else x, tree, is_leaf=_is_traced
     )
 
 
-def _is_traced(value: Any) -> bool:
+def _is_traced(value: object) -> bool:
     return isinstance(value, Traced)
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: Tree) -> bool:
     # Python integers stay as they are, since they may be shapes.
     numeric = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biuf"
     return numeric or isinstance(leaf, float | jax.Array | jax.core.Tracer)
@@ -211,9 +211,9 @@ def _is_parameter(leaf: Any) -> bool:
 
 def trace(
     name: str,
-    function: Any,
-    *examples: Any,
-    call: Callable[..., Any] = lambda function, *args: function(*args),
+    function: Tree,
+    *examples: Tree,
+    call: Function = lambda function, *args: function(*args),
     remedy: str = _USE_JAX,
 ) -> Traced:
     """Trace `call(function, *args)`, for arguments shaped like `examples`."""
@@ -221,7 +221,7 @@ def trace(
     places = [i for i, leaf in enumerate(leaves) if _is_parameter(leaf)]
     parameters = [leaves[i] for i in places]
 
-    def flat(parameters: list[Any], *args: Any) -> Any:
+    def flat(parameters: list[Any], *args: Tree) -> Any:
         filled = list(leaves)
         for place, parameter in zip(places, parameters, strict=True):
             filled[place] = parameter
@@ -284,7 +284,7 @@ def trace(
     return traced
 
 
-def _factors(jaxpr: Any, constants: list[Any]) -> Iterator[float]:
+def _factors(jaxpr: Jaxpr, constants: list[Any]) -> Iterator[float]:
     """The size of each number that multiplies or divides, and of each small constant array."""
     operands = (v for e in jaxpr.eqns if e.primitive.name in ("mul", "div") for v in e.invars)
     for value in (*(v.val for v in operands if isinstance(v, Literal)), *constants):
@@ -312,7 +312,7 @@ def _fingerprint(program: Program, constants: list[Any]) -> int:
     return hash((program.digest(), *heads))
 
 
-def real_scalar(name: str, value: Any) -> jax.Array:
+def real_scalar(name: str, value: object) -> jax.Array:
     """What a score returned, as one real number of its own dtype."""
     try:
         array = jax.numpy.asarray(value)
@@ -326,6 +326,6 @@ def real_scalar(name: str, value: Any) -> jax.Array:
     return array.reshape(())
 
 
-def like(tree: Any) -> Any:
+def like(tree: Tree) -> Any:
     """The shapes and dtypes of a pytree, as JAX would hold it."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)), tree)

@@ -12,6 +12,7 @@ from ..core.formatting import Table, bracket, scientific
 from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning
+from ..core.types import Real
 from ..inputs import Bernoulli
 from ..loop.job import make_job
 from ..methods.last_particle import LastParticle
@@ -27,7 +28,7 @@ _MOST_WORK = 2**30
 """Of particles times literals, which bounds the memory."""
 
 
-def _exp(log_value: Any) -> float:
+def _exp(log_value: Real) -> float:
     with np.errstate(over="ignore"):
         return float(np.exp(log_value))
 
@@ -43,7 +44,7 @@ class Count(Table, Record):
     """The run behind the estimate, or None if unit propagation alone gave the exact count."""
     _exponent: int = static()
 
-    def _log(self, log_share: Any) -> float:
+    def _log(self, log_share: Real) -> float:
         return float(log_share) + self._exponent * math.log(2)
 
     @property

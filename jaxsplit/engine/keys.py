@@ -1,7 +1,6 @@
 """JAX keys for users' functions, backed by the fused generator."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.random import define_prng_impl
 
+from ..core.types import Function, Tree
 from .noise import Stream, derive
 
 # A key is a stream and a position in it, so that making one for each step costs nothing.
@@ -51,7 +51,7 @@ KEY_ARGUMENTS = (Stream(_WORD, _WORD), _WORD)  # type: ignore[arg-type]
 """The shapes of the two arguments that `with_key` turns into a key."""
 
 
-def with_key(function: Callable[..., Any], stream: Stream, position: Array, *args: Any) -> Any:
+def with_key(function: Function, stream: Stream, position: Array, *args: Tree) -> Any:
     """Call `function(key, *args)` with the key at `position` of `stream`."""
     fused: Any = _FUSED
     try:

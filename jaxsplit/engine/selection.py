@@ -1,10 +1,11 @@
 """Order statistics and compaction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.types import Floats
 from . import platforms
 from .arrays import count, indices, put
 
@@ -46,7 +47,7 @@ def kth_smallest(values: Array, k: int | Array) -> Array:
     )
 
 
-def ranked(values: Array, ranks: Any) -> Array:
+def ranked(values: Array, ranks: Floats) -> Array:
     """`sort(values)[ranks]` for a few hundred values, where counting beats XLA's sort."""
     below = count(values < values[:, None], 1)
     return jnp.max(jnp.where(below <= ranks[:, None], values, -jnp.inf), 1)

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.types import FilePath
+
 VERSION = 2
 """Version 2 only adds fields to version 1; `core.schema` knows which."""
 _HEADER = "header"
@@ -20,7 +22,7 @@ class FileError(ValueError):
     """A file is damaged, or is not the one that was asked for. It has been left as it was."""
 
 
-def as_path(name: str, path: Any) -> Path:
+def as_path(name: str, path: FilePath) -> Path:
     """Check a path that is to be written, before any work is spent."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`{name}` must be the path of a file, not {path!r}.")

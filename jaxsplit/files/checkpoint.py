@@ -11,7 +11,7 @@ import numpy as np
 from ..core.records import evolve
 from ..core.schema import LAYOUTS
 from ..core.tracing import traced_in
-from ..core.types import Tree, real
+from ..core.types import Floats, Tree, real
 from ..loop.job import Job
 from ..loop.method import Method
 from ..loop.outcome import Run
@@ -57,7 +57,7 @@ class Checkpoint:
     def __init__(
         self,
         path: Path,
-        key_data: Any,
+        key_data: Floats,
         problem: Problem,
         method: Method,
         job: Job,
@@ -103,7 +103,7 @@ class Checkpoint:
             "exactly to resume it, or choose another path."
         )
 
-    def _restore(self, prefix: str, shapes: Any, arrays: dict[str, np.ndarray]) -> Any:
+    def _restore(self, prefix: str, shapes: Tree, arrays: dict[str, np.ndarray]) -> Any:
         def restore(name: str, shape: Any, added: bool) -> np.ndarray:
             array = arrays.get(name)
             if array is None and added:

@@ -15,7 +15,7 @@ import numpy as np
 from ..core.host_randomness import closed_over
 from ..core.records import Record
 from ..core.tracing import Traced, traced_in
-from ..core.types import real
+from ..core.types import Tree, real
 from ..inputs.scipy_laws import Foreign
 from ..problems.blackboxes import Blackbox
 
@@ -68,12 +68,12 @@ def _digest(words: Iterator[str]) -> str:
     return hashlib.sha256(" ".join(words).encode()).hexdigest()
 
 
-def of_numbers(value: Any, scheme: int = SCHEME) -> str:
+def of_numbers(value: object, scheme: int = SCHEME) -> str:
     """Of the numbers and options in a problem or a method, under their public names."""
     return _digest(_words(value, scheme))
 
 
-def of_code(tree: Any) -> str:
+def of_code(tree: Tree) -> str:
     """Of the traced functions in a pytree, in any order. It holds within one release of JAX."""
     each = (
         function.program.digest() + "".join(_array(x, SCHEME) for x in function.parameters)
@@ -89,7 +89,7 @@ def tolerance(stored: np.ndarray, precision: float) -> np.ndarray:
     return 8 * precision * np.abs(np.nan_to_num(stored, posinf=0, neginf=0)) + 1e-5 * spread
 
 
-def _host_words(value: Any, depth: int) -> Iterator[str]:
+def _host_words(value: object, depth: int) -> Iterator[str]:
     parts: list[Any] = []
     if isinstance(value, str | int | float | complex | None):
         yield repr(value)

@@ -11,13 +11,14 @@ from ..core import checks
 from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import CLASSES, LAYOUTS
+from ..core.types import FilePath, Tree
 from . import archive
 from .archive import FileError
 
 _KIND = "result"
 
 
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+def _encode(value: object, arrays: dict[str, Any]) -> Any:
     def each(pairs: Any) -> list[Any]:
         return [[_encode(key, arrays), _encode(item, arrays)] for key, item in pairs]
 
@@ -48,7 +49,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return {"dict": each((jax.tree_util.keystr(path, simple=True), x) for path, x in children)}
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(node: Tree, arrays: dict[str, np.ndarray]) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
@@ -67,7 +68,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     return record(**{attributes[name]: item for name, item in items.items()})
 
 
-def save(path: Any, result: Any) -> None:
+def save(path: FilePath, result: Any) -> None:
     """Write a result to one file, atomically and without pickle.
 
     It takes what `estimate`, `quantile`, `sensitivity`, `count`, `lipschitz_bounds`,
@@ -91,7 +92,7 @@ def save(path: Any, result: Any) -> None:
     archive.write(archive.as_path("path", path), _KIND, {"value": _encode(result, arrays)}, arrays)
 
 
-def load(path: Any) -> Any:
+def load(path: FilePath) -> Any:
     """Read what `save` wrote, in this release or an earlier one. It runs no code from the file."""
     path = Path(path).expanduser()
     header, arrays = archive.read(path, _KIND)

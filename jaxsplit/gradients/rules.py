@@ -13,7 +13,7 @@ from ..core.derivatives import any_flagged
 from ..core.records import evolve
 from ..core.status import Status
 from ..core.tracing import see_derivative_rules
-from ..core.types import real
+from ..core.types import Tree, real
 from ..loop.job import Job, over_replicas, run_replicas
 from ..loop.outcome import Run
 from ..particles.paths import Paths
@@ -23,7 +23,7 @@ from . import paths, points
 from .terms import GROUPS, Gradient
 
 
-def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[Run, Gradient]:
+def _one_slope(job: Job, key_data: Array, flags: Tree, replica: Array) -> tuple[Run, Gradient]:
     space = job.space.base
     if isinstance(space, Points):
         state = job.advance(job.init(key_data, replica))
@@ -46,7 +46,7 @@ def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[R
     return job.finish(state), slope
 
 
-def relevant(flags: Any) -> Any:
+def relevant(flags: Tree) -> Any:
     """Flags without those of the guide, which cannot change the probability."""
     if hasattr(flags, "guide"):
         return evolve(flags, guide=jax.tree.map(lambda _: False, flags.guide))
@@ -87,7 +87,7 @@ def _no_second_order(*_: Any) -> Any:
     )
 
 
-def slopes(job: Job, key_data: Array, flags: Any, replicas: int) -> tuple[Run, Gradient]:
+def slopes(job: Job, key_data: Array, flags: Tree, replicas: int) -> tuple[Run, Gradient]:
     """Run the job, and estimate the gradient of log p in the flagged leaves of its problem."""
     space = job.space.base
     if isinstance(space, Points):
@@ -99,7 +99,7 @@ def slopes(job: Job, key_data: Array, flags: Any, replicas: int) -> tuple[Run, G
     )
 
 
-def _is_zero(tangent: Any) -> bool:
+def _is_zero(tangent: Tree) -> bool:
     return isinstance(tangent, SymbolicZero) or jax.typeof(tangent).dtype == jax.dtypes.float0
 
 
@@ -107,7 +107,7 @@ def _flags(tangents: Job) -> Any:
     return relevant(jax.tree.map(lambda tangent: not _is_zero(tangent), tangents.space.problem))
 
 
-def flagged(tree: Any, flags: Any) -> Array:
+def flagged(tree: Tree, flags: Tree) -> Array:
     """The flagged leaves of `tree`, in the order of a `Gradient`."""
     pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(flags), strict=True)
     chosen = [jnp.zeros(x.shape, real()) if _is_zero(x) else x for x, flag in pairs if flag]
@@ -132,7 +132,7 @@ def differentiable_runs(job: Job, key_data: Array, replicas: int) -> tuple[Array
     return _log_p(runs), runs
 
 
-def _runs_rule(replicas: int, primals: Any, tangents: Any) -> Any:
+def _runs_rule(replicas: int, primals: Tree, tangents: Tree) -> Any:
     (job, key_data), flags = primals, _flags(tangents[0])
     if not any_flagged(
         flags
@@ -158,7 +158,7 @@ def differentiable_quantile(job: Job, key_data: Array) -> tuple[Array, Run]:
     return tails.quantile(jnp, run, job.log_p_stop, job.request.sign), runs
 
 
-def _quantile_rule(primals: Any, tangents: Any) -> Any:
+def _quantile_rule(primals: Tree, tangents: Tree) -> Any:
     # The quantile keeps log p(threshold, parameters) fixed, so a second run, to the quantile,
     # gives its derivative by the implicit function theorem.
     (job, key_data), flags = primals, evolve(_flags(tangents[0]), threshold=True)
@@ -179,7 +179,7 @@ def _quantile_rule(primals: Any, tangents: Any) -> Any:
     return (value, runs._replace(status=status)), (change / per_threshold, _still(runs))
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: Tree) -> Any:
     return jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), real()), tree)
 
 

@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from ..core import checks, special
 from ..core.records import static
-from ..core.types import real
+from ..core.types import Floats, Real, real
 from . import matrices
 from .law import Marginal, coarseness
 
@@ -26,17 +26,17 @@ def shape_limit() -> float:
     return 1e4 if real() == np.float32 else 1e6
 
 
-def shape_parameter(name: str, value: Any) -> Any:
+def shape_parameter(name: str, value: Any) -> Floats:
     """Check a parameter that enters an incomplete gamma or beta function."""
     wanted = f"positive and at most {shape_limit():g} (past that, pass the `scipy.stats` law)"
     return checks.numbers(name, value, lambda x: (x > 0) & (x <= shape_limit()), wanted)
 
 
-def _bound(name: str, value: Any) -> Any:
+def _bound(name: str, value: Any) -> Floats:
     return checks.numbers(name, value, lambda x: ~np.isnan(x), "a number or an infinity")
 
 
-def _moments(mean: Any, std: Any, check: Any = checks.numbers) -> tuple[Any, Any]:
+def _moments(mean: Real, std: Real, check: Any = checks.numbers) -> tuple[Floats, Floats]:
     """A checked mean and standard deviation, the second in the order of the first's labels."""
     wanted, found = matrices.labels(mean), matrices.labels(std)
     mean, std = check("mean", mean), checks.spreads("std", std)
@@ -45,12 +45,12 @@ def _moments(mean: Any, std: Any, check: Any = checks.numbers) -> tuple[Any, Any
     return mean, std
 
 
-def _interval_rounding(low: Any, high: Any) -> Array:
+def _interval_rounding(low: Real, high: Real) -> Array:
     # The ends differ, so a width of zero has been rounded away.
     return coarseness(low, jnp.maximum((high - low) / 4, jnp.finfo(real()).tiny))
 
 
-def _between(low: Any, high: Any, share: Array, from_top: Array) -> Array:
+def _between(low: Real, high: Real, share: Array, from_top: Array) -> Array:
     """The point `share` of the way in from the nearer end, where it is resolved best."""
     return jnp.where(from_top, high - (high - low) * share, low + (high - low) * share)
 
@@ -113,8 +113,8 @@ class LogNormal(Marginal):
 class Uniform(Marginal):
     """Uniform between `low` and `high`."""
 
-    low: Any = 0.0
-    high: Any = 1.0
+    low: Real = 0.0
+    high: Real = 1.0
     shape: Any = static(default=())
 
     def rounding(self) -> Array:
@@ -212,8 +212,8 @@ class Beta(Marginal):
     b: Any
     shape: Any = static(default=())
     _: KW_ONLY
-    low: Any = 0.0
-    high: Any = 1.0
+    low: Real = 0.0
+    high: Real = 1.0
     tilting = ("a", "b")
     _checks: ClassVar = {"a": shape_parameter, "b": shape_parameter}
 
@@ -231,7 +231,7 @@ class Beta(Marginal):
 class Student(Marginal):
     """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
 
-    df: Any
+    df: Array
     loc: Any = 0.0
     scale: Any = 1.0
     shape: Any = static(default=())
@@ -258,7 +258,7 @@ class TruncatedNormal(Marginal):
     _checks: ClassVar = {"low": _bound, "high": _bound}
 
     def transform(self, z: Array) -> Array:
-        def standard(end: Any, far: float) -> Array:
+        def standard(end: Floats, far: float) -> Array:
             # An infinity would turn derivatives into NaN, even in the branch not taken.
             finite = jnp.isfinite(end)
             return jnp.where(finite, (jnp.where(finite, end, 0) - self.loc) / self.scale, far)

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 
 from ..core import checks, special
 from ..core.records import set_fields, static
+from ..core.types import Real
 from .continuous import shape_parameter
 from .law import Marginal, as_shape
 
@@ -57,7 +58,7 @@ class Categorical(Marginal):
 class Poisson(Marginal):
     """Poisson with mean `rate`."""
 
-    rate: Any
+    rate: Real
     shape: Any = static(default=())
     discrete = True
     tilting = ("rate",)

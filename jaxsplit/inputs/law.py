@@ -12,7 +12,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.records import Record, set_fields
-from ..core.types import Tree, real
+from ..core.types import Real, Shape, Tree, real
 from ..engine.arrays import indices
 from ..engine.noise import Stream, members, normals, root
 from ..engine.precision import uneven
@@ -66,7 +66,7 @@ class Law(Record):
         return jax.vmap(self.decode)(self.draw(streams, 0))
 
 
-def coarseness(location: Any, spread: Any) -> Array:
+def coarseness(location: Real, spread: Real) -> Array:
     """The largest gap between floats near `location`, over `spread`. A constant has none."""
     gap = jnp.abs(jnp.asarray(location, real())) * jnp.finfo(real()).eps
     return jnp.max(jnp.where(spread > 0, gap / spread, 0))
@@ -90,7 +90,7 @@ class Constant(Law):
         return jnp.zeros((streams.low.size, 0), real())
 
 
-def as_shape(shape: Any) -> tuple[int, ...]:
+def as_shape(shape: Shape) -> tuple[int, ...]:
     """A user's `shape` argument as a tuple."""
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return tuple(checks.integer("shape", size) for size in sizes)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import checks
+from ..core.types import Floats
 
 _WELL_CONDITIONED = 1e-3
 """From this least eigenvalue of the correlations up, a float32 Cholesky factor is accurate."""
@@ -47,7 +48,7 @@ def _unit(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matrix / divisor / divisor[:, None] + np.diag(scale == 0), scale
 
 
-def semidefinite(name: str, value: Any, side: int, names: Sequence[Hashable] | None) -> Any:
+def semidefinite(name: str, value: Any, side: int, names: Sequence[Hashable] | None) -> Floats:
     """Check a covariance or correlation matrix, and put its rows in the order of `names`."""
     if checks.is_traced(value):
         matrix = checks.numbers(name, value)

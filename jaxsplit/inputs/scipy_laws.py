@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.records import set_fields, static
-from ..core.types import real
+from ..core.types import Function, Real, real
 from ..engine.host import call_host
 from . import continuous as c
 from . import discrete as d
@@ -42,7 +42,7 @@ class Foreign(Marginal):
         lower = self._quantiles()[0]
         return coarseness(0.0 if self.discrete else lower(0.5), lower(0.7) - lower(0.3))
 
-    def _quantiles(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def _quantiles(self) -> tuple[Function, Function]:
         law = self.frozen
         return (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
 
@@ -63,7 +63,7 @@ class Foreign(Marginal):
         return call_host(self.quantiles, shape, z, vmap_method="expand_dims")
 
 
-def _unshifted(law: Law, loc: Any) -> Law:
+def _unshifted(law: Law, loc: Real) -> Law:
     if np.any(loc != 0):
         raise ValueError("The native law has no shift.")
     return law

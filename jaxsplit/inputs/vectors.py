@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from ..core import checks
 from ..core.records import derived, set_fields, static
 from ..core.tracing import real_scalar, trace
-from ..core.types import Tree, real
+from ..core.types import Function, Tree, real
 from ..engine.arrays import size, zeros
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
@@ -99,7 +99,7 @@ class Density(Law):
     What the two functions close over is read when the law is made.
     """
 
-    log_density: Any
+    log_density: Function
     sampler: Any
     gaussian = False
 
@@ -129,7 +129,7 @@ class Density(Law):
         return self.log_density(self.decode(latent))
 
 
-def _floats(sampler: Any, stream: Stream, position: Array) -> Tree:
+def _floats(sampler: Function, stream: Stream, position: Array) -> Tree:
     draw = jax.tree.map(jnp.asarray, with_key(sampler, stream, position))
     if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(draw)):
         raise TypeError(

@@ -1,6 +1,5 @@
 """The built-in Markov kernels."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,7 +12,7 @@ from ..core import checks
 from ..core.records import evolve, set_fields, static
 from ..core.schema import stored
 from ..core.tracing import real_scalar, trace
-from ..core.types import Tree, real
+from ..core.types import Function, Real, Tree, real
 from ..engine.arrays import count, in_memory, indices
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, below, derive, normals, uniform
@@ -35,7 +34,7 @@ class Tuning(NamedTuple):
 class SelfTuning(Kernel):
     """A kernel whose `step` follows the acceptance rate, unless `adapt` is false."""
 
-    step: Any = 0.6
+    step: Real = 0.6
     _: KW_ONLY
     adapt: bool = static(default=True)
     _acceptance: ClassVar[float] = 0.42
@@ -114,7 +113,7 @@ class Gibbs(SelfTuning):
     of `PCN`.
     """
 
-    step: Any = 0.3
+    step: Real = 0.3
 
     def proposal(
         self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
@@ -134,7 +133,7 @@ class RandomWalk(SelfTuning):
     The arguments are those of `PCN`.
     """
 
-    step: Any = 1.0
+    step: Real = 1.0
     _acceptance = 0.33
     _largest = 1e6
     _gaussian_only = False
@@ -181,9 +180,9 @@ class Custom(Kernel):
     True
     """
 
-    propose: Callable[..., Any]
+    propose: Function
     _: KW_ONLY
-    log_ratio: Callable[..., Any] | None = None
+    log_ratio: Function | None = None
     latent = False
 
     def __post_init__(self) -> None:

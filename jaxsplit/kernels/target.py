@@ -9,7 +9,7 @@ from jax import Array
 
 from ..core.records import Record, static
 from ..core.tracing import Traced, real_scalar, trace
-from ..core.types import Tree, real
+from ..core.types import Function, Tree, real
 from ..engine.precision import beside_integers
 from ..engine.selection import successor
 from ..inputs.structure import Joint
@@ -70,7 +70,7 @@ def example(law: Joint) -> Tree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
 
 
-def trace_score(score: Any, x: Tree) -> Traced:
+def trace_score(score: Function, x: Tree) -> Traced:
     remedy = "Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`."
     return trace("score", score, x, call=lambda f, x: real_scalar("score", f(x)), remedy=remedy)
 

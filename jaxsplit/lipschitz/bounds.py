@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning
+from ..core.types import Floats, Function, Real
 from ..files import archive
 from ..problems.kinds import EVENTS, orient
 from ..results import uncertainty
@@ -29,17 +29,17 @@ _MOST_CUBES = 2**24
 class History(NamedTuple):
     """The bounds after each call."""
 
-    lower: Any
-    upper: Any
+    lower: Floats
+    upper: Floats
 
 
 @stored("Cubes", "low high label mass")
 class Cubes(NamedTuple):
     """The leaves of the tree, one a row. `label` is 1 inside, 0 uncertain and -1 outside."""
 
-    low: Any
-    high: Any
-    label: Any
+    low: Floats
+    high: Floats
+    label: Floats
     mass: Any
 
 
@@ -49,17 +49,17 @@ class Bounds(Table, Record):
 
     history: History
     cubes: Cubes
-    points: Any
+    points: Floats
     """Where the score was called, in order, with the inputs flattened to one row each."""
-    scores: Any
-    std_errors: Any
+    scores: Floats
+    std_errors: Floats
     """Of `lower` and `upper`; zero with exact masses."""
-    outside: Any
+    outside: Real
     """The probability outside the box, which `upper` includes."""
     reused: Any
     """How many of the calls came from the checkpoint."""
-    _unseen: Any
-    _unmixed: Any
+    _unseen: Real
+    _unmixed: Real
 
     @property
     def lower(self) -> float:
@@ -157,8 +157,8 @@ def _masses(domain: Domain, kind: str | None, key: Any, n: Any, steps: Any) -> E
 
 
 def lipschitz_bounds(
-    score: Callable[..., Any],
-    inputs: Any,
+    score: Function,
+    inputs: Tree,
     threshold: float,
     *,
     lipschitz: Any,

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.status import SimulationError
 from ..core.tracing import like
-from ..core.types import float64
+from ..core.types import Function, float64
 from ..files import archive, identity
 from ..files.archive import FileError
 from ..kernels.target import trace_score
@@ -80,7 +80,7 @@ class Log:
 class Caller:
     """Scores rows of coordinates, in float64 where the score allows it."""
 
-    def __init__(self, score: Any, domain: Domain, path: Path | None) -> None:
+    def __init__(self, score: Function, domain: Domain, path: Path | None) -> None:
         self.domain, self.box = domain, score if isinstance(score, Blackbox) else None
         self.precision = float(np.finfo(float).eps)
         if self.box is not None:

@@ -62,7 +62,7 @@ def _constant(law: Law) -> np.ndarray | None:
 
 
 class Domain:
-    def __init__(self, inputs: Tree, box: Any) -> None:
+    def __init__(self, inputs: Tree, box: Tree) -> None:
         whole = Joint(as_laws(inputs))
         self.constants = jax.tree.map(_constant, whole.laws, is_leaf=is_law)
         """The inputs' structure, with None in place of each random one."""

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..core.records import Record, evolve, static
 from ..core.tracing import traced_in
-from ..core.types import real
+from ..core.types import Function, Real, Tree, real
 from ..engine.noise import derive, root
 from ..engine.precision import lost_number
 from ..particles.protocol import Space
@@ -52,7 +52,7 @@ class Job(Record):
         return self.method.finish(self.space, state)
 
 
-def over_replicas(function: Any, replicas: int) -> Any:
+def over_replicas(function: Function, replicas: int) -> Any:
     """Stack `function(replica)`. Replicas take turns: under `vmap` each would wait for the last."""
     if replicas == 1:
         return jax.tree.map(lambda x: x[None], function(jnp.uint32(0)))
@@ -63,7 +63,7 @@ def run_replicas(job: Job, key_data: Array, replicas: int) -> Run:
     return over_replicas(lambda i: job.finish(job.advance(job.init(key_data, i))), replicas)
 
 
-def make_job(problem: Problem, method: Method, log_p_stop: Any = -np.inf) -> Job:
+def make_job(problem: Problem, method: Method, log_p_stop: Real = -np.inf) -> Job:
     """Trace the problem, and bind the method to it."""
     space = method.make_space(problem)
     numbers = {"threshold": problem.threshold, **space.problem.numbers(problem)}
@@ -87,5 +87,5 @@ def make_job(problem: Problem, method: Method, log_p_stop: Any = -np.inf) -> Job
         return jax.tree.map(_strong, job)
 
 
-def _strong(leaf: Any) -> Any:
+def _strong(leaf: Tree) -> Any:
     return real().type(leaf) if isinstance(leaf, float) else leaf

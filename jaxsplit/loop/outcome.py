@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from jax import Array
+
 from ..core.schema import stored
+from ..core.types import Floats, Real, Tree
 from ..problems.kinds import orient
 
 
@@ -11,9 +14,9 @@ class Curve(NamedTuple):
     """Knots of the tail curve, a row for each stage. Unused rows hold +inf levels."""
 
     level: Any
-    log_at: Any
+    log_at: Array
     """log P[level >= knot]."""
-    log_above: Any
+    log_above: Array
     """log P[level > knot]."""
     variance: Any
 
@@ -28,34 +31,34 @@ class Curve(NamedTuple):
 class Run(NamedTuple):
     log_p: Any
     status: Any
-    variance: Any
+    variance: Real
     """Of `log_p`."""
     ideal: Any
     """The variance that independent particles would give."""
     families: Any
     """The effective number of first-generation ancestors of the survivors."""
-    log_reached: Any
+    log_reached: Array
     """The log probability of the last level that some particle passed."""
     trials: Any
     """The number of particles if they were all independent, as in a run of one stage; else 0."""
     cost: Any
     """In two 32-bit words, the high one first."""
-    lane_steps: Any
-    goal: Any
-    stages: Any
-    levels: Any
-    acceptance: Any
+    lane_steps: Array
+    goal: Array
+    stages: Real
+    levels: Array
+    acceptance: Array
     curve: Curve
-    hits: Any
+    hits: Floats
     """How many rows of `samples` are distinct particles. The others repeat them."""
-    samples: Any
-    durations: Any
-    ancestors: Any
-    faulty_state: Any
-    walks: Any = None
+    samples: Tree
+    durations: Tree
+    ancestors: Array
+    faulty_state: Tree
+    walks: Tree = None
     """The last-particle algorithm's own figures."""
-    rounding: Any = 0.0
-    coarse_draw: Any = False
+    rounding: Real = 0.0
+    coarse_draw: Real = False
     """These two are the fields of `precision.Rounding`."""
     fault_site: Any = None
     """Where on which path `culprit` lay."""

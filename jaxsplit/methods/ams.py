@@ -1,16 +1,18 @@
 """Adaptive multilevel splitting."""
 
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.records import set_fields, static
+from ..core.types import Function
 from ..engine.arrays import count
 from ..engine.noise import Stream
 from ..engine.resampling import resample, resampling_coalescence
 from ..engine.selection import kth_smallest, positions, successor
+from ..kernels.kernel import Kernel
+from ..kernels.rejection import Rejection
 from ..loop.method import Method, check_keep
 from ..loop.stages import (
     add_neutral_coalescence,
@@ -51,8 +53,8 @@ class AMS(Method):
 
     keep: float = static(default=0.75)
     _: KW_ONLY
-    guide: Any = None
-    kernel: Any = None
+    guide: Function | None = None
+    kernel: Kernel | Rejection | None = None
     max_levels: int | None = static(default=None)
     lanes: int | None = static(default=None)
 

@@ -11,16 +11,18 @@ from jax import Array
 from ..core import checks
 from ..core.records import evolve, set_fields, static
 from ..core.status import Status
-from ..core.types import real
+from ..core.types import Floats, Function, real
 from ..engine.arrays import count, indices, take
 from ..engine.noise import Stream, derive, uniform
 from ..engine.resampling import repeat
+from ..kernels.kernel import Kernel
+from ..kernels.rejection import Rejection
 from ..loop.history import stop
 from ..loop.method import Method
 from ..loop.stages import initialise, knot_count, mutate, resample_all, select
 from ..loop.state import State
 from ..particles.protocol import Offspring, Space, first_generation
-from ..problems.kinds import orient
+from ..problems.kinds import Problem, orient
 
 _KEEP = 0.005
 """The tail curve has knots down to this share of a stage."""
@@ -29,7 +31,7 @@ _KEEP = 0.005
 class FixedLevels(Method):
     """A method that runs each generation up to the next of the given levels."""
 
-    levels: Any
+    levels: Floats
     finds_quantiles = False
 
     def __post_init__(self) -> None:
@@ -39,7 +41,7 @@ class FixedLevels(Method):
             raise ValueError(f"`levels` must be a list of numbers, not {self.levels!r}.")
         set_fields(self, levels=levels)
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Problem) -> None:
         if self.guide is None:
             checks.ladder(self.levels, orient(problem.event), problem.threshold)
         else:
@@ -85,8 +87,8 @@ class FixedEffort(FixedLevels):
     """
 
     _: KW_ONLY
-    guide: Any = None
-    kernel: Any = None
+    guide: Function | None = None
+    kernel: Kernel | Rejection | None = None
     lanes: int | None = static(default=None)
 
     def step(self, space: Space, state: State) -> State:
@@ -119,7 +121,7 @@ class Branching(FixedLevels):
 
     splits: Any
     _: KW_ONLY
-    guide: Any = None
+    guide: Function | None = None
     kernel: Any = None
     capacity: int | None = static(default=None)
     lanes: int | None = static(default=None)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..core import checks
 from ..core.records import set_fields, static
 from ..core.status import Status
-from ..core.types import real
+from ..core.types import Function, real
 from ..engine.arrays import count
 from ..engine.noise import Stream
 from ..loop import rounds_of_walks
@@ -56,7 +56,7 @@ class LastParticle(Method):
 
     _: KW_ONLY
     estimator: str = static(default="non_strict")
-    guide: Any = None
+    guide: Function | None = None
     kernel: Any = None
     batch: int | None = static(default=None)
     pool: int = static(default=2)

@@ -11,10 +11,13 @@ from ..engine.arrays import count
 from ..engine.noise import Stream
 from ..engine.resampling import resample, resampling_coalescence
 from ..engine.selection import kth_smallest, successor
+from ..kernels.kernel import Kernel
+from ..kernels.rejection import Rejection
 from ..loop.history import add_report
 from ..loop.method import Method, check_keep
 from ..loop.stages import add_neutral_coalescence, initialise, knot_count, level_capacity, select
 from ..loop.state import State
+from ..particles.protocol import Space
 from ..problems.kinds import Exceedance
 
 _PLENTY = 50
@@ -43,7 +46,7 @@ class SubsetSimulation(Method):
 
     keep: float = static(default=0.1)
     _: KW_ONLY
-    kernel: Any = None
+    kernel: Kernel | Rejection | None = None
     max_levels: int | None = static(default=None)
 
     problems = (Exceedance,)
@@ -56,7 +59,7 @@ class SubsetSimulation(Method):
         stages = level_capacity(self.max_levels, round(self.keep * self.n) / self.n)
         return initialise(space, stream, self.n, stages, knot_count(self.keep), log_p_stop)
 
-    def step(self, space: Any, state: State) -> State:
+    def step(self, space: Space, state: State) -> State:
         levels, chains = state.particles.level, round(self.keep * self.n)
         level = kth_smallest(levels, self.n - chains)
         # Where few inputs clear a plateau, first gather them all on it.

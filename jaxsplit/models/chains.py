@@ -10,20 +10,21 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..core import checks
+from ..core.types import Real
 from ..problems.kinds import FirstPassage
 from ..problems.markov_chain import MarkovChain
 from .model import Model
 
 
-def _serve(up: Any, key: Array, length: Array) -> Array:
+def _serve(up: Real, key: Array, length: Array) -> Array:
     return length + jnp.where(jax.random.uniform(key) < up, 1, -1)
 
 
-def _serve_log_prob(up: Any, length: Array, after: Array) -> Array:
+def _serve_log_prob(up: Real, length: Array, after: Array) -> Array:
     return jnp.log(jnp.where(after > length, up, 1 - up))
 
 
-def queue_overflow(capacity: int = 30, *, arrival: Any = 1.0, service: Any = 2.0) -> Model:
+def queue_overflow(capacity: int = 30, *, arrival: Real = 1.0, service: Real = 2.0) -> Model:
     """A single queue, from one customer, fills before it empties: the gambler's ruin."""
     capacity = checks.integer("capacity", capacity, 2)
     arrival, service = (

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..core import checks
+from ..core.types import Real, Tree
 from ..problems.diffusion import Diffusion
 from ..problems.kinds import FirstPassage
 from .model import Model
@@ -53,11 +54,11 @@ def _euler_hitting(drift: float, noise: float, start: float, top: float, dt: flo
 
 
 def drifted_brownian(
-    threshold: Any = 12.0,
+    threshold: Real = 12.0,
     *,
     drift: Any = -1.0,
-    noise: Any = 1.0,
-    start: Any = 1.0,
+    noise: Tree = 1.0,
+    start: Real = 1.0,
     dt: float = 0.01,
     monitor: str = "steps",
 ) -> Model:
@@ -78,13 +79,13 @@ def drifted_brownian(
     return Model(problem, share * math.exp(rate * (start - top)) if drift < 0 else share)
 
 
-def double_well_potential(u: Array, a: Any = 0.6, b: Any = 0.3) -> Array:
+def double_well_potential(u: Array, a: Real = 0.6, b: Real = 0.3) -> Array:
     """The potential of `double_well`, at the point `u`."""
     first, second = u[0] ** 2, u[1] ** 2
     return -(first / 2 - first**2 / 4) - b * (second / 2 - second**2 / 4) + a / 2 * first * second
 
 
-def _downhill(a: Any, b: Any, t: Array, u: Array) -> Array:
+def _downhill(a: Real, b: Real, t: Array, u: Array) -> Array:
     return -jax.grad(double_well_potential)(u, a, b)
 
 

@@ -5,12 +5,12 @@ They come from the otbenchmark set; the probabilities are recomputed by quadratu
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..core import checks
+from ..core.types import Tree
 from ..inputs import LogNormal, Normal, TruncatedNormal
 from ..problems.kinds import Exceedance
 from .model import Model
@@ -18,7 +18,7 @@ from .model import Model
 _PLANE = Normal(shape=2)
 
 
-def _failure(g: Callable[[Array], Array], inputs: Any, p: float) -> Model:
+def _failure(g: Callable[[Array], Array], inputs: Tree, p: float) -> Model:
     return Model(Exceedance(g, inputs, 0.0, event="<"), p)
 
 

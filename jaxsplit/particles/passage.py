@@ -11,7 +11,7 @@ from jax import Array
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
 from ..core.tracing import Traced, real_scalar, trace, with_derivative_rules
-from ..core.types import Tree, real
+from ..core.types import Function, Real, Tree, real
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, uniform
 from ..engine.precision import beside_integers
@@ -49,8 +49,8 @@ class Passage(Record):
     score: Traced
     stop: Traced | None
     guide: Traced | None
-    threshold: Any
-    floor: Any
+    threshold: Real
+    floor: Real
     horizon: Any
     last_step: Any
     continuous: bool = static()
@@ -160,14 +160,14 @@ def _draw_start(start: Any, stream: Stream, position: Array) -> Tree:
     return _state(with_key(start, stream, position) if callable(start) else start)
 
 
-def _stops(stop: Any, state: Tree) -> Array:
+def _stops(stop: Function, state: Tree) -> Array:
     answer = real_scalar("stop", stop(state))
     if answer.dtype != bool:
         raise TypeError(f"`stop` must return a boolean, such as `x < 0`, not {answer.dtype}.")
     return answer
 
 
-def trace_passage(problem: FirstPassage, guide: Any) -> Passage:
+def trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
     """Trace every function of a problem, so that a mistake shows before anything compiles."""
     try:
         return _trace_passage(problem, guide)
@@ -183,7 +183,7 @@ def trace_passage(problem: FirstPassage, guide: Any) -> Passage:
         raise
 
 
-def _trace_passage(problem: FirstPassage, guide: Any) -> Passage:
+def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
     start = trace("start", problem.start, *KEY_ARGUMENTS, call=_draw_start)
     dynamics, state = problem.process.trace(start.output)
     if [x.dtype for x in jax.tree.leaves(start.output)] != [

@@ -1,7 +1,6 @@
 """From a problem and a method's options to a space of particles."""
 
-from typing import Any
-
+from ..core.types import Function
 from ..kernels import PCN, Gibbs, RandomWalk, Rejection
 from ..kernels.kernel import Kernel
 from ..kernels.target import Target, trace_target
@@ -19,7 +18,9 @@ def _default_kernel(target: Target) -> Kernel:
     return Gibbs() if target.law.discrete and target.law.size > 1 else PCN()
 
 
-def make_space(problem: Problem, guide: Any, kernel: Any, lanes: int | None) -> Space:
+def make_space(
+    problem: Problem, guide: Function | None, kernel: Kernel | Rejection | None, lanes: int | None
+) -> Space:
     """Trace the problem. An option that does not apply to its kind is refused."""
     if isinstance(kernel, Rejection):
         return Rejecting(make_space(problem, guide, None, lanes), kernel.max_tries)

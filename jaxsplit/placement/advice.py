@@ -1,19 +1,20 @@
 """Whether a threshold earns its cost, and where a new one would (section 5)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..core import checks
+from ..core.types import Floats, Real
 from .stages import Stages
 
 
 class Advice(NamedTuple):
     """For each intermediate threshold, the effect of deleting it alone, at equal cost."""
 
-    keep: Any
-    variance_ratio: Any
+    keep: Floats
+    variance_ratio: Floats
     """The variance without it, over the variance with it."""
 
 
@@ -32,13 +33,13 @@ def advise(stages: Stages, splits: Array, merged_cost: Array) -> Advice:
 
 
 class NewThreshold(NamedTuple):
-    useful: Any
-    reach: Any
+    useful: Floats
+    reach: Floats
     """The chance of reaching it from the threshold below; NaN if it is not useful."""
-    split: Any
+    split: Floats
 
 
-def new_threshold(beta: Any) -> NewThreshold:
+def new_threshold(beta: Real) -> NewThreshold:
     """The best new threshold in a stage that is passed with probability `beta` (Proposition 5.2).
 
     It assumes ideal shapes and unit cost. One is useful only if `beta` is below 1/9.

@@ -8,7 +8,6 @@ but it weighs a state where h is 1e-9 as much as one where it is 0.5.
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from ..core.formatting import Table
 from ..core.records import Record, evolve, static
 from ..core.status import ReliabilityWarning, Status
 from ..core.tracing import Traced, like, real_scalar, trace
-from ..core.types import Tree, real
+from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.arrays import indices, take
 from ..problems.kinds import FirstPassage
 from ..results.result import Result
@@ -41,8 +40,8 @@ _ROWS = 2**16
 class Network(Record):
     """Two hidden layers beside a linear map, on the standardised state, score and time."""
 
-    score: Callable[..., Any]
-    centre: Any
+    score: Function
+    centre: Real
     scale: Any
     timed: bool = static()
 
@@ -59,7 +58,7 @@ class Network(Record):
         parts = (x, self.score(x), t if self.timed else ())
         return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, real()), parts))[0]
 
-    def __call__(self, params: Any, t: Any, x: Tree) -> Array:
+    def __call__(self, params: Tree, t: Any, x: Tree) -> Array:
         hidden = inputs = (self.features(t, x) - self.centre) / self.scale
         for weights, biases in params["layers"]:
             hidden = hidden @ weights + biases
@@ -70,8 +69,8 @@ class Network(Record):
 class Guide(Table, Record):
     """A learned `guide(t, x)`: an estimate of the log probability of the event from `x`."""
 
-    family: Callable[..., Any]
-    params: Any
+    family: Function
+    params: Tree
     """The fitted parameters of the family."""
     line: Any
     """The slope and offset that turn the family's value into a log probability."""
@@ -92,14 +91,14 @@ class _Pairs(NamedTuple):
 
     before: Tree
     after: Tree
-    alive: Any
-    hit: Any
-    log_mean: Any
+    alive: Floats
+    hit: Floats
+    log_mean: Floats
     """The mean committor of the particle's generation, by the run's own estimate."""
 
 
 class _Trial(NamedTuple):
-    guide: Any
+    guide: Guide | None
     pairs: _Pairs
     result: Result
 
@@ -108,7 +107,7 @@ def _collect(run: StepwiseRun, generator: np.random.Generator) -> _Pairs:
     space: Any = run.job.space
     rounds, goal, last = [], np.asarray(space.goal), None
 
-    def place(point: Any) -> Tree:
+    def place(point: Tree) -> Tree:
         return space.passage.dynamics.time(point.step, point.state), point.state
 
     for before, after in run:
@@ -157,7 +156,7 @@ def _train(
     # Without a floor, a value and its target can chase each other down for ever.
     floor = pairs.log_mean.min() - 7
 
-    def loss(weights: Any, batch: _Pairs, warming: Array) -> Array:
+    def loss(weights: Array, batch: _Pairs, warming: Array) -> Array:
         value = values(weights, *batch.before)
         onward = jnp.where(batch.hit, 0, jnp.minimum(values(weights, *batch.after), 0))
         target = jnp.maximum(jnp.where(batch.alive, onward, floor), floor)
@@ -166,7 +165,7 @@ def _train(
         )
         return jnp.mean(lax.stop_gradient(error) * value)
 
-    def step(carry: Any, index: Array) -> Any:
+    def step(carry: Tree, index: Array) -> Any:
         weights, state = carry
         rows = jax.random.randint(jax.random.fold_in(key, index), (_BATCH,), 0, pairs.hit.size)
         slope = jax.grad(loss)(weights, take(pairs, rows), index < warm)
@@ -193,7 +192,7 @@ def _network(problem: FirstPassage, pairs: _Pairs, timed: bool, generator: Any) 
     return evolve(network, centre=features.mean(0), scale=np.where(spread > 0, spread, 1)), params
 
 
-def _start(family: Any, params: Any, pairs: _Pairs) -> Guide:
+def _start(family: Function, params: Tree, pairs: _Pairs) -> Guide:
     """The family, scaled and shifted to fit the generations' means."""
     params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), real()), params)
     guide = Guide(family, params, jnp.array([1.0, 0.0], real()), 0)
@@ -207,8 +206,8 @@ def _start(family: Any, params: Any, pairs: _Pairs) -> Guide:
 def learn_guide(
     key: jax.Array,
     problem: FirstPassage,
-    family: Callable[..., Any] | None = None,
-    params: Any = None,
+    family: Function | None = None,
+    params: Tree = None,
     *,
     n: int = 2000,
     rounds: int = 4,
@@ -295,8 +294,9 @@ def _best(trials: list[_Trial]) -> Guide:
             ReliabilityWarning,
             stacklevel=3,
         )
+    assert best.guide is not None
     return evolve(best.guide, cost=sum(t.result.cost for t in trials))
 
 
-def _value(family: Any, weights: Any, t: Array, x: Tree) -> Array:
+def _value(family: Function, weights: Any, t: Array, x: Tree) -> Array:
     return Guide(family, weights[0], weights[1], 0)(t, x)

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..core import checks
 from ..core.records import Record, evolve, set_fields
+from ..core.types import Floats, Real
 from .advice import Advice, advise
 from .stages import Stages, as_splits
 
@@ -31,7 +33,7 @@ def _one(g: Array) -> Array:
     return jnp.ones_like(g)
 
 
-def _mean(mu: Array, values: Any) -> Array:
+def _mean(mu: Array, values: Floats) -> Array:
     return jnp.sum(mu * values)
 
 
@@ -127,7 +129,7 @@ class Operators(Record):
         cost = list(map(_mean, mu, map(unit_cost, self.g)))
         return Stages(self._log_reach, jnp.array(shape), jnp.array(cost))
 
-    def _splits(self, splits: Any) -> Array:
+    def _splits(self, splits: ArrayLike) -> Array:
         return as_splits(splits, len(self.transitions) - 1)
 
     def rel_variance(self, n: Any, splits: Any) -> Variance:
@@ -137,7 +139,7 @@ class Operators(Record):
         shape = jnp.sum((splits - 1) * stages.shape[1:-1] / particles[1:])
         return Variance(shape, jnp.sum(jnp.expm1(-jnp.diff(stages.log_reach)) / particles))
 
-    def stage_variances(self, n: Any, splits: Any) -> Array:
+    def stage_variances(self, n: Real, splits: ArrayLike) -> Array:
         """The terms of equation 12, over p**2: what each stage adds to the variance."""
         stages, f = self.stages_at(), self._relative_f
         passing = jnp.exp(jnp.diff(stages.log_reach))
@@ -151,7 +153,7 @@ class Operators(Record):
         """The mean cost (equation 13); by default the number of particles."""
         return self.stages_at(unit_cost).total_cost(n, self._splits(splits))
 
-    def advise(self, splits: Any, unit_cost: UnitCost = _one) -> Advice:
+    def advise(self, splits: ArrayLike, unit_cost: UnitCost = _one) -> Advice:
         """Whether to keep each threshold, at equal cost (section 5)."""
         merged = [
             _mean(mu, unit_cost(jnp.sum(matrix * g, 1)))
@@ -159,7 +161,7 @@ class Operators(Record):
         ]
         return advise(self.stages_at(unit_cost), self._splits(splits), jnp.array(merged))
 
-    def perturb(self, k: int, splits: Any, unit_cost: UnitCost = _one) -> "Operators":
+    def perturb(self, k: int, splits: ArrayLike, unit_cost: UnitCost = _one) -> "Operators":
         """Reshape threshold `k` so that g_k is constant, at equal cost (section 6).
 
         Subset j becomes K g_k(j) times as likely to be reached, and K keeps the cost. The paper

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..core import checks
 from ..core.records import evolve
-from ..core.types import real
+from ..core.types import Floats, Real, Tree, real
 from ..engine.arrays import indices
 from ..methods.fixed_levels import Branching
 from ..run.arguments import refuse_tracers
@@ -23,11 +23,11 @@ _MOST_ROOTS = 10**7
 class Trace(NamedTuple):
     """The search behind `optimize`. The first three have a row for each step."""
 
-    levels: Any
+    levels: np.ndarray
     splits: Any
-    rel_variance: Any
+    rel_variance: Floats
     """At the budget."""
-    counts: Any
+    counts: Real
     """The numbers of levels that were tried, and in `best` the variance that each came to."""
     best: Any
 
@@ -47,7 +47,7 @@ def _levels(profile: Profile, design: _Design, count: Array) -> Array:
 
 
 def _evaluate(
-    profile: Profile, levels: Array, growth: Array, count: Array, unit_cost: bool, rounding: Any
+    profile: Profile, levels: Array, growth: Array, count: Array, unit_cost: bool, rounding: Floats
 ) -> tuple[Array, Array]:
     """log(variance x cost), and the splits. Levels past `count` lie at the event, and are idle."""
     stages, used = profile.stages_at(levels, unit_cost), indices(levels.size + 2) <= count
@@ -78,7 +78,7 @@ def _descend(
             value, splits = _evaluate(profile, levels, design.growth, count, unit_cost, rounding)
             return value, (levels, splits)
 
-        def step(carry: Any, index: Array) -> Any:
+        def step(carry: Tree, index: Array) -> Any:
             design, state = carry
             # Two kinds of local minimum are kept away at first: a tiny generation on an idle
             # level, by making the generations equal; and each integer split, by not rounding.
@@ -192,7 +192,7 @@ def optimize(  # type: ignore[misc]
     return (method, search) if trace else method
 
 
-def _distinct(profile: Profile, levels: np.ndarray, splits: np.ndarray) -> tuple[Any, Any]:
+def _distinct(profile: Profile, levels: np.ndarray, splits: np.ndarray) -> tuple[Floats, Floats]:
     """Merge levels that have run together, and drop those that have run into the event."""
     heights, place = np.unique(profile.sign * levels, return_inverse=True)
     merged = np.exp(np.bincount(place, np.log(splits)))

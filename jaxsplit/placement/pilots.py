@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,10 @@ import numpy as np
 from ..core import checks
 from ..core.status import ReliabilityWarning, SimulationError, Status
 from ..core.tracing import like, real_scalar, trace
-from ..core.types import Tree, real
+from ..core.types import Floats, Function, Tree, real
 from ..engine.selection import successor
+from ..kernels.kernel import Kernel
+from ..kernels.rejection import Rejection
 from ..loop.job import Job, make_job
 from ..loop.method import Method
 from ..loop.stages import resample_all
@@ -118,7 +120,9 @@ def _shape_term(history: list[_Generation], hits: np.ndarray) -> np.ndarray:
     return best
 
 
-def _smooth(x: np.ndarray, y: np.ndarray, weights: Any, width: float, at: np.ndarray) -> np.ndarray:
+def _smooth(
+    x: np.ndarray, y: np.ndarray, weights: Floats, width: float, at: np.ndarray
+) -> np.ndarray:
     """A local linear fit under a Gaussian window."""
     gaps = (x - at[:, None]) / width
     window = np.exp(-(gaps**2 - (gaps**2).min(1, keepdims=True)) / 2) * weights
@@ -127,7 +131,9 @@ def _smooth(x: np.ndarray, y: np.ndarray, weights: Any, width: float, at: np.nda
     return (s2 * t0 - s1 * t1) / (s0 * s2 - s1**2)
 
 
-def _fit(history: list[_Generation], hits: np.ndarray, log_p: float, job: Job) -> tuple[Any, Any]:
+def _fit(
+    history: list[_Generation], hits: np.ndarray, log_p: float, job: Job
+) -> tuple[Floats, Floats]:
     from scipy.interpolate import PchipInterpolator
 
     levels, log_reach, costs = np.array([(g.level, g.log_reach, g.cost) for g in history]).T
@@ -149,7 +155,12 @@ def _fit(history: list[_Generation], hits: np.ndarray, log_p: float, job: Job) -
 
 
 def pilot(
-    key: jax.Array, problem: Problem, n: int = 20_000, *, guide: Any = None, kernel: Any = None
+    key: jax.Array,
+    problem: Problem,
+    n: int = 20_000,
+    *,
+    guide: Function | None = None,
+    kernel: Any = None,
 ) -> Profile:
     """Measure a `Profile` of the problem, by one adaptive run of `n` particles.
 
@@ -219,7 +230,12 @@ def _crossings(
 
 
 def hitting_states(
-    key: jax.Array, problem: Problem, levels: Any, n: int = 10_000, *, guide: Any = None
+    key: jax.Array,
+    problem: Problem,
+    levels: Floats,
+    n: int = 10_000,
+    *,
+    guide: Function | None = None,
 ) -> list[Tree]:
     """For each level, the states at which paths first reached it, from `n` tries at each."""
     crossings = _crossings("hitting_states", key, problem, FixedEffort(n, levels, guide=guide))
@@ -229,12 +245,12 @@ def hitting_states(
 def pilot_operators(
     key: jax.Array,
     problem: Problem,
-    levels: Any,
-    partition: Callable[[Any], Any],
+    levels: Floats,
+    partition: Function,
     n: int = 10_000,
     *,
-    guide: Any = None,
-    kernel: Any = None,
+    guide: Function | None = None,
+    kernel: Kernel | Rejection | None = None,
 ) -> Operators:
     """Estimate the operators P_k between `levels`, from `n` particles at each.
 

@@ -5,11 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..core import checks
 from ..core.formatting import Table, scientific
 from ..core.records import Record, static
 from ..core.schema import stored
+from ..core.types import Function, Real
 from .advice import Advice, advise
 from .stages import Stages, as_splits
 
@@ -34,13 +36,13 @@ class Profile(Table, Record):
     _root_cost: Any
     lattice: Any
     goal: Any
-    guide: Any
+    guide: Function | None
     kernel: Any
     pilot_cost: int = static()
     sign: int = static()
     _paths: bool = static()
 
-    def _curves(self, levels: Any) -> tuple[Array, Array, Array]:
+    def _curves(self, levels: np.ndarray) -> tuple[Array, Array, Array]:
         """log gamma, the shape term, and the cost of a particle that is never stopped."""
         knots = jnp.asarray(self._knots)
         x = self.sign * jnp.asarray(checks.numbers("levels", levels), knots.dtype)
@@ -51,11 +53,11 @@ class Profile(Table, Record):
         failing = jnp.maximum(-jnp.expm1(self.log_p - log_reach), 0)
         return log_reach, shape * failing, jnp.exp(log_cost) * (failing if self._paths else 1)
 
-    def log_reach(self, levels: Any) -> Array:
+    def log_reach(self, levels: np.ndarray) -> Array:
         """The log probability of reaching each level."""
         return self._curves(levels)[0]
 
-    def shape(self, levels: Any) -> Array:
+    def shape(self, levels: np.ndarray) -> Array:
         """Var(f) / E(f)**2 at each level, where f is a particle's chance of the event."""
         return self._curves(levels)[1]
 
@@ -64,7 +66,7 @@ class Profile(Table, Record):
         heights = self.log_reach(self.sign * self._knots)
         return self.sign * jnp.interp(-jnp.asarray(log_reach), -heights, self._knots)
 
-    def stages_at(self, levels: Any, unit_cost: bool, span: int = 1) -> Stages:
+    def stages_at(self, levels: Real, unit_cost: bool, span: int = 1) -> Stages:
         if np.ndim(levels := checks.numbers("levels", levels)) != 1:
             raise ValueError(f"`levels` must be a list of numbers, not {levels!r}.")
         if not checks.is_traced((levels, self.goal)):
@@ -80,7 +82,7 @@ class Profile(Table, Record):
             cost = jnp.maximum(cost, 1e-3 * whole[:-span])
         return Stages(log_reach, shape, jnp.ones_like(cost) if unit_cost else cost)
 
-    def rel_variance(self, n: Any, levels: Any, splits: Any, *, rounding: bool = True) -> Array:
+    def rel_variance(self, n: Any, levels: Array, splits: Any, *, rounding: bool = True) -> Array:
         """The relative variance of `Branching(n, levels, splits)`: equation 11, plus with
         `rounding` the variance of drawing non-integer splits, which has a kink at each integer."""
         stages = self.stages_at(levels, False)
@@ -91,7 +93,7 @@ class Profile(Table, Record):
         stages = self.stages_at(levels, unit_cost)
         return stages.total_cost(n, as_splits(splits, stages.cost.size - 1))
 
-    def advise(self, levels: Any, splits: Any, *, unit_cost: bool = False) -> Advice:
+    def advise(self, levels: np.ndarray, splits: ArrayLike, *, unit_cost: bool = False) -> Advice:
         """Whether to keep each level, at equal cost (section 5)."""
         stages, merged = (self.stages_at(levels, unit_cost, span) for span in (1, 2))
         return advise(stages, as_splits(splits, merged.cost.size), merged.cost)

@@ -1,6 +1,5 @@
 """Circular thresholds in the plane, deformed until they are hit evenly (section 6, Appendix C)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jax.scipy.ndimage import map_coordinates
 
 from ..core import checks
 from ..core.records import Record
-from ..core.types import real
+from ..core.types import Floats, Function, Real, real
 from ..problems.kinds import FirstPassage
 from .pilots import hitting_states
 
@@ -25,10 +24,10 @@ _ANGLES = np.arange(_GRID) * 2 * np.pi / _GRID
 class CircularDensity(Record):
     """A density of angles. Call it on angles in radians."""
 
-    values: Any
-    concentration: Any
+    values: Floats
+    concentration: Real
 
-    def __call__(self, angles: Any) -> Any:
+    def __call__(self, angles: Floats) -> Real:
         return np.interp(angles, _ANGLES, self.values, period=2 * np.pi)
 
     @property
@@ -37,7 +36,7 @@ class CircularDensity(Record):
         return float(np.abs(2 * np.pi * self.values - 1).mean() / 2)
 
 
-def von_mises(angles: Any, concentration: float | None = None) -> CircularDensity:
+def von_mises(angles: Floats, concentration: float | None = None) -> CircularDensity:
     """The kernel estimate of a density of angles, under a von Mises kernel.
 
     By default the concentration minimises the cross-validated squared error, up to 200.
@@ -61,10 +60,10 @@ def von_mises(angles: Any, concentration: float | None = None) -> CircularDensit
 class ConformalMap(Record):
     """A conformal map of the disc of `radius`. Call it on complex points of that disc."""
 
-    coefficients: Any
+    coefficients: Floats
     radius: Any
 
-    def __call__(self, z: Any) -> Any:
+    def __call__(self, z: Any) -> Floats:
         return np.polynomial.polynomial.polyval(np.asarray(z) / self.radius, self.coefficients)
 
     @property
@@ -81,14 +80,14 @@ class ConformalMap(Record):
         points = np.column_stack([np.interp(shares * lengths[-1], lengths, x) for x in closed.T])
         return points, 2 * np.pi * shares
 
-    def _nearest(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _nearest(self, points: Floats) -> tuple[np.ndarray, np.ndarray]:
         from scipy.spatial import KDTree
 
         outline, angles = self._outline()
         distances, rows = KDTree(outline, leafsize=64).query(points)
         return distances, angles[rows]
 
-    def arc(self, points: Any) -> np.ndarray:
+    def arc(self, points: Floats) -> np.ndarray:
         """How far along the boundary each point lies, as an angle: uniform if it is hit evenly."""
         return self._nearest(points)[1]
 
@@ -105,7 +104,7 @@ class ConformalMap(Record):
         return np.where(winding == 0, 1, -1) * self._nearest(nodes)[0]
 
 
-def conformal_map(density: Callable[[Any], Any], radius: float) -> ConformalMap:
+def conformal_map(density: Function, radius: float) -> ConformalMap:
     """The map that carries `density` on a circle to the uniform law on a curve of equal length.
 
     |phi'| on the circle is 2 pi times the density. The Schwarz integral for log phi', and the
@@ -135,13 +134,13 @@ def _starlike_map(density: CircularDensity, radius: float) -> ConformalMap:
 class Deformation(Record):
     """A guide whose level sets at `levels` are deformed circles. `deform` makes one."""
 
-    levels: Any
-    centre: Any
+    levels: Floats
+    centre: Floats
     densities: list[CircularDensity]
     """The hitting density on each circle, before it was deformed."""
     _boundaries: list[Any]
-    _table: Any
-    _extent: Any
+    _table: Floats
+    _extent: Real
 
     @property
     def maps(self) -> list[ConformalMap]:
@@ -149,7 +148,7 @@ class Deformation(Record):
         pairs = zip(self._boundaries, self.levels, strict=True)
         return [ConformalMap(np.asarray(c[0]) + 1j * np.asarray(c[1]), r) for c, r in pairs]
 
-    def __call__(self, t: Any, x: Any) -> Array:
+    def __call__(self, t: Array, x: Any) -> Array:
         point = ravel_pytree(x)[0] - self.centre
         within = jnp.clip(point, -self._extent, self._extent)
         place = (within / self._extent + 1) * (_CELLS - 1) / 2
@@ -176,7 +175,7 @@ def _tabulate(maps: list[ConformalMap]) -> tuple[np.ndarray, float]:
 def deform(
     key: jax.Array,
     problem: FirstPassage,
-    levels: Any,
+    levels: Floats,
     n: int = 10_000,
     *,
     centre: Any = (0.0, 0.0),

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..core import checks
-from ..core.types import real
+from ..core.types import Real, real
 
 
-def as_splits(splits: Any, levels: int) -> Array:
+def as_splits(splits: ArrayLike, levels: int) -> Array:
     """Check the splits, and give each of `levels` levels its own."""
     return jnp.asarray(checks.splits(splits, levels), real())
 
@@ -28,7 +29,7 @@ class Stages(NamedTuple):
     cost: Array
     """Of one particle, from threshold k until it dies or reaches the next: M + 1 figures."""
 
-    def particles(self, n: Any, splits: Array) -> Array:
+    def particles(self, n: Real, splits: Array) -> Array:
         """How many are expected to start from each threshold."""
         n = checks.scalar("n", n, checks.positives)
         growth = jnp.log(splits) + jnp.diff(self.log_reach[:-1])
@@ -46,5 +47,5 @@ class Stages(NamedTuple):
         chance = jnp.where(part > 0, part * (1 - part), 0) / splits * (1 + self.shape[1:-1])
         return jnp.sum(self.spread / particles) + rounding * jnp.sum(chance / particles[1:])
 
-    def total_cost(self, n: Any, splits: Array) -> Array:
+    def total_cost(self, n: Real, splits: Array) -> Array:
         return jnp.sum(self.particles(n, splits) * self.cost)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..core import checks
-from ..core.types import Tree, real
+from ..core.types import Function, Tree, real
 from ..engine.host import call_host
 
 WITNESSES = 16
@@ -33,7 +33,7 @@ class Blackbox:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Function,
         vectorized: bool,
         executor: concurrent.futures.Executor | None,
     ) -> None:
@@ -209,12 +209,12 @@ def _blurred(scores: np.ndarray) -> bool:
     return bool(merged >= max(4, distinct.size / 100))
 
 
-def _widen(leaf: Any) -> np.ndarray:
+def _widen(leaf: Tree) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(np.float64) if array.dtype.kind == "f" else array
 
 
-def _answer(call: Callable[..., Any], point: Callable[..., Tree], rows: int | None = None) -> Any:
+def _answer(call: Function, point: Callable[..., Tree], rows: int | None = None) -> Any:
     try:
         returned = call()
         if returned is None:
@@ -233,7 +233,7 @@ def _answer(call: Callable[..., Any], point: Callable[..., Tree], rows: int | No
 
 
 def blackbox(
-    fn: Callable[..., Any],
+    fn: Function,
     *,
     vectorized: bool = False,
     executor: concurrent.futures.Executor | None = None,

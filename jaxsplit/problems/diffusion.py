@@ -90,7 +90,7 @@ class Euler(Dynamics):
         return evolve(self, last_step=steps - 1, last_dt=xp.asarray(rest, real())), steps
 
     def time(self, step: Array, x: Tree = None) -> Array:
-        time = step.astype(real()) * self.dt
+        time = step.astype(float) * self.dt  # In float64 for steps on the host.
         if self.last_step is None:
             return time
         return time - jnp.where(step > self.last_step, self.dt - self.last_dt, 0)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..core import checks
 from ..core.records import Record, set_fields, static
+from ..core.types import Function, Real, Tree
 from ..inputs.structure import as_laws
 from .blackboxes import Blackbox
 from .process import Process
@@ -39,9 +40,9 @@ class Exceedance(Record):
     True
     """
 
-    score: Callable[..., Any]
-    inputs: Any
-    threshold: Any = None
+    score: Function
+    inputs: Tree
+    threshold: Real | None = None
     _: KW_ONLY
     event: str = static(default=">=")
 
@@ -84,11 +85,11 @@ class FirstPassage(Record):
 
     process: Process
     start: Any
-    score: Callable[..., Any]
+    score: Function
     threshold: Any = None
     _: KW_ONLY
     floor: Any = None
-    stop: Callable[..., Any] | None = None
+    stop: Function | None = None
     horizon: Any = None
     monitor: str = static(default="steps")
     max_steps: int | None = static(default=None)

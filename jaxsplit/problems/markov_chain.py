@@ -1,7 +1,6 @@
 """Markov chains in discrete time, whose step the user writes."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from ..core import checks
 from ..core.derivatives import any_flagged, no_derivative
 from ..core.inspection import unresolved_chance
 from ..core.tracing import Traced, like, real_scalar, trace
-from ..core.types import Floats, Real, Tree, real
+from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
 from .process import Dynamics, Ended, Process, lane_axis, run_steps, whole_steps
@@ -30,9 +29,9 @@ class MarkovChain(Process):
             derivatives with respect to the chain's parameters need it.
     """
 
-    step: Callable[..., Any]
+    step: Function
     _: KW_ONLY
-    log_prob: Callable[..., Any] | None = None
+    log_prob: Function | None = None
 
     def __post_init__(self) -> None:
         checks.function("step", self.step, "step(key, x)")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.types import Floats
+from ..core.types import Floats, Tree
 from ..loop.outcome import Request, Run
 from . import uncertainty
 
@@ -37,7 +37,7 @@ class Replicas(NamedTuple):
     def pooled(self) -> uncertainty.Pooled:
         return uncertainty.pool(self.xp, self.runs.log_p, self.runs.variance, self.runs.families)
 
-    def export(self, tree: Any) -> Any:
+    def export(self, tree: Tree) -> Any:
         """Figures on their way out: NumPy scalars, or tracers that have no silent derivative."""
         if self.xp is np:
             return jax.tree.map(lambda x: np.asarray(x)[()], tree)

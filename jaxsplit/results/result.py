@@ -1,16 +1,17 @@
 """What `estimate` returns."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..core.formatting import Table, bracket, scientific
 from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import Status
+from ..core.types import Floats, Function, Real
 from ..loop.outcome import Request, Run
 from . import tails, uncertainty
 from .messages import ADVICE, doubts_text
@@ -92,7 +93,7 @@ class Result(Table, Record):
         return int(total) if self._replicas.single else total
 
     @property
-    def lane_use(self) -> Any:
+    def lane_use(self) -> Real:
         """The share of the lanes' steps that advanced a path."""
         return self.cost / self._replicas.xp.maximum(
             widen(self._replicas.xp, self._runs.lane_steps).sum(-1), 1
@@ -148,7 +149,7 @@ class Result(Table, Record):
         return self._replicas.export(per_sample(self._replicas, self._runs.samples))
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Array:
         """The weight of each sample. They differ only between replicas."""
         each = self._replicas.pooled.shares / self._replicas.xp.maximum(
             self._replicas.xp.asarray(self._runs.hits), 1
@@ -158,22 +159,22 @@ class Result(Table, Record):
         )
 
     @property
-    def durations(self) -> Any:
+    def durations(self) -> Floats:
         """The time that each sample's path took; None for an `Exceedance`."""
         return self._replicas.export(per_sample(self._replicas, self._runs.durations))
 
-    def conditional_mean(self, function: Callable[[Any], Any] = lambda x: x) -> Mean:
+    def conditional_mean(self, function: Function = lambda x: x) -> Mean:
         """E[function(X) | event], with its standard error. `function` takes one sample."""
         if np.ndim(self.log_p):
             return jax.vmap(lambda result: result.conditional_mean(function))(self)
         return weighted_mean(replicas_of(self), self.samples, self.weights, function)
 
-    def tail(self, x: Any) -> Any:
+    def tail(self, x: Floats) -> Floats:
         """The probability that the same run gives to each threshold `x`, up to its own."""
         xp, pooled = tails.log_tail(self._replicas, x)
         return self._replicas.export(xp.exp(pooled.log_p))
 
-    def tail_interval(self, x: Any, confidence: float = 0.95) -> tuple[Any, Any]:
+    def tail_interval(self, x: Any, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """A pointwise band around `tail(x)`."""
         xp, pooled = tails.log_tail(self._replicas, x)
         low, high = uncertainty.log_interval(xp, *pooled[:3], confidence)

@@ -16,7 +16,7 @@ class Mean(NamedTuple):
     """An estimate of a mean, with its standard error."""
 
     value: Any
-    std_error: Any
+    std_error: Tree
 
 
 def distinct_rows(replicas: Replicas) -> Any:
@@ -24,7 +24,7 @@ def distinct_rows(replicas: Replicas) -> Any:
     return rows < replicas.xp.asarray(replicas.runs.hits)[..., None]
 
 
-def per_sample(replicas: Replicas, tree: Any) -> Any:
+def per_sample(replicas: Replicas, tree: Tree) -> Any:
     xp, batch = replicas.xp, np.ndim(replicas.log_p)
     rows = jax.tree.map(
         lambda x: xp.asarray(x).reshape(*x.shape[:batch], -1, *x.shape[batch + 2 :]), tree

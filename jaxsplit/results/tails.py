@@ -4,35 +4,38 @@ The curve is exact at its knots. Between two, log P runs straight from P[level >
 P[level >= right]: that is smooth on a continuous score, and a step on a lattice.
 """
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from ..core import checks
+from ..core.types import Floats, Function, Real
 from ..loop.outcome import Curve, Run
 from . import uncertainty
 from .replicas import Replicas
 from .uncertainty import widen
 
 
-def flatten(xp: Any, curve: Curve) -> Curve:
+def flatten(xp: ModuleType, curve: Curve) -> Curve:
     """The knots of each replica in one row."""
     return Curve(*(widen(xp, x).reshape(*x.shape[:-2], -1) for x in curve))
 
 
-def _between(xp: Any, start: Any, end: Any, share: Any) -> Any:
+def _between(xp: ModuleType, start: Array, end: Array, share: Array) -> Any:
     finite = xp.isfinite(start) & xp.isfinite(end)
     gap = xp.where(finite, end, 0) - xp.where(finite, start, 0)
     return xp.where(finite, start + share * gap, xp.where(xp.isfinite(end), end, start))
 
 
-def _share(xp: Any, start: Any, end: Any, x: Any) -> Any:
+def _share(xp: ModuleType, start: Floats, end: Floats, x: Array) -> Any:
     usable = xp.isfinite(start) & xp.isfinite(end) & (start != end)
     start, end = xp.where(usable, start, 0), xp.where(usable, end, 1)
     return xp.where(usable, (x - start) / (end - start), 1)
 
 
-def read(xp: Any, curve: Curve, levels: Any, strict: bool = False) -> tuple[Any, Any]:
+def read(xp: ModuleType, curve: Curve, levels: Array, strict: bool = False) -> tuple[Any, Any]:
     """From one flat curve: log P[level >= x], or with `strict` > x, and its variance."""
     used = xp.sum(curve.level < xp.inf)
     place = xp.searchsorted(curve.level, levels, side="right" if strict else "left")
@@ -50,12 +53,12 @@ def read(xp: Any, curve: Curve, levels: Any, strict: bool = False) -> tuple[Any,
     return xp.where(first, 0, log_p), xp.where(first, 0, curve.variance[right] + hidden**2)
 
 
-def _drop(xp: Any, high: Any, low: Any) -> Any:
+def _drop(xp: ModuleType, high: Floats, low: Floats) -> Floats:
     finite = xp.isfinite(low)
     return xp.maximum(xp.where(finite, high, 0) - xp.where(finite, low, 0), 0)
 
 
-def invert(xp: Any, curve: Curve, log_p: Any) -> Any:
+def invert(xp: ModuleType, curve: Curve, log_p: Any) -> Any:
     """The least level x with P[level > x] <= p; +inf if the curve stops short of that."""
     levels = xp.repeat(curve.level, 2)
     heights = xp.stack([curve.log_at, curve.log_above], 1).ravel()
@@ -66,18 +69,20 @@ def invert(xp: Any, curve: Curve, log_p: Any) -> Any:
     return xp.where(xp.any(passed), _between(xp, levels[before], levels[after], share), xp.inf)
 
 
-def over_runs(xp: Any, function: Any, outputs: str, curve: Curve, x: Any, shape: str) -> Any:
+def over_runs(
+    xp: ModuleType, function: Function, outputs: str, curve: Curve, x: Array, shape: str
+) -> Any:
     """Apply `function(curve, x)` to every flat curve of a batch."""
     signature = f"(k),(k),(k),(k),{shape}->{outputs}"
     return xp.vectorize(lambda *a: function(Curve(*a[:4]), a[4]), signature=signature)(*curve, x)
 
 
-def quantile(xp: Any, run: Run, log_p: Any, sign: int) -> Any:
+def quantile(xp: ModuleType, run: Run, log_p: Any, sign: int) -> Any:
     """The quantile that one replica found, in the user's sign; NaN after a fault."""
     return xp.where(xp.isnan(run.log_p), xp.nan, sign * invert(xp, flatten(xp, run.curve), log_p))
 
 
-def log_tail(replicas: Replicas, x: Any) -> tuple[Any, uncertainty.Pooled]:
+def log_tail(replicas: Replicas, x: Real) -> tuple[Any, uncertainty.Pooled]:
     if replicas.request.guided:
         raise ValueError(
             "`tail` reads the levels of the score, and this run ordered its paths by a "

@@ -4,6 +4,7 @@ Every function takes `xp`: NumPy outside a trace, for float64, and `jax.numpy` i
 Replicas lie along the last axis.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import scipy.special
 
 from ..core import checks, special
 from ..core.status import Status
+from ..core.types import Floats, Real, Tree
 from ..loop.outcome import Request, Run
 
 ENOUGH_REPLICAS = 10
@@ -21,24 +23,24 @@ FEWEST_FAMILIES = 4.0
 LEAST_ACCEPTANCE = 0.02
 
 
-def namespace(tree: Any) -> Any:
+def namespace(tree: Tree) -> Any:
     return jnp if checks.is_traced(tree) else np
 
 
-def widen(xp: Any, x: Any) -> Any:
+def widen(xp: ModuleType, x: Real) -> Any:
     """A float array, in float64 on the host."""
     return xp.asarray(x, float)
 
 
 class Pooled(NamedTuple):
     log_p: Any
-    variance: Any
-    dof: Any
+    variance: Real
+    dof: Floats
     families: Any
-    shares: Any
+    shares: Floats
 
 
-def pool(xp: Any, log_p: Any, variance: Any, families: Any) -> Pooled:
+def pool(xp: ModuleType, log_p: Real, variance: Real, families: Real) -> Pooled:
     """The mean of independent replicas, in which an extinct one counts as a zero."""
     log_p, variance, families = (widen(xp, x) for x in (log_p, variance, families))
     replicas = log_p.shape[-1]
@@ -57,7 +59,7 @@ def pool(xp: Any, log_p: Any, variance: Any, families: Any) -> Pooled:
     return Pooled(top[..., 0] + xp.log(weights.mean(-1)), variance, dof, families, shares)
 
 
-def deviations(xp: Any, confidence: Any, dof: Any = None) -> Any:
+def deviations(xp: ModuleType, confidence: Any, dof: Real | None = None) -> Any:
     """The two-sided normal quantile, or Student's with `dof` degrees of freedom."""
     tail = (1 - checks.scalar("confidence", confidence, checks.fractions)) / 2
     if xp is np:
@@ -66,7 +68,9 @@ def deviations(xp: Any, confidence: Any, dof: Any = None) -> Any:
     return z if dof is None else special.student_quantile(z, jnp.clip(dof, 1, 1000))
 
 
-def log_interval(xp: Any, log_p: Any, variance: Any, dof: Any, confidence: Any) -> tuple[Any, Any]:
+def log_interval(
+    xp: ModuleType, log_p: Real, variance: Any, dof: Real, confidence: Any
+) -> tuple[Any, Any]:
     """A Student interval on the log scale.
 
     The estimate is unbiased, so its logarithm is low by half its variance.
@@ -76,11 +80,11 @@ def log_interval(xp: Any, log_p: Any, variance: Any, dof: Any, confidence: Any) 
     return centre - radius, xp.minimum(centre + radius, 0)
 
 
-def wilson(xp: Any, p: Any, trials: Any, confidence: Any) -> tuple[Any, Any]:
+def wilson(xp: ModuleType, p: Real, trials: Real, confidence: Any) -> tuple[Floats, Floats]:
     """Wilson's interval for a binomial share, with the continuity correction."""
     z = deviations(xp, confidence)
 
-    def end(side: int) -> Any:
+    def end(side: int) -> Floats:
         q = xp.clip(p + side / (2 * trials), 0, 1)
         radius = z * xp.sqrt(q * (1 - q) / trials + (z / (2 * trials)) ** 2)
         bound = (q + z**2 / (2 * trials) + side * radius) / (1 + z**2 / trials)
@@ -89,7 +93,7 @@ def wilson(xp: Any, p: Any, trials: Any, confidence: Any) -> tuple[Any, Any]:
     return end(-1), end(1)
 
 
-def extinct_bound(xp: Any, runs: Run, confidence: Any) -> Any:
+def extinct_bound(xp: ModuleType, runs: Run, confidence: Any) -> Any:
     """The log of an upper bound on p, when no replica passed its last level.
 
     Each family there counts as one failed trial, and the level's own probability is taken at
@@ -104,7 +108,7 @@ def extinct_bound(xp: Any, runs: Run, confidence: Any) -> Any:
     return least[..., 0] + xp.log(xp.minimum(-xp.log((1 - confidence) / 2) / trials, 1))
 
 
-def status(xp: Any, runs: Run) -> Any:
+def status(xp: ModuleType, runs: Run) -> Any:
     """The worst fault of any replica; or extinction, if they all died out."""
     each = xp.asarray(runs.status)
     worst = xp.where(each == Status.EXTINCT, 0, each).max(-1)
@@ -122,7 +126,7 @@ class Doubts(NamedTuple):
     lost_number: Any
 
 
-def doubts(xp: Any, runs: Run, pooled: Pooled, request: Request) -> Doubts:
+def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts:
     shares = pooled.shares
     ideal, variance = ((shares**2 * widen(xp, x)).sum(-1) for x in (runs.ideal, runs.variance))
     # A poor guide shows as a variance far above the ideal. Its true size then lies in families too
@@ -140,7 +144,9 @@ def doubts(xp: Any, runs: Run, pooled: Pooled, request: Request) -> Doubts:
     )
 
 
-def grouped_mean(xp: Any, values: Any, weights: Any, groups: Any, count: int) -> tuple[Any, Any]:
+def grouped_mean(
+    xp: ModuleType, values: np.ndarray, weights: Any, groups: Any, count: int
+) -> tuple[Any, Any]:
     """A weighted mean over the first axis, and its variance if `groups` are independent."""
     weights = weights.reshape(-1, *[1] * (values.ndim - 1))
     values = xp.where(weights > 0, values, 0)

@@ -4,9 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..core.records import evolve
 from ..core.schema import stored
+from ..core.types import Floats
 from ..loop.outcome import Request, Run
 from . import tails, uncertainty
 from .result import Result
@@ -16,8 +18,8 @@ from .uncertainty import widen
 class Atoms(NamedTuple):
     """Values that the score takes with positive probability."""
 
-    values: Any
-    deltas: Any
+    values: Floats
+    deltas: Floats
     """P[X > value] / P[X >= value], in the direction of the event."""
 
 
@@ -26,7 +28,7 @@ class WalkResult(Result):
     """The result of `LastParticle`."""
 
     @property
-    def iterations(self) -> Any:
+    def iterations(self) -> Array:
         """The number of moves of all the walks (Walter, Propositions 1.6 and 1.7)."""
         return self._replicas.export(
             self._replicas.xp.asarray(self._runs.walks.iterations, int).sum(-1)
@@ -55,7 +57,7 @@ class WalkResult(Result):
             for name, pair in figures.items()
         }
 
-    def _with(self, estimator: str, log_p: Any, ideal: Any) -> Result:
+    def _with(self, estimator: str, log_p: Array, ideal: Array) -> Result:
         xp, runs = self._replicas.xp, self._runs
         runs = runs._replace(
             log_p=xp.where(xp.isfinite(runs.log_p), log_p, runs.log_p),
@@ -107,5 +109,5 @@ class WalkResult(Result):
         )
 
 
-def make_result(log_p: Any, runs: Run, request: Request) -> Result:
+def make_result(log_p: Array, runs: Run, request: Request) -> Result:
     return (Result if runs.walks is None else WalkResult)(log_p, runs, request)

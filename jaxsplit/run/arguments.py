@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..core import checks
+from ..core.types import Tree
 from ..loop.method import Method
 from ..methods.ams import AMS
 from ..methods.subset import SubsetSimulation
@@ -13,7 +14,7 @@ from ..problems.kinds import Exceedance, FirstPassage, Problem
 from .driver import Plan
 
 
-def check_problem(problem: Any, needs_threshold: bool = True) -> None:
+def check_problem(problem: Problem, needs_threshold: bool = True) -> None:
     if not isinstance(problem, Exceedance | FirstPassage):
         hint = " Pass its `.problem`." if hasattr(problem, "problem") else ""
         raise TypeError(
@@ -37,12 +38,12 @@ def choose_method(problem: Problem, method: Any) -> Method:
 _probe = jax.jit(lambda: 0)
 
 
-def under_trace(*trees: Any) -> bool:
+def under_trace(*trees: Tree) -> bool:
     """Whether the caller is inside `jit`, `vmap` or `grad`, even with constant arguments."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, _probe())))
 
 
-def refuse_tracers(name: str, *trees: Any) -> None:
+def refuse_tracers(name: str, *trees: Tree) -> None:
     """For the functions whose work is done on the host."""
     if under_trace(*trees):
         raise TypeError(f"`{name}` works on the host. Call it outside `jit`, `vmap` and `grad`.")

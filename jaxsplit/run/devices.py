@@ -1,7 +1,7 @@
 """Devices that each run one replica at a time, a few steps a call."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core.status import Status
-from ..core.types import Floats
+from ..core.types import Floats, Function, Real, Tree
 from ..engine import platforms
 from ..loop.history import stop
 from ..loop.job import Job
@@ -26,8 +26,8 @@ class Progress(NamedTuple):
 
     status: Any
     level: Any
-    log_weight: Any
-    share: Any
+    log_weight: np.ndarray
+    share: Floats
     cost: Any
 
 
@@ -56,16 +56,16 @@ def _finish(place: Array, job: Job, state: State) -> Run:
 
 @functools.cache
 def _program(
-    function: Callable[..., Any], shared: int, mesh: Mesh | None, simple_loops: bool, settings: Any
+    function: Function, shared: int, mesh: Mesh | None, simple_loops: bool, settings: Any
 ) -> Any:
     """`function` on each device: the first `shared` arguments are common, the others its own."""
 
-    def local(*args: Any) -> Any:
+    def local(*args: Tree) -> Floats:
         place = jnp.int32(0) if mesh is None else lax.axis_index(_AXIS).astype(jnp.int32)
         own = jax.tree.map(lambda x: x[0], args[shared:])
         return jax.tree.map(lambda x: x[None], function(place, *args[:shared], *own))
 
-    def spread(*args: Any) -> Any:
+    def spread(*args: Tree) -> Real:
         specs = (*[PartitionSpec()] * shared, *[PartitionSpec(_AXIS)] * (len(args) - shared))
         return jax.shard_map(
             local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(_AXIS), check_vma=False
@@ -91,7 +91,7 @@ class Devices:
         self.job: Job
         self.job, self.key_data = (job, key_data) if alone else jax.device_get((job, key_data))
 
-    def _call(self, function: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
+    def _call(self, function: Function, shared: tuple[Any, ...], *own: Any) -> Any:
         program = _program(
             function, 1 + len(shared), self.mesh, self.job.space.simple_loops, platforms.settings()
         )
@@ -105,7 +105,7 @@ class Devices:
             box.cancel(results)
             raise
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: Tree) -> Any:
         """Stacked arrays, from every device to this host."""
         if self.hosts == 1:
             return jax.tree.map(np.asarray, tree)
@@ -121,7 +121,7 @@ class Devices:
 
         return bool(multihost_utils.broadcast_one_to_all(np.int32(decision)))
 
-    def split(self, tree: Any, total: int) -> list[Any]:
+    def split(self, tree: Tree, total: int) -> list[Any]:
         """The first `total` replicas' own parts of a stacked tree, on the host."""
         leaves, structure = jax.tree.flatten(self.fetch(tree))
         return [jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(total)]

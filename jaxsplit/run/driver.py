@@ -5,9 +5,10 @@ where progress is shown, checkpoints are written and Ctrl-C is heard.
 """
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..core.status import Status
 from ..files.checkpoint import Checkpoint
@@ -66,7 +67,7 @@ class Driver:
     def __init__(
         self,
         job: Job,
-        key_data: Any,
+        key_data: Array,
         plan: Plan,
         progress: bool | None,
         checkpoint: Checkpoint | None,

@@ -14,6 +14,7 @@ from ..core.formatting import Table, scientific
 from ..core.records import Record, evolve
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
+from ..core.types import Floats
 from ..gradients.rules import differentiable_quantile
 from ..loop.job import make_job
 from ..loop.method import Method
@@ -36,7 +37,7 @@ class Quantile(Table, Record):
     _result: Result
 
     @property
-    def p(self) -> Any:
+    def p(self) -> Floats:
         """The probability that was asked for."""
         xp = replicas_of(self._result).xp
         return xp.exp(uncertainty.widen(xp, self._log_p))
@@ -69,7 +70,7 @@ class Quantile(Table, Record):
         resolved = runs.log_reached[..., 0] + xp.log(5 / runs.families[..., 0])
         return (runs.status[..., 0] == Status.EXTINCT) & (self._log_p < resolved)
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """A confidence interval for the quantile. An end that the run did not reach is infinite."""
         low, high = self._log_ends(confidence)
         return replicas_of(self._result).export(
@@ -130,7 +131,7 @@ class Quantile(Table, Record):
 def quantile(
     key: jax.Array,
     problem: Problem,
-    p: Any,
+    p: Floats,
     method: Method | None = None,
     *,
     progress: bool | None = None,

@@ -13,7 +13,8 @@ from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import Status
-from ..core.types import Tree, real
+from ..core.types import Tree
+from ..engine.noise import Stream
 from ..loop.job import make_job
 from ..loop.method import Method
 from ..loop.state import State
@@ -32,7 +33,7 @@ class ReactivePaths(Table, Record):
     states: list[Tree]
     """For each path, its states from the start to the hit, along the first axis."""
     times: list[Any]
-    durations: Any
+    durations: Tree
 
     def table_rows(self) -> list[tuple[str, str]]:
         rows = [("paths", str(len(self.states)))]
@@ -42,13 +43,13 @@ class ReactivePaths(Table, Record):
 class _Recording(Paths):
     """Paths whose inheritance is their parent's stream."""
 
-    def init(self, stream: Any, n: int) -> tuple[Mutated, Offspring]:
+    def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
         begun, offspring = super().init(stream, n)
         return begun.with_inherited(begun.particles.body.stream), offspring
 
     def mutate(
         self,
-        stream: Any,
+        stream: Stream,
         tuning: Tree,
         source: Particles,
         into: Particles,
@@ -103,7 +104,7 @@ class _Genealogy:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _replay(space: Paths, now: PathPoint, birth: PathPoint, stream: Any, length: int) -> Tree:
+def _replay(space: Paths, now: PathPoint, birth: PathPoint, stream: Stream, length: int) -> Tree:
     states = space.block(now, birth, stream, length)
     return jax.tree.map(
         lambda x: x if space.passage.dynamics.axis == 0 else jnp.moveaxis(x, -1, 1), states
@@ -209,5 +210,5 @@ def reactive_paths(
                 last.end.state,
             )
         )
-        times.append(np.asarray(space.passage.dynamics.time(steps, states[-1]), real()))
+        times.append(np.asarray(space.passage.dynamics.time(steps, states[-1]), float))
     return ReactivePaths(states, times, np.array([time[-1] for time in times]))

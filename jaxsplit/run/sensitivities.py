@@ -15,6 +15,7 @@ from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
+from ..core.types import Tree
 from ..gradients import rules
 from ..loop.job import Job, make_job
 from ..loop.method import Method
@@ -30,9 +31,9 @@ from .faults import raise_fault
 class Sensitivity(Table, Record):
     """The gradient of log p. Multiply by `result.p` for that of p."""
 
-    gradient: Any
+    gradient: Tree
     """With the structure of the parameters."""
-    std_error: Any
+    std_error: Tree
     result: Result
     """The estimate from the same run."""
 
@@ -56,7 +57,7 @@ class Sensitivity(Table, Record):
 def sensitivity(
     key: jax.Array,
     make_problem: Callable[[Any], Problem],
-    params: Any,
+    params: Tree,
     method: Method | None = None,
     *,
     replicas: int = 1,
@@ -81,7 +82,7 @@ def sensitivity(
     def intercept(job: Job) -> jax.Array:
         raise ValueError("The problem does not depend on `params`. Use them in `make_problem`.")
 
-    def note(primals: Any, tangents: Any) -> Any:
+    def note(primals: Tree, tangents: Tree) -> Any:
         # JAX hands this rule the job, and tells it which of the job's numbers `params` move.
         (job,), (moved,) = primals, tangents
         flags = rules.relevant(
@@ -94,7 +95,7 @@ def sensitivity(
 
     intercept.defjvp(note, symbolic_zeros=True)
 
-    def numbers(params: Any) -> jax.Array:
+    def numbers(params: Tree) -> jax.Array:
         problem = make_problem(params)
         check_problem(problem)
         return intercept(make_job(problem, choose_method(problem, method)))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+from jax import Array
 
 from ..core.status import ReliabilityWarning, Status
 from ..loop.job import Job
@@ -20,7 +21,7 @@ class StepwiseRun:
     too little precision is warned of.
     """
 
-    def __init__(self, job: Job, key_data: Any) -> None:
+    def __init__(self, job: Job, key_data: Array) -> None:
         self.job, self.devices = job, Devices(job, key_data, 1)
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
