@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS = {
     "paths": "Speed on paths",
+    "launches": "GPU launches",
     "subset": "Subset simulation beside OpenTURNS",
     "calibration": "Calibration",
     "walks": "The last particle",
@@ -24,7 +25,7 @@ SECTIONS = {
 }
 INTRODUCTION = """# Benchmarks
 
-`pip install ".[bench]" && python -m benchmarks` writes this page, in about 90 minutes. It needs
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about 90 minutes. It needs
 Linux, two cores and a C compiler. Name a section, as in `python -m benchmarks paths`, to redo it.
 
 Everything runs in float32, pinned to one core unless it says otherwise. Times leave out

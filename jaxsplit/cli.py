@@ -17,16 +17,16 @@ from ._version import __version__
 from .core.status import ReliabilityWarning, SimulationError
 from .counting.counts import Count, count
 from .counting.dimacs import read_dimacs
+from .engine import platforms
 from .methods.ams import AMS
+from .models.timing import time_platforms
 from .run.estimating import estimate
 
 
 def _use_all_cores() -> None:
     if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        affinity = getattr(os, "sched_getaffinity", None)
-        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
-            jax.config.update("jax_num_cpu_devices", cores)
+            jax.config.update("jax_num_cpu_devices", platforms.cores())
 
 
 def _demo(args: argparse.Namespace) -> None:
@@ -46,6 +46,24 @@ def _demo(args: argparse.Namespace) -> None:
             f"\nPlain Monte Carlo would need {plain:.1e} steps for the same error: "
             f"{plain / result.cost:,.0f} times as many."
         )
+
+
+def _bench(args: argparse.Namespace) -> None:
+    print(f"jaxsplit {__version__}, JAX {jax.__version__}, n = {args.n:,}\n")
+    print("| Device | Problem | First run, s | Next run, s | Estimate / truth | Check |")
+    print("|---" * 6 + "|", flush=True)
+    timings = []
+    for row in time_platforms(args.seed, args.n):
+        timings.append(row)
+        print(
+            f"| {row.device} | {row.problem} | {row.first_seconds:.1f} | {row.seconds:.3f} | "
+            f"{row.ratio:.2f} +- {row.rel_error:.2f} | {'ok' if row.right else 'WRONG'} |",
+            flush=True,
+        )
+    if len({row.device for row in timings}) == 1:
+        print("\nJAX sees one platform here. For a GPU, install JAX with its CUDA extra.")
+    if not all(row.right for row in timings):
+        raise SimulationError("An estimate lies more than four standard errors from its answer.")
 
 
 def _as_json(answer: Count) -> str:
@@ -101,10 +119,16 @@ def _parser() -> argparse.ArgumentParser:
     counter.add_argument(
         "--max-tries", type=_whole(10), default=3000, help="moves a walk on one level (3000)"
     )
-    for command, action, n in ((demo, _demo, 10_000), (counter, _count, 1000)):
+    bench = commands.add_parser("bench", help="time a few problems on each platform present")
+    for command in (demo, counter):
+        command.add_argument("--replicas", type=_whole(1), help="independent runs (one a core)")
+    for command, action, n in (
+        (demo, _demo, 10_000),
+        (counter, _count, 1000),
+        (bench, _bench, 10_000),
+    ):
         command.add_argument("--seed", type=_whole(0), default=0, help="of the random key (0)")
         command.add_argument("-n", "--n", type=_whole(3), default=n, help=f"particles ({n})")
-        command.add_argument("--replicas", type=_whole(1), help="independent runs (one a core)")
         command.set_defaults(action=action)
     return parser
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from .tracing import Traced
+from .tracing import Traced, evaluate_equations
 from .types import Tree
 
 _PRODUCTS = {
@@ -52,17 +52,7 @@ def _operations(
         if name in ("jit", "pjit", "custom_jvp_call", "custom_vjp_call"):
             results = _operations(getattr(inner, "jaxpr", inner), [*inner.consts, *args], on_call)
         else:
-            variables = list(
-                dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))
-            )
-            alone = jaxpr.replace(
-                constvars=[],
-                invars=variables,
-                outvars=equation.outvars,
-                eqns=[equation],
-                debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-            )
-            results = jax.core.eval_jaxpr(alone, [], *map(read, variables))
+            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
             on_call(name, args, results)
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))

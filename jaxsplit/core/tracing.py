@@ -8,7 +8,7 @@ turns whatever a function closes over into leaves, where derivatives can reach i
 import contextlib
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +26,12 @@ _UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _TINY, _HUGE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
+_WEIGHTS = {
+    **dict.fromkeys(["jit", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"], 0),
+    **dict.fromkeys(["random_bits", "random_split", "random_fold_in", "threefry2x32"], 100),
+    **dict.fromkeys(["dot_general", "scatter", "scatter-add", "sort", "cumsum"], 100),
+    **dict.fromkeys(["while", "scan", "pure_callback", "io_callback"], 1000),
+}
 _USE_JAX = "Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
 
 
@@ -56,6 +62,12 @@ class Program:
     def has_forward_derivative(self) -> bool:
         return not (self.calls_host or self.uses("custom_vjp_call") or self.uses("ffi_call"))
 
+    @property
+    def weight(self) -> int:
+        """About how many operations a copy of it adds to a program. Those that XLA cannot fuse
+        with their neighbours count for many, since copies of them save no kernel."""
+        return sum(_WEIGHTS.get(name, 1) for name in _operation_names(self.jaxpr))
+
     def mentions(self, dtype: str) -> bool:
         """Whether any value has the named dtype."""
         return any(isinstance(word, str) and dtype in word for word in self._words)
@@ -64,6 +76,15 @@ class Program:
         """A hash that other processes with this version of JAX agree on."""
         text = " ".join(word if isinstance(word, str) else "" for word in self._words)
         return hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest()
+
+
+def _operation_names(jaxpr: Jaxpr) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for parameter in equation.params.values():
+            for part in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(part, "eqns"):
+                    yield from _operation_names(part)
 
 
 def _value(value: Any) -> str:
@@ -187,6 +208,22 @@ def with_derivative_rules(function: Traced) -> Traced:
     return function
 
 
+def evaluate_equations(
+    jaxpr: Jaxpr, equations: Sequence[Tree], known: dict[Tree, Tree], wanted: Sequence[Tree]
+) -> list[Tree]:
+    """The `wanted` variables, from some of a jaxpr's equations and the values that they read."""
+    read = (*(v for equation in equations for v in equation.invars), *wanted)
+    inputs = list(dict.fromkeys(v for v in read if not isinstance(v, Literal) and v in known))
+    part = jaxpr.replace(
+        constvars=[],
+        invars=inputs,
+        outvars=list(wanted),
+        eqns=list(equations),
+        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )
+    return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
+
+
 def traced_in(tree: Tree) -> list[Traced]:
     """Every traced function in a pytree."""
     return [x for x in jax.tree.leaves(tree, _is_traced) if _is_traced(x)]
@@ -230,7 +267,11 @@ def trace(
     def once() -> tuple[Traced, int]:
         # A new function each time, since JAX would otherwise answer from its cache.
         traced = jax.make_jaxpr(lambda *args: flat(*args), return_shape=True)
-        closed, output = traced(parameters, *examples)
+        # A GPU's default keeps about three digits of a float32 product, and a tail magnifies that.
+        with jax.default_matmul_precision(
+            jax.config.values["jax_default_matmul_precision"] or "highest"
+        ):
+            closed, output = traced(parameters, *examples)
         program = Program(closed.jaxpr, output)
         return Traced([*closed.consts, *parameters], program), _fingerprint(program, closed.consts)
 

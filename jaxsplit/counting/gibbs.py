@@ -98,6 +98,7 @@ class ClauseGibbs(Kernel):
         levels: Array,
         bounds: Array,
         active: Array,
+        noise: Array | None,
     ) -> Moved:
         def sweep(number: Array, chains: _Sweep) -> _Sweep:
             words = derive(streams, index * self.sweeps + number, indices(-(-size // 32))[:, None])

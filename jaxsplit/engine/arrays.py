@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..core.schema import stored
 from ..core.types import Tree, real
+from . import platforms
 
 
 def indices(count: int) -> Array:
@@ -19,6 +20,8 @@ def indices(count: int) -> Array:
 
 def count(mask: Array, axis: int | None = None) -> Array:
     """The number of true entries, in int32 at either precision."""
+    if platforms.settings().fused_operations:
+        return jnp.sum(mask, axis, jnp.int32)
     # XLA's CPU backend turns a plain sum into three kernels with the mask in memory between them.
     # It leaves a reduction of two operands as one loop, which is six times faster.
     ones, zero = mask.astype(jnp.int32), np.int32(0)
@@ -68,6 +71,8 @@ def size(shapes: Tree) -> int:
 
 def in_memory(compute: Callable[[], Tree]) -> Tree:
     """`compute()`, worked out once. XLA would otherwise repeat it inside each of its users."""
+    if platforms.settings().fused_operations:  # On a GPU a branch would wait for the host.
+        return lax.optimization_barrier(compute())
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
     def run() -> Tree:
@@ -88,6 +93,12 @@ class Counter(NamedTuple):
     @staticmethod
     def of(amount: Array | int) -> "Counter":
         return Counter(jnp.uint32(0), jnp.asarray(amount).astype(jnp.uint32))
+
+    @staticmethod
+    def of_sum(amounts: Array) -> "Counter":
+        """The sum of up to 65,536 words."""
+        high, low = (jnp.sum(x, dtype=jnp.uint32) for x in (amounts >> 16, amounts & 0xFFFF))
+        return Counter(high >> 16, high << 16).plus(Counter.of(low))
 
     def plus(self, other: "Counter") -> "Counter":
         low = self.low + other.low

@@ -7,6 +7,7 @@ of steps, and the lanes that have finished hand in their results and take the ne
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -77,3 +78,31 @@ def run_queue(
         load(clip(jobs)), jobs, jnp.int32(width), results, failed, Counter.of(0), jnp.int32(0)
     )
     return lax.while_loop(busy, block, first)
+
+
+def run_together(total: Array, lanes: Tree, advance: Callable[[Tree, Array], BlockResult]) -> Pool:
+    """Run the first `total` of these lanes, each with a job of its own, until all have finished.
+
+    With no queue, a pass is little more than the block itself. The results are the lanes.
+    """
+    jobs = indices(len(jax.tree.leaves(lanes)[0]))
+
+    def block(pool: Pool) -> Pool:
+        working = (pool.jobs < total) & ~pool.failed
+        outcome = advance(pool.lanes, working)
+        failed = outcome.failed & working
+        jobs = jnp.where(outcome.finished, total, pool.jobs)
+        return pool._replace(
+            lanes=outcome.lanes,
+            jobs=jobs,
+            # One reduction says both whether any lane is at work and whether any has failed.
+            queued=jnp.max(jnp.where(failed, 2, jobs < total)).astype(jnp.int32),
+            results=pool.results + outcome.steps.astype(jnp.uint32),
+            failed=failed,
+            blocks=pool.blocks + 1,
+        )
+
+    busy, steps = (total > 0).astype(jnp.int32), jnp.zeros(jobs.size, jnp.uint32)
+    start = Pool(lanes, jobs, busy, steps, jobs < 0, Counter.of(0), jnp.int32(0))
+    pool = lax.while_loop(lambda pool: pool.queued == 1, block, start)
+    return pool._replace(results=pool.lanes, steps=Counter.of_sum(pool.results))

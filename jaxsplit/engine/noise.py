@@ -125,3 +125,15 @@ def normals(streams: Stream, counter: Any, width: int) -> Array:
         return jnp.concatenate([pairs.real, pairs.imag])[:width].T
     pairs = normal_pairs(Stream(streams.high[:, None], streams.low[:, None]), counter, pair)
     return jnp.concatenate([pairs.real, pairs.imag], axis=1)[:, :width]
+
+
+def normals_of_many(streams: Stream, counters: Array, width: int) -> Array:
+    """`normals` at each of several counters, in one kernel: (counters, streams, width)."""
+    pair, counters = jnp.arange((width + 1) // 2, dtype=jnp.uint32), counters[:, None, None]
+    if width == 1:  # The imaginary part is never worked out.
+        return in_memory(lambda: _box_muller(streams, counters, 0).real)[:, 0, :, None]
+    if width < 16:
+        pairs = normal_pairs(streams, counters, pair[:, None]).swapaxes(1, 2)
+    else:
+        pairs = normal_pairs(Stream(streams.high[:, None], streams.low[:, None]), counters, pair)
+    return jnp.concatenate([pairs.real, pairs.imag], axis=2)[..., :width]

@@ -47,6 +47,38 @@ def kth_smallest(values: Array, k: int | Array) -> Array:
     )
 
 
+def _keys(values: Array) -> Array:
+    """Integers in the order of `values`. The two zeros are one."""
+    values = jnp.where(values == 0, 0, values)
+    return _flip(lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
+
+
+def sort_and_rank(values: Array) -> tuple[Array, Array]:
+    """The values in order, and how many lie below each.
+
+    On a CPU, XLA sorts one array of integers many times faster than floats or several arrays.
+    """
+    keys = _keys(values)
+    ordered = lax.sort(keys, is_stable=False)
+    return lax.bitcast_convert_type(_flip(ordered), values.dtype), count_below(ordered, keys)
+
+
+def argsort(values: Array) -> Array:
+    """The stable order of `values`."""
+    n = values.size
+    if platforms.settings().sort or n * n >= 2**31:
+        return jnp.argsort(values).astype(jnp.int32)
+    return lax.sort(sort_and_rank(values)[1] * n + indices(n), is_stable=False) % n
+
+
+def count_below(ordered: Array, values: Array) -> Array:
+    """`searchsorted`. A GPU does it in one kernel if it compares every pair."""
+    few = platforms.settings().sort and ordered.size <= 2**13
+    return jnp.searchsorted(ordered, values, method="compare_all" if few else "scan").astype(
+        jnp.int32
+    )
+
+
 def ranked(values: Array, ranks: Floats) -> Array:
     """`sort(values)[ranks]` for a few hundred values, where counting beats XLA's sort."""
     below = count(values < values[:, None], 1)

@@ -106,7 +106,9 @@ class LikelihoodPaths(Paths):
         vector, rebuild = parameters(fixed, self.flags)
         axis = fixed.axis + 1 if fixed.axis == 0 else -1
         after = self.block(now, lane.path.birth, lane.path.stream, length)
-        draws = fixed.draws(lane.path.stream, now.step - lane.path.birth.step, length)
+        stepper = fixed.stepper()
+        noise = stepper.draws(lane.path.stream, now.step - lane.path.birth.step, length)
+        draws = jax.vmap(lambda index: stepper.pick(noise, index))(indices(length))
 
         def log_likelihood(
             vector: Array, now: PathPoint, until: Array, after: Tree, z: Any

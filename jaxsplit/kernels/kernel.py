@@ -65,8 +65,18 @@ class Kernel(Record):
         """Adapt to how many proposals were accepted."""
         return tuning
 
+    def noise(self, streams: Stream, moves: Array, states: Tree) -> Array | None:
+        """The normals of several moves at once, if the kernel's proposal can take them so."""
+        return None
+
     def proposal(
-        self, target: Target, tuning: Tree, streams: Stream, index: Array, states: Tree
+        self,
+        target: Target,
+        tuning: Tree,
+        streams: Stream,
+        index: Array,
+        states: Tree,
+        noise: Array | None,
     ) -> tuple[Tree, Array]:
         """Proposals, and which of them pass the Metropolis test of the inputs' own law."""
         raise NotImplementedError
@@ -81,9 +91,10 @@ class Kernel(Record):
         levels: Array,
         bounds: Array,
         active: Array,
+        noise: Array | None,
     ) -> Moved:
         """One step of the active chains, within `level >= bounds`."""
-        proposals, allowed = self.proposal(target, tuning, streams, index, states)
+        proposals, allowed = self.proposal(target, tuning, streams, index, states, noise)
         called = active & allowed
         proposed = target.levels(jax.vmap(lambda s: self.decode(target, s))(proposals), called)
         # A NaN is accepted and then kept, so that the caller finds the input at fault.

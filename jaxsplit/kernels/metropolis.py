@@ -13,9 +13,10 @@ from ..core.records import evolve, set_fields, static
 from ..core.schema import stored
 from ..core.tracing import real_scalar, trace
 from ..core.types import Function, Real, Tree, real
-from ..engine.arrays import count, in_memory, indices
+from ..engine import platforms
+from ..engine.arrays import choose, count, in_memory, indices
 from ..engine.keys import KEY_ARGUMENTS, with_key
-from ..engine.noise import Stream, below, derive, normals, uniform
+from ..engine.noise import Stream, below, derive, normals, normals_of_many, uniform
 from . import flat_boundary
 from .kernel import Kernel
 from .target import Target
@@ -82,9 +83,15 @@ class PCN(SelfTuning):
     """
 
     def proposal(
-        self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
+        self,
+        target: Target,
+        tuning: Tuning,
+        streams: Stream,
+        index: Array,
+        states: Array,
+        noise: Array | None,
     ) -> tuple[Array, Array]:
-        noise = normals(streams, index, states.shape[1])
+        noise = normals(streams, index, states.shape[1]) if noise is None else noise
         proposals = jnp.sqrt(1 - tuning.step**2) * states + tuning.step * noise
         if (boundary := tuning.boundary) is None:
             return proposals, jnp.array(True)
@@ -96,7 +103,14 @@ class PCN(SelfTuning):
             return flat_boundary.redraw(boundary, states, proposals, uniforms)
 
         moves = jnp.ones(len(states) if states.shape[1] == 1 else (), bool)
+        if platforms.settings().fused_operations:  # There a branch costs more than the redraw.
+            return choose(boundary.good, redraw(), (proposals, moves))
         return lax.cond(boundary.good, redraw, lambda: (proposals, moves))
+
+    def noise(self, streams: Stream, moves: Array, states: Array) -> Array | None:
+        if moves.size * states.size > platforms.settings().block_numbers:
+            return None
+        return normals_of_many(streams, moves, states.shape[1])
 
     def fit_boundary(
         self, states: Array, levels: Array, alive: Array
@@ -116,7 +130,13 @@ class Gibbs(SelfTuning):
     step: Real = 0.3
 
     def proposal(
-        self, target: Target, tuning: Tuning, streams: Stream, index: Array, states: Array
+        self,
+        target: Target,
+        tuning: Tuning,
+        streams: Stream,
+        index: Array,
+        states: Array,
+        noise: Array | None,
     ) -> tuple[Array, Array]:
         width = states.shape[1]
         column = Stream(streams.high[:, None], streams.low[:, None])
@@ -150,7 +170,13 @@ class RandomWalk(SelfTuning):
         )
 
     def proposal(
-        self, target: Target, tuning: Any, streams: Stream, index: Array, states: Array
+        self,
+        target: Target,
+        tuning: Any,
+        streams: Stream,
+        index: Array,
+        states: Array,
+        noise: Array | None,
     ) -> tuple[Array, Array]:
         proposals = states + tuning.step * tuning.scale * normals(streams, index, states.shape[1])
         log_prior = jax.vmap(target.law.log_prior)
@@ -213,7 +239,13 @@ class Custom(Kernel):
         return state
 
     def proposal(
-        self, target: Target, tuning: Tree, streams: Stream, index: Array, states: Tree
+        self,
+        target: Target,
+        tuning: Tree,
+        streams: Stream,
+        index: Array,
+        states: Tree,
+        noise: Array | None,
     ) -> tuple[Tree, Array]:
         proposals = jax.vmap(self.propose, (0, None, 0))(streams, index.astype(np.uint32), states)
         # A proposal that stays put is no move: it costs no call, and shows in the acceptance.

@@ -11,7 +11,7 @@ from ..core.types import real
 from ..engine.arrays import choose, count, indices, put, take
 from ..engine.noise import below, derive, uniform
 from ..engine.resampling import coalescence
-from ..engine.selection import positions, successor
+from ..engine.selection import argsort, count_below, positions, successor
 from ..particles.protocol import Offspring, Particles, Space
 from .history import record_level, stop
 from .stages import add_neutral_coalescence
@@ -88,7 +88,7 @@ def behind(space: Space, state: State) -> Array:
 
 def _open_round(rules: Rules, state: State, frontier: Array | None = None) -> Round:
     levels = state.particles.level
-    ranked = jnp.argsort(levels).astype(jnp.int32)
+    ranked = argsort(levels)
     lowest = levels[ranked[0]]
     if frontier is None:
         # Stop short of the next walk's level, so that a large atom gets a round to itrules.
@@ -121,7 +121,7 @@ def choose_parents(rules: Rules, space: Space, state: State) -> State:
     targets = successor(levels[slots]) if rules.strict else levels[slots]
 
     # A walk is no parent of its own: it was picked for being low, so it is no fair draw.
-    first = jnp.searchsorted(sorted_levels, targets).astype(jnp.int32)
+    first = count_below(sorted_levels, targets)
     choices = rules.n - first - (current.pool.level[slots] >= targets)
     parents = take(current.ranked, first + below(derive(state.draw(2), jobs), choices))
     parents = jnp.where(parents == slots, current.ranked[-1], parents)

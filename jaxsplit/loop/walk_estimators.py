@@ -14,6 +14,7 @@ from jax import Array
 from ..core.schema import stored
 from ..core.types import real
 from ..engine.arrays import Sum, count, indices, put, take
+from ..engine.selection import sort_and_rank
 from .history import Knots, Selection
 from .outcome import Walks
 
@@ -49,11 +50,13 @@ def total_up(
 ) -> tuple[Selection, Walks]:
     """What a round adds to the chosen estimator, and to the run's sums."""
     capacity = events.level.size
-    level, tries, records = jax.lax.sort(events[:3], num_keys=1, is_stable=False)
+    (level, rank), tries, records = sort_and_rank(events.level), events.tries, events.records
     run = jnp.cumsum(level != jnp.roll(level, 1), dtype=jnp.int32)
     run = run - run[0]
     values = jnp.full(capacity, jnp.inf, real()).at[run].min(level)
-    r, marked = (jax.ops.segment_sum(x, run, capacity).astype(real()) for x in (tries, records))
+    r, marked = (
+        jax.ops.segment_sum(x, run[rank], capacity).astype(real()) for x in (tries, records)
+    )
 
     if estimator == "strict":  # Equations 16 and 17, at the estimated Delta.
         drop, ideal = -jnp.log1p(-r / n), jnp.log1p(r / (n * (n - r)))

@@ -6,12 +6,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..core import checks
 from ..core.records import evolve, set_fields, static
 from ..core.status import Status
 from ..core.types import Floats, Function, real
+from ..engine import platforms
 from ..engine.arrays import count, indices, take
 from ..engine.noise import Stream, derive, uniform
 from ..engine.resampling import repeat
@@ -55,16 +56,15 @@ class FixedLevels(Method):
             space, stream, self.n, len(self.levels) + 1, knot_count(_KEEP), log_p_stop
         )
 
-    def _climb(self, space: Space, state: State) -> tuple[State, Array, Array]:
-        """Run the pending generation to the next level; return the survivors and that level.
+    def climb(self, space: Space, state: State) -> tuple[State, Array]:
+        """Run the pending generation up to the next level, and return that level.
 
         A step that jumps several levels needs no care: its children are born above the next
         level, so they survive it at once, and are split again.
         """
         ladder = jnp.append(jnp.asarray(self.levels, real()), space.goal)
         level = jnp.minimum(jax.lax.cummax(ladder), space.goal)[state.history.stages]
-        state = mutate(space, state, ceiling=level)
-        return *select(space, state, level, level, _KEEP, self.n), level
+        return mutate(space, state, ceiling=level), level
 
 
 class FixedEffort(FixedLevels):
@@ -92,7 +92,8 @@ class FixedEffort(FixedLevels):
     lanes: int | None = static(default=None)
 
     def step(self, space: Space, state: State) -> State:
-        state, survivors, level = self._climb(space, state)
+        state, level = self.climb(space, state)
+        state, survivors = select(space, state, level, level, _KEEP, self.n)
         return resample_all(state, survivors, level)
 
 
@@ -144,8 +145,38 @@ class Branching(FixedLevels):
 
     def step(self, space: Space, state: State) -> State:
         split = jnp.append(jnp.asarray(self.splits, real()), 1.0)[state.history.stages]
-        state, survivors, level = self._climb(space, state)
-        slots = indices(self.slots)
+        state, level = self.climb(space, state)
+        usual = 2 * self.n + 500
+        if self.slots < 2 * usual or platforms.settings().fused_operations:
+            return self._branch(space, state, level, split)
+
+        # The population seldom nears its capacity, so this looks at the first slots alone.
+        def in_first_slots(state: State) -> State:
+            part = jax.tree.map(lambda x: x[:usual], (state.particles, state.ancestor))
+            new = self._branch(
+                space, state._replace(particles=part[0], ancestor=part[1]), level, split
+            )
+            old = state.offspring
+            parents, ancestor = (
+                old.parents.at[:usual].set(new.offspring.parents),
+                state.ancestor.at[:usual].set(new.ancestor),
+            )
+            offspring = old._replace(
+                parents=parents,
+                targets=jnp.full(self.slots, level),
+                total=new.size * new.history.running,
+            )
+            return new._replace(particles=state.particles, ancestor=ancestor, offspring=offspring)
+
+        most = count(state.occupied & (state.particles.level >= level)) * jnp.ceil(split)
+        fits = (state.size <= usual) & (most <= usual)
+        return lax.cond(
+            fits, in_first_slots, lambda state: self._branch(space, state, level, split), state
+        )
+
+    def _branch(self, space: Space, state: State, level: Array, split: Array) -> State:
+        state, survivors = select(space, state, level, level, _KEEP, self.n)
+        slots = indices(survivors.size)
         extra = uniform(derive(state.draw(1), slots)) <= split % 1
         children = jnp.where(survivors, jnp.floor(split) + extra, 0)
         history = stop(state.history, ~(children.sum() <= self.slots), Status.CAPACITY)
@@ -154,12 +185,12 @@ class Branching(FixedLevels):
         history = stop(history, size == 0, Status.EXTINCT)
         # The weight is 1 / (n R_1 ... R_k) a particle, however the rounding fell.
         rounding = jnp.where(history.running, jnp.log(size / (split * count(survivors))), 0)
-        parents = repeat(children, self.slots)
+        parents = repeat(children, slots.size)
         return state._replace(
             history=history._replace(log_weight=history.log_weight.plus(rounding)),
             ancestor=jnp.where(history.running, state.ancestor[parents], state.ancestor),
             size=jnp.where(history.running, size, state.size),
-            offspring=Offspring(slots, parents, jnp.full(self.slots, level), size),
+            offspring=Offspring(slots, parents, jnp.full(slots.size, level), size),
         )
 
     def mutated_size(self, before: State, after: State) -> Array:

@@ -12,6 +12,7 @@ from ..core.records import Record, evolve, static
 from ..core.schema import stored
 from ..core.tracing import Traced, real_scalar, trace, with_derivative_rules
 from ..core.types import Function, Real, Tree, real
+from ..engine.arrays import size
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, uniform
 from ..engine.precision import beside_integers
@@ -81,6 +82,12 @@ class Passage(Record):
         huge = isinstance(problem.floor, float) and abs(problem.floor) > 1
         floor = None if huge else problem.floor
         return {"floor": floor, "start": problem.start, "process": problem.process}
+
+    @property
+    def weight(self) -> int:
+        """`Program.weight` of `evaluate`, with the bookkeeping of a step."""
+        own = sum(f.program.weight for f in (self.score, self.stop, self.guide) if f is not None)
+        return (3 * own + 30 if self.continuous else own) + 10 + size(self.start.output)
 
     def height(self, state: Tree) -> Array:
         score = self.score(state).astype(real())

@@ -17,16 +17,15 @@ from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Tree, real
 from ..engine import platforms
-from ..engine.arrays import choose, count, in_memory, indices, put, size, some, take, zeros
-from ..engine.lanes import BlockResult, run_queue
-from ..engine.noise import Stream, derive, members
+from ..engine.arrays import choose, count, indices, put, size, some, take, zeros
+from ..engine.lanes import BlockResult, run_queue, run_together
+from ..engine.noise import Stream, members
 from ..engine.packing import pack, unpack
 from ..engine.precision import Rounding, tie_at, varies
-from .passage import Arrival, Passage, PathPoint
+from . import blocks
+from .passage import Passage, PathPoint
 from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
 
-_BRIDGE = 2**30
-"""The second counter word of the draws for a Brownian bridge."""
 _PROBES = 16
 
 
@@ -63,14 +62,14 @@ class Paths(Space):
 
     @property
     def simple_loops(self) -> bool:
-        return self.passage.dynamics.simple_loops and size(self.passage.start.output) == 1
+        return all(x.size == 1 for x in jax.tree.leaves(self.passage.start.output))
 
     def shape(self, jobs: int) -> tuple[int, int]:
         """The number of lanes, and of steps in a block."""
         settings, numbers = platforms.settings(), size(self.passage.start.output)
         room = settings.block_numbers // numbers
         lanes = self.lanes or min(settings.path_lanes, max(16, room // 16), -(-jobs // 16) * 16)
-        longest = self.passage.dynamics.longest_block
+        longest = 64 if settings.fused_operations else self.passage.dynamics.longest_block
         return lanes, min(longest, 2 ** max(1, (room // lanes).bit_length() - 1))
 
     def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
@@ -107,15 +106,28 @@ class Paths(Space):
 
         def advance(lane: _Lane, jobs: Array) -> BlockResult:
             own, targets = members(stream, jobs), take(offspring.targets, jobs)
-            return self._advance(lane, own, targets, top, length)
+            return self._advance(lane, own, targets, top, True, length)
 
         def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
             final = (lane.best, lane.birth, lane.now)
             return put(results, take(offspring.slots, jobs), pack(final), done)
 
         results = (into.level, into.body.birth, into.body.end)
-        pool = run_queue(offspring.total, width, load, advance, store, pack(results))
-        level, birth, end = unpack(pool.results, results)
+        if platforms.settings().fused_operations and offspring.slots.size <= width <= 2**16:
+            # Idle lanes repeat the last job, so that user code never meets an invented state.
+            jobs = jnp.minimum(indices(offspring.slots.size), jnp.maximum(offspring.total - 1, 0))
+            own, targets = members(stream, jobs), take(offspring.targets, jobs)
+            pool = run_together(
+                offspring.total,
+                load(jobs),
+                lambda lane, working: self._advance(lane, own, targets, top, working, length),
+            )
+            level, birth, end = offspring.place(
+                results, (pool.lanes.best, pool.lanes.birth, pool.lanes.now)
+            )
+        else:
+            pool = run_queue(offspring.total, width, load, advance, store, pack(results))
+            level, birth, end = unpack(pool.results, results)
         streams = offspring.place(into.body.stream, members(stream, indices(offspring.slots.size)))
         failed = take(pool.lanes, jnp.argmax(pool.failed))
         step = failed.now.step
@@ -130,73 +142,52 @@ class Paths(Space):
         paths = Path(birth, streams, end, into.body.inherited)
         return Mutated(Particles(level, paths), tuning, report)
 
-    def block(self, at: PathPoint, birth: PathPoint, streams: Stream, length: int) -> Tree:
-        """The next `length` states of the paths that were born at `birth` and are now `at`."""
-
-        def has_ended(step: Array, state: Tree) -> Array:
-            level, ended = jax.vmap(self.passage.evaluate)(step, state)
-            return ended | ~(level < self.goal)
-
-        age = at.step - birth.step
-        return self.passage.dynamics.block(at.state, at.step, streams, age, length, has_ended)
-
     def _advance(
-        self, lane: _Lane, own: Stream, target: Array, top: Array, length: int
+        self,
+        lane: _Lane,
+        own: Stream,
+        target: Array,
+        top: Array,
+        working: Array | bool,
+        length: int,
     ) -> BlockResult:
         def finished(point: PathPoint, replaying: Array) -> Array:
             return ~replaying & (point.ended | ~(point.level < top))
 
-        states = self.block(lane.now, lane.birth, lane.stream, length)
-        row = indices(length)[:, None]
-        axis = self.passage.dynamics.axis
-        evaluate = jax.vmap(jax.vmap(self.passage.evaluate, (0, axis)))
-        arrivals = None
-        if self.passage.bridge:
-            evaluate = jax.vmap(jax.vmap(self.passage.evaluate, (0, axis, Arrival(axis, 0))))  # type: ignore[arg-type]
-            before = jax.tree.map(
-                lambda first, x: jnp.concatenate([jnp.moveaxis(first, 0, axis)[None], x[:-1]]),
-                lane.now.state,
-                states,
-            )
-            age = lane.now.step - lane.birth.step + row
-            arrivals = (Arrival(before, derive(lane.stream, age, _BRIDGE)),)
-        places: Tree = (lane.now.step + 1 + row, states, *(arrivals or ()))
-        ended = evaluate(*places)[1]
-        # One array serves both the test and the maximum, so that they agree to the last bit.
-        level = in_memory(lambda: evaluate(*places)[0])
-        halts = ~(level < jnp.where(lane.replaying, target, top))
-        # Twice the row of the first halt, plus one unless it ends the path. Floats reduce faster.
-        codes = jnp.where(ended, 2.0 * row, jnp.where(halts, 2.0 * row + 1, 2.0 * length - 1))
-        code = jnp.min(codes, axis=0).astype(jnp.int32)
-        last, column = code >> 1, indices(code.size)
-        state = jax.tree.map(lambda x: x[last, ..., column] if axis else x[last, column], states)
-        highest = jnp.max(jnp.where(row <= last, level, -jnp.inf), axis=0)
-
         # A child born where its parent ended, or above the ceiling, has nowhere to go.
-        moving = ~finished(lane.now, lane.replaying)
-        broken = moving & jax.vmap(self.passage.dynamics.broken)(state, lane.now.state)
-        after = PathPoint(state, lane.now.step + last + 1, level[last, column], code & 1 == 0)
-        now = choose(moving & ~broken, after, lane.now)
+        moving = working & ~finished(lane.now, lane.replaying)
+        limit, age = jnp.where(lane.replaying, target, top), lane.now.step - lane.birth.step
+        fuses = platforms.settings().fused_operations > 0
+        now, highest, broken = (blocks.fused if fuses else blocks.stacked)(
+            self.passage, lane.now, age, lane.stream, limit, moving, length
+        )
+        steps = now.step - lane.now.step
+        if fuses:
+            # XLA may work the block out twice, for different results, and round the two apart.
+            # If either reached the limit then the path has, so no replay can miss its level.
+            halted = (highest >= limit) | (moving & (steps < length) & ~now.ended & ~broken)
+            now = now._replace(level=jnp.where(halted, jnp.maximum(now.level, limit), now.level))
+            highest = jnp.where(halted, jnp.maximum(highest, limit), highest)
         branching = lane.replaying & (now.level >= target)
         replaying = lane.replaying & ~branching
         done = finished(now, replaying)
-        too_long = (now.step > self.passage.max_steps) | (
-            now.step == self.passage.max_steps
-        ) & ~done
+        most = self.passage.max_steps
         status = jnp.select(
-            [broken | jnp.isnan(now.level), replaying & now.ended, too_long],
+            [
+                broken | jnp.isnan(now.level),
+                replaying & now.ended,
+                (now.step > most) | (now.step == most) & ~done,
+            ],
             [jnp.int32(code) for code in (Status.NAN, Status.REPLAY, Status.STEP_LIMIT)],
             jnp.int32(0),
         )
-        lane = _Lane(
-            choose(branching, now, lane.birth),
-            choose(branching, own, lane.stream),
-            now,
-            jnp.where(moving, jnp.maximum(lane.best, highest), lane.best),
-            replaying,
-            status,
-        )
-        return BlockResult(lane, done, status != 0, jnp.where(moving, last + 1, 0))
+        birth, stream = choose(branching, (now, own), (lane.birth, lane.stream))
+        lane = _Lane(birth, stream, now, jnp.maximum(lane.best, highest), replaying, status)
+        return BlockResult(lane, done, status != 0, steps)
+
+    def block(self, at: PathPoint, birth: PathPoint, streams: Stream, length: int) -> Tree:
+        """The next `length` states of the paths that were born at `birth` and are now `at`."""
+        return blocks.states_ahead(self.passage, at, at.step - birth.step, streams, length)
 
     def outcome(self, particles: Particles) -> tuple[Tree, Array | None]:
         end = particles.body.end

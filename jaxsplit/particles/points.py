@@ -12,6 +12,7 @@ from ..core.status import Status
 from ..core.types import Tree, real
 from ..engine import platforms
 from ..engine.arrays import Counter, choose, count, indices, put, some, take
+from ..engine.fusing import fused_loop, fused_scan
 from ..engine.noise import Stream, members
 from ..engine.precision import Rounding, tie_at, varies
 from ..kernels.kernel import Kernel
@@ -102,25 +103,47 @@ class Points(Space):
         start: Particles,
         bounds: Array,
         active: Array,
+        noise: Array | None = None,
     ) -> _Chains:
+        """`steps` moves of each chain. The counts are by chain, so that no sum parts the moves."""
+        if noise is None:
+            noise = self.kernel.noise(streams, first + indices(steps), start.body)
+
         def move(index: Array, chains: _Chains) -> _Chains:
             levels, states = chains.particles
             live = active
             if isinstance(self.target.score, Blackbox):  # Once it has failed, it is left alone.
                 live &= ~some(active & jnp.isnan(levels))
             moved = self.kernel.move(
-                self.target, tuning, streams, first + index, states, levels, bounds, live
+                self.target,
+                tuning,
+                streams,
+                jnp.int32(first + index),
+                states,
+                levels,
+                bounds,
+                live,
+                None if noise is None else noise[index],
             )
             return _Chains(
                 Particles(moved.levels, moved.states),
-                chains.accepted + count(moved.changed),
-                chains.calls + count(moved.called),
+                chains.accepted + moved.changed,
+                chains.calls + moved.called,
             )
 
-        chains = _Chains(start, jnp.int32(0), jnp.int32(0))
-        if steps == 1:
-            return move(jnp.int32(0), chains)
-        return lax.fori_loop(jnp.int32(0), jnp.int32(steps), move, chains)
+        none = jnp.zeros(active.shape, jnp.int32)
+        weight = self._weight + (0 if noise is not None else 200)
+        chains = fused_loop(move, _Chains(start, none, none), steps, weight)
+        return chains._replace(
+            accepted=chains.accepted.sum(dtype=jnp.int32), calls=chains.calls.sum(dtype=jnp.int32)
+        )
+
+    @property
+    def _weight(self) -> int:
+        """`Program.weight` of a move, roughly."""
+        score, law = self.target.score, self.target.law
+        simple = self.kernel.simple_loops and not law.can_be_nan
+        return score.program.weight + 20 if simple and not isinstance(score, Blackbox) else 1000
 
     def mutate(
         self,
@@ -172,6 +195,9 @@ class Points(Space):
         streams = members(stream, indices(width))
         boundary = self.kernel.fit_boundary(source.body, source.level, source.level >= bound)
 
+        length = -(-n // width)
+        noise = self.kernel.noise(streams, indices(length * steps), take(source.body, seeds))
+
         def extend(carry: tuple[_Chains, Tree], index: Array) -> tuple[Tree, Particles]:
             before, tuning = carry
             active = live & (index * width + indices(width) < n)
@@ -180,7 +206,16 @@ class Points(Space):
             if boundary is not None:
                 aimed = boundary.good & (index % 4 != 1)
                 now = tuning._replace(boundary=boundary._replace(good=aimed))
-            after = self._walk(now, streams, index * steps, steps, before.particles, bound, active)
+            after = self._walk(
+                now,
+                streams,
+                index * steps,
+                steps,
+                before.particles,
+                bound,
+                active,
+                None if noise is None else lax.dynamic_slice_in_dim(noise, index * steps, steps),
+            )
             tuned = self.kernel.tune(tuning, after.accepted, count(active) * steps)
             tuning = choose(aimed, tuning, tuned)
             total = _Chains(
@@ -190,7 +225,9 @@ class Points(Space):
 
         start = _Chains(take(source, seeds), jnp.int32(0), jnp.int32(0))
         tuning = self.kernel.fit_scale(tuning, source.body, source.level >= bound)
-        (last, tuning), kept = lax.scan(extend, (start, tuning), indices(-(-n // width)))
+        (last, tuning), kept = fused_scan(
+            extend, (start, tuning), length, steps * (self._weight + 50)
+        )
         particles = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], kept)
         report = self._report(
             last.particles, live, last.calls, last.accepted, jnp.asarray(n * steps)

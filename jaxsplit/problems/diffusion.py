@@ -18,7 +18,7 @@ from ..engine.arrays import indices, size, take
 from ..engine.noise import Stream, normal_pairs
 from ..engine.precision import uneven
 from ..inputs import matrices
-from .process import Dynamics, Ended, Process, lane_axis, run_steps, whole_steps
+from .process import Dynamics, Process, Stepper, lane_axis, whole_steps
 
 
 class Diffusion(Process):
@@ -79,7 +79,6 @@ class Euler(Dynamics):
     """The number and the length of a step that the horizon cuts short."""
 
     longest_block = 64
-    simple_loops = True
 
     def until(self, horizon: Real) -> tuple[Self, Floats]:
         steps, whole = whole_steps(horizon, self.dt, round_up=True)
@@ -104,41 +103,29 @@ class Euler(Dynamics):
     def _pairs(self, streams: Stream, age: Array, length: int) -> Array:
         motion = jnp.arange(self.coefficients.output[1].shape[-1], dtype=jnp.uint32)
         pair = age // 2 + indices(length // 2)[:, None]
+        if self.coefficients.output[1].size == 1:
+            return normal_pairs(streams, pair, 0)
         if self.axis == 0:
             column = Stream(streams.high[:, None], streams.low[:, None])
             return normal_pairs(column, pair[..., None], motion)
         return normal_pairs(streams, pair[:, None], motion[:, None])
 
-    def draws(self, streams: Stream, age: Array, length: int) -> Array:
-        """The normals of `length` steps, with the steps first and the lanes at `axis`."""
-        pairs = self._pairs(streams, age, length)
-        return jnp.stack([pairs.real, pairs.imag], 1).reshape(length, *pairs.shape[1:])
-
     def _step(self, step: Array, x: Tree, normals: Array) -> Tree:
         drift, noise = self.coefficients(self.time(step), x)
         flat, unravel = ravel_pytree(x)
         dt = self.duration(step)
+        if normals.ndim == 0:  # An axis of length one would keep a GPU from fusing steps.
+            move = drift.reshape(()) * dt + noise.reshape(()) * normals * jnp.sqrt(dt)
+            return jax.tree.map(lambda x: x + move, x)
         return unravel(flat + (drift * dt + apply(noise, normals) * jnp.sqrt(dt)))
 
-    def block(
-        self, state: Tree, step: Array, streams: Stream, age: Array, length: int, ended: Ended
-    ) -> Tree:
-        """The states after each of `length` steps, with the lanes at `axis` of each."""
-        advance = jax.vmap(self._step, (0, self.axis, self.axis), self.axis)
-        pairs = self._pairs(streams, age, length)
-
-        def one(index: Array, x: Tree) -> Tree:
+    def stepper(self) -> Stepper:
+        def pick(pairs: Array, index: Array | int) -> Array:
             pair = lax.dynamic_index_in_dim(pairs, index >> 1, keepdims=False)
-            return advance(step + index, x, jnp.where(index & 1, pair.imag, pair.real))
+            return jnp.where(index & 1, pair.imag, pair.real)
 
-        return run_steps(
-            one,
-            state,
-            length,
-            self.axis,
-            ended if self.coefficients.program.uses("while") else None,
-            step,
-        )
+        program = self.coefficients.program
+        return Stepper(self._pairs, self._step, program.weight + 3, program.uses("while"), pick)
 
     def spread(self, step: Array, x: Tree, score: Traced) -> Array:
         """The standard deviation of one step of the score."""
@@ -168,7 +155,7 @@ class Euler(Dynamics):
             raise no_derivative("`dt`", "the number of steps changes by jumps.")
 
     def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Array) -> Array:
-        return _euler_score(self, moved, step, x, draw)[0]
+        return _euler_score(self, moved, step, x, jnp.atleast_1d(draw))[0]
 
     def is_differentiable(
         self, rebuild: Function, vector: Array, steps: Array, states: Tree

@@ -16,7 +16,14 @@ from ..core.tracing import Traced, like, real_scalar, trace
 from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
-from .process import Dynamics, Ended, Process, lane_axis, run_steps, whole_steps
+from .process import (
+    Dynamics,
+    Process,
+    Stepper,
+    keyed_stepper,
+    lane_axis,
+    whole_steps,
+)
 
 
 class MarkovChain(Process):
@@ -66,23 +73,12 @@ class Chain(Dynamics):
                 "`js.MarkovChain(step, log_prob=...)`.",
             )
 
-    def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: None) -> Array:
+    def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         assert moved.log_prob is not None
         return moved.log_prob(x, after)
 
-    def block(
-        self, state: Tree, step: Array, streams: Stream, age: Array, length: int, ended: Ended
-    ) -> Tree:
-        """The states after each of `length` steps, with the lanes at `axis` of each."""
-        advance = jax.vmap(self.step, (0, 0, self.axis), self.axis)
-        return run_steps(
-            lambda i, x: advance(streams, (age + i).astype(jnp.uint32), x),
-            state,
-            length,
-            self.axis,
-            ended if self.step.program.uses("while") else None,
-            step,
-        )
+    def stepper(self) -> Stepper:
+        return keyed_stepper(self.step, self.axis)
 
     def broken(self, x: Tree, before: Tree) -> Array:
         """Whether a NaN has appeared. A state may be padded with them from its start."""

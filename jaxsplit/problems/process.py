@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import checks
+from ..core.hoisting import Hoisted, hoist
 from ..core.records import Record, static
 from ..core.tracing import Traced
 from ..core.types import Floats, Function, Real, Tree, real
@@ -19,6 +20,23 @@ from .blackboxes import Blackbox
 
 Ended = Callable[[Array, Tree], Array]
 """From the step numbers and the states of some lanes, whether each path has ended."""
+
+
+def _row(draws: Tree, index: Array | int) -> Tree:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), draws)
+
+
+class Stepper(NamedTuple):
+    draws: Callable[[Stream, Array, int], Tree]
+    """(streams, their ages, length) -> the noise of that many steps, in one kernel."""
+    move: Callable[[Array, Tree, Tree], Tree]
+    """(step number, state, one step's noise) -> the next state, for one lane."""
+    weight: int
+    """`Program.weight` of `move`."""
+    loops: bool
+    """Whether `move` has a loop of the user's, which must not see a path that has ended."""
+    pick: Callable[[Tree, Array | int], Tree] = _row
+    """(noise, index) -> the noise of one step, with the lanes at the dynamics' `axis`."""
 
 
 class Process(Record):
@@ -38,7 +56,6 @@ class Dynamics(Record):
     """Where the lanes lie in the arrays of a block."""
 
     longest_block: ClassVar[int] = 16
-    simple_loops: ClassVar[bool] = False
 
     @property
     def blackbox(self) -> Blackbox | None:
@@ -57,10 +74,21 @@ class Dynamics(Record):
         """The dynamics that stop at `horizon`, and how many steps that takes if it is known."""
 
     @abstractmethod
+    def stepper(self) -> "Stepper":
+        """The two halves of a step."""
+
     def block(
         self, state: Tree, step: Array, streams: Stream, age: Array, length: int, ended: Ended
     ) -> Tree:
         """The states after each of `length` steps, with the lanes at `axis` of each."""
+        stepper = self.stepper()
+        draws = stepper.draws(streams, age, length)
+        move = jax.vmap(stepper.move, (0, self.axis, self.axis), self.axis)
+
+        def one(index: Array, x: Tree) -> Tree:
+            return move(step + index, x, stepper.pick(draws, index))
+
+        return run_steps(one, state, length, self.axis, ended if stepper.loops else None, step)
 
     @abstractmethod
     def broken(self, x: Tree, before: Tree) -> Array:
@@ -90,10 +118,6 @@ class Dynamics(Record):
     def check_derivative(self, flags: Self) -> None:
         """Refuse a derivative in the flagged leaves that cannot be estimated."""
 
-    def draws(self, streams: Stream, age: Array, length: int) -> Array | None:
-        """The noise of `length` steps, if `log_likelihood` needs it, with the lanes at `axis`."""
-        return None
-
     @abstractmethod
     def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         """A function of `moved` with the gradient of the log probability of this step."""
@@ -103,6 +127,24 @@ class Dynamics(Record):
     ) -> Array:
         """Whether `log_likelihood` sees all that `rebuild(vector)` changes, at these states."""
         return jnp.array(True)
+
+
+def keyed_stepper(step: Traced, axis: int) -> Stepper:
+    """The stepper of `step(stream, position, x)`."""
+    parts = hoist(step, 3)
+    if parts.numbers > 16 + 4 * size(step.output):  # Too many to hold for a whole block.
+        parts = Hoisted(
+            lambda *key: list(key), lambda key, x: step(*key, x), 3, step.program.weight
+        )
+
+    def draws(streams: Stream, age: Array, length: int) -> Tree:
+        positions = (age + indices(length)[:, None]).astype(jnp.uint32)
+        draw = jax.vmap(jax.vmap(parts.draw, 0, axis), (None, 0))
+        return lax.optimization_barrier(draw(streams, positions))
+
+    return Stepper(
+        draws, lambda _, x, drawn: parts.use(drawn, x), parts.weight, step.program.uses("while")
+    )
 
 
 def whole_steps(horizon: Real, dt: Real, round_up: bool) -> tuple[Floats, Floats]:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 
 from ..core import checks, special
 from ..core.status import Status
@@ -63,6 +62,8 @@ def deviations(xp: ModuleType, confidence: Any, dof: Real | None = None) -> Any:
     """The two-sided normal quantile, or Student's with `dof` degrees of freedom."""
     tail = (1 - checks.scalar("confidence", confidence, checks.fractions)) / 2
     if xp is np:
+        import scipy.special  # Here, since it takes a tenth of a second.
+
         return -(scipy.special.ndtri(tail) if dof is None else scipy.special.stdtrit(dof, tail))
     z = -jax.scipy.special.ndtri(jnp.asarray(tail))
     return z if dof is None else special.student_quantile(z, jnp.clip(dof, 1, 1000))

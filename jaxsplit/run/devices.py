@@ -80,7 +80,7 @@ class Devices:
     """The devices at work on a job. They pass around the stacked states of their replicas."""
 
     def __init__(self, job: Job, key_data: Any, replicas: int) -> None:
-        devices = jax.devices()
+        devices = jax.devices(jax.config.values.get("jax_default_device") and platforms.platform())
         # A black box is the user's own code, which may not bear being called from two threads.
         alone = replicas == 1 or len(devices) == 1 or job.blackbox is not None
         self.hosts = 1 if alone else jax.process_count()

@@ -19,8 +19,8 @@ from ..results import uncertainty
 from .devices import Devices, states_of
 from .progress import Bar
 
-_PAUSE = 0.25
-"""Seconds between pauses, when steps are shorter than that."""
+_PAUSE = 0.5
+"""Seconds between pauses, when steps are shorter. After each, XLA allocates its memory anew."""
 _FEWEST_DOF = 20
 """An error bar with fewer degrees of freedom may be small by luck, so no run stops on it."""
 

@@ -1,0 +1,104 @@
+"""Kernel launches in a whole run on an A100, counted without one."""
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsplit as js
+
+from . import a100
+from .tools import say, table
+
+FALLING = js.Diffusion(lambda t, x: -1.0, 1.0, 0.01)
+README = js.FirstPassage(FALLING, 1.0, lambda x: x, 12.0, floor=0.0)
+TAIL = js.Exceedance(lambda x: x, js.inputs.Normal(), 6.0)
+CASES = {
+    "ams": (README, js.AMS(10_000)),
+    "queue": (js.models.queue_overflow(30).problem, js.AMS(10_000)),
+    "subset": (js.models.linear(100).problem, js.SubsetSimulation(10_000)),
+    "last_particle": (TAIL, js.LastParticle(1000)),
+}
+
+
+def every_method() -> dict[str, tuple[Any, Any]]:
+    """Each method on each kind of problem, and some large models."""
+    weights = np.random.default_rng(0).normal(size=(100, 100)) / 100
+    matrix = js.Diffusion(lambda t, x: weights @ x - x, 1.0, 0.01)
+    network = js.Diffusion(
+        lambda t, x: weights[:2] @ jnp.tanh(weights @ jnp.tanh(weights[:, :2] @ x)), 1.0, 0.01
+    )
+    timed = js.FirstPassage(FALLING, 0.0, lambda x: x, 3.0, horizon=1.0, monitor="continuous")
+    cases = {
+        "100-D drift": (
+            js.FirstPassage(matrix, np.zeros(100), jnp.sum, 30, horizon=1),
+            js.AMS(1000),
+        ),
+        "network drift": (
+            js.FirstPassage(network, np.zeros(2), jnp.sum, 6, horizon=1),
+            js.AMS(1000),
+        ),
+        "continuous, guided": (timed, js.AMS(1000, guide=lambda t, x: x - t)),
+        "inputs, AMS": (TAIL, js.AMS(1000)),
+        "inputs, SubsetSimulation": (TAIL, js.SubsetSimulation(1000)),
+    }
+    for kind, problem in (("inputs", TAIL), ("paths", CASES["queue"][0])):
+        for method in (
+            js.MonteCarlo(1000),
+            js.LastParticle(1000),
+            js.FixedEffort(1000, [2, 4]),
+            js.Branching(1000, [2, 4], 5),
+        ):
+            cases[f"{kind}, {type(method).__name__}"] = problem, method
+    return cases
+
+
+def program(problem: Any, method: Any) -> Callable[[jax.Array], Any]:
+    def run(key: jax.Array) -> Any:
+        result = js.estimate(key, problem, method)
+        return result.log_p, result.rel_error
+
+    return run
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.launches", description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default all")
+    parser.add_argument("--json", action="store_true", help="print launches by case")
+    parser.add_argument("--compile", action="store_true", help="only compile every method")
+    args = parser.parse_args()
+    if args.compile:
+        times = (
+            [name, a100.compile_for_gpu(program(*case))[1]] for name, case in every_method().items()
+        )
+        table("Case | Seconds to compile", times)
+        return
+    if unknown := set(args.cases) - set(CASES):
+        parser.error(f"no case is named {unknown.pop()}")
+    counts = {name: a100.count(program(*CASES[name])) for name in args.cases or CASES}
+    if args.json:
+        print(json.dumps({name: found.launches for name, found in counts.items()}))
+        return
+    say("""Each case is compiled for an A100, which shows the kernels in a pass of each loop. The
+    passes are counted in a run of the same program on the CPU. Every branch of a conditional counts
+    as taken. A loop whose length depends on data may also wait for the host on every pass. These
+    are counts: GPU time is unmeasured.""")
+    rows = []
+    for name, found in counts.items():
+        loops = ", ".join(
+            f"{loop.name.split('-')[1]}: {passes:,} x {loop.launches}"
+            for loop, passes in found.loops
+            if loop.trips is None and passes
+        )
+        rows.append(
+            [f"`{name}`", f"{found.launches:,}", loops, found.seconds, f"{found.answer[1]:.1%}"]
+        )
+    table("Case | Launches | Data-dependent loops: passes x launches | Compile, s | Error", rows)
+
+
+if __name__ == "__main__":
+    main()

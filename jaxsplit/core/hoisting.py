@@ -1,0 +1,84 @@
+"""Splitting a step into the random draws that it makes, and what it does with them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, Literal
+
+from .tracing import Program, Traced, evaluate_equations
+from .types import Tree
+
+
+def _inlined(jaxpr: Jaxpr, *values: Tree) -> list[Tree]:
+    """Evaluate `jaxpr`, opening the `jit`s within it: `jax.random`'s functions are such."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+
+    def read(var: Tree) -> Tree:
+        return var.val if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results = _inlined(
+                getattr(inner, "jaxpr", inner), *inner.consts, *map(read, equation.invars)
+            )
+        else:
+            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+class Hoisted(NamedTuple):
+    draw: Callable[..., list[Array]]
+    """From the key's arguments to all that depends on them and not on the state."""
+    use: Callable[[list[Array], Tree], Tree]
+    """From those draws and a state to the step's result."""
+    numbers: int
+    """How many numbers `draw` returns."""
+    weight: int
+    """`Program.weight` of `use`."""
+
+
+def hoist(step: Traced, key_leaves: int) -> Hoisted:
+    """Split `step(*key, x)`, whose key has `key_leaves` arrays.
+
+    The draws of a whole block can then be made in one kernel, before the steps that use them.
+    """
+    source = step.program.jaxpr
+    shapes = [v.aval for v in (*source.constvars, *source.invars)]
+    closed = jax.make_jaxpr(functools.partial(_inlined, source))(*shapes)
+    jaxpr, first = closed.jaxpr, len(step.parameters)
+    key, state = jaxpr.invars[first : first + key_leaves], jaxpr.invars[first + key_leaves :]
+
+    def downstream(start: Sequence[Tree]) -> set[Tree]:
+        reached = set(start)
+        for equation in jaxpr.eqns:
+            if any(not isinstance(v, Literal) and v in reached for v in equation.invars):
+                reached.update(equation.outvars)
+        return reached
+
+    late = downstream(state)
+    random = downstream(key) - late
+    early = [e for e in jaxpr.eqns if late.isdisjoint(e.outvars)]
+    rest = [e for e in jaxpr.eqns if random.isdisjoint(e.outvars)]
+    wanted = (*(v for e in rest for v in e.invars), *jaxpr.outvars)
+    draws = list(dict.fromkeys(v for v in wanted if not isinstance(v, Literal) and v in random))
+    fixed = dict(
+        zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *step.parameters), strict=False)
+    )
+
+    def draw(*args: Tree) -> list[Array]:
+        known = fixed | dict(zip(key, jax.tree.leaves(args), strict=True))
+        return evaluate_equations(jaxpr, early, known, draws)
+
+    def use(drawn: list[Array], x: Tree) -> Tree:
+        known = fixed | dict(zip((*draws, *state), (*drawn, *jax.tree.leaves(x)), strict=True))
+        results = evaluate_equations(jaxpr, rest, known, jaxpr.outvars)
+        return jax.tree.unflatten(jax.tree.structure(step.output), map(jnp.asarray, results))
+
+    weight = Program(jaxpr.replace(eqns=rest), step.output).weight
+    return Hoisted(draw, use, sum(v.aval.size for v in draws), weight)

@@ -1,0 +1,37 @@
+"""Loops whose steps a GPU fuses into a few kernels."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.types import Tree
+from . import platforms
+from .arrays import indices
+
+
+def fused_scan(step: Callable[[Tree, Array], Tree], carry: Tree, length: int, weight: int) -> Tree:
+    """`lax.scan` over step numbers, unrolled as far as the `Program.weight` of a step allows.
+
+    Compiling takes time in proportion to what is unrolled, and a large step gains nothing from it.
+    """
+    most = min(length, platforms.settings().fused_operations // max(weight, 1))
+    together = max(k for k in range(1, max(most, 1) + 1) if length % k == 0)
+
+    def scan(unroll: int, carry: Tree) -> Tree:
+        return lax.scan(step, carry, indices(length), unroll=unroll)
+
+    if together <= 2:
+        return scan(together, carry)
+    # A CPU runs a GPU's program in the tests, and would repeat each step in all that follow it.
+    return lax.platform_dependent(
+        carry, cpu=functools.partial(scan, 2), default=functools.partial(scan, together)
+    )
+
+
+def fused_loop(step: Callable[[Array, Tree], Tree], carry: Tree, length: int, weight: int) -> Tree:
+    """As `fused_scan`, for `step(index, carry)` with no output."""
+    if length == 1:
+        return step(jnp.int32(0), carry)
+    return fused_scan(lambda x, index: (step(index, x), None), carry, length, weight)[0]

@@ -1,0 +1,118 @@
+"""A block of steps in every lane, up to the first that ends its path or reaches its limit.
+
+There are two ways, which give the same paths. A CPU does best to store the block's states and
+search them. A GPU does best to carry one state through steps that it fuses.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.types import Tree, real
+from ..engine.arrays import choose, in_memory, indices
+from ..engine.fusing import fused_loop
+from ..engine.noise import Stream, derive
+from .passage import Arrival, Passage, PathPoint
+
+BRIDGE = 2**30
+"""The second counter word of the draws for a Brownian bridge."""
+
+
+class Stretch(NamedTuple):
+    now: PathPoint
+    highest: Array
+    broken: Array
+    """Whether the state became a fault. `now` is then no later than the last sound state."""
+
+
+def states_ahead(passage: Passage, at: PathPoint, age: Array, streams: Stream, length: int) -> Tree:
+    """The next `length` states of paths of this age, with the lanes at the dynamics' axis."""
+
+    def has_ended(step: Array, state: Tree) -> Array:
+        level, ended = jax.vmap(passage.evaluate)(step, state)
+        return ended | ~(level < passage.goal)
+
+    return passage.dynamics.block(at.state, at.step, streams, age, length, has_ended)
+
+
+def stacked(
+    passage: Passage,
+    at: PathPoint,
+    age: Array,
+    streams: Stream,
+    limit: Array,
+    moving: Array,
+    length: int,
+) -> Stretch:
+    states = states_ahead(passage, at, age, streams, length)
+    row, axis = indices(length)[:, None], passage.dynamics.axis
+    places: Tree = (at.step + 1 + row, states)
+    axes: Tree = (0, axis)
+    if passage.bridge:
+        before = jax.tree.map(
+            lambda first, x: jnp.concatenate([jnp.moveaxis(first, 0, axis)[None], x[:-1]]),
+            at.state,
+            states,
+        )
+        places, axes = (
+            (*places, Arrival(before, derive(streams, age + row, BRIDGE))),
+            (*axes, Arrival(*axes[::-1])),
+        )
+    evaluate = jax.vmap(jax.vmap(passage.evaluate, axes))
+    ended = evaluate(*places)[1]
+    # One array serves both the test and the maximum, so that they agree to the last bit.
+    level = in_memory(lambda: evaluate(*places)[0])
+    # Twice the row of the first halt, plus one unless it ends the path. Floats reduce faster.
+    codes = jnp.where(ended, 2.0 * row, jnp.where(level < limit, 2.0 * length - 1, 2.0 * row + 1))
+    code = jnp.min(codes, axis=0).astype(jnp.int32)
+    last, column = code >> 1, indices(code.size)
+    state = jax.tree.map(lambda x: x[last, ..., column] if axis else x[last, column], states)
+    highest = jnp.max(jnp.where(row <= last, level, -jnp.inf), axis=0)
+    broken = moving & jax.vmap(passage.dynamics.broken)(state, at.state)
+    after = PathPoint(state, at.step + last + 1, level[last, column], code & 1 == 0)
+    return Stretch(
+        choose(moving & ~broken, after, at), jnp.where(moving, highest, -jnp.inf), broken
+    )
+
+
+def fused(
+    passage: Passage,
+    at: PathPoint,
+    age: Array,
+    streams: Stream,
+    limit: Array,
+    moving: Array,
+    length: int,
+) -> Stretch:
+    dynamics, stepper = passage.dynamics, passage.dynamics.stepper()
+    move = jax.vmap(stepper.move, (0, 0, dynamics.axis))
+    draws = stepper.draws(streams, age, length)
+    bits = (
+        in_memory(lambda: derive(streams, age + indices(length)[:, None], BRIDGE))
+        if passage.bridge
+        else None
+    )
+
+    def step(index: Array, carry: tuple[PathPoint, Array, Array]) -> tuple[PathPoint, Array, Array]:
+        now, highest, going = carry
+        # A user's own loop might never return from a state where a path has ended.
+        before = choose(going, now.state, at.state) if stepper.loops else now.state
+        state, number = (
+            move(at.step + index, before, stepper.pick(draws, index)),
+            at.step + index + 1,
+        )
+        arrival = bits and Arrival(before, Stream(bits.high[index], bits.low[index]))
+        level, ended = jax.vmap(passage.evaluate)(number, state, arrival)
+        now = choose(going, PathPoint(state, number, level, ended), now)
+        return (
+            now,
+            jnp.where(going, jnp.maximum(highest, level), highest),
+            going & ~ended & (level < limit),
+        )
+
+    start = (at, jnp.full(moving.shape, -jnp.inf, real()), moving)
+    now, highest, _ = fused_loop(step, start, length, stepper.weight + passage.weight)
+    broken = moving & jax.vmap(dynamics.broken)(now.state, at.state)
+    return Stretch(choose(broken, at, now), highest, broken)
