@@ -25,8 +25,8 @@ SECTIONS = {
 }
 INTRODUCTION = """# Benchmarks
 
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about 90 minutes. It needs
-Linux, two cores and a C compiler. Name a section, as in `python -m benchmarks paths`, to redo it.
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about 90 minutes.
+It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 Everything runs in float32, pinned to one core unless it says otherwise. Times leave out
 compilation; contenders take turns in one process, and the median counts. Relative MSE is the mean

@@ -18,6 +18,7 @@ from .methods.fixed_levels import Branching, FixedEffort
 from .methods.last_particle import LastParticle
 from .methods.monte_carlo import MonteCarlo
 from .methods.subset import SubsetSimulation
+from .methods.weighted_ensemble import WeightedEnsemble
 from .problems.blackboxes import blackbox
 from .problems.diffusion import Diffusion
 from .problems.kinds import Exceedance, FirstPassage
@@ -48,6 +49,7 @@ __all__ = [
     "SimulationError",
     "Status",
     "SubsetSimulation",
+    "WeightedEnsemble",
     "__version__",
     "blackbox",
     "count",

@@ -50,6 +50,7 @@ def _pick(rows: np.ndarray, coordinates: tuple[int, int]) -> list[np.ndarray]:
 def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
     """The probability of every threshold up to the run's own, with its pointwise band."""
     ax, runs = _axes(ax, result, Result), replicas_of(result).runs
+    result.tail(np.zeros(0))  # A run with no tail curve says so.
     knots = np.asarray(runs.curve.level)
     knots = np.unique(knots[np.isfinite(knots)])
     x = replicas_of(result).request.sign * np.union1d(knots, np.linspace(knots[0], knots[-1], 200))
@@ -87,7 +88,12 @@ def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0
         ax.hist(rows[:, 0], bins=40, weights=result.weights)
         ax.set(xlabel="sample", ylabel="probability, given the event")
     else:
-        ax.scatter(*_pick(rows, coordinates), s=6, alpha=0.4, lw=0)
+        ax.scatter(
+            *_pick(rows, coordinates),
+            s=np.minimum(6 * len(rows) * result.weights, 100),
+            alpha=0.4,
+            lw=0,
+        )
         ax.set(xlabel=f"coordinate {coordinates[0]}", ylabel=f"coordinate {coordinates[1]}")
     return ax
 

@@ -19,6 +19,7 @@ LAYERS = [
     "results",
     "methods",
     "loop",
+    "ensemble importance",
     "particles",
     "kernels",
     "problems",

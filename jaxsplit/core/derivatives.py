@@ -1,8 +1,13 @@
 """Flags that say which leaves are being differentiated, and the refusal of a derivative."""
 
-import jax
+from collections.abc import Callable
 
-from .types import Tree
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .types import Tree, real
 
 
 def any_flagged(flags: Tree) -> bool:
@@ -15,3 +20,28 @@ def no_derivative(what: str, why: str) -> TypeError:
         f"jaxsplit has no derivative with respect to {what}: {why} To hold it fixed, wrap it in "
         "`jax.lax.stop_gradient`."
     )
+
+
+def flagged_parameters(
+    tree: Tree, flags: list[bool] | tuple[bool, ...]
+) -> tuple[Array, Callable[..., Tree]]:
+    """The flagged leaves as one vector, and the function that puts such a vector back."""
+    leaves, structure = jax.tree.flatten(tree)
+    chosen = [jnp.asarray(leaf, real()) for leaf, flag in zip(leaves, flags, strict=True) if flag]
+    vector, unravel = ravel_pytree(chosen)
+
+    def rebuild(vector: Array) -> Tree:
+        new = iter(unravel(vector))
+        return jax.tree.unflatten(
+            structure,
+            [
+                next(new).astype(jnp.result_type(leaf)) if flag else leaf
+                for leaf, flag in zip(leaves, flags, strict=True)
+            ],
+        )
+
+    return vector.astype(real()), rebuild
+
+
+GROUPS = 128
+"""Families are dealt into this many independent groups, whose scatter gives the standard error."""

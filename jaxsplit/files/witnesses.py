@@ -60,7 +60,8 @@ def responses(job: Job, hits: Tree | None) -> list[Array]:
         scores = None if isinstance(score, Blackbox) else jax.vmap(score)(with_hits(inputs))
         return [x.astype(real()) for x in jax.tree.leaves((inputs, scores))]
     passage = space.passage
-    states = with_hits(jax.vmap(passage.origin)(streams).state)
+    starts = passage.dynamics.observe(jax.vmap(passage.origin)(streams).state)
+    states = jax.vmap(passage.dynamics.begin)(with_hits(starts))
     steps = jnp.zeros(len(jax.tree.leaves(states)[0]), jnp.int32)
     streams = members(Stream(jnp.uint32(1), jnp.uint32(0)), indices(steps.size))
     after = passage.dynamics.block(states, steps, streams, steps, 2, lambda step, _: step < 0)
@@ -70,6 +71,8 @@ def responses(job: Job, hits: Tree | None) -> list[Array]:
 
 def starts_alike(job: Job, first_states: Iterable[State], stored: State | Run) -> bool:
     """Whether the first stage of this call is that of the stored first replica."""
+    if job.method.weighted:
+        return True
     wanted = stored.curve.level[0] if isinstance(stored, Run) else job.method.first_knots(stored)
     if wanted is None:
         return True
@@ -91,5 +94,5 @@ def still_hit(job: Job, run: Run) -> bool:
     if isinstance(space, Points):
         levels = space.target.levels(run.samples, jnp.ones(len(run.ancestors), bool))
     else:
-        levels = jax.vmap(space.passage.height)(run.samples)
+        levels = jax.vmap(space.passage.height)(jax.vmap(space.passage.dynamics.begin)(run.samples))
     return bool(np.mean(np.asarray(levels) >= run.goal) > 0.99)

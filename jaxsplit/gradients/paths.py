@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.derivatives import any_flagged, no_derivative
+from ..core.derivatives import any_flagged, flagged_parameters, no_derivative
 from ..core.records import static
 from ..core.types import Tree, real
 from ..engine.arrays import choose, indices, put, take
@@ -24,10 +24,10 @@ from ..particles.passage import Passage, PathPoint
 from ..particles.paths import Path, Paths
 from ..particles.protocol import Mutated, Offspring, Particles
 from ..results import tails
-from .terms import Gradient, group_sums, parameters, ratio
+from .terms import Gradient, group_sums, ratio
 
 
-def check(passage: Passage, flags: Passage) -> None:
+def check(passage: Passage, flags: Passage, weighted: bool) -> None:
     """Refuse the derivatives that are not estimated, or do not exist."""
     for name in ("start", "score", "stop", "floor", "horizon"):
         if any_flagged(getattr(flags, name)):
@@ -37,6 +37,10 @@ def check(passage: Passage, flags: Passage) -> None:
                 "differences, or move the parameter into the process.",
             )
     passage.dynamics.check_derivative(flags.dynamics)
+    if flags.threshold and weighted:
+        raise no_derivative(
+            "the threshold, by `WeightedEnsemble`", "it has no tail curve. Use `js.AMS`."
+        )
     if flags.threshold and passage.score.output.dtype.kind != "f":
         raise no_derivative("the threshold of an integer score", "the probability moves by jumps.")
     if flags.threshold and passage.guide is not None:
@@ -58,7 +62,7 @@ class LikelihoodPaths(Paths):
 
     def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
         begun, offspring = super().init(stream, n)
-        width = parameters(self.passage.dynamics, self.flags)[0].size
+        width = flagged_parameters(self.passage.dynamics, self.flags)[0].size
         return begun.with_inherited(jnp.zeros((n, width), real())), offspring
 
     def mutate(
@@ -103,7 +107,7 @@ class LikelihoodPaths(Paths):
     def _stretch(self, lane: _Lane, length: int) -> tuple[Array, Tree]:
         """The gradient that each lane gains in one block, and its state after it."""
         fixed, now = self.passage.dynamics, lane.now
-        vector, rebuild = parameters(fixed, self.flags)
+        vector, rebuild = flagged_parameters(fixed, self.flags)
         axis = fixed.axis + 1 if fixed.axis == 0 else -1
         after = self.block(now, lane.path.birth, lane.path.stream, length)
         stepper = fixed.stepper()
@@ -138,10 +142,21 @@ def process_slope(space: LikelihoodPaths, state: State) -> Gradient:
     rows, hits = positions(hit), jnp.sum(hit, dtype=jnp.int32)
     sums = space.tally(paths, rows, paths.end.step[rows], hits)
     sums = group_sums(sums, state.ancestor[rows], indices(rows.size) < hits)
-    vector, rebuild = parameters(fixed, space.flags)
+    vector, rebuild = flagged_parameters(fixed, space.flags)
     some = jax.tree.map(lambda *x: jnp.concatenate(x), *take((paths.birth, paths.end), rows[:16]))
     exists = fixed.is_differentiable(rebuild, vector, some.step, some.state)
     return Gradient(*ratio(sums, state.ancestor, hit), exists)
+
+
+def ensemble_slope(passage: Passage, flags: tuple[bool, ...], state: State) -> Gradient:
+    """As `process_slope`, from the sums that weighted paths have gathered on their way."""
+    arrivals, dynamics = state.extra.population.arrivals, passage.dynamics
+    vector, rebuild = flagged_parameters(dynamics, flags)
+    some = take(arrivals.samples, positions(arrivals.totals > 0, 32))
+    exists = dynamics.is_differentiable(rebuild, vector, some.step, some.state)
+    return Gradient(
+        *ratio(arrivals.gradients, indices(arrivals.totals.size), arrivals.totals), exists
+    )
 
 
 def threshold_slope(state: State, goal: Array, n: int) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.derivatives import any_flagged, no_derivative
+from ..core.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
 from ..core.records import evolve
 from ..core.types import Tree, real
 from ..engine.arrays import count, indices, take
@@ -25,7 +25,7 @@ from ..loop.state import State
 from ..particles.points import Points
 from ..problems.blackboxes import Blackbox
 from ..problems.kinds import orient
-from .terms import GROUPS, Gradient, group_sums, parameters, ratio
+from .terms import Gradient, group_sums, ratio
 
 
 def _with_tilts(law: Law, source: Law) -> Law:
@@ -96,7 +96,7 @@ def _boundary_weights(state: State, goal: Array, hit: Array) -> tuple[Array, Arr
 def slope(space: Points, flags: Target, state: State) -> Gradient:
     """The gradient of log p over the flagged leaves of `space.target`."""
     fixed, flagged = space.target, flags.law.parts
-    vector, rebuild = parameters(fixed, jax.tree.leaves(flags))
+    vector, rebuild = flagged_parameters(fixed, jax.tree.leaves(flags))
     hit = state.occupied & (state.particles.level >= space.goal)
     deforms = any_flagged(flags.score) or any(map(_shifted, flagged))
     weights, exists = jnp.zeros(hit.shape, real()), jnp.array(True)

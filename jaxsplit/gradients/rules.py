@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..core.derivatives import any_flagged
+from ..core.derivatives import GROUPS, any_flagged
 from ..core.records import evolve
 from ..core.status import Status
 from ..core.tracing import see_derivative_rules
@@ -20,7 +20,7 @@ from ..particles.paths import Paths
 from ..particles.points import Points
 from ..results import tails, uncertainty
 from . import paths, points
-from .terms import GROUPS, Gradient
+from .terms import Gradient
 
 
 def _one_slope(job: Job, key_data: Array, flags: Tree, replica: Array) -> tuple[Run, Gradient]:
@@ -28,6 +28,11 @@ def _one_slope(job: Job, key_data: Array, flags: Tree, replica: Array) -> tuple[
     if isinstance(space, Points):
         state = job.advance(job.init(key_data, replica))
         return job.finish(state), points.slope(space, flags, state)
+    if job.method.weighted:
+        leaves = tuple(jax.tree.leaves(flags.dynamics))
+        job = evolve(job, method=evolve(job.method, differentiated=leaves))
+        state = job.advance(job.init(key_data, replica))
+        return job.finish(state), paths.ensemble_slope(space.problem, leaves, state)
     assert isinstance(space, Paths)
     likelihood_paths = paths.LikelihoodPaths(
         space.passage, space.lanes, tuple(jax.tree.leaves(flags.dynamics))
@@ -93,7 +98,7 @@ def slopes(job: Job, key_data: Array, flags: Tree, replicas: int) -> tuple[Run, 
     if isinstance(space, Points):
         points.check(space, flags)
     else:
-        paths.check(space.problem, flags)
+        paths.check(space.problem, flags, job.method.weighted)
     return _first_order(
         see_derivative_rules(job), key_data, tuple(jax.tree.leaves(flags)), replicas
     )

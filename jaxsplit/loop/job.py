@@ -75,6 +75,7 @@ def make_job(problem: Problem, method: Method, log_p_stop: Real = -np.inf) -> Jo
         isinstance(problem, FirstPassage),
         method.guide is not None,
         method.estimator,
+        weighted=method.weighted,
     )
     method = method.bind(space, request.sign)
     lost = lost_number(**numbers, **{"a parameter": functions}, method=method)

@@ -31,6 +31,10 @@ class Method(Record):
     problems: ClassVar[tuple[type, ...]] = (Exceedance, FirstPassage)
     """The kinds of problem that it takes."""
     finds_quantiles: ClassVar[bool] = True
+    weighted: ClassVar[bool] = False
+    """Whether its hits carry unequal weights. It then has no levels and no lineages to replay."""
+    replays: ClassVar[bool] = True
+    """Whether it branches a path by running it again from its key."""
     least_n: ClassVar[int] = 2
 
     @property

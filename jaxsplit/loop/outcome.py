@@ -26,7 +26,7 @@ class Curve(NamedTuple):
     "log_p status variance ideal families log_reached trials cost lane_steps goal "
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
-    added="rounding coarse_draw fault_site",
+    added="rounding coarse_draw fault_site weights heavy_tails",
 )
 class Run(NamedTuple):
     log_p: Any
@@ -61,10 +61,14 @@ class Run(NamedTuple):
     coarse_draw: Real = False
     """These two are the fields of `precision.Rounding`."""
     fault_site: Any = None
-    """Where on which path `culprit` lay."""
+    """Where on which path `faulty_state` lay."""
+    weights: Floats | None = None
+    """Of the samples, if they differ. They sum to 1."""
+    heavy_tails: Floats | None = None
+    """Whether such weights are too uneven for `variance` to be trusted."""
 
 
-@stored("Request", "method n event paths guided estimator", added="lost")
+@stored("Request", "method n event paths guided estimator", added="lost weighted")
 class Request(NamedTuple):
     method: str
     n: int
@@ -74,6 +78,7 @@ class Request(NamedTuple):
     estimator: str | None = None
     lost: str | None = None
     """A number of the problem that the run's precision cannot hold."""
+    weighted: bool = False
 
     @property
     def sign(self) -> int:

@@ -87,7 +87,6 @@ def fused(
     length: int,
 ) -> Stretch:
     dynamics, stepper = passage.dynamics, passage.dynamics.stepper()
-    move = jax.vmap(stepper.move, (0, 0, dynamics.axis))
     draws = stepper.draws(streams, age, length)
     bits = (
         in_memory(lambda: derive(streams, age + indices(length)[:, None], BRIDGE))
@@ -100,7 +99,9 @@ def fused(
         # A user's own loop might never return from a state where a path has ended.
         before = choose(going, now.state, at.state) if stepper.loops else now.state
         state, number = (
-            move(at.step + index, before, stepper.pick(draws, index)),
+            stepper.move_lanes(
+                dynamics.axis, at.step + index, before, stepper.pick(draws, index), going
+            ),
             at.step + index + 1,
         )
         arrival = bits and Arrival(before, Stream(bits.high[index], bits.low[index]))

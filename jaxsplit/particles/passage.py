@@ -89,13 +89,27 @@ class Passage(Record):
         own = sum(f.program.weight for f in (self.score, self.stop, self.guide) if f is not None)
         return (3 * own + 30 if self.continuous else own) + 10 + size(self.start.output)
 
+    @property
+    def example(self) -> Tree:
+        """The shapes of one state of the dynamics."""
+        return jax.eval_shape(self.dynamics.begin, self.start.output)
+
     def height(self, state: Tree) -> Array:
-        score = self.score(state).astype(real())
+        score = self.score(self.dynamics.observe(state)).astype(real())
         return score if orient(self.event) > 0 else -score
+
+    def is_absorbed(self, state: Tree) -> Array:
+        """Whether the floor or `stop` ends a path that steps to this state."""
+        stops = jnp.array(False) if self.stop is None else self.stop(self.dynamics.observe(state))
+        return (
+            stops
+            if self.floor is None
+            else stops | (self.height(state) <= orient(self.event) * self.floor)
+        )
 
     def origin(self, stream: Stream) -> PathPoint:
         """Where a new path starts. It ends at once only if there is no time for a step."""
-        state, step = self.start(stream, jnp.uint32(0)), jnp.int32(0)
+        state, step = self.dynamics.begin(self.start(stream, jnp.uint32(0))), jnp.int32(0)
         ended = jnp.array(False) if self.last_step is None else step >= self.last_step
         return PathPoint(state, step, self._rank(step, state, self.height(state)), ended)
 
@@ -115,11 +129,11 @@ class Passage(Record):
                 for bits in (arrival.bits, arrival.bits[::-1])
             )
             highest, lowest = (before + height + up) / 2, (before + height - down) / 2
-        ended = jnp.array(False)
+        ended = jnp.asarray(self.dynamics.has_halted(state))
         if self.floor is not None:
             ended |= lowest <= orient(self.event) * self.floor
         if self.stop is not None:
-            ended |= self.stop(state)
+            ended |= self.stop(self.dynamics.observe(state))
         if self.last_step is not None:
             ended |= step >= self.last_step
         return self._rank(step, state, highest), ended
@@ -128,7 +142,11 @@ class Passage(Record):
         if self.guide is None:
             return height
         largest = jnp.finfo(real()).max
-        level = jnp.clip(self.guide(self.dynamics.time(step, state), state), -largest, largest)
+        level = jnp.clip(
+            self.guide(self.dynamics.time(step, state), self.dynamics.observe(state)),
+            -largest,
+            largest,
+        )
         return jnp.where(
             height >= self.target, jnp.inf, jnp.where(jnp.isnan(height), height, level)
         )
@@ -136,6 +154,10 @@ class Passage(Record):
     def before_fault(self, state: Tree, site: np.ndarray) -> tuple[Tree, float]:
         """The last finite state, and its time, of a path that was at `state` a block earlier."""
         step, age = site[:2, None].astype(np.int32)
+        if age < 0 or self.blackbox is not None:  # The state is the last finite one already.
+            return self.dynamics.observe(state), float(
+                self.dynamics.time(jnp.asarray(step[0]), state)
+            )
         states = self.dynamics.block(
             jax.tree.map(lambda x: np.asarray(x)[None], state),
             step,
@@ -151,7 +173,9 @@ class Passage(Record):
         sound = int(np.argmax(broken)) if np.isfinite(self.height(state)) else 0
         if sound:
             state = jax.tree.map(lambda x: x[sound - 1], states)
-        return state, float(self.dynamics.time(jnp.asarray(step[0] + sound), state))
+        return self.dynamics.observe(state), float(
+            self.dynamics.time(jnp.asarray(step[0] + sound), state)
+        )
 
 
 def _state(value: Any) -> Tree:

@@ -78,7 +78,7 @@ class Paths(Space):
         streams = members(stream, indices(n))
         origin = jax.vmap(self.passage.origin)(streams)
         particles = Particles(origin.level, Path(origin, streams, origin))
-        report = Report.empty(zeros(self.passage.start.output))
+        report = Report.empty(zeros(self.passage.example))
         return Mutated(particles, (), report), first_generation(n, n)
 
     def sample(self, stream: Stream, n: int, total: Array | int) -> Mutated:
@@ -191,7 +191,9 @@ class Paths(Space):
 
     def outcome(self, particles: Particles) -> tuple[Tree, Array | None]:
         end = particles.body.end
-        return end.state, self.passage.dynamics.time(end.step, end.state)
+        return self.passage.dynamics.observe(end.state), self.passage.dynamics.time(
+            end.step, end.state
+        )
 
     def faulty_state(self, report: Report) -> Tree:
         return report.faulty_state
@@ -207,7 +209,7 @@ class Paths(Space):
             boundary = passage.target
         tie = tie_at(boundary, levels, ancestor, used, passage.score.output.dtype)
         one = take(paths, tie.rows[0])
-        rounded = tie.on_grid | out_of_range(passage.score, one.end.state)
+        rounded = tie.on_grid | out_of_range(passage.score, dynamics.observe(one.end.state))
         if (direction := dynamics.direction(one.end.step, one.end.state)) is not None:
             # Paths that never rose above a common start truly tie.
             risen = (one.birth.step > 0) | (tie.level > one.birth.level)

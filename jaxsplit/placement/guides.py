@@ -108,7 +108,9 @@ def _collect(run: StepwiseRun, generator: np.random.Generator) -> _Pairs:
     rounds, goal, last = [], np.asarray(space.goal), None
 
     def place(point: Tree) -> Tree:
-        return space.passage.dynamics.time(point.step, point.state), point.state
+        return space.passage.dynamics.time(point.step, point.state), space.passage.dynamics.observe(
+            point.state
+        )
 
     for before, after in run:
         birth = after.particles.body.birth

@@ -14,11 +14,14 @@ from ..core.derivatives import no_derivative
 from ..core.records import derived, evolve, set_fields
 from ..core.tracing import Traced, like, trace
 from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import indices, size, take
-from ..engine.noise import Stream, normal_pairs
+from ..engine.arrays import count, indices, size, take
+from ..engine.noise import Stream, normal_pairs, normals_of_many
 from ..engine.precision import uneven
 from ..inputs import matrices
-from .process import Dynamics, Process, Stepper, lane_axis, whole_steps
+from .process import Dynamics, Process, Stepper, Transitions, lane_axis, whole_steps
+
+_LARGEST_SHIFT = 4.0
+"""In standard deviations of a step. A steeper guide is left to the weight windows."""
 
 
 class Diffusion(Process):
@@ -79,6 +82,8 @@ class Euler(Dynamics):
     """The number and the length of a step that the horizon cuts short."""
 
     longest_block = 64
+    ensemble_block = 16
+    steerable = True
 
     def until(self, horizon: Real) -> tuple[Self, Floats]:
         steps, whole = whole_steps(horizon, self.dt, round_up=True)
@@ -126,6 +131,33 @@ class Euler(Dynamics):
 
         program = self.coefficients.program
         return Stepper(self._pairs, self._step, program.weight + 3, program.uses("while"), pick)
+
+    def steering_obstacle(self, guide: Traced) -> str | None:
+        if guide.program.calls_host or guide.program.uses("while"):
+            return "the guide, or the score that stands for it, has no gradient that JAX can take"
+        return None
+
+    def steer(
+        self, step: Array, x: Tree, draw: Array, guide: Function
+    ) -> tuple[Tree, Array, Array]:
+        noise = self.coefficients(self.time(step), x)[1]
+        slope = ravel_pytree(jax.grad(guide)(x))[0]
+        shift = apply(noise.T, slope) if draw.ndim else noise.reshape(()) * slope.reshape(())
+        shift = jnp.where(jnp.isfinite(shift), shift, 0) * jnp.sqrt(self.duration(step))
+        shift *= jnp.minimum(1, _LARGEST_SHIFT * lax.rsqrt(jnp.sum(shift**2)))
+        return self._step(step, x, draw + shift), -jnp.sum(shift * (draw + shift / 2)), draw + shift
+
+    def transitions(
+        self, steps: Array, states: Tree, streams: Stream, active: Array
+    ) -> Transitions:
+        # Opposite pairs of random signs have the normals' first two moments, with less noise.
+        width = self.coefficients.output[1].shape[-1]
+        signs = jnp.sign(normals_of_many(streams, indices(4), width))
+        step = jax.vmap(jax.vmap(evolve(self, last_step=None)._step), (None, None, 0))
+        after = step(steps, states, jnp.concatenate([signs, -signs]))
+        return Transitions(
+            after, jnp.full((8, steps.size), 1 / (8 * self.dt), real()), 8 * count(active)
+        )
 
     def spread(self, step: Array, x: Tree, score: Traced) -> Array:
         """The standard deviation of one step of the score."""

@@ -14,7 +14,7 @@ from ..core.hoisting import Hoisted, hoist
 from ..core.records import Record, static
 from ..core.tracing import Traced
 from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import choose, indices, size
+from ..engine.arrays import choose, count, indices, size
 from ..engine.noise import Stream
 from .blackboxes import Blackbox
 
@@ -37,6 +37,23 @@ class Stepper(NamedTuple):
     """Whether `move` has a loop of the user's, which must not see a path that has ended."""
     pick: Callable[[Tree, Array | int], Tree] = _row
     """(noise, index) -> the noise of one step, with the lanes at the dynamics' `axis`."""
+    move_active: Callable[[Tree, Tree, Array], Tree] | None = None
+    """(states, noise, mask) -> the next states, if the step must be called on some lanes alone."""
+
+    def move_lanes(self, axis: int, steps: Array, states: Tree, noise: Tree, active: Array) -> Tree:
+        """One step of every lane, with the lanes first. What inactive ones get is arbitrary."""
+        if self.move_active is not None:
+            return self.move_active(states, noise, active)
+        return jax.vmap(self.move, (0, 0, axis))(steps, states, noise)
+
+
+class Transitions(NamedTuple):
+    """Some states that may follow each of a row of states, shaped (successors, row)."""
+
+    states: Tree
+    rates: Array
+    """Per unit of time."""
+    cost: Array
 
 
 class Process(Record):
@@ -56,10 +73,26 @@ class Dynamics(Record):
     """Where the lanes lie in the arrays of a block."""
 
     longest_block: ClassVar[int] = 16
+    ensemble_block: ClassVar[int] = 4
+    """The most steps that a weighted path takes between two checks of the population."""
+    steerable: ClassVar[bool] = False
+    jumps_in_continuous_time: ClassVar[bool] = False
 
     @property
     def blackbox(self) -> Blackbox | None:
         return None
+
+    def begin(self, x: Tree) -> Tree:
+        """The dynamics' own state, from the user's at the start."""
+        return x
+
+    def observe(self, x: Tree) -> Tree:
+        """The user's state."""
+        return x
+
+    def has_halted(self, x: Tree) -> Array | bool:
+        """Whether the process itself has come to an end."""
+        return False
 
     @property
     def time_like(self) -> jax.ShapeDtypeStruct:
@@ -97,6 +130,38 @@ class Dynamics(Record):
     def spread(self, step: Array, x: Tree, score: Traced) -> Array:
         """For continuous paths, the standard deviation of one step of the score."""
         raise NotImplementedError
+
+    # What the weighted ensemble asks.
+
+    def steering_obstacle(self, guide: Traced) -> str | None:
+        """Why steps cannot be steered by a function like `guide`, if they cannot."""
+        return "the steps of a `js.MarkovChain` are your own, so it gets weight windows alone"
+
+    def steer(self, step: Array, x: Tree, draw: Tree, guide: Function) -> tuple[Tree, Array, Tree]:
+        """A step that is tilted up `guide(x)`: the next state, the log likelihood ratio, and the
+        draw that would have made the same step untilted."""
+        raise NotImplementedError
+
+    def exploring(self, height: Function) -> "Dynamics":
+        """The dynamics for a pilot, which must get to every height."""
+        return self
+
+    def transitions(
+        self, steps: Array, states: Tree, streams: Stream, active: Array
+    ) -> Transitions:
+        """Successors of each state, by which to measure how the score moves there."""
+        stepper, draws = self.stepper(), 32 if self.blackbox is None else 2
+        noise = stepper.draws(streams, jnp.zeros_like(steps), draws)
+        after = lax.map(
+            lambda i: stepper.move_lanes(self.axis, steps, states, stepper.pick(noise, i), active),
+            indices(draws),
+        )
+        duration = self.time(jnp.int32(1), states) - self.time(jnp.int32(0), states)
+        return Transitions(
+            after,
+            jnp.full((draws, steps.size), 1 / (draws * duration), real()),
+            draws * count(active),
+        )
 
     # What the checks of precision ask.
 

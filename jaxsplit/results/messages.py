@@ -23,6 +23,8 @@ _DOUBTS = uncertainty.Doubts(
     misled="The score or guide is a poor sign of which paths will succeed, so p may be far too "
     "low. Pass a better `guide` (see `js.placement.learn_guide`), or raise `n`.",
     stuck="The Markov chains stopped moving at some level; see `acceptance`. Try another `kernel`.",
+    heavy_tails="A few heavy weights carry the estimate, so p and its error may both be far too "
+    "low. {other}",
     rounding="Rounding in {dtype} decides the event: inputs, states or scores overflow, underflow "
     "or move in steps too coarse for it, so p may be far off. {remedy}",
     coarse_draw="`step` or `start` compares a uniform draw with a chance too small for {dtype}, "
@@ -35,10 +37,13 @@ _DOUBTS = uncertainty.Doubts(
 def doubts_text(replicas: Replicas) -> str:
     doubts, dtype = replicas.doubts, replicas.runs.log_p.dtype
     if uncertainty.status(np, replicas.runs) == Status.EXTINCT:
-        doubts = doubts._replace(few_families=False, misled=False, stuck=False)
+        doubts = doubts._replace(few_families=False, misled=False, heavy_tails=False, stuck=False)
     found = (text for text, holds in zip(_DOUBTS, doubts, strict=True) if holds)
     return " ".join(found).format(
         families=replicas.pooled.families,
+        other="Raise `n`, pass a better `guide` (see `js.placement.learn_guide`), or use `js.AMS`."
+        if replicas.request.paths
+        else "Raise `n` and `pilot`, or use `js.SubsetSimulation`.",
         dtype=dtype,
         lost=replicas.request.lost,
         remedy=precision.remedy(dtype),

@@ -150,13 +150,12 @@ class Result(Table, Record):
 
     @property
     def weights(self) -> Array:
-        """The weight of each sample. They differ only between replicas."""
-        each = self._replicas.pooled.shares / self._replicas.xp.maximum(
-            self._replicas.xp.asarray(self._runs.hits), 1
-        )
-        return self._replicas.export(
-            per_sample(self._replicas, distinct_rows(self._replicas) * each[..., None])
-        )
+        """The weight of each sample. They sum to 1."""
+        replicas, runs = self._replicas, self._runs
+        each = runs.weights
+        if each is None:
+            each = distinct_rows(replicas) / replicas.xp.maximum(runs.hits, 1)[..., None]
+        return replicas.export(per_sample(replicas, replicas.pooled.shares[..., None] * each))
 
     @property
     def durations(self) -> Floats:
@@ -229,7 +228,7 @@ class Result(Table, Record):
             ("95% interval", bracket(*self.log_interval())),
             ("relative error", f"{self.rel_error:.1%}" if self.rel_error < np.inf else "undefined"),
             ("cost", f"{self.cost:,} {'steps' if request.paths else 'score calls'}"),
-            ("method", f"{method}, {len(self.levels)} levels"),
+            ("method", method if request.weighted else f"{method}, {len(self.levels)} levels"),
         ]
         return rows + ([("warning", self.warning)] if self.warning else [])
 

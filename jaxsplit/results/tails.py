@@ -83,6 +83,11 @@ def quantile(xp: ModuleType, run: Run, log_p: Any, sign: int) -> Any:
 
 
 def log_tail(replicas: Replicas, x: Real) -> tuple[Any, uncertainty.Pooled]:
+    if replicas.request.weighted and replicas.request.paths:
+        raise ValueError(
+            "`tail` needs the levels of a run, and `WeightedEnsemble` has none. Use `js.AMS`, or "
+            "run it once for each threshold."
+        )
     if replicas.request.guided:
         raise ValueError(
             "`tail` reads the levels of the score, and this run ordered its paths by a "

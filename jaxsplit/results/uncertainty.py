@@ -122,6 +122,7 @@ class Doubts(NamedTuple):
     few_families: Any
     misled: Any
     stuck: Any
+    heavy_tails: Any
     rounding: Any
     coarse_draw: Any
     lost_number: Any
@@ -138,6 +139,7 @@ def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubt
         pooled.families < FEWEST_FAMILIES,
         (pooled.families < needed) & request.paths,
         xp.any(xp.asarray(runs.acceptance) < LEAST_ACCEPTANCE, (-1, -2)),
+        (shares * (False if runs.heavy_tails is None else runs.heavy_tails)).sum(-1) > 0.25,
         # Rounding moves p by half its share at most, so this allows half a standard error.
         (shares * runs.rounding).sum(-1) > xp.clip(xp.sqrt(pooled.variance), 1e-3, 0.2),
         xp.any(xp.broadcast_to(runs.coarse_draw, shares.shape), -1),

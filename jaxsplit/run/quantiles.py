@@ -153,7 +153,8 @@ def quantile(
     p = checks.scalar("p", p, checks.fractions)
     if isinstance(method, Method) and (not method.finds_quantiles or method.guide is not None):
         raise ValueError(
-            "`method` must find its own levels of the score, with no `guide`, to find a quantile. "
+            f"`method` cannot be this `{type(method).__name__}`: for a quantile it must find its "
+            "own levels of the score, with no `guide`. "
             "Use `js.AMS`, `js.SubsetSimulation` or `js.LastParticle`."
         )
     sign = orient(problem.event)

@@ -167,7 +167,13 @@ def reactive_paths(
     check_problem(problem)
     if not isinstance(problem, FirstPassage):
         raise TypeError("`problem` has no paths. For an `Exceedance`, read `result.samples`.")
-    job = make_job(problem, choose_method(problem, method))
+    method = choose_method(problem, method)
+    if method.weighted:
+        raise TypeError(
+            f"`reactive_paths` replays the paths of a run, and `{type(method).__name__}` keeps no "
+            "record of its own. Use `js.AMS`."
+        )
+    job = make_job(problem, method)
     refuse_tracers("reactive_paths", key_data, job)
     space: Any = job.space.base
     job = job.within(_Recording(space.passage, space.lanes))
@@ -211,4 +217,8 @@ def reactive_paths(
             )
         )
         times.append(np.asarray(space.passage.dynamics.time(steps, states[-1]), float))
-    return ReactivePaths(states, times, np.array([time[-1] for time in times]))
+    return ReactivePaths(
+        list(map(space.passage.dynamics.observe, states)),
+        times,
+        np.array([time[-1] for time in times]),
+    )

@@ -1,0 +1,130 @@
+"""A small run up the score, to measure how hard each stretch is and to collect states on the way.
+
+It has fixed effort, and spaces each level by how the last one went. So it replays nothing, and
+serves a simulator that cannot repeat itself.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.schema import stored
+from ..core.types import real
+from ..engine.arrays import choose, count, indices, put, some, take
+from ..engine.noise import Stream, derive
+from ..engine.resampling import resample
+from ..engine.selection import ranked, successor
+from ..particles.passage import Passage, PathPoint
+from ..particles.paths import Paths
+from ..particles.protocol import Particles, Report, first_generation
+from ..problems.kinds import orient
+
+PATHS = 256
+BINS, DEPTH = 64, 8
+"""States are kept in so many bins of the score, and so many to a bin."""
+_STAGES = 256
+_SHARE = 0.4
+"""Of the paths that should pass a stage."""
+
+
+@stored(
+    "Pilot", "particles stage level gap failures heights depths knots low start states filled done"
+)
+class Pilot(NamedTuple):
+    particles: Particles
+    """Paths that have all stopped at or above `level`."""
+    stage: Array
+    level: Array
+    gap: Array
+    failures: Array
+    heights: Array
+    depths: Array
+    """Minus the log probability of reaching each of the first `knots` of `heights`."""
+    knots: Array
+    low: Array
+    """The lowest height that a guide need cover."""
+    start: Array
+    states: PathPoint
+    filled: Array
+    done: Array
+
+
+def start_pilot(paths: Paths, stream: Stream) -> Pilot:
+    passage, particles = paths.passage, paths.init(stream, PATHS)[0].particles
+    start = jnp.minimum(ranked(particles.level, np.array([PATHS // 2]))[0], passage.goal)
+    span = passage.goal - start
+    low = jnp.minimum(start - 0.6 * span, particles.level.min())
+    if passage.floor is not None:
+        low = jnp.maximum(low, jnp.minimum(orient(passage.event) * passage.floor, start))
+    none, states = jnp.int32(0), take(particles.body.birth, indices(BINS * DEPTH))
+    heights, depths = jnp.full(_STAGES, start), jnp.zeros(_STAGES, real())
+    filled = jnp.zeros(BINS * DEPTH, bool)
+    return Pilot(
+        particles,
+        none,
+        start,
+        span / 16,
+        none,
+        heights,
+        depths,
+        none + 1,
+        low,
+        start,
+        states,
+        filled,
+        ~(span > 0),
+    )
+
+
+def _collect(passage: Passage, pilot: Pilot, points: PathPoint) -> Pilot:
+    heights = jax.vmap(passage.height)(points.state)
+    place = (heights - pilot.low) / (passage.goal - pilot.low) * BINS
+    inside = (place >= 0) & (heights < passage.goal) & ~jax.vmap(passage.is_absorbed)(points.state)
+    rows = jnp.minimum(place.astype(jnp.int32), BINS - 1) * DEPTH + indices(heights.size) % DEPTH
+    # One writer to a row, so that the parts of a state stay together.
+    writer = put(jnp.full(BINS * DEPTH, -1, jnp.int32), rows, indices(heights.size), inside)
+    states = choose(writer >= 0, take(points, writer), pilot.states)
+    return pilot._replace(states=states, filled=pilot.filled | (writer >= 0))
+
+
+def climb(
+    paths: Paths, stream: Stream, pilot: Pilot, live: Array, collect: bool
+) -> tuple[Pilot, Report]:
+    """One stage. If too few paths pass it, the next tries again with a lower level."""
+    goal, source = paths.goal, pilot.particles
+    level = jnp.minimum(jnp.maximum(pilot.level + pilot.gap, successor(pilot.level)), goal)
+    offspring = first_generation(PATHS, jnp.where(live, PATHS, 0))
+    after, _, report = paths.mutate(derive(stream, 0), (), source, source, offspring, level)
+    passed = after.level >= level
+    total = count(passed)
+    # On a lattice there may be no lower level, and then one path will do.
+    between = (after.level > source.level) & ~passed
+    accept = (total >= 8) | ((total > 0) & (~some(between) | (pilot.failures >= 2)))
+    log_share = jnp.log(jnp.maximum(total, 0.5).astype(real()) / PATHS)
+    reached = jnp.minimum(jnp.min(jnp.where(passed, after.level, jnp.inf)), goal)
+    rise = reached - pilot.level
+    upper = ranked(after.level, np.array([PATHS * 7 // 8]))[0] - pilot.level
+    gap = jnp.where(
+        accept,
+        rise * jnp.clip(math.log(_SHARE) / jnp.minimum(log_share, -1e-3), 0.25, 2.5),
+        jnp.clip(upper, pilot.gap / 1000, pilot.gap / 2),
+    )
+    if collect:
+        both = jax.tree.map(lambda *x: jnp.concatenate(x), after.body.end, source.body.end)
+        pilot = _collect(paths.passage, pilot, both)
+    survivors = take(after, resample(derive(stream, 1), passed, PATHS))
+    moved = pilot._replace(
+        particles=survivors,
+        level=reached,
+        heights=pilot.heights.at[pilot.knots].set(reached),
+        depths=pilot.depths.at[pilot.knots].set(pilot.depths[pilot.knots - 1] - log_share),
+        knots=pilot.knots + 1,
+    )
+    pilot = choose(accept, moved, pilot)
+    failures = jnp.where(accept, 0, pilot.failures + 1)
+    done = (pilot.level >= goal) | (failures > 8) | (pilot.stage >= _STAGES - 2)
+    return pilot._replace(stage=pilot.stage + 1, gap=gap, failures=failures, done=done), report

@@ -1,0 +1,114 @@
+"""The score as a Markov chain of its own, whose chance of the event can be worked out at any time.
+
+The pilot's states say how the score moves at each height. Moves within a cell enter by their
+mean and variance, with the rates of Scharfetter and Gummel, which keep a steep tail right. Jumps
+that the grid resolves enter as they are.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from ..core.records import evolve
+from ..core.types import real
+from ..engine.arrays import indices, some
+from ..engine.noise import Stream, members
+from ..particles.passage import Passage
+from ..problems.kinds import orient
+from .pilot import Pilot
+
+_NODES = 64
+_DOUBLINGS = 24
+
+
+def _bernoulli_function(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < 1e-3, 1, x / jnp.expm1(x))
+
+
+def _rates(
+    passage: Passage, pilot: Pilot, stream: Stream, live: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The nodes, the rates between them, the rate at which `stop` ends a path at each, the cost."""
+    dynamics, points, filled = passage.dynamics, pilot.states, pilot.filled
+    after, rates, cost = dynamics.transitions(
+        points.step, points.state, members(stream, indices(filled.size)), filled & live
+    )
+    heights = jax.vmap(passage.height)(points.state)
+    change = jax.vmap(jax.vmap(passage.height))(after) - heights
+    rates = jnp.where(filled & jnp.isfinite(change) & (rates > 0), rates, 0)
+    change = jnp.where(rates > 0, change, 0)
+    stopped = jax.vmap(jax.vmap(evolve(passage, floor=None).is_absorbed))(after) & (
+        heights + change < passage.goal
+    )
+    ending, rates = jnp.sum(rates * stopped, 0), rates * ~stopped
+
+    low, spacing = pilot.low, (passage.goal - pilot.low) / (_NODES - 1)
+    resolved = jnp.zeros(change.shape, bool)
+    if dynamics.jumps_in_continuous_time:  # The nodes lie on the score's lattice, if it fits.
+        unit = jnp.min(jnp.where(change != 0, jnp.abs(change), jnp.inf))
+        fits = jnp.isfinite(unit) & (unit >= 1.04 * spacing)
+        spacing = jnp.where(fits, unit, spacing)
+        low = jnp.where(fits, pilot.start - unit * jnp.ceil((pilot.start - low) / unit - 1e-3), low)
+        resolved = jnp.abs(change) >= 0.99 * spacing
+    nodes = low + spacing * indices(_NODES)
+
+    # Each node averages the states nearest to it.
+    distance = jnp.where(filled, ((nodes[:, None] - heights) / spacing) ** 2, 1e30)
+    width = jnp.where(some(resolved), 0.05, 2.0)
+    near = jax.nn.softmax(-(distance - distance.min(1, keepdims=True)) / width, axis=1)
+
+    def average(values: Array) -> Array:
+        return jnp.matmul(near, values, precision="highest")
+
+    small = jnp.where(resolved, 0, change / spacing)
+    drift, variance = jnp.sum(rates * small, 0), jnp.sum(rates * small**2, 0)
+    if not dynamics.jumps_in_continuous_time:
+        variance -= drift**2 / jnp.maximum(rates.sum(0), 1e-30)
+    drift, half = average(drift), average(variance) / 2
+    half = jnp.maximum(half, jnp.abs(drift) / 20 + 1e-30)
+    up, down = (half * _bernoulli_function(sign * drift / half) for sign in (-1, 1))
+    moving = jnp.abs(drift) + half > 2e-30
+    offset = indices(_NODES) - indices(_NODES)[:, None]
+    matrix = moving[:, None] * (up[:, None] * (offset == 1) + down[:, None] * (offset == -1))
+    if dynamics.jumps_in_continuous_time:
+        cells = jnp.clip(jnp.round(change / spacing), -_NODES, _NODES).astype(jnp.int32) + _NODES
+        by_length = (
+            jnp.zeros((filled.size, 2 * _NODES + 1), real())
+            .at[indices(filled.size), cells]
+            .add(rates * resolved)
+        )
+        arrival = jnp.clip(
+            indices(_NODES)[:, None] + indices(2 * _NODES + 1) - _NODES, 0, _NODES - 1
+        )
+        matrix = matrix.at[indices(_NODES)[:, None], arrival].add(average(by_length))
+    return nodes, matrix * (offset != 0), average(ending), cost
+
+
+def solve(
+    passage: Passage, pilot: Pilot, stream: Stream, live: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The first node and the spacing; the log chance of the event from each node, in rows whose
+    time doubles up to the horizon; and the steps that it took."""
+    nodes, matrix, ending, cost = _rates(passage, pilot, stream, live)
+    spacing = nodes[1] - nodes[0]
+    hit, lost = nodes >= passage.goal - 1e-3 * spacing, jnp.zeros(_NODES, bool)
+    if passage.floor is not None:
+        lost = nodes <= orient(passage.event) * passage.floor + 1e-3 * spacing
+    matrix = jnp.pad(jnp.column_stack([matrix, ending]) * ~(hit | lost)[:, None], ((0, 1), (0, 0)))
+    leaving = jnp.maximum(matrix.sum(1, keepdims=True), 1e-30)
+    # With no horizon only the order of the jumps counts, so each node may keep its own time.
+    tick = jnp.inf if passage.horizon is None else passage.horizon / 2.0**_DOUBLINGS
+    chances = matrix * jnp.minimum(tick, 0.5 / leaving)
+    log_step = jnp.log(chances + jnp.diag(1 - chances.sum(1)))
+
+    def double(log_step: Array, _: None) -> tuple[Array, Array]:
+        log_step = logsumexp(log_step[:, :, None] + log_step, axis=1)
+        log_step -= logsumexp(log_step, axis=1, keepdims=True)  # Rounding would grow twofold.
+        return log_step, logsumexp(jnp.where(hit, log_step[:-1, :-1], -jnp.inf), axis=1)
+
+    log_chance = lax.scan(double, log_step, length=_DOUBLINGS)[1]
+    log_chance = log_chance[-1:] if passage.horizon is None else log_chance
+    # A node with no way up is taken to be somewhat worse than the worst that has one.
+    least = jnp.min(jnp.where(log_chance > -jnp.inf, log_chance, 0), axis=1, keepdims=True)
+    return nodes[0], spacing, jnp.maximum(log_chance, least - 2), cost
