@@ -6,42 +6,53 @@ p. Otherwise it comes from `score_chain`, and the tail curve only corrects that.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.schema import stored
-from ..engine.arrays import count, indices, size
+from ..core.types import real
+from ..engine.arrays import count, indices, size, some
 from ..engine.noise import Stream
 from ..particles.passage import Passage
 from ..problems.kinds import orient
 from . import score_chain
 from .pilot import Pilot
 
-_NODES = 256
+_HINGES = 16
 
 
-@stored("GuideTable", "low spacing values")
+@stored("GuideTable", "knots values by_peak")
 class GuideTable(NamedTuple):
-    low: Array
-    spacing: Array
+    knots: Array
     values: Array
-    """log(1 - log chance), nearly linear between nodes. The time left doubles by the row."""
+    """With no horizon, the change of slope at each knot. Otherwise the knots are even, and these are
+    rows of log(1 - log chance), which is nearly linear as the time left doubles from row to row."""
+    by_peak: Array
+    """Whether to judge a path by its highest score so far. An oscillator's score falls on every
+    swing, and roulette would then kill the very paths that are about to succeed."""
 
-    def __call__(self, height: Array, share_left: Array | float) -> Array:
+    def __call__(self, height: Array, peak: Array, share_left: Array | float) -> Array:
+        height = jnp.where(self.by_peak & (peak > height), peak, height)
+        if self.values.ndim == 1:  # A sum vectorises on a CPU, and a look-up does not.
+            rises = (height - self.knots[k] for k in range(_HINGES))
+            return sum(
+                (self.values[k] * jnp.where(x > 0, x, 0) for k, x in enumerate(rises)),
+                jnp.zeros((), real()),
+            )
         rows, nodes = self.values.shape
-        column, across = _cell((height - self.low) / self.spacing, nodes)
+        column, across = _cell((height - self.knots[0]) / (self.knots[1] - self.knots[0]), nodes)
+        row, down = _cell(rows - 1 + jnp.log2(jnp.maximum(share_left, 1e-30)), rows)
         flat = self.values.ravel()
 
-        def along(row: Array | int) -> Array:
+        def along(row: Array) -> Array:
             left, right = (
                 flat.at[row * nodes + column + i].get(mode="promise_in_bounds") for i in (0, 1)
             )
             return left + across * (right - left)
 
-        if rows == 1:
-            return -jnp.expm1(along(0))
-        row, down = _cell(rows - 1 + jnp.log2(jnp.maximum(share_left, 1e-30)), rows)
-        return -jnp.expm1(along(row) * (1 - down) + along(row + 1) * down)
+        return 1 - jnp.exp(along(row) * (1 - down) + along(row + 1) * down)
 
 
 def _cell(place: Array, nodes: int) -> tuple[Array, Array]:
@@ -62,7 +73,7 @@ def _interpolate(x: Array, knots: Array, values: Array) -> Array:
     return values[left] + share * (values[left + 1] - values[left])
 
 
-def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array, smooth: bool) -> Array:
+def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array) -> Array:
     """Minus the log probability of reaching each node, carried on beyond both ends."""
     last = pilot.knots - 1
     rows = jnp.minimum(indices(pilot.heights.size), last)
@@ -82,42 +93,55 @@ def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array, smooth: bool) -> A
             + jnp.minimum(closer - (nodes - pilot.start) / distance, 0) * (nodes < pilot.start),
             0,
         )
-    curve += below
-    if not smooth:
-        return curve
-    # Steering follows the slope, so its noise is averaged out, over more nodes further up.
-    width = jnp.clip((nodes - pilot.low) / (nodes[1] - nodes[0]) / 6, 0.5, 12)[1:, None]
-    window = jnp.exp(
-        -(((indices(nodes.size - 1) - indices(nodes.size - 1)[:, None]) / width) ** 2) / 2
-    )
-    slopes = (window * jnp.diff(curve)).sum(1) / window.sum(1)
-    return curve[0] + jnp.cumsum(jnp.append(0.0, slopes))
+    return curve + below
 
 
 def fit_guide(
     passage: Passage, pilot: Pilot, stream: Stream, live: Array, steers: bool
 ) -> tuple[GuideTable, Array]:
     """The guide, and the steps that it took to fit."""
+    smooth = jnp.array(False)  # Whether the noise moves the score only through other coordinates.
+    if (
+        passage.dynamics.has_continuous_paths
+        and passage.dynamics.steering_obstacle(passage.score) is None
+    ):
+        ends = pilot.particles.body.end
+        smooth = ~some(
+            jax.vmap(lambda *at: passage.dynamics.spread(*at, passage.score))(ends.step, ends.state)
+            > 0
+        )
     if needs_model(passage):
         low, spacing, log_chance, cost = score_chain.solve(passage, pilot, stream, live)
         nodes = low + spacing * indices(log_chance.shape[1])
-        curve = _tail_curve(passage, pilot, jnp.minimum(nodes, passage.goal), smooth=False)
+        curve = _tail_curve(passage, pilot, jnp.minimum(nodes, passage.goal))
         # The score alone may be far from a Markov process, and the chain then far from the pilot.
         modelled = -_interpolate(pilot.start[None], nodes, log_chance[-1])[0]
         measured, dynamics = curve[-1], passage.dynamics
-        exact = size(passage.start.output) == 1 and dynamics.steerable
+        exact = size(passage.start.output) == 1 and (
+            dynamics.has_continuous_paths or dynamics.jumps_in_continuous_time
+        )
         slack = jnp.inf if exact else 1 + 0.15 * measured
         lacking = jnp.where(measured - modelled > slack, 1 - modelled / measured, 0)
         excess = (modelled - measured > slack) & (not dynamics.jumps_in_continuous_time)
         log_chance = log_chance * jnp.where(excess, measured / modelled, 1) + lacking * (
             curve - measured
         )
+        if passage.horizon is not None:
+            values = jnp.log1p(-jnp.clip(jnp.nan_to_num(log_chance), -1000, 0))
+            return GuideTable(nodes, values, smooth | (lacking > 0)), cost
+        knots, values = _hinge_knots(low, passage.goal, spacing), log_chance[0]
+        values = _interpolate(knots, nodes, values)
     else:
-        low, spacing, cost = pilot.low, (passage.goal - pilot.low) / (_NODES - 1), jnp.int32(0)
-        curve = _tail_curve(passage, pilot, low + spacing * indices(_NODES), smooth=steers)
-        log_chance = (curve - curve[-1])[None]
+        knots, cost = _hinge_knots(pilot.low, passage.goal, 0.0), jnp.int32(0)
+        values = _tail_curve(passage, pilot, knots)
     # Whatever the pilot met with, the guide is finite: a poor one costs variance alone.
-    values = jnp.log1p(-jnp.clip(jnp.nan_to_num(log_chance), -1000, 0))
-    return GuideTable(
-        jnp.nan_to_num(low), jnp.where(spacing > 0, jnp.nan_to_num(spacing), 1), values
-    ), cost
+    slopes = jnp.nan_to_num(jnp.diff(values) / jnp.diff(knots), posinf=0, neginf=0)
+    return GuideTable(jnp.nan_to_num(knots[:-1]), jnp.diff(slopes, prepend=0), smooth), cost
+
+
+def _hinge_knots(low: Array, goal: Array, least_gap: Array | float) -> Array:
+    """Closer at the low end, where the floor bends the guide; and on the lattice, if there is one."""
+    places = np.linspace(0, 1, _HINGES + 1)
+    rises = jnp.asarray(0.15 * places + 0.85 * places**2, real()) * (goal - low)
+    cells = jnp.maximum(jnp.round(rises / least_gap), indices(_HINGES + 1))
+    return low + jnp.where(least_gap > 0, cells * least_gap, rises)

@@ -33,9 +33,10 @@ _FILL = 0.7
 """New roots enter up to this share of the buffer, which leaves the rest for splits."""
 
 
-@stored("WeightedPaths", "point alive root log_weight log_importance gradient")
+@stored("WeightedPaths", "point peak alive root log_weight log_importance gradient")
 class WeightedPaths(NamedTuple):
     point: PathPoint
+    peak: Array
     alive: Array
     root: Array
     log_weight: Array
@@ -68,19 +69,19 @@ class Population(NamedTuple):
 class Rules(NamedTuple):
     passage: Passage
     """With no guide of its own, so that levels are heights."""
-    guide: Callable[[Array, Tree], Array]
-    """Of the time and the dynamics' state."""
+    guide: Callable[[Array, Tree, Array], Array]
+    """Of the time, the dynamics' state, and the highest level so far."""
     steers: bool
     flags: tuple[bool, ...]
     """Which leaves of the dynamics are being differentiated."""
 
-    def guide_at(self, step: Array, state: Tree) -> Array:
-        return jnp.clip(self.guide(self.passage.dynamics.time(step, state), state), -1e6, 1e6)
+    def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:
+        return jnp.clip(self.guide(self.passage.dynamics.time(step, state), state, peak), -1e6, 1e6)
 
 
 def buffer_size(n: int) -> int:
     """The same on every platform, since the answer for a key depends on it."""
-    return max(64, min(2 * n, 2048), n // 8)
+    return max(64, min(2 * n, 1024), n // 32)
 
 
 def empty_population(
@@ -91,7 +92,13 @@ def empty_population(
     origins = jax.vmap(passage.origin)(members(stream, indices(width)))
     zero, none = jnp.zeros(width, real()), jnp.int32(0)
     paths = WeightedPaths(
-        origins, zero > 0, indices(width), zero, zero, jnp.zeros((width, parameters), real())
+        origins,
+        origins.level,
+        zero > 0,
+        indices(width),
+        zero,
+        zero,
+        jnp.zeros((width, parameters), real()),
     )
     arrivals = Arrivals(
         jnp.array(-jnp.inf, real()),
@@ -116,57 +123,60 @@ def _advance(
         if passage.bridge
         else None
     )
-    offset = paths.log_importance - paths.log_weight - jax.vmap(rules.guide_at)(at.step, at.state)
+    offset = (
+        paths.log_importance
+        - paths.log_weight
+        - jax.vmap(rules.guide_at)(at.step, at.state, paths.peak)
+    )
 
-    def steer(step: Array, x: Tree, draw: Tree) -> tuple[Tree, Array, Tree]:
+    def steer(step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
         time = dynamics.time(step, x)
-        return dynamics.steer(step, x, draw, lambda y: rules.guide(time, y))
+        return dynamics.steer(step, x, draw, lambda y: rules.guide(time, y, peak))
 
     def gradient(step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         vector, rebuild = flagged_parameters(dynamics, rules.flags)
         return jax.grad(lambda v: dynamics.log_likelihood(rebuild(v), step, x, after, draw))(vector)
 
-    def step(index: Array, carry: tuple[WeightedPaths, Array]) -> tuple[WeightedPaths, Array]:
-        now, going = carry
+    def step(index: Array, now: WeightedPaths) -> WeightedPaths:
+        within = (jnp.abs(now.log_importance) < _WINDOW) | (index == 0)
+        going = live & now.alive & ~now.point.ended & (now.point.level < passage.goal) & within
         before = choose(going, now.point.state, at.state) if stepper.loops else now.point.state
         number, draw, log_weight = now.point.step, stepper.pick(draws, index), now.log_weight
         if rules.steers:
-            state, ratio, draw = jax.vmap(steer, (0, 0, dynamics.axis), (0, 0, dynamics.axis))(
-                number, before, draw
+            state, ratio, draw = jax.vmap(steer, (0, 0, 0, dynamics.axis), (0, 0, dynamics.axis))(
+                number, before, now.peak, draw
             )
             log_weight += ratio
         else:
             state = stepper.move_lanes(dynamics.axis, number, before, draw, going)
         arrival = bits and Arrival(before, Stream(bits.high[index], bits.low[index]))
         level, ended = jax.vmap(passage.evaluate)(number + 1, state, arrival)
-        importance = log_weight + jax.vmap(rules.guide_at)(number + 1, state) + offset
+        importance = log_weight + jax.vmap(rules.guide_at)(number + 1, state, now.peak) + offset
         # A path at fault stays at its last sound state, with a NaN level.
-        over = ended | (level >= passage.goal)
-        sound = ~(
-            jax.vmap(dynamics.broken)(state, before)
-            | jnp.isnan(level)
-            | (jnp.isnan(importance) & ~over)
-        )
+        sound = ~(jax.vmap(dynamics.broken)(state, before) | jnp.isnan(level))
         point = choose(
             sound,
             PathPoint(state, number + 1, level, ended),
             now.point._replace(level=level * jnp.nan),
         )
-        after = now._replace(point=point, log_weight=log_weight, log_importance=importance)
+        after = now._replace(
+            point=point,
+            peak=jnp.maximum(now.peak, level),
+            log_weight=log_weight,
+            log_importance=importance,
+        )
         if rules.flags:
             gained = jax.vmap(gradient, (0, 0, 0, dynamics.axis))(number, before, state, draw)
             after = after._replace(gradient=now.gradient + gained)
-        changing = now._replace(alive=None, root=None), after._replace(alive=None, root=None)  # type: ignore[arg-type]
-        now = choose(going, *changing[::-1])._replace(alive=now.alive, root=now.root)
-        return now, going & sound & ~over & (jnp.abs(importance) < _WINDOW)
+        return choose(going, after, now)._replace(alive=now.alive, root=now.root)
 
-    moving = live & paths.alive & ~at.ended & (at.level < passage.goal)
-    weight = (2 if rules.steers else 1) * (stepper.weight + passage.weight) + 25
-    paths = fused_loop(step, (paths, moving), length, weight + 500 * bool(rules.flags))[0]
+    weight = (2 if rules.steers else 1) * (stepper.weight + passage.weight) + 60
+    paths = fused_loop(step, paths, length, weight + 500 * bool(rules.flags))
 
     now = paths.point
     unfinished = ~now.ended & (now.level < passage.goal)
-    codes = jnp.where(jnp.isnan(now.level), 2, unfinished & (now.step >= passage.max_steps)) * (
+    undefined = jnp.isnan(now.level) | (unfinished & jnp.isnan(paths.log_importance))
+    codes = jnp.where(undefined, 2, unfinished & (now.step >= passage.max_steps)) * (
         live & paths.alive
     )
     worst = jnp.argmax(codes)
@@ -184,8 +194,8 @@ def _deliver(arrivals: Arrivals, paths: WeightedPaths, hit: Array, chance: Array
     log_unit = jnp.where(arrivals.log_unit > -jnp.inf, arrivals.log_unit, first)
     weights = jnp.where(hit, jnp.exp(jnp.minimum(paths.log_weight - log_unit, 70)), 0)
     roots = jnp.where(hit, paths.root, arrivals.totals.size)
-    # The hit with the largest key is a draw by weight (Gumbel's trick).
-    keys = paths.log_weight - jnp.log(1e-9 - jnp.log(chance))
+    # The hit with the largest key is a draw by weight: it wins a race of exponential times.
+    keys = in_memory(lambda: weights / (1e-9 - jnp.log(chance)))
     best = arrivals.keys.at[roots].max(keys, mode="drop")
     gradients = arrivals.gradients
     if gradients.size:
@@ -228,7 +238,7 @@ def one_pass(
     living = slots.size - free[-1] - ~alive[-1]
     room = jnp.minimum(slots.size - living, population.spare_splits).astype(jnp.int32)
     granted, copies = jnp.clip(room - before, 0, wanted), jnp.minimum(room, before[-1] + wanted[-1])
-    change = -jnp.log(survival * (1 + granted))
+    change = in_memory(lambda: -jnp.log(survival * (1 + granted)))
     paths = paths._replace(
         alive=alive,
         log_weight=paths.log_weight + change,
@@ -243,8 +253,10 @@ def one_pass(
         int(_FILL * slots.size) - living - copies, 0, (n - population.started) * live
     )
     zero = jnp.zeros(slots.size, real())
+    origins = jax.vmap(passage.origin)(streams[2])
     roots = WeightedPaths(
-        jax.vmap(passage.origin)(streams[2]),
+        origins,
+        origins.level,
         free < copies + entering,
         population.started + free - copies,
         zero,

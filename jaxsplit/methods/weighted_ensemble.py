@@ -90,10 +90,11 @@ class WeightedEnsemble(Method):
         return evolve(super().bind(space, sign), steer=self.steer is not False and not obstacle)
 
     def _rules(self, passage: Passage, table: GuideTable | None) -> population.Rules:
-        def guide(t: Array, state: Tree) -> Array:
+        def guide(t: Array, state: Tree, peak: Array) -> Array:
             if table is not None:
                 return table(
                     passage.height(state),
+                    peak,
                     1.0 if passage.horizon is None else 1 - t / passage.horizon,
                 )
             assert passage.guide is not None
@@ -108,7 +109,7 @@ class WeightedEnsemble(Method):
         if passage.guide is None:
             pilot = start_pilot(Paths(passage, None), derive(stream, 0))
             table = zeros(
-                jax.eval_shape(lambda: fit_guide(passage, pilot, stream, jnp.array(True), False)[0])
+                jax.eval_shape(lambda: fit_guide(passage, pilot, stream, jnp.array(True))[0])
             )
         paths = empty_population(
             evolve(passage, guide=None), stream, self.n, self.differentiated or ()
@@ -141,7 +142,7 @@ class WeightedEnsemble(Method):
         fits = live & pilot.done & report.ok
         table, cost = lax.cond(
             fits,
-            lambda: fit_guide(passage, pilot, state.draw(1), fits, bool(self.steer)),
+            lambda: fit_guide(passage, pilot, state.draw(1), fits),
             lambda: (state.extra.table, jnp.int32(0)),
         )
         report = report._replace(cost=report.cost.plus(Counter.of(cost)))

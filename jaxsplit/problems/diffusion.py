@@ -83,7 +83,7 @@ class Euler(Dynamics):
 
     longest_block = 64
     ensemble_block = 16
-    steerable = True
+    has_continuous_paths = True
 
     def until(self, horizon: Real) -> tuple[Self, Floats]:
         steps, whole = whole_steps(horizon, self.dt, round_up=True)

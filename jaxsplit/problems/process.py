@@ -75,7 +75,7 @@ class Dynamics(Record):
     longest_block: ClassVar[int] = 16
     ensemble_block: ClassVar[int] = 4
     """The most steps that a weighted path takes between two checks of the population."""
-    steerable: ClassVar[bool] = False
+    has_continuous_paths: ClassVar[bool] = False
     jumps_in_continuous_time: ClassVar[bool] = False
 
     @property
