@@ -47,6 +47,8 @@ def every_method() -> dict[str, tuple[Any, Any]]:
         "inputs, AMS": (TAIL, js.AMS(1000)),
         "inputs, SubsetSimulation": (TAIL, js.SubsetSimulation(1000)),
     }
+    cases["inputs, ImportanceSampling"] = CASES["subset"][0], js.ImportanceSampling(1000)
+    cases["paths, WeightedEnsemble"] = timed, js.WeightedEnsemble(1000)
     for kind, problem in (("inputs", TAIL), ("paths", CASES["queue"][0])):
         for method in (
             js.MonteCarlo(1000),

@@ -10,11 +10,13 @@ from .core.status import ReliabilityWarning, SimulationError, Status
 from .counting.counts import Count, count
 from .counting.dimacs import read_dimacs
 from .counting.formula import Formula
+from .design.points import DesignPoints, design_points
 from .files.archive import FileError
 from .files.storage import load, save
 from .lipschitz.bounds import Bounds, lipschitz_bounds
 from .methods.ams import AMS
 from .methods.fixed_levels import Branching, FixedEffort
+from .methods.importance_sampling import ImportanceSampling
 from .methods.last_particle import LastParticle
 from .methods.monte_carlo import MonteCarlo
 from .methods.subset import SubsetSimulation
@@ -34,12 +36,14 @@ __all__ = [
     "Bounds",
     "Branching",
     "Count",
+    "DesignPoints",
     "Diffusion",
     "Exceedance",
     "FileError",
     "FirstPassage",
     "FixedEffort",
     "Formula",
+    "ImportanceSampling",
     "LastParticle",
     "MarkovChain",
     "MonteCarlo",
@@ -53,6 +57,7 @@ __all__ = [
     "__version__",
     "blackbox",
     "count",
+    "design_points",
     "estimate",
     "inputs",
     "kernels",

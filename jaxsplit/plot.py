@@ -11,6 +11,7 @@ import numpy as np
 
 from .core import checks
 from .core.types import Floats, Function, Tree
+from .design.points import DesignPoints, named_numbers
 from .lipschitz.bounds import Bounds
 from .placement.profiles import Profile
 from .results.result import Result, replicas_of
@@ -19,7 +20,7 @@ from .run.reactive import ReactivePaths
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bounds", "levels", "paths", "placement", "samples", "tail", "tree"]
+__all__ = ["bounds", "design_points", "levels", "paths", "placement", "samples", "tail", "tree"]
 
 _LABELS = {-1: ("outside", "#d5dde5"), 0: ("uncertain", "#f2b134"), 1: ("inside", "#b5323c")}
 
@@ -52,7 +53,7 @@ def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) 
     ax, runs = _axes(ax, result, Result), replicas_of(result).runs
     result.tail(np.zeros(0))  # A run with no tail curve says so.
     knots = np.asarray(runs.curve.level)
-    knots = np.unique(knots[np.isfinite(knots)])
+    knots = np.unique(knots[np.isfinite(knots) & (knots >= runs.curve.level[:, 0, 0].max())])
     x = replicas_of(result).request.sign * np.union1d(knots, np.linspace(knots[0], knots[-1], 200))
     (line,) = ax.plot(x, result.tail(x), label="estimate")
     band = result.tail_interval(x, confidence)
@@ -95,6 +96,18 @@ def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0
             lw=0,
         )
         ax.set(xlabel=f"coordinate {coordinates[0]}", ylabel=f"coordinate {coordinates[1]}")
+    return ax
+
+
+def design_points(found: DesignPoints, ax: "Axes | None" = None) -> "Axes":
+    """The shares of the 20 most important inputs at the nearest design point."""
+    ax = _axes(ax, found, DesignPoints)
+    names, shares = zip(
+        *sorted(named_numbers(found.importance), key=lambda row: row[1])[-20:], strict=True
+    )
+    ax.barh(range(len(names)), shares)
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set(xlabel="share of the importance", title=f"beta = {found.beta[0]:.4g}")
     return ax
 
 

@@ -27,8 +27,8 @@ _HINGES = 16
 class GuideTable(NamedTuple):
     knots: Array
     values: Array
-    """With no horizon, the change of slope at each knot. Otherwise the knots are even, and these are
-    rows of log(1 - log chance), which is nearly linear as the time left doubles from row to row."""
+    """With no horizon, the change of slope at each knot. Otherwise the knots are even, and these
+    are rows of log(1 - log chance), nearly linear as the time left doubles from row to row."""
     by_peak: Array
     """Whether to judge a path by its highest score so far. An oscillator's score falls on every
     swing, and roulette would then kill the very paths that are about to succeed."""
@@ -97,10 +97,10 @@ def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array) -> Array:
 
 
 def fit_guide(
-    passage: Passage, pilot: Pilot, stream: Stream, live: Array, steers: bool
+    passage: Passage, pilot: Pilot, stream: Stream, live: Array
 ) -> tuple[GuideTable, Array]:
     """The guide, and the steps that it took to fit."""
-    smooth = jnp.array(False)  # Whether the noise moves the score only through other coordinates.
+    smooth = jnp.array(False)  # Whether noise moves the score only indirectly.
     if (
         passage.dynamics.has_continuous_paths
         and passage.dynamics.steering_obstacle(passage.score) is None

@@ -93,6 +93,7 @@ class Checkpoint:
         return {
             "key": np.asarray(self.key_data).tolist(),
             "precision": real().name,
+            "probability": float(self.job.log_p_stop) if self.job.log_p_stop > -np.inf else None,
             "problem": identity.of_numbers(self.problem, scheme),
             "method": identity.of_numbers(self.method, scheme),
         }
@@ -127,7 +128,7 @@ class Checkpoint:
         (header, arrays), self.stored = self.stored, None
         scheme = header.get("scheme", 1)
         for what, value in self._call(min(scheme, 2)).items():
-            if header["call"][what] != value:
+            if header["call"].get(what) != value:
                 raise self._refuse(what)
         comparable = scheme == identity.SCHEME and header["code"]["jax"] == jax.__version__
         if comparable and header["code"]["functions"] != self.code["functions"]:

@@ -67,14 +67,14 @@ def check(space: Points, flags: Target) -> None:
         )
 
 
-def _boundary_weights(state: State, goal: Array, hit: Array) -> tuple[Array, Array]:
+def _boundary_weights(state: State, goal: Array, hit: Array, log_p: Array) -> tuple[Array, Array]:
     """A kernel whose sum estimates the density of the levels at `goal`; and whether one exists.
 
     It is a local quadratic fit, which needs no correction where its window is one-sided.
     """
     levels, occupied = state.particles.level, state.occupied
     span = 1.2 * jnp.minimum(1, (state.size / 1e4) ** (-1 / 7))  # In log probability.
-    share = jnp.minimum(-jnp.expm1(-span), 3 * jnp.expm1(-state.history.log_weight.value))
+    share = jnp.minimum(-jnp.expm1(-span), 3 * jnp.expm1(-log_p))
     rank = jnp.maximum(share * count(hit), 1).astype(jnp.int32)
     edge = kth_smallest(jnp.where(hit, levels, jnp.inf), rank)
     start = jnp.maximum(2 * goal - edge, jnp.min(jnp.where(occupied, levels, goal)))
@@ -93,15 +93,15 @@ def _boundary_weights(state: State, goal: Array, hit: Array) -> tuple[Array, Arr
     return jnp.where(inside, legendre / (edge - start), 0), ~atom & (edge > start)
 
 
-def slope(space: Points, flags: Target, state: State) -> Gradient:
-    """The gradient of log p over the flagged leaves of `space.target`."""
+def slope(space: Points, flags: Target, state: State, mass: Array, log_p: Array) -> Gradient:
+    """The gradient of log p over the flagged leaves of `space.target`. Particles weigh `mass`."""
     fixed, flagged = space.target, flags.law.parts
     vector, rebuild = flagged_parameters(fixed, jax.tree.leaves(flags))
     hit = state.occupied & (state.particles.level >= space.goal)
     deforms = any_flagged(flags.score) or any(map(_shifted, flagged))
     weights, exists = jnp.zeros(hit.shape, real()), jnp.array(True)
     if deforms or flags.threshold:
-        weights, exists = _boundary_weights(state, space.goal, hit)
+        weights, exists = _boundary_weights(state, space.goal, hit, log_p)
 
     def tilt(vector: Array, particle: Tree) -> Array:
         structure: Any = jax.tree.structure(fixed.law.laws, lambda x: isinstance(x, Law))
@@ -120,17 +120,19 @@ def slope(space: Points, flags: Target, state: State) -> Gradient:
             score = target.score(space.kernel.decode(target, particle)).astype(real())
         return orient(fixed.event) * (score - target.threshold)
 
+    weights, hit_mass = jnp.where(weights != 0, weights * mass, 0), jnp.where(hit, mass, 0)
+
     # In batches, since each particle has a whole gradient of its own.
     width = max(1, min(hit.size, 4096, 2**22 // max(vector.size, fixed.law.size)))
 
     def add(batch: Array, totals: Any) -> Any:
         rows = batch * width + indices(width)
         particle, ancestor, inside, weight = take(
-            (state.particles.body, state.ancestor, hit, weights), rows
+            (state.particles.body, state.ancestor, hit_mass, weights), rows
         )
         tilts, speeds = (jax.vmap(jax.grad(f), (None, 0))(vector, particle) for f in (tilt, margin))
         near = (rows < hit.size) & (weight != 0)
-        sums = group_sums(tilts, ancestor, (rows < hit.size) & inside)
+        sums = group_sums(inside[:, None] * tilts, ancestor, (rows < hit.size) & (inside > 0))
         sums += group_sums(weight[:, None] * speeds, ancestor, near)
         return totals[0] + sums, totals[1] | jnp.any(near[:, None] & (speeds != 0), 0)
 
@@ -146,4 +148,4 @@ def slope(space: Points, flags: Target, state: State) -> Gradient:
     for leaf, flag in zip(*(jax.tree.leaves([p[i] for p in pairs]) for i in (0, 1)), strict=True):
         if flag is True:
             exists &= jnp.any(leaf != 0)
-    return Gradient(*ratio(sums, state.ancestor, hit), exists)
+    return Gradient(*ratio(sums, state.ancestor, hit_mass), exists)

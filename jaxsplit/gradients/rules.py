@@ -27,7 +27,8 @@ def _one_slope(job: Job, key_data: Array, flags: Tree, replica: Array) -> tuple[
     space = job.space.base
     if isinstance(space, Points):
         state = job.advance(job.init(key_data, replica))
-        return job.finish(state), points.slope(space, flags, state)
+        run = job.finish(state)
+        return run, points.slope(space, flags, state, job.method.particle_weights(state), run.log_p)
     if job.method.weighted:
         leaves = tuple(jax.tree.leaves(flags.dynamics))
         job = evolve(job, method=evolve(job.method, differentiated=leaves))
@@ -155,22 +156,21 @@ def _runs_rule(replicas: int, primals: Tree, tangents: Tree) -> Any:
 differentiable_runs.defjvp(_runs_rule, symbolic_zeros=True)
 
 
-@jax.custom_jvp
-def differentiable_quantile(job: Job, key_data: Array) -> tuple[Array, Run]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def differentiable_quantile(job: Job, key_data: Array, replicas: int) -> tuple[Array, Run]:
     """The quantile at `job.log_enough`, and the run that found it."""
-    runs = _run(job, key_data, 1)
-    run = jax.tree.map(lambda x: x[0], runs)
-    return tails.quantile(jnp, run, job.log_p_stop, job.request.sign), runs
+    runs = _run(job, key_data, replicas)
+    return tails.quantile(jnp, runs, job.log_p_stop, job.request.sign), runs
 
 
-def _quantile_rule(primals: Tree, tangents: Tree) -> Any:
+def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Any:
     # The quantile keeps log p(threshold, parameters) fixed, so a second run, to the quantile,
     # gives its derivative by the implicit function theorem.
     (job, key_data), flags = primals, evolve(_flags(tangents[0]), threshold=True)
-    value, runs = differentiable_quantile(job, key_data)
+    value, runs = differentiable_quantile(job, key_data, replicas)
     problem = evolve(job.space.problem, threshold=value)
     second = evolve(job, space=job.space.with_problem(problem), log_p_stop=real().type(-np.inf))
-    _, slope = slopes(second, ~key_data, flags, 1)
+    _, slope = slopes(second, ~key_data, flags, replicas)
     marker = evolve(_floats(problem), threshold=jnp.ones((), real()))
     per_threshold = jnp.sum(slope.value * flagged(marker, flags))
     change = -jnp.sum(slope.value * flagged(tangents[0].space.problem, flags))

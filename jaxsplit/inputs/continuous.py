@@ -5,7 +5,7 @@ No transform goes through `ndtr(z)` near one, where float32 has nothing left aft
 
 import math
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from ..core import checks, special
 from ..core.records import static
-from ..core.types import Floats, Real, real
+from ..core.types import Floats, Real, Shape, real
 from . import matrices
 from .law import Marginal, coarseness
 
@@ -45,6 +45,18 @@ def _moments(mean: Real, std: Real, check: Any = checks.numbers) -> tuple[Floats
     return mean, std
 
 
+def _weibull_of_variation(variation: Real) -> tuple[Floats, Floats]:
+    """The concentration with this coefficient of variation, and the mean at a scale of 1."""
+    import scipy.special
+
+    xp, functions = (jnp, jax.scipy.special) if checks.is_traced(variation) else (np, scipy.special)
+    wanted, x = xp.log1p(variation**2), xp.minimum(variation, 1.0)
+    for _ in range(20 if xp is np else 8):  # Newton's method in 1 / concentration, which is convex.
+        excess = functions.gammaln(1 + 2 * x) - 2 * functions.gammaln(1 + x) - wanted
+        x = x - excess / (2 * functions.digamma(1 + 2 * x) - 2 * functions.digamma(1 + x))
+    return 1 / x, xp.exp(functions.gammaln(1 + x))
+
+
 def _interval_rounding(low: Real, high: Real) -> Array:
     # The ends differ, so a width of zero has been rounded away.
     return coarseness(low, jnp.maximum((high - low) / 4, jnp.finfo(real()).tiny))
@@ -69,6 +81,12 @@ class Normal(Marginal):
     can_be_nan = False
     _spreads = ("scale",)
     tilting = ("loc", "scale")
+
+    @classmethod
+    def from_moments(cls, mean: Real, std: Real, shape: Shape = ()) -> Self:
+        """The normal law with this mean and standard deviation."""
+        mean, std = _moments(mean, std)
+        return cls(mean, std, shape)
 
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * z
@@ -117,6 +135,13 @@ class Uniform(Marginal):
     high: Real = 1.0
     shape: Any = static(default=())
 
+    @classmethod
+    def from_moments(cls, mean: Real, std: Real, shape: Shape = ()) -> Self:
+        """The uniform law with this mean and standard deviation."""
+        mean, std = _moments(mean, std)
+        half = 3**0.5 * checks.positives("std", std)
+        return cls(mean - half, mean + half, shape)
+
     def rounding(self) -> Array:
         return _interval_rounding(self.low, self.high)
 
@@ -135,6 +160,12 @@ class Exponential(Marginal):
     _: KW_ONLY
     loc: Any = 0.0
     _positive = tilting = ("scale",)
+
+    @classmethod
+    def from_moments(cls, mean: Real, std: Real, shape: Shape = ()) -> Self:
+        """The shifted exponential law with this mean and standard deviation."""
+        mean, std = _moments(mean, std)
+        return cls(checks.positives("std", std), shape, loc=mean - std)
 
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * _exponential(z)
@@ -179,6 +210,14 @@ class Weibull(Marginal):
     loc: Any = 0.0
     _positive = tilting = ("concentration", "scale")
 
+    @classmethod
+    def from_moments(cls, mean: Real, std: Real, shape: Shape = (), *, loc: Real = 0.0) -> Self:
+        """The Weibull law from `loc` with this mean and standard deviation."""
+        mean, std = _moments(mean, std)
+        mean, std = checks.positives("mean", mean - loc), checks.positives("std", std)
+        concentration, unit_mean = _weibull_of_variation(std / mean)
+        return cls(concentration, mean / unit_mean, shape, loc=loc)
+
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * _exponential(z) ** (1 / self.concentration)
 
@@ -198,6 +237,13 @@ class Gamma(Marginal):
     _positive = tilting = ("concentration", "scale")
     _checks: ClassVar = {"concentration": shape_parameter}
 
+    @classmethod
+    def from_moments(cls, mean: Real, std: Real, shape: Shape = (), *, loc: Real = 0.0) -> Self:
+        """The gamma law from `loc` with this mean and standard deviation."""
+        mean, std = _moments(mean, std)
+        mean, std = checks.positives("mean", mean - loc), checks.positives("std", std)
+        return cls((mean / std) ** 2, std**2 / mean, shape, loc=loc)
+
     def transform(self, z: Array) -> Array:
         return self.loc + self.scale * special.gamma_quantile(z, self.concentration)
 
@@ -216,6 +262,22 @@ class Beta(Marginal):
     high: Real = 1.0
     tilting = ("a", "b")
     _checks: ClassVar = {"a": shape_parameter, "b": shape_parameter}
+
+    @classmethod
+    def from_moments(
+        cls, mean: Real, std: Real, shape: Shape = (), *, low: Real = 0.0, high: Real = 1.0
+    ) -> Self:
+        """The beta law on [low, high] with this mean and standard deviation."""
+        mean, std = _moments(mean, std)
+        low, high = checks.numbers("low", low), checks.numbers("high", high)
+        total = (mean - low) * (high - mean) / checks.positives("std", std) ** 2 - 1
+        if not checks.is_traced(total) and not np.all(total > 0):
+            raise ValueError(
+                f"No beta law on [{low}, {high}] has `mean` {mean} and `std` {std}: the mean must "
+                "lie within, and std**2 below (mean - low) * (high - mean)."
+            )
+        share = (mean - low) / (high - low)
+        return cls(share * total, (1 - share) * total, shape, low=low, high=high)
 
     def rounding(self) -> Array:
         return _interval_rounding(self.low, self.high)

@@ -27,6 +27,8 @@ class Law(Record):
     discrete: ClassVar[bool] = False
     can_be_nan: ClassVar[bool] = True
     """Whether some values may be NaN although the first generation has none."""
+    on_host: ClassVar[bool] = False
+    """Whether SciPy works out its values, so that they have no gradient."""
     tilting: ClassVar[tuple[str, ...]] = ()
     """The parameters that leave the support in place, which a likelihood ratio differentiates."""
 
@@ -49,6 +51,10 @@ class Law(Record):
     def log_likelihood(self, x: Tree) -> Array:
         """Within the support, up to terms in neither `x` nor the `tilting` parameters."""
         raise NotImplementedError
+
+    def normal_scores(self) -> Array | None:
+        """The matrix from the latent vector to dependent inputs' own normal scores."""
+        return None
 
     def rounding(self) -> Array:
         """The gap between neighbouring floats, in units of the law's spread, at its worst."""

@@ -14,7 +14,7 @@ from ..engine.host import call_host
 from . import continuous as c
 from . import discrete as d
 from .law import Law, Marginal, coarseness
-from .vectors import MultivariateNormal
+from .vectors import MultivariateNormal, MultivariateStudent
 
 
 class Foreign(Marginal):
@@ -22,6 +22,7 @@ class Foreign(Marginal):
 
     frozen: Any = static()
     shape: Any = static(default=())
+    on_host = True
 
     def __post_init__(self) -> None:
         median = self._quantiles()[0](0.5)
@@ -102,6 +103,14 @@ def from_scipy(value: Any) -> Law | None:
         value = value()
     if type(value).__name__ == "multivariate_normal_frozen":
         return MultivariateNormal(value.mean, value.cov)
+    if type(value).__name__ == "multivariate_t_frozen":
+        if np.isinf(value.df):
+            return MultivariateNormal(value.loc, value.shape)
+        return MultivariateStudent(
+            value.loc,
+            MultivariateNormal(0 * value.loc, value.shape),
+            c.Gamma(value.df / 2, 2 / value.df),
+        )
     family = getattr(value, "dist", None)
     if (
         family is not None

@@ -1,6 +1,7 @@
 """Several laws as one: independent in any pytree, or joined by a copula."""
 
 import itertools
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
@@ -9,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from ..core import checks
-from ..core.records import derived, set_fields
+from ..core.records import derived, set_fields, static
 from ..core.types import Tree
 from ..engine.noise import Stream, normals
-from . import matrices
+from . import correlations, matrices
 from .continuous import Normal
 from .law import Constant, Law, Marginal
 from .scipy_laws import from_scipy
@@ -66,6 +67,10 @@ class Joint(Law):
         return sum(part.size for part in self.parts)
 
     @property
+    def on_host(self) -> bool:  # type: ignore[override]
+        return any(part.on_host for part in self.parts)
+
+    @property
     def can_be_nan(self) -> bool:  # type: ignore[override]
         return any(part.can_be_nan for part in self.parts)
 
@@ -106,13 +111,19 @@ class GaussianCopula(Law):
     `marginals` is a tuple, list or dict of laws, and the value has the same structure. Rows of
     the matrix follow the order in which the laws are written, in a dict too. A matrix with
     pandas labels is matched to the names of the marginals. It may be singular.
+
+    `kind` says what the given matrix measures: the normal scores' correlation, or the inputs' own by
+    `"pearson"`, `"spearman"` or `"kendall"`. The law holds it converted to the first.
     """
 
     marginals: Tree
     correlation: Any
+    _: KW_ONLY
+    kind: str = static(default="normal")
     factor: Any = derived(default=None)
 
     def __post_init__(self) -> None:
+        checks.choice("kind", self.kind, correlations.KINDS)
         joint = Joint(as_laws(self.marginals, "marginals"))
         if np.shape(self.correlation)[:1] != (joint.size,):  # Then constants have rows too.
             parts = [Normal(x.value, 0) if isinstance(x, Constant) else x for x in joint.parts]
@@ -127,9 +138,20 @@ class GaussianCopula(Law):
         written = _number(self.marginals, joint.laws, itertools.count())
         order = np.concatenate(jax.tree.leaves(written))
         matrix = matrix[order][:, order]
+        if self.kind != "normal":
+            labels = [repr(names[row]) if names else f"input {row}" for row in order]
+            matrix = correlations.to_normal_space(self.kind, matrix, joint.parts, labels)
+            set_fields(self, kind="normal")
         set_fields(
             self, marginals=joint.laws, correlation=matrix, factor=matrices.exact_factor(matrix)
         )
+
+    @property
+    def on_host(self) -> bool:  # type: ignore[override]
+        return Joint(self.marginals).on_host
+
+    def normal_scores(self) -> Array:
+        return matrices.correlate(self.correlation, self.factor, jnp.eye(self.size))
 
     def rounding(self) -> Array:
         return Joint(self.marginals).rounding()

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..core import checks
 from ..core.records import derived, set_fields, static
 from ..core.tracing import real_scalar, trace
-from ..core.types import Function, Tree, real
+from ..core.types import Floats, Function, Tree, real
 from ..engine.arrays import size, zeros
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
@@ -37,6 +37,9 @@ class MultivariateNormal(Law):
     def tilting(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("mean", "cov") if self.factor is None else ()  # A singular law has no density.
 
+    def normal_scores(self) -> Array:
+        return matrices.correlate(self.cov, self.factor, jnp.eye(self.size))
+
     def rounding(self) -> Array:
         if self.factor is None:
             return coarseness(self.mean, jnp.sqrt(jnp.diag(self.cov)))
@@ -58,6 +61,26 @@ class MultivariateNormal(Law):
 
     def log_likelihood(self, x: Array) -> Array:
         return jnp.asarray(jax.scipy.stats.multivariate_normal.logpdf(x, self.mean, self.cov))
+
+
+class MultivariateStudent(Law):
+    """`scipy.stats.multivariate_t`: a centred normal vector over the root of a gamma of mean 1."""
+
+    loc: Floats
+    normal: MultivariateNormal
+    mixing: Law
+
+    @property
+    def size(self) -> int:
+        return self.normal.size + 1
+
+    def decode(self, latent: Array) -> Array:
+        return self.loc + self.normal.decode(latent[:-1]) * lax.rsqrt(
+            self.mixing.decode(latent[-1:])
+        )
+
+    def normal_scores(self) -> Array:
+        return jnp.pad(self.normal.normal_scores(), ((0, 0), (0, 1)))
 
 
 class Transformed(Law):

@@ -34,8 +34,11 @@ class Job(Record):
         """The same job on other paths or points."""
         return evolve(self, space=self.space.with_base(base))
 
-    def init(self, key_data: Array, replica: Array) -> State:
-        return self.method.init(self.space, derive(root(key_data), replica), self.log_p_stop)
+    def init(self, key_data: Array, replica: Array, fit: Tree = None) -> State:
+        stream = derive(root(key_data), replica)
+        if fit is None:
+            return self.method.init(self.space, stream, self.log_p_stop)
+        return self.method.init_from(self.space, stream, self.log_p_stop, fit)
 
     def advance(self, state: State, steps: Array | None = None) -> State:
         """Step until the run ends, or at most `steps` times."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.records import Record, evolve, set_fields, static
-from ..core.types import Floats, Function
+from ..core.types import Floats, Function, Tree, real
 from ..engine.noise import Stream
 from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
@@ -35,6 +35,8 @@ class Method(Record):
     """Whether its hits carry unequal weights. It then has no levels and no lineages to replay."""
     replays: ClassVar[bool] = True
     """Whether it branches a path by running it again from its key."""
+    shares_fit: ClassVar[bool] = False
+    """Whether the replicas that `rel_error` adds begin with the first one's `Run.fit`."""
     least_n: ClassVar[int] = 2
 
     @property
@@ -91,12 +93,20 @@ class Method(Record):
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
         """The first state. A quantile's run ends once it is surely past `log_p_stop`."""
 
+    def init_from(self, space: Space, stream: Stream, log_p_stop: Array, fit: Tree) -> State:
+        """The first state of a replica that shares a fit."""
+        raise NotImplementedError
+
     @abstractmethod
     def step(self, space: Space, state: State) -> State:
         """One step. Under `vmap` it is called on finished runs too, and must then do no work."""
 
     def finish(self, space: Space, state: State) -> Run:
         return summarise(space, state, self.n)
+
+    def particle_weights(self, state: State) -> Array:
+        """The weight of each of the state's particles."""
+        return jnp.ones(state.ancestor.size, real())
 
     def share_done(self, space: Space, state: State) -> Array:
         """About how much of the run is behind it, for the progress bar."""

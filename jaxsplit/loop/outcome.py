@@ -26,7 +26,7 @@ class Curve(NamedTuple):
     "log_p status variance ideal families log_reached trials cost lane_steps goal "
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
-    added="rounding coarse_draw fault_site weights heavy_tails",
+    added="rounding coarse_draw fault_site weights heavy_tails fit",
 )
 class Run(NamedTuple):
     log_p: Any
@@ -66,6 +66,8 @@ class Run(NamedTuple):
     """Of the samples, if they differ. They sum to 1."""
     heavy_tails: Floats | None = None
     """Whether such weights are too uneven for `variance` to be trusted."""
+    fit: Tree = None
+    """What later replicas may take over from this one."""
 
 
 @stored("Request", "method n event paths guided estimator", added="lost weighted")

@@ -84,12 +84,14 @@ class Points(Space):
 
     def sample(self, stream: Stream, n: int, total: Array | int) -> Mutated:
         latent = self.target.law.draw(members(stream, indices(n)), 0)
-        states = jax.vmap(lambda z: self.kernel.encode(self.target, z))(latent)
-        active, none = indices(n) < total, jnp.int32(0)
+        particles, report = self.score(latent, indices(n) < total)
+        return Mutated(particles, self.kernel.init_tuning(self.target), report)
+
+    def score(self, latent: Array, active: Array) -> tuple[Particles, Report]:
+        states, none = jax.vmap(lambda z: self.kernel.encode(self.target, z))(latent), jnp.int32(0)
         inputs = self.outcome(Particles(active, states))[0]
         particles = Particles(self.target.levels(inputs, active, first=True), states)
-        report = self._report(particles, active, count(active), none, none)
-        return Mutated(particles, self.kernel.init_tuning(self.target), report)
+        return particles, self._report(particles, active, count(active), none, none)
 
     def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
         return self.sample(stream, n, n), first_generation(n, 0)

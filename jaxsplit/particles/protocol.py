@@ -173,6 +173,10 @@ class Space(Record):
     ) -> Rounding:
         """How much rounding decides which of the `used` particles reach the level `boundary`."""
 
+    def score(self, latent: Array, active: Array) -> tuple[Particles, Report]:
+        """The particles at these points of standard normal space. Inputs only."""
+        raise NotImplementedError
+
     def chains(
         self,
         stream: Stream,

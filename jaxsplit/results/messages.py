@@ -23,8 +23,8 @@ _DOUBTS = uncertainty.Doubts(
     misled="The score or guide is a poor sign of which paths will succeed, so p may be far too "
     "low. Pass a better `guide` (see `js.placement.learn_guide`), or raise `n`.",
     stuck="The Markov chains stopped moving at some level; see `acceptance`. Try another `kernel`.",
-    heavy_tails="A few heavy weights carry the estimate, so p and its error may both be far too "
-    "low. {other}",
+    heavy_tails="A few heavy weights carry the estimate, or it disagrees with its pilot, so p and "
+    "its error may both be far too low. {other}",
     rounding="Rounding in {dtype} decides the event: inputs, states or scores overflow, underflow "
     "or move in steps too coarse for it, so p may be far off. {remedy}",
     coarse_draw="`step` or `start` compares a uniform draw with a chance too small for {dtype}, "

@@ -4,6 +4,7 @@ The curve is exact at its knots. Between two, log P runs straight from P[level >
 P[level >= right]: that is smooth on a continuous score, and a step on a lattice.
 """
 
+import functools
 from types import ModuleType
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..core import checks
+from ..core.status import Status
 from ..core.types import Floats, Function, Real
 from ..loop.outcome import Curve, Run
 from . import uncertainty
@@ -49,7 +51,7 @@ def read(xp: ModuleType, curve: Curve, levels: Array, strict: bool = False) -> t
     # Atoms between two knots go unseen. They are taken to be as large as those at the knots.
     hidden = xp.minimum(_drop(xp, start, end), _drop(xp, curve.log_at[left], start))
     hidden = xp.where((share > 0) & (share < 1), hidden / 2, 0)
-    first = place == 0
+    first = (place == 0) & (curve.log_at[0] == 0)  # Importance sampling's curve starts lower.
     return xp.where(first, 0, log_p), xp.where(first, 0, curve.variance[right] + hidden**2)
 
 
@@ -77,9 +79,31 @@ def over_runs(
     return xp.vectorize(lambda *a: function(Curve(*a[:4]), a[4]), signature=signature)(*curve, x)
 
 
-def quantile(xp: ModuleType, run: Run, log_p: Any, sign: int) -> Any:
-    """The quantile that one replica found, in the user's sign; NaN after a fault."""
-    return xp.where(xp.isnan(run.log_p), xp.nan, sign * invert(xp, flatten(xp, run.curve), log_p))
+def pooled_curve(xp: ModuleType, runs: Run) -> Curve:
+    """The mean of the replicas' curves, as one flat curve, as far as all of them go."""
+    curve = flatten(xp, runs.curve)
+    if curve.level.shape[-2] == 1:
+        return curve
+    reach = xp.where(curve.level < xp.inf, curve.level, -xp.inf).max(-1)
+    reach = xp.where(runs.status == Status.EXTINCT, xp.inf, reach).min(-1)[..., None, None]
+    knots = xp.sort(curve.level.reshape(*curve.level.shape[:-2], 1, -1))
+    knots = xp.where(knots <= reach, knots, xp.inf)
+    sides = []
+    for strict in (False, True):
+        figures = over_runs(
+            xp, functools.partial(read, xp, strict=strict), "(m),(m)", curve, knots, "(m)"
+        )
+        log_p, variance = (xp.swapaxes(x, -1, -2) for x in figures)
+        sides.append(uncertainty.pool(xp, log_p, variance, runs.families[..., None, :]))
+    return Curve(
+        knots, *(x[..., None, :] for x in (sides[0].log_p, sides[1].log_p, sides[0].variance))
+    )
+
+
+def quantile(xp: ModuleType, runs: Run, log_p: Real, sign: int) -> Floats:
+    """The quantile that the replicas of one call found, in the user's sign; NaN after a fault."""
+    level = invert(xp, Curve(*(x[0] for x in pooled_curve(xp, runs))), log_p)
+    return xp.where(xp.isnan(runs.log_p).any(), xp.nan, sign * level)
 
 
 def log_tail(replicas: Replicas, x: Real) -> tuple[Any, uncertainty.Pooled]:
@@ -103,6 +127,15 @@ def log_tail(replicas: Replicas, x: Real) -> tuple[Any, uncertainty.Pooled]:
             "`x` lies beyond the threshold, where this run did not go. Estimate again with "
             "the furthest `x` as the threshold."
         )
+    if replicas.request.weighted:  # Its draws say nothing of what lies far below the threshold.
+        short = levels[:, None] < widen(xp, runs.curve.level)[..., None, :, 0, 0]
+        if xp is np and short.any():
+            raise ValueError(
+                "`x` lies too far from the threshold for these draws, which reach back to "
+                f"{replicas.request.sign * runs.curve.level[..., 0].max():.6g}. Use "
+                "`js.SubsetSimulation` for the whole curve."
+            )
+        beyond |= short
     strict = not replicas.request.event.endswith("=")
     log_p, variance = over_runs(
         xp,

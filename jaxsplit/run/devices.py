@@ -40,8 +40,8 @@ def _progress(job: Job, state: State) -> Array:
     return jnp.stack([history.status, level, history.log_weight.value, share, cost])
 
 
-def _begin(place: Array, job: Job, key_data: Array, first: Array, total: Array) -> State:
-    state = job.init(key_data, first + place)
+def _begin(place: Array, job: Job, key_data: Array, first: Array, total: Array, fit: Tree) -> State:
+    state = job.init(key_data, first + place, fit)
     return state._replace(history=stop(state.history, place >= total, Status.OK))
 
 
@@ -126,11 +126,11 @@ class Devices:
         leaves, structure = jax.tree.flatten(self.fetch(tree))
         return [jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(total)]
 
-    def init(self, first: int, total: int, resumed: dict[int, State]) -> State:
+    def init(self, first: int, total: int, resumed: dict[int, State], fit: Tree = None) -> State:
         """The states of replicas `first .. first + total - 1`; devices past those stay idle."""
         stages = [resumed.get(first + i) for i in range(self.size)]
         if any(state is None for state in stages):
-            states = self._call(_begin, (self.key_data, np.int32(first), np.int32(total)))
+            states = self._call(_begin, (self.key_data, np.int32(first), np.int32(total), fit))
             if all(state is None for state in stages):
                 return states
             stages = [a or b for a, b in zip(stages, self.split(states, self.size), strict=True)]

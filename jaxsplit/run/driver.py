@@ -103,7 +103,13 @@ class Driver:
         """Run the next replicas to their end; or return the first that meets a fault."""
         first = len(self.done)
         total = min(self.devices.size, self.plan.most - first)
-        states, cost = self.devices.init(first, total, self.resumed), total_cost(self.done)
+        fit = None
+        if self.job.method.shares_fit:
+            if first < self.plan.replicas:
+                total = min(total, self.plan.replicas - first)
+            else:
+                fit = self.done[0].fit
+        states, cost = self.devices.init(first, total, self.resumed, fit), total_cost(self.done)
         while True:
             started = time.monotonic()
             states, progress = self.devices.advance(states, self.steps)

@@ -14,7 +14,7 @@ from ..core.formatting import Table, scientific
 from ..core.records import Record, evolve
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
-from ..core.types import Floats
+from ..core.types import FilePath, Floats
 from ..gradients.rules import differentiable_quantile
 from ..loop.job import make_job
 from ..loop.method import Method
@@ -55,8 +55,8 @@ class Quantile(Table, Record):
                 xp, curve, centre - radius
             )
 
-        given = xp.stack([xp.asarray(self._log_p)[..., None], runs.families], -1)
-        low, high = tails.over_runs(xp, ends, "(),()", tails.flatten(xp, runs.curve), given, "(2)")
+        given = xp.stack([self._log_p, replicas_of(self._result).pooled.families], -1)[..., None, :]
+        low, high = tails.over_runs(xp, ends, "(),()", tails.pooled_curve(xp, runs), given, "(2)")
         # A run that died out has seen nothing of what lies beyond its last level.
         high = xp.where(self._died_short, xp.inf, high[..., 0])
         faulty = xp.isnan(self.value)
@@ -67,8 +67,9 @@ class Quantile(Table, Record):
         """Whether the particles ran out with fewer than five of them past the quantile."""
         result = self._result
         xp, runs = replicas_of(result).xp, replicas_of(result).runs
-        resolved = runs.log_reached[..., 0] + xp.log(5 / runs.families[..., 0])
-        return (runs.status[..., 0] == Status.EXTINCT) & (self._log_p < resolved)
+        resolved = runs.log_reached + xp.log(5 / runs.families)
+        short = (runs.status == Status.EXTINCT) & (xp.asarray(self._log_p)[..., None] < resolved)
+        return short.all(-1)
 
     def interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """A confidence interval for the quantile. An end that the run did not reach is infinite."""
@@ -134,7 +135,9 @@ def quantile(
     p: Floats,
     method: Method | None = None,
     *,
+    replicas: int = 1,
     progress: bool | None = None,
+    checkpoint: FilePath | None = None,
     throw: bool = True,
 ) -> Quantile:
     """The threshold at which the problem's event has probability `p`.
@@ -155,22 +158,24 @@ def quantile(
         raise ValueError(
             f"`method` cannot be this `{type(method).__name__}`: for a quantile it must find its "
             "own levels of the score, with no `guide`. "
-            "Use `js.AMS`, `js.SubsetSimulation` or `js.LastParticle`."
+            "Use `js.AMS`, `js.SubsetSimulation`, `js.LastParticle` or `js.ImportanceSampling`."
         )
+    plan = Plan(checks.integer("replicas", replicas))
     sign = orient(problem.event)
     problem = evolve(problem, threshold=sign * math.inf)
     log_p = jnp.log(p) if checks.is_traced(p) else math.log(p)
     method = choose_method(problem, method)
     job = make_job(problem, method, log_p)
     if under_trace(key_data, job):
-        refuse_under_trace(progress=progress)
-        value, runs = differentiable_quantile(job, jnp.asarray(key_data))
+        refuse_under_trace(progress=progress, checkpoint=checkpoint)
+        value, runs = differentiable_quantile(job, jnp.asarray(key_data), plan.replicas)
         # Through `value`, the figures that have no derivative learn that one is being taken.
         result = make_result(runs.log_p[0] + 0 * jnp.nan_to_num(value), runs, job.request)
         return Quantile(value, jnp.asarray(log_p), result)
-    result = drive_precisely(job, problem, method, key_data, Plan(1), progress, None, throw)
-    run = jax.tree.map(lambda x: x[0], replicas_of(result).runs)
-    found = Quantile(tails.quantile(np, run, log_p, sign)[()], np.float64(log_p), result)
+    result = drive_precisely(job, problem, method, key_data, plan, progress, checkpoint, throw)
+    found = Quantile(
+        tails.quantile(np, replicas_of(result).runs, log_p, sign)[()], np.float64(log_p), result
+    )
     if found.status < Status.NAN and found.warning:
         warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
     return found

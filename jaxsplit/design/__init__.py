@@ -1,0 +1,1 @@
+"""How a system most likely fails, and which inputs matter."""

@@ -1,0 +1,200 @@
+"""The entry point, and what it returns."""
+
+import math
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..core import checks
+from ..core.formatting import Table
+from ..core.records import Record, evolve, static
+from ..core.schema import stored
+from ..core.status import ReliabilityWarning, SimulationError, Status
+from ..core.types import Tree, float64
+from ..engine.arrays import size
+from ..inputs.structure import GaussianCopula, Joint
+from ..kernels.target import example
+from ..loop.job import make_job
+from ..methods.importance_sampling import ImportanceSampling
+from ..problems.kinds import Exceedance, orient
+from ..run.arguments import check_problem, refuse_tracers
+from ..run.stepwise import StepwiseRun
+from .search import Margin, decode_rows, search
+
+_PILOT = 500
+
+
+@stored("DesignPoints", "beta points importance p cost warning")
+class DesignPoints(Table, Record):
+    """The most likely ways to fail, by the first-order reliability method."""
+
+    beta: np.ndarray
+    """Each point's distance in normal space, nearest first; negative if the median input fails."""
+    points: Tree
+    """In the inputs' structure and units, with a leading axis."""
+    importance: Tree
+    """Each input's share at the nearest point, in the inputs' structure. They sum to 1."""
+    p: float
+    """The chance of lying beyond any point's tangent plane. It is an approximation."""
+    cost: int
+    warning: str | None = static(default=None)
+
+    @property
+    def reliable(self) -> bool:
+        """False if a search did not converge. It says nothing of how good `p` is."""
+        return self.warning is None
+
+    def table_rows(self) -> list[tuple[str, str]]:
+        rows = [
+            ("beta", ", ".join(f"{x:.5g}" for x in self.beta[:8]) + ", ..." * (len(self.beta) > 8)),
+            ("p", f"{self.p:.4g}, a first-order approximation; `js.estimate` gives p itself"),
+            ("cost", f"{self.cost:,} score calls"),
+        ]
+        values = dict(named_numbers(jax.tree.map(lambda x: x[0], self.points)))
+        shares = sorted(named_numbers(self.importance), key=lambda row: -row[1])
+        for name, share in shares[:20]:
+            rows.append(
+                (
+                    name,
+                    f"{share:6.1%} of the importance"
+                    + (f", at {values[name]:.6g}" if name in values else ""),
+                )
+            )
+        if shares[20:]:
+            rows.append(
+                (
+                    f"{len(shares) - 20} others",
+                    f"{sum(x for _, x in shares[20:]):6.1%} of the importance",
+                )
+            )
+        return rows + ([("warning", self.warning)] if self.warning else [])
+
+
+def named_numbers(tree: Tree) -> list[tuple[str, float]]:
+    """Each number of an input, with a name such as `load[2]`."""
+    rows = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = f"x{jax.tree_util.keystr(path)}" if not name or name[0].isdigit() else name
+        rows += [
+            (name + (str(list(index)) if index else ""), float(x))
+            for index, x in np.ndenumerate(leaf)
+        ]
+    return rows
+
+
+def _first_order(points: np.ndarray) -> float:
+    """Ditlevsen's upper bound on the union of the half-spaces, which is exact for two."""
+    from scipy.special import ndtr
+
+    beta = np.linalg.norm(points, axis=1)
+    units = points / np.maximum(beta, 1e-300)[:, None]
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    total = ndtr(-beta[0])
+    for i in range(1, len(beta)):
+        t, rho = (
+            beta[i] + 4 * (nodes + 1),
+            np.clip(units[:i] @ units[i], -1 + 1e-9, 1 - 1e-9)[:, None],
+        )
+        both = ndtr((rho * t - beta[:i, None]) / np.sqrt(1 - rho**2)) @ (
+            4 * weights * np.exp(-(t**2) / 2)
+        )
+        total += max(ndtr(-beta[i]) - both.max() / math.sqrt(2 * math.pi), 0)
+    return min(float(total), 1.0)
+
+
+def _importance(law: Joint, direction: np.ndarray) -> Tree:
+    """The squared slopes in each input's own normal score, so that no order of inputs counts."""
+    parts = []
+    for part, slope in law.split(direction):
+        if (scores := part.normal_scores()) is not None:
+            matrix = np.asarray(scores, float)
+            slope = np.linalg.lstsq(matrix.T, slope, 1e-6)[0] * np.linalg.norm(matrix, axis=1)
+        shapes = example(Joint(part))
+        if size(shapes) == slope.size:
+            leaves, structure = jax.tree.flatten(shapes)
+            pieces = np.split(slope**2, np.cumsum([x.size for x in leaves])[:-1])
+            parts.append(
+                jax.tree.unflatten(
+                    structure,
+                    [x.reshape(leaf.shape) for x, leaf in zip(pieces, leaves, strict=True)],
+                )
+            )
+        else:  # A constant has no share, and a transform's are those of its normals.
+            parts.append(slope**2 if slope.size else np.zeros(shapes.shape))
+    total = sum(x.sum() for x in jax.tree.leaves(parts))
+    return jax.tree.map(lambda x: (x / total)[()], law.assemble(parts))
+
+
+def design_points(key: Array, problem: Exceedance) -> DesignPoints:
+    """The most likely points of failure, their reliability indices, and the inputs' importance.
+
+    A pilot finds failures in every mode that it can. From those, the distance to the origin of
+    standard normal space is minimised in float64: with exact gradients, or for a black box with
+    differences. The inputs must be continuous.
+
+    >>> import jax, jaxsplit as js
+    >>> found = js.design_points(jax.random.key(0), js.models.rp111().problem)
+    >>> found.beta.round(4).tolist()
+    [5.0, 5.0, 5.0, 5.0]
+    """
+    key_data = checks.key(key)
+    check_problem(problem)
+    refuse_tracers("design_points", key_data, problem)
+    if not isinstance(problem, Exceedance):
+        raise TypeError("`problem` must be a `js.Exceedance`. For paths, see `js.reactive_paths`.")
+    law = Joint(problem.inputs)
+    marginals = [
+        x
+        for part in law.parts
+        for x in (Joint(part.marginals).parts if isinstance(part, GaussianCopula) else [part])
+    ]
+    if not law.gaussian or any(x.discrete and x.size for x in marginals):
+        raise ValueError(
+            "`design_points` needs continuous `inputs` with a map to normal space: no discrete law "
+            "and no `Density`. Read the `samples` of `js.estimate` for the likely failures."
+        )
+    with float64():
+        margin = Margin(problem)
+        at_median = margin(np.zeros(law.size))
+        # If the median fails, the design points are the nearest safe ones.
+        side = -1 if at_median > 0 else 1
+        rising = orient(problem.event) * side > 0
+        method = ImportanceSampling(_PILOT, pilot=max(_PILOT, min(5 * law.size, 2000)))
+        run = StepwiseRun(make_job(evolve(problem, event=">" if rising else "<"), method), key_data)
+        *_, (_, state) = run
+        drawn = jax.tree.map(
+            lambda *x: np.concatenate(x),
+            state.particles,
+            state.extra.tried,
+            state.extra.pilot.particles,
+        )
+        starts = drawn.body[drawn.level >= np.asarray(run.job.space.goal)]
+        if not len(starts):
+            raise SimulationError(
+                f"The pilot found no {'failure' if side > 0 else 'safe input'}, so there is no "
+                "design point. Check that `threshold` can be crossed.",
+                Status.EXTINCT,
+            )
+        points, converged, complete = search(margin, side, starts)
+        nearest = points[0] if np.linalg.norm(points[0]) > 1e-6 else margin.gradient(points[0])
+        importance = _importance(law, nearest)
+        values = jax.device_get(decode_rows(law, points))
+    warning = None
+    if not (converged.all() and complete):
+        warning = (
+            "The search did not settle on separate points: the score may jump, or the boundary may "
+            "be nearly as close in many directions. The first-order figures may be far off."
+        )
+        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
+    p, cost = _first_order(points), margin.calls + int(state.history.report.cost.low)
+    return DesignPoints(
+        side * np.linalg.norm(points, axis=1),
+        values,
+        importance,
+        p if side > 0 else 1 - p,
+        cost,
+        warning,
+    )

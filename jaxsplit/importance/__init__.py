@@ -1,0 +1,1 @@
+"""The parts of importance sampling: its proposal, and how that is fitted to failures."""

@@ -1,0 +1,89 @@
+"""A Gaussian mixture in a few directions of standard normal space, which leaves the rest alone.
+
+Each fitted component has a twin that is at least as wide as the inputs' own law, which keeps weights
+bounded around it. One broad component at the origin looks for modes that the fit has missed.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from ..core.schema import stored
+from ..core.types import real
+from ..engine.arrays import count, in_memory
+from ..engine.noise import Stream, derive, normals, uniform
+
+COMPONENTS = 8
+DIRECTIONS = 8
+
+
+@stored("Proposal", "basis means factors inverses log_shares")
+class Proposal(NamedTuple):
+    basis: Array
+    """Orthonormal columns, of which the unused are zero."""
+    means: Array
+    factors: Array
+    """Cholesky factors of the covariances."""
+    inverses: Array
+    log_shares: Array
+
+    def log_ratio(self, z: Array) -> Array:
+        """For each row, the log of this density over the standard normal one."""
+        y = product(z, self.basis)
+        each = log_densities(y, self.means, self.inverses) + self.log_shares[:, None]
+        return logsumexp(each, axis=0) + jnp.sum(y**2, 1) / 2
+
+    def draw(self, streams: Stream) -> Array:
+        size, rank = self.basis.shape
+        ends = jnp.cumsum(jnp.exp(self.log_shares))
+        which = count(
+            ends[:-1] < in_memory(lambda: uniform(derive(streams, 1)))[:, None] * ends[-1], 1
+        )
+        # In unused directions every component is standard, and the basis drops them.
+        z = normals(streams, 0, size)
+        y = product(z, self.basis)
+        moved = self.means[which] + jnp.sum(self.factors[which] * y[:, None], 2)
+        return z + product(moved - y, self.basis.T)
+
+
+def product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def log_densities(y: Array, means: Array, inverses: Array) -> Array:
+    """Of each component at each row, but for the factor that all normal densities share."""
+    gaps = y.T - means[..., None]
+    if y.shape[1] > 2:
+        white = product(inverses, gaps)
+    else:  # Too small to repay a matrix product.
+        white = functools.reduce(
+            jnp.add, (inverses[..., i, None] * gaps[:, None, i] for i in range(y.shape[1]))
+        )
+    squares = functools.reduce(jnp.add, (white[:, i] ** 2 for i in range(y.shape[1])))
+    return jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)).sum(1)[:, None] - squares / 2
+
+
+def factorise(covariances: Array) -> tuple[Array, Array]:
+    """Cholesky factors, and their inverses."""
+    factors = jnp.linalg.cholesky(covariances)
+    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=real()), factors.shape)
+    return factors, lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+
+
+def defended(
+    basis: Array, shares: Array, means: Array, covariances: Array, exploring: Array
+) -> Proposal:
+    """The fitted mixture with its twins, and a share `exploring` for the broad component."""
+    used = jnp.any(basis != 0, 0)
+    widening = jnp.diag(used.astype(real()))
+    radius = jnp.sum(shares * jnp.sum(means**2, 1))
+    broad = jnp.eye(used.size, dtype=real()) + widening * radius / jnp.maximum(count(used), 1)
+    covariances = jnp.concatenate([covariances, covariances + widening, broad[None]])
+    means = jnp.concatenate([means, means, jnp.zeros_like(means[:1])])
+    # A minor mode gets more than its share, since the fit may have underrated it.
+    shares = shares**0.75 / jnp.sum(shares**0.75) * (1 - exploring)
+    shares = jnp.concatenate([0.7 * shares, 0.3 * shares, exploring[None]])
+    return Proposal(basis, means, *factorise(covariances), jnp.log(shares))

@@ -1,0 +1,331 @@
+"""Importance sampling from a proposal that a splitting pilot finds."""
+
+import functools
+import math
+from dataclasses import KW_ONLY
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from ..core import checks
+from ..core.records import set_fields, static
+from ..core.schema import stored
+from ..core.status import Status
+from ..core.tracing import see_derivative_rules, traced_in
+from ..core.types import real
+from ..engine.arrays import Counter, choose, count, indices, put, some, take, zeros
+from ..engine.noise import Stream, derive, members
+from ..importance.fitting import Failures, directions, mixture, regression_slope
+from ..importance.proposal import COMPONENTS, DIRECTIONS, Proposal, defended
+from ..inputs.structure import Joint
+from ..kernels.target import Target
+from ..loop.history import add_report, stop
+from ..loop.method import Method
+from ..loop.outcome import Run
+from ..loop.state import State
+from ..loop.weighted import bare_state, summarise_weights
+from ..loop.weighted_tail import spaced_levels, tail_sums, weighted_curve
+from ..particles.protocol import Particles, Report, Space
+from ..problems.blackboxes import Blackbox
+from ..problems.kinds import Exceedance, Problem
+from .subset import SubsetSimulation
+
+_EXPLORING = (0.5, 0.25, 0.1, 0.08)
+"""The share of broad draws in each round of adaptation, and then in the final draws."""
+_ROUNDS = len(_EXPLORING) - 1
+_GRADIENTS = 48
+
+
+@stored("ImportanceFit", "proposal level log_pilot pilot_variance")
+class Fit(NamedTuple):
+    proposal: Proposal
+    level: Array
+    """The level that it aims at: the goal, or for a quantile the best guess of it."""
+    log_pilot: Array
+    pilot_variance: Array
+
+
+@stored("ImportanceState", "pilot rounds tried proposals slopes fit log_weights")
+class ImportanceState(NamedTuple):
+    pilot: State
+    rounds: Array
+    """How many proposals have been fitted."""
+    tried: Particles
+    """The draws of the rounds of adaptation."""
+    proposals: Proposal
+    slopes: Array
+    fit: Fit
+    log_weights: Array
+
+
+class ImportanceSampling(Method):
+    """Independent draws from a mixture that is fitted to the failures, for the fewest score calls.
+
+    Subset simulation finds the failures. A Gaussian mixture is fitted to them in standard normal
+    space, in the few directions that matter, and refitted after each of three rounds of `pilot`
+    draws, some of which look for modes that were missed. The estimate is the mean weight of `n`
+    final draws. They are independent of the fit, so it is unbiased.
+
+    Args:
+        n: The number of final draws.
+        pilot: Score calls for each level of the pilot, and for each round.
+
+    >>> import jax, jaxsplit as js
+    >>> model = js.models.rp111()
+    >>> result = js.estimate(jax.random.key(0), model.problem, js.ImportanceSampling(20_000))
+    >>> low, high = result.interval(0.999)
+    >>> bool(low < model.p < high), bool(result.rel_error < 0.02)
+    (True, True)
+    """
+
+    _: KW_ONLY
+    pilot: int = static(default=1000)
+    problems = (Exceedance,)
+    weighted = True
+    shares_fit = True
+    least_n = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        set_fields(self, pilot=checks.integer("pilot", self.pilot, 50))
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if isinstance(problem, Exceedance) and not Joint(problem.inputs).gaussian:
+            raise ValueError(
+                "`ImportanceSampling` works in standard normal space, and a `js.inputs.Density` has "
+                "no map to it. Use `js.SubsetSimulation`, or write the law as a `Transformed`."
+            )
+
+    def make_space(self, problem: Problem) -> Space:
+        return see_derivative_rules(super().make_space(problem))
+
+    @property
+    def _subset(self) -> SubsetSimulation:
+        return SubsetSimulation(self.pilot)
+
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+        # A quantile's pilot should end near the quantile, and not safely past it.
+        return self._start(
+            space, stream, log_p_stop, self._subset.init(space, derive(stream, 0), log_p_stop + 1)
+        )
+
+    def init_from(self, space: Space, stream: Stream, log_p_stop: Array, fit: Fit) -> State:
+        pilot = zeros(jax.eval_shape(lambda: self._subset.init(space, stream, log_p_stop)))
+        pilot = pilot._replace(
+            history=pilot.history._replace(report=Report.empty(pilot.history.report.faulty_state))
+        )
+        state = self._start(space, stream, log_p_stop, pilot)
+        return state._replace(extra=state.extra._replace(rounds=jnp.int32(_ROUNDS + 1), fit=fit))
+
+    def _start(self, space: Space, stream: Stream, log_p_stop: Array, pilot: State) -> State:
+        size, zero = space.problem.law.size, jnp.zeros((), real())
+        rank, parts = min(size, DIRECTIONS), 2 * COMPONENTS + 1
+        unit = jnp.tile(jnp.eye(rank, dtype=real()), (parts, 1, 1))
+        standard = Proposal(
+            jnp.zeros((size, rank), real()), unit[:, 0] * 0, unit, unit, jnp.zeros(parts, real())
+        )
+
+        def blank(rows: int) -> Particles:
+            return Particles(jnp.full(rows, -jnp.inf, real()), jnp.zeros((rows, size), real()))
+
+        extra = ImportanceState(
+            pilot,
+            jnp.int32(0),
+            blank(_ROUNDS * self.pilot),
+            jax.tree.map(lambda x: jnp.stack([x] * _ROUNDS), standard),
+            jnp.zeros((_GRADIENTS, size), real()),
+            Fit(standard, zero, zero, zero),
+            jnp.zeros(self.n, real()),
+        )
+        state = bare_state(stream, pilot.history.report, self.n, 1, log_p_stop, extra)
+        return state._replace(particles=blank(self.n), ancestor=indices(self.n))
+
+    def step(self, space: Space, state: State) -> State:
+        state, extra = state._replace(iteration=state.iteration + 1), state.extra
+        phase = jnp.where(extra.pilot.history.running, 0, jnp.where(extra.rounds <= _ROUNDS, 1, 2))
+        stages = (self._climb, self._adapt, self._sample)
+        return lax.switch(
+            phase,
+            [
+                functools.partial(f, space, state.history.running & (phase == i))
+                for i, f in enumerate(stages)
+            ],
+            state,
+        )
+
+    def _climb(self, space: Space, live: Array, state: State) -> State:
+        """One level of the pilot."""
+        pilot = state.extra.pilot
+        pilot = self._subset.step(
+            space, pilot._replace(history=stop(pilot.history, ~live, Status.OK))
+        )
+        status = pilot.history.status
+        history = stop(
+            state.history._replace(report=pilot.history.report), status >= Status.NAN, status
+        )
+        return state._replace(history=history, extra=state.extra._replace(pilot=pilot))
+
+    def _adapt(self, space: Space, live: Array, state: State) -> State:
+        """Fit a proposal to the failures so far; and unless it is the last, try it."""
+        extra, rounds = state.extra, state.extra.rounds
+        failures, level = self._failures(space, state)
+        slopes, history = extra.slopes, state.history
+        if space.problem.law.size > DIRECTIONS:
+            slopes, calls = lax.cond(
+                rounds == 0,
+                lambda: _slopes(space.problem, extra.pilot, failures),
+                lambda: (slopes, jnp.int32(0)),
+            )
+            history = add_report(
+                history, Report.empty(history.report.faulty_state)._replace(cost=Counter.of(calls))
+            )
+        basis = directions(failures, slopes)
+        proposal = defended(basis, *mixture(failures, basis), jnp.array(_EXPLORING, real())[rounds])
+        # A fit that rounding has spoiled must not reach the score.
+        finite = jnp.stack([~jnp.isnan(x).any() for x in proposal]).all()
+        proposal = choose(
+            finite,
+            proposal,
+            extra.fit.proposal._replace(
+                log_shares=jax.nn.log_softmax(extra.fit.proposal.log_shares)
+            ),
+        )
+
+        active = jnp.full(self.pilot, live & (rounds < _ROUNDS))
+        drawn, report = space.score(
+            proposal.draw(members(state.draw(0), indices(self.pilot))), active
+        )
+        pilot = extra.pilot.history
+        extra = extra._replace(
+            rounds=rounds + 1,
+            tried=put(extra.tried, rounds * self.pilot + indices(self.pilot), drawn, active),
+            proposals=jax.tree.map(
+                lambda x, new: x.at[rounds].set(new, mode="drop"), extra.proposals, proposal
+            ),
+            slopes=slopes,
+            fit=Fit(
+                proposal,
+                level,
+                jnp.where(pilot.status == Status.OK, pilot.log_weight.value, jnp.nan),
+                pilot.variance,
+            ),
+        )
+        return state._replace(history=add_report(history, report), extra=extra)
+
+    def _failures(self, space: Space, state: State) -> tuple[Failures, Array]:
+        """The pilot's failures and those of the rounds so far, and the level that they reach."""
+        extra, (levels, points) = state.extra, state.extra.tried
+        # Each draw is weighed against all the proposals so far, which steadies the early ones.
+        ratios = jax.vmap(lambda proposal: proposal.log_ratio(points))(extra.proposals)
+        log_weights = -logsumexp(
+            jnp.where(indices(_ROUNDS)[:, None] < extra.rounds, ratios, -jnp.inf), axis=0
+        )
+        drawn, first = indices(levels.size) < extra.rounds * self.pilot, extra.pilot.particles
+        reached = jnp.minimum(
+            extra.pilot.history.levels[extra.pilot.history.stages - 1], first.level.max()
+        )
+
+        stop_at = state.history.log_p_stop + math.log(self.pilot)
+        knots = spaced_levels(levels, drawn)
+        tails = tail_sums(
+            knots, levels, jnp.where(drawn, jnp.exp(jnp.minimum(log_weights - stop_at, 60)), 0)
+        )
+        quantile = jnp.where(
+            extra.rounds > 0, jnp.max(jnp.where(tails >= 1.5, knots, knots[0])), reached
+        )
+        level = jnp.where(jnp.isfinite(space.goal), space.goal, quantile)
+
+        hit, early = drawn & (levels >= level), first.level >= jnp.minimum(level, reached)
+        weights = jnp.where(hit, jax.nn.softmax(log_weights, where=hit), 0)
+        effective = jnp.where(some(hit), 1 / jnp.sum(weights**2), 0)
+        # The pilot's failures are relatives, and together count for only a few independent ones.
+        share, worth = 5 / (5 + effective), jnp.clip(count(early) / 5, 1, self.pilot / 30)
+        own = early * share / count(early)
+        weights *= 1 - share
+        parts = (points, first.body), (weights, own), (weights**2, own * share / worth)
+        return Failures(*map(jnp.concatenate, parts)), level
+
+    def _sample(self, space: Space, live: Array, state: State) -> State:
+        """One batch of the final draws. A black box's are small, so that a failure loses few."""
+        most = (
+            max(self.pilot, 256)
+            if space.problem.blackbox
+            else max(256, 2**22 // (space.problem.law.size + 64))
+        )
+        rows = state.size + indices(-(-self.n // -(-self.n // most)))
+        active, proposal = live & (rows < self.n), state.extra.fit.proposal
+        points = proposal.draw(members(derive(state.stream, 0, 1), rows))
+        drawn, report = space.score(points, active)
+        particles, log_weights = put(
+            (state.particles, state.extra.log_weights),
+            rows,
+            (drawn, -proposal.log_ratio(points)),
+            active,
+        )
+        size = state.size + count(active)
+        history = stop(add_report(state.history, report), size == self.n, Status.OK)
+        return state._replace(
+            history=history,
+            particles=particles,
+            size=size,
+            extra=state.extra._replace(log_weights=log_weights),
+        )
+
+    def particle_weights(self, state: State) -> Array:
+        return self._weights(state)[0]
+
+    def _weights(self, state: State) -> tuple[Array, Array]:
+        """The draws' weights, in units of the heaviest hit's; and the log of that."""
+        hit = state.particles.level >= state.extra.fit.level
+        log_unit = jnp.max(jnp.where(hit, state.extra.log_weights, -1e4))
+        return jnp.exp(jnp.minimum(state.extra.log_weights - log_unit, 30)), log_unit
+
+    def finish(self, space: Space, state: State) -> Run:
+        (weights, log_unit), fit, levels = (
+            self._weights(state),
+            state.extra.fit,
+            state.particles.level,
+        )
+        run = summarise_weights(
+            space,
+            state.history,
+            state.particles,
+            jnp.where(levels >= fit.level, weights, 0),
+            log_unit,
+        )
+        # Above the pilot, the draws have found what it missed. Below it, they may be missing a mode.
+        gap = (fit.log_pilot - run.log_p) / (jnp.sqrt(fit.pilot_variance + run.variance) + 0.1)
+        disagrees = jnp.isfinite(space.goal) & ((gap > 3.5) | ((gap < -3.5) & (run.families < 200)))
+        curve = weighted_curve(levels, weights, log_unit, space.goal)
+        return run._replace(curve=curve, heavy_tails=run.heavy_tails | disagrees, fit=fit)
+
+    def share_done(self, space: Space, state: State) -> Array:
+        cost = state.history.report.cost.low
+        return cost / (cost + self.n - state.size)
+
+
+def _slopes(target: Target, pilot: State, failures: Failures) -> tuple[Array, Array]:
+    """Directions in which the score rises at the failures, and the calls that they took."""
+    size, score = target.law.size, target.score
+    smooth = not isinstance(score, Blackbox) and score.output.dtype.kind == "f"
+    functions = traced_in(target)
+    if (
+        smooth
+        and not target.law.on_host
+        and not any(f.program.calls_host or f.program.uses("while") for f in functions)
+    ):
+        chosen = count(
+            jnp.cumsum(failures.weights) < (indices(_GRADIENTS)[:, None] + 0.5) / _GRADIENTS, 1
+        )
+        slopes = jax.vmap(jax.grad(lambda z: score(target.law.decode(z)).astype(real())))(
+            take(failures.points, chosen)
+        )
+        slopes /= jnp.abs(slopes).max(1, keepdims=True)
+        slopes /= jnp.linalg.norm(slopes, axis=1, keepdims=True)
+        return jnp.nan_to_num(slopes), jnp.int32(_GRADIENTS)
+    slope = regression_slope(pilot.particles.body, pilot.particles.level)
+    return jnp.zeros((_GRADIENTS, size), real()).at[0].set(jnp.nan_to_num(slope)), jnp.int32(0)
