@@ -23,6 +23,7 @@ from .methods.subset import SubsetSimulation
 from .methods.weighted_ensemble import WeightedEnsemble
 from .problems.blackboxes import blackbox
 from .problems.diffusion import Diffusion
+from .problems.jump_process import JumpProcess
 from .problems.kinds import Exceedance, FirstPassage
 from .problems.markov_chain import MarkovChain
 from .results.result import Result
@@ -30,6 +31,7 @@ from .run.estimating import estimate
 from .run.quantiles import Quantile, quantile
 from .run.reactive import reactive_paths
 from .run.sensitivities import sensitivity
+from .times.passage_times import PassageTime, passage_time
 
 __all__ = [
     "AMS",
@@ -44,9 +46,11 @@ __all__ = [
     "FixedEffort",
     "Formula",
     "ImportanceSampling",
+    "JumpProcess",
     "LastParticle",
     "MarkovChain",
     "MonteCarlo",
+    "PassageTime",
     "Quantile",
     "ReliabilityWarning",
     "Result",
@@ -64,6 +68,7 @@ __all__ = [
     "lipschitz_bounds",
     "load",
     "models",
+    "passage_time",
     "placement",
     "plot",
     "quantile",

@@ -12,7 +12,7 @@ LAYERS = [
     "__main__ __init__",
     "cli",
     "plot models",
-    "placement lipschitz counting design",
+    "placement lipschitz counting design times",
     "run",
     "files",
     "gradients",

@@ -121,6 +121,15 @@ def fixed_fraction(name: str, value: object) -> float:
     return scalar(name, value, fractions)
 
 
+def takes(value: Any, arguments: int) -> bool:
+    """Whether the signature of `value` is known to allow so many arguments."""
+    try:
+        inspect.signature(value, follow_wrapped=False).bind(*range(arguments))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def function(name: str, value: object, signature: str) -> None:
     """Require a callable that takes the arguments in `signature`, in that order."""
     if not callable(value):
@@ -141,8 +150,8 @@ def function(name: str, value: object, signature: str) -> None:
             "`functools.partial`."
         ) from None
     given = [word.lower() for word in found.parameters][:2]
-    if len(wanted) == len(given) == 2 and wanted[0] in ("t", "key"):
-        first, state = _NAMES[wanted[0]], _NAMES["x"]
+    if len(wanted) == len(given) == 2 and wanted[0] in ("t", "key", "rng"):
+        first, state = _NAMES["t" if wanted[0] == "t" else "key"], _NAMES["x"]
         if given[0] not in first and (given[1] in first or (given[0] in state and given[1] == "_")):
             warnings.warn(
                 f"`{name}` is called as `{signature}`, and yours names its arguments "

@@ -14,7 +14,7 @@ _STEP = 1e-4
 
 
 class Margin:
-    """How far a point of normal space is into the event, in float64. Make and use it within that."""
+    """How far a point of normal space is into the event. Make it and use it in float64."""
 
     def __init__(self, problem: Exceedance) -> None:
         self.target, self.calls = trace_target(problem), 0

@@ -39,13 +39,13 @@ def run_queue(
     total: Array,
     width: int,
     load: Callable[[Array], Tree],
-    advance: Callable[[Tree, Array], BlockResult],
+    advance: Callable[[Tree, Array, Array], BlockResult],
     store: Callable[[Tree, Array, Tree, Array], Tree],
     results: Tree,
 ) -> Pool:
     """Run jobs `0 .. total - 1` on `width` lanes, or stop at the first that fails.
 
-    `load(jobs)` makes lanes, `advance(lanes, jobs)` runs one block, and
+    `load(jobs)` makes lanes, `advance(lanes, jobs, working)` runs one block, and
     `store(results, jobs, lanes, mask)` keeps the finished ones. Idle lanes repeat the last job,
     so user code never meets an invented state.
     """
@@ -58,7 +58,7 @@ def run_queue(
 
     def block(pool: Pool) -> Pool:
         working = pool.jobs < total
-        outcome = advance(pool.lanes, clip(pool.jobs))
+        outcome = advance(pool.lanes, clip(pool.jobs), working)
         finished = outcome.finished & ~outcome.failed
         done = finished & working
         jobs = jnp.where(done, pool.queued + jnp.cumsum(done, dtype=jnp.int32) - 1, pool.jobs)

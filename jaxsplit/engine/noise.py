@@ -80,6 +80,14 @@ def uniform(bits: Stream) -> Array:
     return (_float(bits.high >> 1) + (_float(bits.low >> 1) + 0.5) * 2.0**-31) * 2.0**-31
 
 
+def exponential(bits: Stream) -> Array:
+    """A standard exponential that resolves chances down to 2**-63 at both ends."""
+    chance, long = uniform(bits) / 2, (bits.high & 1) == 1
+    series = chance * (1 + chance * (1 / 2 + chance * (1 / 3 + chance / 4)))
+    small = ~long & (chance < (0.02 if real() == np.float32 else 1e-3))
+    return jnp.where(small, series, -jnp.log(jnp.where(long, chance, 1 - chance)))
+
+
 def below(bits: Stream, bound: Array) -> Array:
     """A uniform integer in [0, bound), or 0 where `bound` is not positive."""
     return (bits.high % _word(jnp.maximum(bound, 1))).astype(jnp.int32)

@@ -140,7 +140,7 @@ def fit_guide(
 
 
 def _hinge_knots(low: Array, goal: Array, least_gap: Array | float) -> Array:
-    """Closer at the low end, where the floor bends the guide; and on the lattice, if there is one."""
+    """Closer at the low end, where the floor bends the guide; and on the lattice, if any."""
     places = np.linspace(0, 1, _HINGES + 1)
     rises = jnp.asarray(0.15 * places + 0.85 * places**2, real()) * (goal - low)
     cells = jnp.maximum(jnp.round(rises / least_gap), indices(_HINGES + 1))

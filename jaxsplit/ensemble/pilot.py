@@ -96,7 +96,14 @@ def climb(
 ) -> tuple[Pilot, Report]:
     """One stage. If too few paths pass it, the next tries again with a lower level."""
     goal, source = paths.goal, pilot.particles
-    level = jnp.minimum(jnp.maximum(pilot.level + pilot.gap, successor(pilot.level)), goal)
+    dynamics, gap = paths.passage.dynamics, pilot.gap
+    if dynamics.jumps_in_continuous_time:  # It only collects states, so it must see every height.
+        end = source.body.end
+        source = source._replace(
+            body=source.body._replace(end=end._replace(state=dynamics.rewound(end.state)))
+        )
+        gap = jnp.minimum(gap, (goal - pilot.start) / 32)
+    level = jnp.minimum(jnp.maximum(pilot.level + gap, successor(pilot.level)), goal)
     offspring = first_generation(PATHS, jnp.where(live, PATHS, 0))
     after, _, report = paths.mutate(derive(stream, 0), (), source, source, offspring, level)
     passed = after.level >= level

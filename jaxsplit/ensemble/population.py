@@ -131,7 +131,15 @@ def _advance(
 
     def steer(step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
         time = dynamics.time(step, x)
-        return dynamics.steer(step, x, draw, lambda y: rules.guide(time, y, peak))
+
+        def guide(y: Tree) -> Array:
+            if not dynamics.jumps_in_continuous_time:
+                return rules.guide(time, y, peak)
+            # A jump that ends the path short of the event is the worst, whatever the guide says.
+            lost = passage.is_absorbed(y) & (passage.height(y) < passage.goal) & (y is not x)
+            return rules.guide(time, y, peak) - 5 * lost
+
+        return dynamics.steer(step, x, draw, guide)
 
     def gradient(step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         vector, rebuild = flagged_parameters(dynamics, rules.flags)

@@ -47,9 +47,13 @@ def _rates(
     resolved = jnp.zeros(change.shape, bool)
     if dynamics.jumps_in_continuous_time:  # The nodes lie on the score's lattice, if it fits.
         unit = jnp.min(jnp.where(change != 0, jnp.abs(change), jnp.inf))
-        fits = jnp.isfinite(unit) & (unit >= 1.04 * spacing)
-        spacing = jnp.where(fits, unit, spacing)
-        low = jnp.where(fits, pilot.start - unit * jnp.ceil((pilot.start - low) / unit - 1e-3), low)
+        above = jnp.ceil((passage.goal - pilot.start) / unit - 1e-3)
+        fits = jnp.isfinite(unit) & (above <= _NODES - 10)
+        below = jnp.minimum(jnp.ceil((pilot.start - low) / unit - 1e-3), _NODES - 1 - above)
+        spacing, low = (
+            jnp.where(fits, unit, spacing),
+            jnp.where(fits, pilot.start - unit * below, low),
+        )
         resolved = jnp.abs(change) >= 0.99 * spacing
     nodes = low + spacing * indices(_NODES)
 

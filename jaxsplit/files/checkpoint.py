@@ -153,7 +153,7 @@ class Checkpoint:
         if header["witness"] is None:
             return
         example, scores = (
-            self.job.space.problem.example,
+            box.point_like(self.job.space.problem.example),
             np.array(header["witness"], float, ndmin=1),
         )
         rows = [
@@ -164,7 +164,7 @@ class Checkpoint:
         # The first scheme's digest cannot be made again. Its noisy boxes get the benefit of doubt.
         same = header["code"]["blackbox"] == self.code["blackbox"] or "scheme" not in header
         if not witnesses.box_repeats(box, *self.witness, same):
-            raise self._refuse("black-box score")
+            raise self._refuse("black-box score or step")
 
     def _responses(self, done: list[Run]) -> dict[str, Any]:
         """If the problem calls the host from traced code, what it gives on some fixed draws."""
@@ -185,7 +185,7 @@ class Checkpoint:
         for prefix, trees in (("run", enumerate(done)), ("stage", unfinished.items())):
             for index, tree in trees:
                 arrays |= _named(f"{prefix}/{index}", tree)
-        self.witness = (self.job.blackbox and self.job.blackbox.latest) or self.witness
+        self.witness = (self.job.blackbox and self.job.blackbox.witnesses()) or self.witness
         if self.witness:
             arrays |= _named("witness", self.witness[0])
         arrays |= self._responses(done)

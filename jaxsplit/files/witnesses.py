@@ -14,6 +14,7 @@ from ..engine.noise import Stream, members
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
+from ..particles.paths import Paths
 from ..particles.points import Points
 from ..problems.blackboxes import Blackbox
 from . import identity
@@ -32,7 +33,7 @@ def agree(stored: Floats, fresh: Floats, precision: float) -> bool:
 
 def box_repeats(box: Blackbox, points: Tree, scores: np.ndarray, same_digest: bool) -> bool:
     """Whether a black box gives the stored scores. One that is noisy is known by its digest."""
-    rows = slice(-2, None) if same_digest else slice(None)
+    rows = slice(-2, None) if same_digest and box.rows_are_independent else slice(None)
     points = jax.tree.map(lambda x: x[rows], points)
     fresh = box.score_rows(points)
     # A solver may stop at a slightly different iterate.
@@ -88,7 +89,7 @@ def still_hit(job: Job, run: Run) -> bool:
     if (
         not run.hits
         or not np.isfinite(run.goal)
-        or getattr(getattr(space, "course", None), "continuous", False)
+        or (isinstance(space, Paths) and space.passage.continuous)
     ):
         return True
     if isinstance(space, Points):

@@ -89,7 +89,7 @@ class LikelihoodPaths(Paths):
             path = take(paths, take(rows, jobs))
             return _Lane(path, path.birth, take(until, jobs))
 
-        def advance(lane: _Lane, jobs: Array) -> BlockResult:
+        def advance(lane: _Lane, jobs: Array, working: Array) -> BlockResult:
             gained, state = self._stretch(lane, length)
             path = lane.path._replace(inherited=lane.path.inherited + gained)
             now = lane.now._replace(state=state, step=lane.now.step + length)

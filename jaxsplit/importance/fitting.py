@@ -1,4 +1,4 @@
-"""Fitting a proposal to weighted failures: first the directions that matter, then a mixture in them.
+"""Fitting a proposal to weighted failures: the directions that matter, then a mixture in them.
 
 The directions from gradients follow Uribe et al., "Cross-entropy-based importance sampling with
 failure-informed dimension reduction".

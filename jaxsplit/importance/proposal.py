@@ -1,7 +1,7 @@
 """A Gaussian mixture in a few directions of standard normal space, which leaves the rest alone.
 
-Each fitted component has a twin that is at least as wide as the inputs' own law, which keeps weights
-bounded around it. One broad component at the origin looks for modes that the fit has missed.
+Each fitted component has a twin that is at least as wide as the inputs' own law, which keeps
+weights bounded around it. One broad component at the origin looks for modes that the fit has missed.
 """
 
 import functools
@@ -37,7 +37,7 @@ class Proposal(NamedTuple):
         return logsumexp(each, axis=0) + jnp.sum(y**2, 1) / 2
 
     def draw(self, streams: Stream) -> Array:
-        size, rank = self.basis.shape
+        size = len(self.basis)
         ends = jnp.cumsum(jnp.exp(self.log_shares))
         which = count(
             ends[:-1] < in_memory(lambda: uniform(derive(streams, 1)))[:, None] * ends[-1], 1

@@ -112,8 +112,8 @@ class GaussianCopula(Law):
     the matrix follow the order in which the laws are written, in a dict too. A matrix with
     pandas labels is matched to the names of the marginals. It may be singular.
 
-    `kind` says what the given matrix measures: the normal scores' correlation, or the inputs' own by
-    `"pearson"`, `"spearman"` or `"kendall"`. The law holds it converted to the first.
+    `kind` says what the given matrix measures: the normal scores' correlation, or the inputs' own
+    by `"pearson"`, `"spearman"` or `"kendall"`. The law holds it converted to the first.
     """
 
     marginals: Tree

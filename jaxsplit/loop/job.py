@@ -86,7 +86,7 @@ def make_job(problem: Problem, method: Method, log_p_stop: Real = -np.inf) -> Jo
     job = Job(method, space, log_p_stop, request)
     # A Python float and a float32 array would each get a compiled program of their own.
     if job.blackbox is not None:
-        job.blackbox.reset()
+        job.blackbox.reset(method.replays and not space.exact)
     with np.errstate(over="ignore"):
         return jax.tree.map(_strong, job)
 

@@ -34,6 +34,7 @@ class FixedLevels(Method):
 
     levels: Floats
     finds_quantiles = False
+    replays = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

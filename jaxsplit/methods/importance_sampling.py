@@ -96,7 +96,8 @@ class ImportanceSampling(Method):
         super().check(problem)
         if isinstance(problem, Exceedance) and not Joint(problem.inputs).gaussian:
             raise ValueError(
-                "`ImportanceSampling` works in standard normal space, and a `js.inputs.Density` has "
+                "`ImportanceSampling` works in standard normal space, and a `js.inputs.Density` "
+                "has "
                 "no map to it. Use `js.SubsetSimulation`, or write the law as a `Transformed`."
             )
 
@@ -297,7 +298,7 @@ class ImportanceSampling(Method):
             jnp.where(levels >= fit.level, weights, 0),
             log_unit,
         )
-        # Above the pilot, the draws have found what it missed. Below it, they may be missing a mode.
+        # Above the pilot, the draws have found what it missed. Below it, they may miss a mode.
         gap = (fit.log_pilot - run.log_p) / (jnp.sqrt(fit.pilot_variance + run.variance) + 0.1)
         disagrees = jnp.isfinite(space.goal) & ((gap > 3.5) | ((gap < -3.5) & (run.families < 200)))
         curve = weighted_curve(levels, weights, log_unit, space.goal)

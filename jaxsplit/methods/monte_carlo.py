@@ -59,6 +59,7 @@ class MonteCarlo(Method):
     _: KW_ONLY
     lanes: int | None = static(default=None)
     least_n = 1
+    replays = False
 
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
         one = jax.eval_shape(lambda: space.init(stream, 1)[0])

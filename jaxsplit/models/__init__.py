@@ -7,6 +7,7 @@
 
 from .chains import queue_overflow, self_avoiding_walk, tandem_queue
 from .diffusions import double_well, double_well_potential, drifted_brownian, ornstein_uhlenbeck
+from .jumps import gene_expression, repairable_system
 from .model import Model
 from .reliability import (
     four_branch,
@@ -27,10 +28,12 @@ __all__ = [
     "double_well_potential",
     "drifted_brownian",
     "four_branch",
+    "gene_expression",
     "linear",
     "lipschitz_example",
     "ornstein_uhlenbeck",
     "queue_overflow",
+    "repairable_system",
     "rp8",
     "rp25",
     "rp31",

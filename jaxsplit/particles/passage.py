@@ -98,6 +98,10 @@ class Passage(Record):
         score = self.score(self.dynamics.observe(state)).astype(real())
         return score if orient(self.event) > 0 else -score
 
+    def sample_of(self, state: Tree) -> Tree:
+        """What a result keeps of a hit."""
+        return self.dynamics.observe(state)
+
     def is_absorbed(self, state: Tree) -> Array:
         """Whether the floor or `stop` ends a path that steps to this state."""
         stops = jnp.array(False) if self.stop is None else self.stop(self.dynamics.observe(state))
@@ -108,8 +112,12 @@ class Passage(Record):
         )
 
     def origin(self, stream: Stream) -> PathPoint:
-        """Where a new path starts. It ends at once only if there is no time for a step."""
-        state, step = self.dynamics.begin(self.start(stream, jnp.uint32(0))), jnp.int32(0)
+        """Where a new path starts."""
+        return self.point_at(self.dynamics.begin(self.start(stream, jnp.uint32(0))))
+
+    def point_at(self, state: Tree) -> PathPoint:
+        """The start of a path. It ends at once only if there is no time for a step."""
+        step = jnp.int32(0)
         ended = jnp.array(False) if self.last_step is None else step >= self.last_step
         return PathPoint(state, step, self._rank(step, state, self.height(state)), ended)
 
@@ -257,7 +265,7 @@ def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
         problem.horizon,
         last_step,
         continuous,
-        problem.max_steps or (_MAX_STEPS if problem.horizon is None else 2**30),
+        problem.max_steps or (_MAX_STEPS if last_step is None else 2**30),
         problem.event,
         continuous and problem.horizon is not None,
     )

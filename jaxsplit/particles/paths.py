@@ -67,6 +67,8 @@ class Paths(Space):
     def shape(self, jobs: int) -> tuple[int, int]:
         """The number of lanes, and of steps in a block."""
         settings, numbers = platforms.settings(), size(self.passage.start.output)
+        if self.passage.blackbox:  # Full batches, and the same on every platform.
+            return self.lanes or min(jobs, max(16, min(4096, 2**24 // numbers))), 1
         room = settings.block_numbers // numbers
         lanes = self.lanes or min(settings.path_lanes, max(16, room // 16), -(-jobs // 16) * 16)
         longest = 64 if settings.fused_operations else self.passage.dynamics.longest_block
@@ -97,6 +99,7 @@ class Paths(Space):
         width, length = self.shape(offspring.slots.size)
         forks = source.body.birth if ceiling is None else source.body.end
         top = self.goal if ceiling is None else ceiling
+        on_host = self.passage.blackbox is not None
 
         def load(jobs: Array) -> _Lane:
             fork, inherited = take((forks, source.body.stream), take(offspring.parents, jobs))
@@ -104,16 +107,20 @@ class Paths(Space):
             streams = choose(replaying, inherited, members(stream, jobs))
             return _Lane(fork, streams, fork, fork.level, replaying, jnp.zeros_like(jobs))
 
-        def advance(lane: _Lane, jobs: Array) -> BlockResult:
+        def advance(lane: _Lane, jobs: Array, working: Array) -> BlockResult:
             own, targets = members(stream, jobs), take(offspring.targets, jobs)
-            return self._advance(lane, own, targets, top, True, length)
+            return self._advance(lane, own, targets, top, not on_host or working, length)
 
         def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
             final = (lane.best, lane.birth, lane.now)
             return put(results, take(offspring.slots, jobs), pack(final), done)
 
         results = (into.level, into.body.birth, into.body.end)
-        if platforms.settings().fused_operations and offspring.slots.size <= width <= 2**16:
+        if (
+            platforms.settings().fused_operations
+            and not on_host
+            and offspring.slots.size <= width <= 2**16
+        ):
             # Idle lanes repeat the last job, so that user code never meets an invented state.
             jobs = jnp.minimum(indices(offspring.slots.size), jnp.maximum(offspring.total - 1, 0))
             own, targets = members(stream, jobs), take(offspring.targets, jobs)
@@ -157,7 +164,7 @@ class Paths(Space):
         # A child born where its parent ended, or above the ceiling, has nowhere to go.
         moving = working & ~finished(lane.now, lane.replaying)
         limit, age = jnp.where(lane.replaying, target, top), lane.now.step - lane.birth.step
-        fuses = platforms.settings().fused_operations > 0
+        fuses = platforms.settings().fused_operations > 0 or self.passage.blackbox is not None
         now, highest, broken = (blocks.fused if fuses else blocks.stacked)(
             self.passage, lane.now, age, lane.stream, limit, moving, length
         )
@@ -191,9 +198,7 @@ class Paths(Space):
 
     def outcome(self, particles: Particles) -> tuple[Tree, Array | None]:
         end = particles.body.end
-        return self.passage.dynamics.observe(end.state), self.passage.dynamics.time(
-            end.step, end.state
-        )
+        return self.passage.sample_of(end.state), self.passage.dynamics.time(end.step, end.state)
 
     def faulty_state(self, report: Report) -> Tree:
         return report.faulty_state
@@ -213,7 +218,7 @@ class Paths(Space):
         if (direction := dynamics.direction(one.end.step, one.end.state)) is not None:
             # Paths that never rose above a common start truly tie.
             risen = (one.birth.step > 0) | (tie.level > one.birth.level)
-            rounded |= risen & varies(passage.score, one.end.state, direction)
+            rounded |= risen & varies(passage.score, dynamics.observe(one.end.state), direction)
 
         # Steps are too fine if they are so at most of the starts and births, taken together.
         streams = members(one.stream, indices(_PROBES))

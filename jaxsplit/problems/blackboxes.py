@@ -1,4 +1,4 @@
-"""Scores that JAX cannot trace: NumPy code and external solvers."""
+"""Functions that JAX cannot trace: NumPy code and external solvers."""
 
 import concurrent.futures
 import contextlib
@@ -31,6 +31,9 @@ def describe(point: Tree) -> str:
 class Blackbox:
     """A host function with its way of being called. `js.blackbox` makes one."""
 
+    rows_are_independent = True
+    """Whether a row of a batch gets the same answer in any other batch."""
+
     def __init__(
         self,
         function: Function,
@@ -42,14 +45,13 @@ class Blackbox:
         self.failure: BaseException | None = None
         self.cancelled = False
         self.latest: tuple[Tree, np.ndarray] | None = None
-        """Some inputs and their scores, by which a checkpoint can recognise the function."""
         self.calls = 0
         self.may_restart = False
         """Whether to stop the run with `NeedsFloat64`, so that it starts again in float64."""
         self._winding_down: threading.Thread | None = None
 
-    def reset(self) -> None:
-        """Forget the last run, once any call that it left under way has ended."""
+    def reset(self, replays: bool = False) -> None:
+        """Get ready for a run, once any call that the last left under way has ended."""
         if self._winding_down is not None:
             self._winding_down.join()
         self.failure, self.latest, self._winding_down = None, None, None
@@ -66,7 +68,9 @@ class Blackbox:
         self._winding_down = threading.Thread(target=wait, daemon=True)
         self._winding_down.start()
 
-    def __call__(self, x: Tree) -> Any:
+    def __call__(self, x: Tree, *state: Tree) -> Any:
+        if state:  # As a step, whose first argument is a generator.
+            return self.function(x, *state)
         if self.vectorized:
             return next(self.evaluate(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x)))[1]
         return self.function(x)
@@ -74,8 +78,44 @@ class Blackbox:
     def __repr__(self) -> str:
         return f"blackbox({getattr(self.function, '__qualname__', type(self.function).__name__)})"
 
-    def evaluate(self, points: Tree, patient: bool = False) -> Iterator[tuple[int, float]]:
-        """Yield (row, score) for each row of `points`, as each is completed.
+    @property
+    def task(self) -> Function:
+        """What is called on a point."""
+        return self.function
+
+    def witnesses(self) -> tuple[Tree, np.ndarray] | None:
+        """Some points and their `score_rows`, by which a checkpoint can recognise the function."""
+        return self.latest
+
+    def point_like(self, example: Tree) -> Tree:
+        """The shapes of a point, from those of the problem's input or state."""
+        return example
+
+    def describe_point(self, point: Tree, batch: bool) -> str:
+        return f"the batch {point!r}" if batch else describe(point)
+
+    def read(self, returned: Any, point: Callable[[], Tree], rows: int | None) -> Any:
+        """Check what a call returned: a score, or for a batch a list of them."""
+        if returned is None:
+            raise TypeError("The `js.blackbox` function returned None. It must return the score.")
+        values = np.asarray(returned, float)
+        if values.size != (rows or 1):
+            wanted = "one number" if rows is None else f"one number for each of {rows} rows"
+            raise ValueError(
+                f"The `js.blackbox` function must return {wanted}, not shape {values.shape}."
+            )
+        return values.item() if rows is None else values.ravel().tolist()
+
+    def _answer(self, call: Function, point: Callable[..., Tree], rows: int | None = None) -> Any:
+        try:
+            return self.read(call(), point, rows)
+        except Exception as error:
+            shown = self.describe_point(point(), rows is not None)
+            error.add_note(f"The `js.blackbox` function was called on {shown}")
+            raise
+
+    def evaluate(self, points: Tree, patient: bool = False) -> Iterator[tuple[int, Any]]:
+        """Yield (row, answer) for each row of `points`, as each is completed.
 
         An exception surfaces at once; if `patient`, after the calls that had already started.
         """
@@ -87,19 +127,20 @@ class Blackbox:
 
         if self.vectorized:
             batch = slice(None)
-            values = _answer(lambda: self.function(point(batch)), lambda: point(batch), total)
-            yield from enumerate(values.tolist())
+            yield from enumerate(
+                self._answer(lambda: self.task(point(batch)), lambda: point(batch), total)
+            )
         elif self.executor is None:
             for row in range(total):
                 if self.cancelled:
                     raise KeyboardInterrupt
-                yield row, _answer(lambda r=row: self.function(point(r)), lambda r=row: point(r))
+                yield row, self._answer(lambda r=row: self.task(point(r)), lambda r=row: point(r))
         else:
             yield from self._spread(self.executor, point, total, patient)
 
     def score_rows(self, points: Tree) -> np.ndarray:
         """The score of each row, in float64."""
-        scores = dict(self.evaluate(jax.tree.map(_widen, points)))
+        scores = dict(self.evaluate(jax.tree.map(in_float64, points)))
         return np.array([scores[row] for row in range(len(scores))])
 
     def _spread(
@@ -121,7 +162,7 @@ class Blackbox:
                 if failure is None:
                     for row in itertools.islice(rows, 2 * workers + 1 - len(under_way)):
                         try:
-                            future = executor.submit(self.function, point(row))
+                            future = executor.submit(self.task, point(row))
                         except concurrent.futures.BrokenExecutor:
                             if not under_way:  # Otherwise one of those holds the first error.
                                 raise
@@ -139,7 +180,7 @@ class Blackbox:
                     continue
                 try:
                     if not (failure and future.cancelled()):
-                        yield row, _answer(future.result, lambda r=row: point(r))
+                        yield row, self._answer(future.result, lambda r=row: point(r))
                 except Exception as error:
                     if not patient:
                         raise
@@ -157,7 +198,7 @@ class Blackbox:
         if not rows.size:
             return scores
         try:
-            for row, value in self.evaluate(jax.tree.map(lambda x: _widen(x)[rows], points)):
+            for row, value in self.evaluate(jax.tree.map(lambda x: in_float64(x)[rows], points)):
                 scores[rows[row]] = value
                 self.calls += 1
                 if np.isnan(value):  # It ends the run, so further calls would be wasted.
@@ -165,7 +206,7 @@ class Blackbox:
             if self.may_restart and _blurred(scores[rows]):
                 raise NeedsFloat64
             kept = rows[np.linspace(0, rows.size - 1, WITNESSES).astype(int)]
-            self.latest = jax.tree.map(lambda x: _widen(x)[kept], points), scores[kept]
+            self.latest = jax.tree.map(lambda x: in_float64(x)[kept], points), scores[kept]
         except BaseException as error:
             self.failure = error
             scores[rows] = np.nan
@@ -209,27 +250,9 @@ def _blurred(scores: np.ndarray) -> bool:
     return bool(merged >= max(4, distinct.size / 100))
 
 
-def _widen(leaf: Tree) -> np.ndarray:
+def in_float64(leaf: Tree) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(np.float64) if array.dtype.kind == "f" else array
-
-
-def _answer(call: Function, point: Callable[..., Tree], rows: int | None = None) -> Any:
-    try:
-        returned = call()
-        if returned is None:
-            raise TypeError("The `js.blackbox` function returned None. It must return the score.")
-        values = np.asarray(returned, float)
-        if values.size != (rows or 1):
-            wanted = "one number" if rows is None else f"one number for each of {rows} rows"
-            raise ValueError(
-                f"The `js.blackbox` function must return {wanted}, not shape {values.shape}."
-            )
-    except Exception as error:
-        shown = describe(point()) if rows is None else f"the batch {point()!r}"
-        error.add_note(f"The `js.blackbox` function was called on {shown}")
-        raise
-    return values.item() if rows is None else values.reshape(rows)
 
 
 def blackbox(
@@ -238,14 +261,16 @@ def blackbox(
     vectorized: bool = False,
     executor: concurrent.futures.Executor | None = None,
 ) -> Blackbox:
-    """Wrap a score that JAX cannot trace.
+    """Wrap a score, or the step of a `MarkovChain`, that JAX cannot trace.
 
     `fn` receives NumPy values, in float64, and only inputs that the method needs: `cost` equals
     the number of them. An exception that it raises reaches you with a note of the input.
 
     Args:
-        fn: `fn(x)` for one input.
-        vectorized: `fn` takes a batch along the first axis, and returns a score for each row.
+        fn: As a score, `fn(x)` for one input. As a step, `fn(rng, x)` returns the next state,
+            and draws from `rng`, a NumPy `Generator` that the run's key determines.
+        vectorized: `fn` takes a batch along the first axis, and returns an answer for each row.
+            A step gets one generator for the batch, so methods that replay pass batches of one.
         executor: Any `concurrent.futures` executor, which receives one task for each input.
 
     >>> import math, jax, jaxsplit as js
@@ -253,7 +278,8 @@ def blackbox(
     >>> js.estimate(jax.random.key(0), problem, js.MonteCarlo(500)).cost
     500
     """
-    checks.function("fn", fn, "fn(x)")
+    if not checks.takes(fn, 2):
+        checks.function("fn", fn, "fn(x)")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"`executor` must be a `concurrent.futures` executor, not {executor!r}.")
     if vectorized and executor is not None:

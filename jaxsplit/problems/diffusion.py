@@ -105,6 +105,16 @@ class Euler(Dynamics):
             return self.dt
         return jnp.where(step == self.last_step, self.last_dt, self.dt)
 
+    def depends_on_time(self, states: Tree) -> Array:
+        times = jnp.asarray(np.append(0, np.geomspace(1, 1e15, 128)), real()) * self.dt
+        first = jax.vmap(self.coefficients, (None, 0))(times[0], states)
+
+        def differs(time: Array) -> Array:
+            pairs = zip(jax.vmap(self.coefficients, (None, 0))(time, states), first, strict=True)
+            return jnp.stack([jnp.any(jnp.abs(a - b) > 1e-5 * jnp.abs(b).max()) for a, b in pairs])
+
+        return jnp.any(lax.map(differs, times))
+
     def _pairs(self, streams: Stream, age: Array, length: int) -> Array:
         motion = jnp.arange(self.coefficients.output[1].shape[-1], dtype=jnp.uint32)
         pair = age // 2 + indices(length // 2)[:, None]

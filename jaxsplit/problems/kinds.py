@@ -47,7 +47,8 @@ class Exceedance(Record):
     event: str = static(default=">=")
 
     def __post_init__(self) -> None:
-        checks.function("score", self.score, "score(x)")
+        score = self.score.function if isinstance(self.score, Blackbox) else self.score
+        checks.function("score", score, "score(x)")
         checks.choice("event", self.event, EVENTS)
         set_fields(
             self, inputs=as_laws(self.inputs), threshold=_optional("threshold", self.threshold)
@@ -62,7 +63,7 @@ class FirstPassage(Record):
     number of steps, a diffusion's last step is shorter, and a chain stops at the step before.
 
     Args:
-        process: A `Diffusion` or a `MarkovChain`.
+        process: A `Diffusion`, a `JumpProcess` or a `MarkovChain`.
         start: A state, which is any pytree of arrays, or `start(key)` returning one.
         score: `score(x)` for one state.
         threshold: Only `js.quantile` does without it.
@@ -73,7 +74,8 @@ class FirstPassage(Record):
             shift of Broadie, Glasserman and Kou, "A continuity correction for discrete barrier
             options"; with a `horizon`, by drawing the extremes of a Brownian bridge.
             It needs a differentiable score, and leaves `stop` as it is.
-        max_steps: A path this long is a fault. The default is a million steps, or the horizon.
+        max_steps: A path this long is a fault. The default is a million steps, or a horizon
+            whose number of steps is known.
 
     >>> import jax, jaxsplit as js
     >>> falling = js.Diffusion(drift=lambda t, x: -1.0, noise=1.0, dt=0.01)
@@ -98,13 +100,15 @@ class FirstPassage(Record):
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
             raise TypeError(
-                f"`process` must be a `js.Diffusion` or a `js.MarkovChain`, not {self.process!r}."
+                "`process` must be a `js.Diffusion`, a `js.JumpProcess` or a `js.MarkovChain`, "
+                f"not {self.process!r}."
             )
         checks.function("score", self.score, "score(x)")
         if isinstance(self.score, Blackbox):
             raise TypeError(
                 "`score` of a path runs at every step, so it cannot be a `js.blackbox`. Write it "
-                "in JAX, or make the whole simulation the score of a `js.Exceedance`."
+                "in JAX; or let a black-box `step` put it in the state, for `score` to read; or "
+                "make the whole simulation the score of a `js.Exceedance`."
             )
         if self.stop is not None:
             checks.function("stop", self.stop, "stop(x)")
@@ -115,7 +119,7 @@ class FirstPassage(Record):
         if self.monitor == "continuous" and not self.process.has_continuous_paths:
             raise ValueError(
                 '`monitor="continuous"` needs a `js.Diffusion`: nothing lies between the steps of '
-                'a Markov chain. Use `monitor="steps"`.'
+                'a chain or a jump process. Use `monitor="steps"`.'
             )
         set_fields(
             self,

@@ -29,7 +29,7 @@ def _row(draws: Tree, index: Array | int) -> Tree:
 class Stepper(NamedTuple):
     draws: Callable[[Stream, Array, int], Tree]
     """(streams, their ages, length) -> the noise of that many steps, in one kernel."""
-    move: Callable[[Array, Tree, Tree], Tree]
+    move: Callable[[Array, Tree, Tree], Tree] | None
     """(step number, state, one step's noise) -> the next state, for one lane."""
     weight: int
     """`Program.weight` of `move`."""
@@ -38,12 +38,13 @@ class Stepper(NamedTuple):
     pick: Callable[[Tree, Array | int], Tree] = _row
     """(noise, index) -> the noise of one step, with the lanes at the dynamics' `axis`."""
     move_active: Callable[[Tree, Tree, Array], Tree] | None = None
-    """(states, noise, mask) -> the next states, if the step must be called on some lanes alone."""
+    """(states, noise, mask) -> the next states, in place of `move`, for a step on the host."""
 
     def move_lanes(self, axis: int, steps: Array, states: Tree, noise: Tree, active: Array) -> Tree:
         """One step of every lane, with the lanes first. What inactive ones get is arbitrary."""
         if self.move_active is not None:
             return self.move_active(states, noise, active)
+        assert self.move is not None
         return jax.vmap(self.move, (0, 0, axis))(steps, states, noise)
 
 
@@ -72,11 +73,22 @@ class Dynamics(Record):
     axis: int = static()
     """Where the lanes lie in the arrays of a block."""
 
-    longest_block: ClassVar[int] = 16
-    ensemble_block: ClassVar[int] = 4
-    """The most steps that a weighted path takes between two checks of the population."""
-    has_continuous_paths: ClassVar[bool] = False
-    jumps_in_continuous_time: ClassVar[bool] = False
+    @property
+    def longest_block(self) -> int:
+        return 16
+
+    @property
+    def ensemble_block(self) -> int:
+        """The most steps that a weighted path takes between two checks of the population."""
+        return 4
+
+    @property
+    def has_continuous_paths(self) -> bool:
+        return False
+
+    @property
+    def jumps_in_continuous_time(self) -> bool:
+        return False
 
     @property
     def blackbox(self) -> Blackbox | None:
@@ -90,6 +102,18 @@ class Dynamics(Record):
         """The user's state."""
         return x
 
+    def rewound(self, x: Tree) -> Tree:
+        """The same state, with any clock of its own back at zero."""
+        return x
+
+    def depends_on_time(self, states: Tree) -> Array:
+        """Whether the law of a step from any of these states changes with time."""
+        return jnp.array(False)
+
+    def explain_fault(self, x: Tree) -> str | None:
+        """The cause and the remedy, if the dynamics can tell why they broke at the user's `x`."""
+        return None
+
     def has_halted(self, x: Tree) -> Array | bool:
         """Whether the process itself has come to an end."""
         return False
@@ -102,9 +126,9 @@ class Dynamics(Record):
     def time(self, step: Array, x: Tree) -> Array:
         """The time of a path that is at `x` after `step` steps."""
 
-    @abstractmethod
     def until(self, horizon: Real) -> tuple[Self, Floats | None]:
         """The dynamics that stop at `horizon`, and how many steps that takes if it is known."""
+        raise NotImplementedError
 
     @abstractmethod
     def stepper(self) -> "Stepper":
@@ -116,6 +140,17 @@ class Dynamics(Record):
         """The states after each of `length` steps, with the lanes at `axis` of each."""
         stepper = self.stepper()
         draws = stepper.draws(streams, age, length)
+        if stepper.move is None:
+
+            def masked(carry: tuple[Tree, Array], index: Array) -> tuple[tuple[Tree, Array], Tree]:
+                x, going = carry
+                going &= (step + index == 0) | ~ended(step + index, x)
+                x = stepper.move_lanes(
+                    self.axis, step + index, x, stepper.pick(draws, index), going
+                )
+                return (x, going), x
+
+            return lax.scan(masked, (state, jnp.ones(step.shape, bool)), indices(length))[1]
         move = jax.vmap(stepper.move, (0, self.axis, self.axis), self.axis)
 
         def one(index: Array, x: Tree) -> Tree:
@@ -142,7 +177,7 @@ class Dynamics(Record):
         draw that would have made the same step untilted."""
         raise NotImplementedError
 
-    def exploring(self, height: Function) -> "Dynamics":
+    def exploring(self, height: Function) -> Self:
         """The dynamics for a pilot, which must get to every height."""
         return self
 
@@ -179,13 +214,12 @@ class Dynamics(Record):
 
     # What gradients ask. `moved` is these dynamics, with the parameters being differentiated.
 
-    @abstractmethod
     def check_derivative(self, flags: Self) -> None:
         """Refuse a derivative in the flagged leaves that cannot be estimated."""
 
-    @abstractmethod
     def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         """A function of `moved` with the gradient of the log probability of this step."""
+        raise NotImplementedError
 
     def is_differentiable(
         self, rebuild: Function, vector: Array, steps: Array, states: Tree

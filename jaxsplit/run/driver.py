@@ -117,6 +117,10 @@ class Driver:
             if np.any(statuses >= Status.NAN):
                 self._save()
                 return self.devices.finish(states, total)[np.argmax(statuses >= Status.NAN)]
+            if self.job.blackbox and self.job.blackbox.failure:  # While a guide was fitted.
+                self._save()
+                run = self.devices.finish(states, total)[0]
+                return run._replace(status=np.int32(Status.NAN), log_p=run.log_p * np.nan)
             self.last_good = states, total
             self.bar.update(progress, total, first, cost)
             if self.checkpoint and self.devices.agree(self.checkpoint.due):

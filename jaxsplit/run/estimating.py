@@ -88,6 +88,8 @@ def drive_precisely(
 
 
 def _needs_float64(job: Job) -> bool:
+    if job.request.paths:  # A simulator's state must come back to it as it left.
+        return True
     law = job.space.problem.law
     constants = any(isinstance(part, Constant) for part in law.parts)
     return job.request.lost is not None or constants or bool(law.rounding() > 1e-3)

@@ -5,27 +5,43 @@ import numpy as np
 
 from ..core.formatting import scientific
 from ..core.status import SimulationError, Status
+from ..core.types import Tree
 from ..engine import precision
 from ..loop.job import Job
 from ..loop.outcome import Run
+from ..particles.passage import Passage
 from ..problems.blackboxes import NeedsFloat64, describe
+
+
+def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -> str:
+    """Why a path met a NaN, or took too many steps."""
+    if status == Status.STEP_LIMIT:
+        return (
+            f"A path took more than `max_steps={passage.max_steps}` steps, and had come to the "
+            f"state {describe(passage.dynamics.observe(state))}. Give the problem a `floor`, "
+            "`stop` or `horizon` that ends it, or raise `max_steps`."
+        )
+    state, time = passage.before_fault(state, site)
+    where = f"the state {describe(state)} at time {time:.6g}"
+    if cause := passage.dynamics.explain_fault(state):
+        return f"A path came to {where}, where {cause}"
+    return (
+        "A path's score or guide was NaN, or its state was no longer finite, at or just after "
+        f"{where}. Check the model there; if a diffusion blows up or leaves its domain, lower "
+        "`dt`, clip the state in `drift` and `noise`, or end its paths with `stop`."
+    )
 
 
 def _explain(job: Job, run: Run) -> str:
     request, space = job.request, job.space
     method = job.method
-    shown = describe(run.faulty_state)
+    state = run.faulty_state
+    shown = describe(space.problem.dynamics.observe(state) if request.paths else state)
     level = request.sign * run.levels[np.clip(run.stages - 1, 0, None)]
     where = f"level {level:.6g}, where p = {scientific(float(run.log_reached))}"
     match Status(int(run.status)):
-        case Status.NAN if request.paths:
-            state, time = space.problem.before_fault(run.faulty_state, run.fault_site)
-            return (
-                "A path's score or guide was NaN, or its state was no longer finite, at or just "
-                f"after the state {describe(state)} at time {time:.6g}. Check the model there; if "
-                "a diffusion blows up or leaves its domain, lower `dt`, clip the state in `drift` "
-                "and `noise`, or end its paths with `stop`."
-            )
+        case Status.NAN | Status.STEP_LIMIT if request.paths:
+            return explain_path(space.problem, int(run.status), run.faulty_state, run.fault_site)
         case Status.NAN if any(np.isnan(x).any() for x in jax.tree.leaves(run.faulty_state)):
             return (
                 f"`inputs` gave the NaN input {shown}. Check the laws' parameters and any "
@@ -35,12 +51,6 @@ def _explain(job: Job, run: Run) -> str:
             return (
                 f"`score` returned NaN for the input {shown}. Make it return a number there: an "
                 "infinity counts the input as inside or outside the event."
-            )
-        case Status.STEP_LIMIT:
-            return (
-                f"A path took more than `max_steps={space.problem.max_steps}` "
-                f"steps, and had come to the state {shown}. Give the problem a `floor`, `stop` "
-                "or `horizon` that ends it, or raise `max_steps`."
             )
         case Status.LEVEL_LIMIT:
             return (

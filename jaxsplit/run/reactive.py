@@ -120,6 +120,8 @@ def _rebuild(space: Paths, stretches: Path, until: np.ndarray, every: int) -> li
         now = part.birth
         while np.any(now.step[: len(group)] < until[group]):
             states = jax.device_get(_replay(space, now, part.birth, part.stream, length))
+            if (box := space.passage.blackbox) and box.failure:
+                raise box.failure
             for lane, row in enumerate(group):
                 steps = now.step[lane] + 1 + np.arange(length)
                 kept = (steps <= until[row]) & (steps % every == 0)

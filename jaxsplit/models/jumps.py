@@ -1,0 +1,77 @@
+"""Reaction networks and repairable systems."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ..core import checks
+from ..core.types import Floats, Real
+from ..problems.jump_process import JumpProcess
+from ..problems.kinds import FirstPassage
+from .model import Model
+
+
+def _chance_by(generator: Floats, start: int, horizon: float) -> float:
+    """Of being in the last state, which absorbs. Every term is positive, so a tiny answer keeps
+    its digits, which `scipy.linalg.expm` does not promise."""
+    fastest = generator.sum(1).max() * horizon
+    doublings = max(int(np.ceil(np.log2(fastest))), 0) + 4
+    jumps = (generator * horizon + np.diag(fastest - generator.sum(1) * horizon)) / 2**doublings
+    chances = term = np.eye(len(jumps))
+    for order in range(1, 16):
+        term = term @ jumps / order
+        chances = chances + term
+    for _ in range(doublings):
+        chances /= chances.sum(1, keepdims=True)
+        chances = chances @ chances
+    return float(chances[start, -1])
+
+
+def _repair_rates(units: int, failure: Real, repair: Real, down: Array) -> list[Array]:
+    return [failure * (units - down), jnp.where(down > 0, repair, 0)]
+
+
+def repairable_system(
+    units: int = 4, *, failure: Real = 1e-4, repair: Real = 1.0, horizon: float | None = 1000.0
+) -> Model:
+    """All `units` are down at once by `horizon`. Each fails at the rate `failure`, and one at a
+    time is repaired. The state is the number down. `horizon=None` is for `js.passage_time`."""
+    units = checks.integer("units", units, most=200)
+    failure, repair = (
+        checks.scalar(*x, checks.positives) for x in (("failure", failure), ("repair", repair))
+    )
+    process = JumpProcess(Partial(_repair_rates, units, failure, repair), [1, -1])
+    problem = FirstPassage(process, 0, lambda down: down, units, horizon=horizon)
+    if horizon is None or checks.is_traced(problem):
+        return Model(problem)
+    generator = np.diag(failure * np.arange(units, 0, -1), 1)
+    generator += np.diag(np.append(np.full(units - 1, repair), 0), -1)
+    return Model(problem, _chance_by(generator, 0, horizon))
+
+
+def _expression_rates(constants: tuple[Real, ...], x: dict[str, Array]) -> list[Real]:
+    transcription, mrna_decay, translation, protein_decay = constants
+    mrna, protein = x["mrna"], x["protein"]
+    return [transcription, mrna_decay * mrna, translation * mrna, protein_decay * protein]
+
+
+def gene_expression(
+    threshold: int = 50,
+    *,
+    rates: tuple[Real, ...] = (2.0, 1.0, 2.0, 0.5),
+    horizon: float | None = 10.0,
+) -> Model:
+    """A gene's protein reaches `threshold` molecules by `horizon`, from 2 of mRNA and 8 of protein.
+
+    `rates` are those of transcription, mRNA decay, translation and protein decay. The state is a
+    dict of `"mrna"` and `"protein"`. `horizon=None` is for `js.passage_time`.
+    """
+    if np.shape(checks.positives("rates", rates)) != (4,):
+        raise ValueError(f"`rates` must be four numbers, not {rates}.")
+    jumps = [{"mrna": 1}, {"mrna": -1}, {"protein": 1}, {"protein": -1}]
+    process = JumpProcess(Partial(_expression_rates, tuple(1.0 * rate for rate in rates)), jumps)
+    start = {"mrna": 2, "protein": 8}
+    problem = FirstPassage(process, start, lambda x: x["protein"], threshold, horizon=horizon)
+    usual = not checks.is_traced(problem) and (threshold, *rates, horizon) == (50, 2, 1, 2, 0.5, 10)
+    return Model(problem, 1.358407e-7 if usual else None)  # From the master equation.

@@ -1,0 +1,75 @@
+"""The increments of a jump process, from the ways in which people write them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.types import Tree
+
+
+def _is_flat_sequence(x: Tree) -> bool:
+    return isinstance(x, list | tuple) and all(getattr(part, "shape", None) == () for part in x)
+
+
+def _check_names(names: Any, x: dict[Any, Tree]) -> None:
+    if unknown := [name for name in names if name not in x]:
+        raise ValueError(f"`jumps` names {unknown[0]!r}, and `start` has only {list(x)}.")
+
+
+def _row(jump: Any, x: Tree) -> list[Array]:
+    """One reaction's increment, for each leaf of `x`."""
+    if isinstance(x, dict):
+        if not isinstance(jump, dict):
+            # JAX sorts a dict's keys, so a plain row would silently go to the wrong species.
+            raise TypeError(
+                "The state is a dict, so each of `jumps` must name what it changes, such as "
+                f"{{{next(iter(x))!r}: 1}}. Got {jump!r}."
+            )
+        _check_names(jump, x)
+        jump = {name: jump.get(name, jax.tree.map(jnp.zeros_like, x[name])) for name in x}
+    elif _is_flat_sequence(x) and np.ndim(jump) == 1:
+        return [jnp.asarray(part) for part in jump]
+    return [jnp.asarray(part) for part in jax.tree.structure(x).flatten_up_to(jump)]  # type: ignore[attr-defined]
+
+
+def _columns(jumps: Any, x: Tree, reactions: int) -> list[Array]:
+    if isinstance(jumps, dict) and isinstance(x, dict):
+        _check_names(jumps, x)
+        return [
+            jnp.asarray(jumps[name])
+            if name in jumps
+            else jnp.zeros((reactions, *x[name].shape), x[name].dtype)
+            for name in sorted(x)
+        ]
+    if hasattr(jumps, "shape") and hasattr(x, "shape"):
+        return [jnp.asarray(jumps)]
+    return [jnp.stack(column) for column in zip(*(_row(jump, x) for jump in jumps), strict=True)]
+
+
+def add_increment(jumps: Any, reactions: int, index: Array, x: Tree) -> Tree:
+    """`x`, after the jump of reaction `index`."""
+    leaves, structure = jax.tree.flatten(x)
+    wanted = [(reactions, *leaf.shape) for leaf in leaves]
+    try:
+        columns = _columns(jumps, x, reactions)
+    except (TypeError, ValueError) as error:
+        if "`jumps`" in str(error):
+            raise
+        columns = []
+    if len(leaves) == 1 and leaves[0].size == 1 and [c.size for c in columns] == [reactions]:
+        columns = [columns[0].reshape(wanted[0])]
+    if [column.shape for column in columns] != wanted:
+        got = [column.shape for column in columns]
+        turned = " It seems transposed." if [shape[::-1] for shape in got] == wanted else ""
+        raise ValueError(
+            f"`rates` gives {reactions} rates, so `jumps` must be {reactions} increments, one a "
+            f"row, each shaped like the state: {jax.tree.map(np.shape, x)}. Got "
+            f"{got or 'another structure'}.{turned}"
+        )
+    moved = [
+        a + jnp.take(b, index, axis=0, mode="clip") for a, b in zip(leaves, columns, strict=True)
+    ]
+    return jax.tree.unflatten(structure, moved)

@@ -1,0 +1,302 @@
+"""Markov jump processes, simulated exactly by Gillespie's direct method."""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import checks
+from ..core.derivatives import any_flagged, no_derivative
+from ..core.records import evolve, set_fields, static
+from ..core.schema import stored
+from ..core.tracing import Traced, like, trace
+from ..core.types import Function, Real, Tree, real
+from ..engine.arrays import Sum, choose, count, in_memory, indices, take
+from ..engine.noise import Stream, derive, exponential, uniform
+from .increments import add_increment
+from .process import Dynamics, Process, Stepper, Transitions, lane_axis
+from .states import float_rows, has_floats, has_new_nan, moves_too_little, trace_update
+
+_HALTED = -1
+_FEW = 16
+"""Up to so many rates are kept as separate numbers, which XLA fuses better than an array."""
+_LEAST_TILT = 0.05
+"""No rate is steered below this share of itself, in case the guide is wrong."""
+
+
+class JumpProcess(Process):
+    """A Markov process in continuous time: a reaction network, a queue, a repairable system.
+
+    A step is one jump, and is exact. A state with no rate left ends its path.
+
+    Args:
+        rates: `rates(x)` gives the rate of each of k reactions, as an array or a list.
+        jumps: The k increments of the state, one a row. For a dict, each names what it changes.
+            Or `jumps(x, index)`, which returns the state after reaction `index`.
+
+    >>> import jax, jaxsplit as js
+    >>> cells = js.JumpProcess(lambda n: [0.5 * n, 1.0 * n], jumps=[1, -1])
+    >>> problem = js.FirstPassage(cells, 1, lambda n: n, threshold=12, horizon=1.0)
+    >>> result = js.estimate(jax.random.key(0), problem, js.WeightedEnsemble(4000))
+    >>> low, high = result.interval(0.999)
+    >>> bool(low < 7.7565e-7 < high)
+    True
+    """
+
+    rates: Function
+    jumps: Any
+
+    def __post_init__(self) -> None:
+        checks.function("rates", self.rates, "rates(x)")
+        if callable(self.jumps):
+            checks.function("jumps", self.jumps, "jumps(x, index)")
+        elif hasattr(self.jumps, "columns"):  # A table with a column for each species.
+            set_fields(
+                self, jumps={name: np.asarray(self.jumps[name]) for name in self.jumps.columns}
+            )
+        elif hasattr(self.jumps, "to_numpy"):
+            set_fields(self, jumps=self.jumps.to_numpy())
+        if not callable(self.jumps):
+            for leaf in jax.tree.leaves(self.jumps, is_leaf=lambda x: x is None):
+                checks.numbers("jumps", leaf)
+
+    def trace(self, start: Tree) -> tuple["Gillespie", Tree]:
+        state, index = like(start), jax.ShapeDtypeStruct((), jnp.int32)
+        rates = trace("rates", self.rates, state, call=_rates)
+        reactions = len(rates.output) if isinstance(rates.output, list) else rates.output.size
+
+        def call(jumps: Any, index: Array, x: Tree) -> Tree:
+            return jumps(x, index) if callable(jumps) else add_increment(jumps, reactions, index, x)
+
+        jump, widened = trace_update("jumps", self.jumps, call, index, state)
+        if widened is not state:
+            rates = trace("rates", self.rates, widened, call=_rates)
+        return Gillespie(lane_axis(state), rates, jump, reactions), widened
+
+
+def _rates(function: Function, x: Tree) -> list[Array] | Array:
+    returned = function(x)
+    if isinstance(returned, dict) or returned is None:
+        raise TypeError("`rates` must return a list or an array, in the order of `jumps`.")
+    parts = [
+        jnp.asarray(x) for x in (returned if isinstance(returned, list | tuple) else [returned])
+    ]
+    if not sum(x.size for x in parts) or any(x.ndim > 1 or x.dtype.kind == "c" for x in parts):
+        raise ValueError(
+            "`rates` must return one real number for each reaction, not shapes "
+            f"{[x.shape for x in parts]}."
+        )
+    if sum(x.size for x in parts) > _FEW:
+        return jnp.concatenate([x.astype(real()).ravel() for x in parts])
+    return [rate.astype(real()) for x in parts for rate in (x if x.ndim else [x])]
+
+
+def _first_wins(first: Array, second: Array, chance: Array) -> Array:
+    # A uniform is fine near 0 and coarse near 1, so the lesser rate gets the low end.
+    return (chance <= jnp.minimum(first, second) / (first + second)) == (first < second)
+
+
+def choose_reaction(rates: list[Array] | Array, chances: list[Array]) -> tuple[Array, Array]:
+    """The total rate, and a reaction in proportion to its rate, by a knockout with a uniform for
+    each round. A search of cumulative sums would lose any rate below 1e-7 of the total."""
+    if isinstance(rates, list):
+        entries = [(rate, jnp.int32(index)) for index, rate in enumerate(rates)]
+        for chance in chances:
+            pairs = zip(entries[::2], entries[1::2], strict=False)
+            bye = entries[-1:] if len(entries) % 2 else []
+            entries = [
+                (a + b, jnp.where(_first_wins(a, b, chance), i, j)) for (a, i), (b, j) in pairs
+            ] + bye
+        return entries[0]
+    totals, winners = (
+        jnp.pad(rates, (0, 2 ** len(chances) - rates.size)),
+        indices(2 ** len(chances)),
+    )
+    for chance in chances:
+        (a, b), (i, j) = jnp.split(totals, 2), jnp.split(winners, 2)
+        totals, winners = a + b, jnp.where(_first_wins(a, b, chance), i, j)
+    return totals[0], winners[0]
+
+
+def _least(rates: list[Array] | Array) -> Array:
+    return functools.reduce(jnp.minimum, rates) if isinstance(rates, list) else rates.min()
+
+
+def _total(rates: list[Array] | Array) -> Array:
+    return functools.reduce(jnp.add, rates) if isinstance(rates, list) else rates.sum()
+
+
+@stored("JumpState", "x clock reaction")
+class JumpState(NamedTuple):
+    x: Tree
+    clock: Sum
+    """NaN once a rate was no rate."""
+    reaction: Array
+    """The last that fired; or `_HALTED`, at the horizon or with no rate left."""
+
+
+class Gillespie(Dynamics):
+    """The jumps of a `JumpProcess`."""
+
+    rates: Traced
+    jump: Traced
+    reactions: int = static()
+    horizon: Any = None
+    climbing: Function | None = None
+    """For a pilot, the height whose rises are made likely."""
+
+    longest_block = 32
+    ensemble_block = 8
+    jumps_in_continuous_time = True
+
+    def begin(self, x: Tree) -> JumpState:
+        return JumpState(x, Sum.zero(), jnp.int32(0))
+
+    def observe(self, x: JumpState) -> Tree:
+        return x.x
+
+    def rewound(self, x: JumpState) -> JumpState:
+        return x._replace(clock=jax.tree.map(jnp.zeros_like, x.clock))
+
+    def has_halted(self, x: JumpState) -> Array:
+        return x.reaction == _HALTED
+
+    def time(self, step: Array, x: JumpState) -> Array:
+        return x.clock.value
+
+    def until(self, horizon: Real) -> tuple[Self, None]:
+        return evolve(self, horizon=horizon), None
+
+    def broken(self, x: JumpState, before: JumpState) -> Array:
+        return jnp.isnan(x.clock.value) | has_new_nan(x.x, before.x)
+
+    def explain_fault(self, x: Tree) -> str | None:
+        rates = np.asarray(self.rates(x))
+        if np.all(rates >= 0) and np.isfinite(rates.sum()):
+            return None
+        return (
+            f"`rates` gave {rates.tolist()}. Each must be finite and not negative: make it zero "
+            "where its reaction cannot happen, and multiply large counts as floats."
+        )
+
+    def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
+        """An exponential for the wait, and a uniform for each round of `choose_reaction`."""
+        positions, rounds = age + indices(length)[:, None], (self.reactions - 1).bit_length()
+        return in_memory(
+            lambda: [
+                (uniform if purpose else exponential)(derive(streams, positions, purpose))
+                for purpose in range(1 + rounds)
+            ]
+        )
+
+    def _fire(
+        self, x: JumpState, rates: Any, draw: list[Array], sound: Array
+    ) -> tuple[JumpState, Array]:
+        """The next state, and the time until it."""
+        total, reaction = choose_reaction(rates, draw[1:])
+        sound &= total < jnp.inf
+        wait = draw[0] / total
+        fires = sound & (total > 0)
+        if self.horizon is None:
+            wait = jnp.where(fires, wait, 0)
+        else:
+            left = jnp.maximum((self.horizon - x.clock.value) - x.clock.lost, 0)
+            fires &= wait <= left
+            wait = jnp.where(fires, wait, left)
+        after = choose(fires, self.jump(reaction, x.x), x.x)
+        clock = x.clock.plus(jnp.where(sound, wait, jnp.nan))
+        return JumpState(after, clock, jnp.where(fires, reaction, _HALTED)), wait
+
+    def _step(self, step: Array, x: JumpState, draw: list[Array]) -> JumpState:
+        rates = self.rates(x.x)
+        used = rates if self.climbing is None else self._raised(x, rates, self.climbing)
+        return self._fire(x, used, draw, _least(rates) >= 0)[0]
+
+    def stepper(self) -> Stepper:
+        programs = (self.rates.program, self.jump.program)
+        weight = sum(program.weight for program in programs) + 8 * min(self.reactions, _FEW) + 20
+        return Stepper(self._draws, self._step, weight, any(x.uses("while") for x in programs))
+
+    def _each(self, function: Function, rates: Any) -> Any:
+        """`function(rate, index)` of every reaction, in the form of `rates`."""
+        if isinstance(rates, list):
+            return [function(rate, jnp.int32(index)) for index, rate in enumerate(rates)]
+        return jax.vmap(function)(rates, indices(self.reactions))
+
+    def _successor(self, x: JumpState, rate: Array, index: Array) -> JumpState:
+        return JumpState(choose(rate > 0, self.jump(index, x.x), x.x), x.clock, index)
+
+    def steering_obstacle(self, guide: Traced) -> str | None:
+        return None
+
+    def steer(
+        self, step: Array, x: JumpState, draw: Tree, guide: Function
+    ) -> tuple[JumpState, Array, Tree]:
+        rates, here = self.rates(x.x), guide(x)
+
+        def tilt(rate: Array, index: Array) -> Array:
+            change = guide(self._successor(x, rate, index)) - here
+            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(_LEAST_TILT), 60))
+
+        tilts = self._each(tilt, rates)
+        tilted = jax.tree.map(jnp.multiply, rates, tilts)
+        total, raised = _total(rates), _total(tilted)
+        # With no horizon the waits are left as they are, since they cannot matter.
+        scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
+        after, wait = self._fire(
+            x, jax.tree.map(lambda r: r * scale, tilted), draw, _least(rates) >= 0
+        )
+        ratio = jnp.where(self.has_halted(after), 0, -jnp.log(self._of_fired(tilts, after) * scale))
+        return after, ratio if self.horizon is None else ratio + (raised - total) * wait, draw
+
+    def _of_fired(self, values: Any, after: JumpState) -> Array:
+        return _total(self._each(lambda value, i: jnp.where(i == after.reaction, value, 0), values))
+
+    def exploring(self, height: Function) -> Self:
+        return evolve(self, climbing=height)
+
+    def _raised(self, x: JumpState, rates: Any, height: Function) -> Any:
+        """The rates, with rises at least a fifth as likely as falls, and likely by the horizon."""
+        changes = self._each(lambda *one: height(self._successor(x, *one)) - height(x), rates)
+        up, down = (
+            _total(jax.tree.map(lambda r, c, s=sign: jnp.where(s * c > 0, r, 0), rates, changes))
+            for sign in (1, -1)
+        )
+        wanted = jnp.maximum(down / 5, 0 if self.horizon is None else 1 / self.horizon)
+        return jax.tree.map(
+            lambda r, c: jnp.where((c > 0) & (up < wanted), r / up * wanted, r), rates, changes
+        )
+
+    def transitions(
+        self, steps: Array, states: JumpState, streams: Stream, active: Array
+    ) -> Transitions:
+        def successors(x: JumpState) -> tuple[JumpState, Array]:
+            rates = jnp.asarray(self.rates(x.x))
+            return self._each(functools.partial(self._successor, x), rates), rates
+
+        return Transitions(*jax.vmap(successors, out_axes=1)(states), count(active))
+
+    def too_fine(self, steps: Array, states: JumpState, streams: Stream) -> Array:
+        if not has_floats(states.x) or self.jump.program.uses("while"):
+            return super().too_fine(steps, states, streams)
+        # Only at zero does an increment show that rounding would swallow elsewhere.
+        zero = jax.tree.map(jnp.zeros_like, take(states.x, jnp.int32(0)))
+        moves = float_rows(jax.vmap(self.jump, (0, None))(indices(self.reactions), zero))
+        return moves_too_little(float_rows(states.x), moves)
+
+    def check_derivative(self, flags: Self) -> None:
+        if any_flagged(flags.jump):
+            raise no_derivative("`jumps`", "only the rates have one. Use finite differences.")
+
+    def log_likelihood(
+        self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: Tree
+    ) -> Array:
+        rates, halted = moved.rates(x.x), self.has_halted(after)
+        fired = jnp.log(jnp.where(halted, 1, self._of_fired(rates, after)))
+        if self.horizon is None:  # Only the order of the jumps counts.
+            return fired - jnp.log(jnp.where(halted, 1, _total(rates)))
+        wait = (after.clock.value - x.clock.value) + (after.clock.lost - x.clock.lost)
+        return fired - _total(rates) * wait

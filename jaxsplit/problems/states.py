@@ -1,0 +1,74 @@
+"""What the processes whose steps the user writes have in common: the checks of their states."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.tracing import Traced, trace
+from ..core.types import Function, Tree
+
+
+def trace_update(name: str, function: Tree, call: Function, *examples: Tree) -> tuple[Traced, Tree]:
+    """Trace a function from a state, the last of `examples`, to the next; and give their shapes.
+
+    A start of 0 may step to 0.3. The state takes the wider type, so that nothing is cut.
+    """
+    *others, state = examples
+    update = trace(name, function, *examples, call=call)
+    if jax.tree.map(np.shape, update.output) != jax.tree.map(np.shape, state):
+        raise ValueError(
+            f"`{name}` must return a state with the structure and shapes of `start`: "
+            f"{jax.tree.map(np.shape, state)}, not {jax.tree.map(np.shape, update.output)}."
+        )
+
+    def dtypes(tree: Tree) -> list[Any]:
+        return [leaf.dtype for leaf in jax.tree.leaves(tree)]
+
+    if dtypes(update.output) == dtypes(state):
+        return update, state
+    state = jax.tree.map(
+        lambda a, b: jax.ShapeDtypeStruct(a.shape, jnp.promote_types(a.dtype, b.dtype)),
+        state,
+        update.output,
+    )
+
+    def widen(x: Any, shape: Any) -> Array:
+        if jnp.promote_types(jnp.result_type(x), shape.dtype) != shape.dtype:
+            raise ValueError(
+                f"`{name}` turns a part of the state from {shape.dtype} into {jnp.result_type(x)}. "
+                f"Give `start` the dtypes that `{name}` returns."
+            )
+        return jnp.asarray(x, shape.dtype)
+
+    return trace(
+        name, function, *others, state, call=lambda *args: jax.tree.map(widen, call(*args), state)
+    ), state
+
+
+def has_new_nan(x: Tree, before: Tree) -> Array:
+    """Whether a NaN has appeared. A state may be padded with them from its start."""
+    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(before), strict=True)
+    new = [jnp.isnan(a).any() & ~jnp.isnan(b).any() for a, b in pairs if a.dtype.kind in "fc"]
+    return jnp.stack(new).any() if new else jnp.array(False)
+
+
+def has_floats(state: Tree) -> bool:
+    return any(x.dtype.kind == "f" for x in jax.tree.leaves(state))
+
+
+def float_rows(states: Tree) -> Array:
+    """The floats of each of a row of states."""
+    leaves = jax.tree.leaves(states)
+    floats = itertools.compress(leaves, map(has_floats, leaves))
+    return jnp.hstack([x.reshape(len(x), -1) for x in floats])
+
+
+def moves_too_little(x: Array, moves: Array) -> Array:
+    """Whether the largest of `moves` is only a few floats at `x`. Counting by ones is exact."""
+    move, eps = jnp.abs(moves).max(0), jnp.finfo(x.dtype).eps
+    whole = (x == jnp.round(x)).all(0) & (moves == jnp.round(moves)).all(0) & (jnp.abs(x) < 1 / eps)
+    return (move > 0) & (move <= 32 * eps * jnp.abs(x)) & ~whole

@@ -1,0 +1,90 @@
+"""Cycle after cycle on independent paths: their lengths, and the law in which they start."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.types import Tree
+from ..engine.arrays import size
+from ..particles.passage import Passage
+from .cycles import InCycle, cycle_starts
+from .long_paths import LongPaths, rows_of
+from .settling import rank_correlation
+
+_FEWEST, _MOST = 32, 1024
+"""Cycles on each path. The first half of them are left for it to forget its start."""
+_WATCHED = 64
+"""How many numbers of a large state are watched for memory."""
+
+
+class Entrances(NamedTuple):
+    """What each path did. Sums are over the later half of its cycles."""
+
+    elapsed: np.ndarray
+    """Up to its last cycle, or its hit."""
+    survives: np.ndarray
+    length: np.ndarray
+    cycles: np.ndarray
+    hits: int
+    states: InCycle
+    """Starts of later cycles; the first `size` are distinct."""
+    size: int
+    memory: str | None
+    """The part of the state that remembers the start, if any does."""
+
+
+def _watched(passage: Passage, states: InCycle) -> dict[str, np.ndarray]:
+    parts = jax.tree.leaves_with_path(passage.dynamics.observe(states))
+    columns = {}
+    for path, leaf in parts:
+        flat = np.real(leaf).reshape(len(leaf), -1).astype(float)
+        for index in np.unique(np.linspace(0, flat.shape[1] - 1, _WATCHED).astype(int))[
+            : flat.size
+        ]:
+            place = f"[{index}]" if leaf.ndim > 1 else ""
+            columns[f"x{jax.tree_util.keystr(path)}{place}"] = np.nan_to_num(flat[:, index])
+    return columns
+
+
+def _memory(passage: Passage, earlier: InCycle, later: InCycle) -> str | None:
+    """A number of the state that, on the same paths, has drifted or has kept its rank."""
+    old = _watched(passage, earlier)
+    for name, new in _watched(passage, later).items():
+        signs = np.sign(new - old[name])
+        drift = abs(signs.sum()) / max(np.abs(signs).sum(), 1) ** 0.5
+        if drift > 4.5 or rank_correlation(old[name], new) > max(0.15, 4.5 * new.size**-0.5):
+            return name
+    return None
+
+
+def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
+    """Double the number of cycles until the start is forgotten. None if most paths hit first."""
+    lanes = paths.lanes
+    states = cycle_starts(paths.starts(), np.arange(lanes))
+    elapsed, done, last = np.zeros(lanes), 0, _FEWEST
+    kept = int(np.clip(2**24 // (lanes * size(passage.start.output)), 1, 8))
+    while True:
+        length, cycles, hits = np.zeros(lanes), np.zeros(lanes), 0
+        pool: list[Tree] = []
+        for cycle in range(done, last):
+            leg = paths.run(passage, states)
+            paths.require_moving(leg.states.inner, leg.hit)
+            elapsed[states.lane] += leg.durations
+            if cycle >= last // 2:
+                length[states.lane] += leg.durations
+                cycles[states.lane] += 1
+                hits += int(leg.hit.sum())
+                if (cycle - last // 2) % (last // 2 // kept) == 0 and len(pool) < kept:
+                    pool.append(states)
+            states = cycle_starts(*rows_of((leg.states.inner, states.lane), ~leg.hit))
+            if 2 * states.lane.size < lanes:
+                return None
+        memory = _memory(passage, rows_of(pool[0], np.isin(pool[0].lane, states.lane)), states)
+        if memory is None or last == _MOST:
+            break
+        done, last = last, 2 * last
+    starts = jax.tree.map(lambda *x: np.concatenate(x), *pool)
+    padded = rows_of(starts, np.arange(kept * lanes) % starts.lane.size)
+    survives = np.isin(np.arange(lanes), states.lane)
+    return Entrances(elapsed, survives, length, cycles, hits, padded, starts.lane.size, memory)

@@ -1,0 +1,143 @@
+"""Plain paths of the process, which the host runs a leg at a time."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..core.records import evolve
+from ..core.status import SimulationError, Status
+from ..core.types import Tree
+from ..engine import platforms
+from ..engine.arrays import indices
+from ..engine.noise import Stream, derive, members
+from ..particles.passage import Passage
+from ..particles.paths import Path, Paths
+from ..particles.protocol import Particles, first_generation
+from ..problems.blackboxes import describe
+from ..run.faults import explain_path
+
+
+class NoMeanTime(Exception):
+    """The process gives no ground for an estimate; the message says why."""
+
+    def __init__(self, message: str, value: float = np.nan) -> None:
+        super().__init__(message)
+        self.value = value
+
+
+class Leg(NamedTuple):
+    states: Tree
+    """Where each path stopped, with its clock back at zero."""
+    durations: np.ndarray
+    heights: np.ndarray
+    hit: np.ndarray
+
+
+def rows_of(tree: Tree, rows: np.ndarray) -> Tree:
+    return jax.tree.map(lambda x: x[rows], tree)
+
+
+def _leg(
+    passage: Passage, stream: Stream, number: Array, states: Tree, steps: Array, total: Array
+) -> Tree:
+    stream, dynamics = derive(stream, number), passage.dynamics
+    starts = jax.vmap(passage.point_at)(states)._replace(step=steps)
+    begun = Particles(starts.level, Path(starts, members(stream, indices(steps.size)), starts))
+    particles, _, report = Paths(passage, None).mutate(
+        stream, (), begun, begun, first_generation(steps.size, total)
+    )
+    end = particles.body.end
+    durations = dynamics.time(end.step, end.state) - dynamics.time(steps, states)
+    heights = jax.vmap(passage.height)(end.state)
+    return Leg(
+        dynamics.rewound(end.state), durations, heights, particles.level >= passage.goal
+    ), report
+
+
+@functools.cache
+def _program(settings: platforms.Settings) -> Tree:
+    return jax.jit(_leg, compiler_options=platforms.compiler_options())
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _origins(passage: Passage, stream: Stream, lanes: int) -> Tree:
+    return jax.vmap(passage.origin)(members(stream, indices(lanes))).state
+
+
+@jax.jit
+def _depends_on_time(passage: Passage, states: Tree) -> Array:
+    return passage.dynamics.depends_on_time(states)
+
+
+class LongPaths:
+    """Runs legs of up to `lanes` paths at once, each with new noise, and counts their steps."""
+
+    def __init__(self, whole: Passage, stream: Stream, lanes: int) -> None:
+        self.whole, self.stream, self.lanes = whole, stream, lanes
+        self.legs = self.cost = 0
+
+    def starts(self) -> Tree:
+        self.legs += 1
+        return jax.device_get(_origins(self.whole, derive(self.stream, self.legs, 1), self.lanes))
+
+    def run(self, passage: Passage, states: Tree, steps: np.ndarray | None = None) -> Leg:
+        """Run a path from each of `states`, whose step numbers begin at `steps`."""
+        total = len(jax.tree.leaves(states)[0])
+        steps = np.zeros(total) if steps is None else steps
+        padded = rows_of((states, steps.astype(np.int32)), np.arange(self.lanes) % total)
+        self.legs += 1
+        leg, report = jax.device_get(
+            _program(platforms.settings())(
+                passage, self.stream, np.uint32(self.legs), *padded, np.int32(total)
+            )
+        )
+        self.cost += (int(report.cost.high) << 32) + int(report.cost.low)
+        if (box := passage.blackbox) and (failure := box.failure):
+            box.failure = None
+            raise failure
+        if report.status == Status.STEP_LIMIT:
+            raise NoMeanTime(not_returning(passage, report.faulty_state))
+        if report.status >= Status.NAN:
+            raise SimulationError(
+                explain_path(passage, report.status, report.faulty_state, report.site)
+            )
+        leg = rows_of(leg, np.arange(total))
+        return leg._replace(durations=leg.durations.astype(float))
+
+    def run_for(self, states: Tree, steps: np.ndarray) -> Leg:
+        """Run each path for its number of steps, or to the threshold."""
+        last = np.int32(steps.max())
+        leg = self.run(evolve(self.whole, last_step=last), states, last - steps)
+        self.require_moving(leg.states, leg.hit)
+        return leg
+
+    def require_moving(self, states: Tree, hit: np.ndarray) -> None:
+        dynamics = self.whole.dynamics
+        if np.any(stuck := dynamics.has_halted(states) & ~hit):
+            state = dynamics.observe(rows_of(states, np.argmax(stuck)))
+            raise NoMeanTime(
+                f"A path came to the state {describe(state)}, which has no rate left, so it never "
+                "reaches the threshold and the mean time is infinite. `js.estimate` gives the "
+                "chance of reaching it first.",
+                np.inf,
+            )
+
+    def require_homogeneous(self, states: Tree) -> None:
+        if _depends_on_time(
+            self.whole, rows_of(states, np.arange(16) % len(jax.tree.leaves(states)[0]))
+        ):
+            raise ValueError(
+                "`drift` or `noise` changes with time, so the process has no one rate. Use "
+                "`js.estimate` with a `horizon`; or put the phase of a periodic force in the state."
+            )
+
+
+def not_returning(passage: Passage, state: Tree) -> str:
+    return (
+        f"The process does not return: a path took `max_steps={passage.max_steps}` steps, and had "
+        f"come to the state {describe(passage.dynamics.observe(state))}. If it is only slow, raise "
+        "`max_steps`; if a second basin lies short of the threshold, put the threshold at its edge."
+    )

@@ -1,0 +1,238 @@
+"""The entry point, and what it returns."""
+
+import contextlib
+import math
+import warnings
+
+import jax
+import numpy as np
+
+from ..core import checks
+from ..core.formatting import Table, bracket, scientific
+from ..core.records import Record, evolve, static
+from ..core.schema import stored
+from ..core.status import ReliabilityWarning, SimulationError, Status
+from ..core.types import float64
+from ..engine.noise import derive, root
+from ..loop.job import Job, make_job
+from ..loop.method import Method
+from ..methods.weighted_ensemble import WeightedEnsemble
+from ..problems.kinds import FirstPassage
+from ..results import uncertainty
+from ..results.result import Result, replicas_of
+from ..run.arguments import check_problem, choose_method, refuse_tracers
+from ..run.driver import Plan
+from ..run.estimating import drive
+from .cycles import FromEntrances, in_cycles
+from .entrances import Entrances, run_cycles
+from .long_paths import LongPaths, NoMeanTime
+from .settling import settle
+
+
+@stored("PassageTime", "log_value rel_error _dof cost floor cycle_time p warning")
+class PassageTime(Table, Record):
+    """The mean time from the start to the threshold."""
+
+    log_value: float
+    rel_error: float
+    _dof: float
+    cost: int = 0
+    """Steps of the process, all told."""
+    floor: float | None = None
+    """The boundary of a cycle; None if the passage is so common that it was simulated directly."""
+    cycle_time: float | None = None
+    p: float | None = None
+    """The chance that a cycle reaches the threshold."""
+    warning: str | None = static(default=None)
+
+    @property
+    def value(self) -> float:
+        return float(np.exp(self.log_value))
+
+    @property
+    def rate(self) -> float:
+        """One over `value`."""
+        return float(np.exp(-self.log_value))
+
+    @property
+    def reliable(self) -> bool:
+        """False when the run's own diagnostics say not to trust its interval."""
+        return self.warning is None
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for `value`. The inverses of its ends are one for `rate`."""
+        radius = uncertainty.deviations(np, confidence, self._dof) * self.rel_error
+        if radius == np.inf:
+            return 0.0, np.inf
+        return float(np.exp(self.log_value - radius)), float(np.exp(self.log_value + radius))
+
+    def table_rows(self) -> list[tuple[str, str]]:
+        with np.errstate(divide="ignore"):
+            ends = np.log(self.interval())
+        rows = [
+            ("mean time", scientific(self.log_value)),
+            ("95% interval", bracket(*ends)),
+            ("rate", scientific(-self.log_value)),
+            ("relative error", f"{self.rel_error:.1%}" if self.rel_error < np.inf else "undefined"),
+            ("cost", f"{self.cost:,} steps"),
+        ]
+        if self.p is not None:
+            rows.append(
+                (
+                    "cycles",
+                    f"from {self.floor:.4g}, mean length {self.cycle_time:.4g}, p = {self.p:.4g}",
+                )
+            )
+        return rows + ([("warning", self.warning)] if self.warning else [])
+
+
+def _directly(paths: LongPaths, n: int) -> PassageTime:
+    """From about `n` plain paths, which are new so that the choice of this way biases nothing."""
+    legs = []
+    for _ in range(-(-n // paths.lanes)):
+        # With a last step, as in settling, so that nothing more is compiled.
+        leg = paths.run(evolve(paths.whole, last_step=np.int32(2**30 + 1)), paths.starts())
+        paths.require_moving(leg.states, leg.hit)
+        legs.append(leg.durations)
+    times = np.concatenate(legs)
+    if not times.any():
+        return PassageTime(
+            -np.inf,
+            0.0,
+            np.inf,
+            warning=(
+                "Every path starts at or past the threshold, so the time is 0. Check `event`."
+            ),
+        )
+    squares = (times - times.mean()) ** 2
+    error = math.sqrt(squares.sum() / (times.size - 1) / times.size) / times.mean()
+    heavy = squares.max() > max(0.25, 150 / times.size) * squares.sum()
+    warning = (
+        "A few very long paths carry the mean, which may be infinite. Raise `n`." if heavy else None
+    )
+    return PassageTime(math.log(times.mean()), error, times.size - 1, warning=warning)
+
+
+def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
+    """The time that the long paths took, and for those that are left, a cycle's length over its
+    chance. The error is that of each path's share in all four figures."""
+    lanes, cycle = found.elapsed.size, found.length.sum() / found.cycles.sum()
+    notes = [success.warning] if success.warning else []
+    if found.memory:
+        notes.append(
+            f"The process does not forget its start: `{found.memory}` still drifts, or keeps its "
+            "value, from cycle to cycle. Unless the dynamics ignore it, there is no one rate."
+        )
+    if success.log_p == -np.inf:
+        return PassageTime(np.inf, np.inf, 1.0, cycle_time=cycle, p=0.0, warning=" ".join(notes))
+    log_rest = math.log(found.survives.mean() * cycle) - float(success.log_p)
+    log_value = np.logaddexp(math.log(found.elapsed.mean()), log_rest)
+    rest = math.exp(log_rest - log_value)
+    plain = (found.elapsed - found.elapsed.mean()) * math.exp(-log_value) / lanes + rest * (
+        found.survives / found.survives.sum()
+        - 1 / lanes
+        + (found.length - cycle * found.cycles) / found.length.sum()
+    )
+    delivered = np.bincount(success.samples, np.asarray(success.weights, float), lanes)
+    offered = np.bincount(found.states.lane[: found.size], minlength=lanes) / found.size
+    # Which starts the method happened to draw is no error, and is taken out of the second sum.
+    variance = max(
+        plain @ plain + (rest * success.rel_error) ** 2,
+        np.sum((plain - rest * (delivered - offered)) ** 2)
+        - rest**2 / replicas_of(success).request.n,
+    )
+    unseen = success.p * (success.weights @ success.durations) / cycle
+    if found.hits < 5 and unseen > max(variance**0.5, 0.02):
+        notes.append(
+            "The cycles that succeed are so long that they add to the mean. A second basin may "
+            "lie short of the threshold: put the threshold at its edge."
+        )
+    dof = min(lanes - 1, float(replicas_of(success).pooled.dof))
+    return PassageTime(
+        float(log_value),
+        variance**0.5,
+        dof,
+        cycle_time=cycle,
+        p=float(success.p),
+        warning=" ".join(notes) or None,
+    )
+
+
+def _measure(
+    job: Job, paths: LongPaths, key_data: jax.Array, floor: float | None, progress: bool | None
+) -> PassageTime:
+    settled = settle(paths, None if floor is None else job.request.sign * floor)
+    found = settled and run_cycles(paths, in_cycles(paths.whole, *settled))
+    if settled is None or found is None:
+        return _directly(paths, int(np.clip(job.method.n, 256, 100_000)))
+    cycles = evolve(in_cycles(paths.whole, *settled), guide=job.space.problem.guide)
+    space = job.space.with_problem(FromEntrances.of(cycles, found.states, found.size))
+    if cycles.blackbox:
+        cycles.blackbox.reset(job.method.replays)
+    try:
+        success = drive(evolve(job, space=space), key_data, Plan(1), progress)
+    except SimulationError as error:
+        if error.status != Status.STEP_LIMIT:
+            raise
+        raise NoMeanTime(
+            f"The process does not always return: a cycle took `max_steps={cycles.max_steps}` "
+            "steps. If it is only slow, raise `max_steps`; if a second basin lies short of the "
+            "threshold, put the threshold at its edge."
+        ) from error
+    paths.cost += success.cost
+    return evolve(
+        _by_hills_relation(found, success), floor=job.request.sign * float(settled.boundary) + 0.0
+    )
+
+
+def passage_time(
+    key: jax.Array,
+    problem: FirstPassage,
+    method: Method | None = None,
+    *,
+    progress: bool | None = None,
+) -> PassageTime:
+    """The mean time from `start` to the threshold, and its inverse, the rate.
+
+    Plain paths give the mean length of a cycle and the states in which cycles start; `method`
+    gives the chance that one succeeds; and their ratio is the time (Hill's relation; see Baudel,
+    Guyader and Lelievre, "On the Hill relation and the mean reaction time for metastable
+    processes"). A common passage is simulated directly. It works on the host, outside `jit`.
+
+    Args:
+        problem: With no `horizon` or `stop`. Its `floor` ends no path: it is the boundary of a
+            cycle, and is chosen if there is none.
+        method: By default `WeightedEnsemble(10_000)`. Its `n` sets the effort of every part.
+
+    >>> import jax, jaxsplit as js
+    >>> problem = js.models.repairable_system(horizon=None).problem
+    >>> low, high = js.passage_time(jax.random.key(0), problem).interval(0.999)
+    >>> bool(low < 4.1688e14 < high)
+    True
+    """
+    key_data = checks.key(key)
+    check_problem(problem)
+    if not isinstance(problem, FirstPassage):
+        raise TypeError("An `Exceedance` has no time. `problem` must be a `js.FirstPassage`.")
+    for name in ("horizon", "stop"):
+        if getattr(problem, name) is not None:
+            raise ValueError(
+                f"With `{name}` some paths never reach the threshold, so there is no mean time. "
+                "Leave it out, or ask `js.estimate` for the probability."
+            )
+    method = WeightedEnsemble(10_000) if method is None else choose_method(problem, method)
+    job = make_job(evolve(problem, floor=None), method)
+    refuse_tracers("passage_time", key_data, job, problem.floor)
+    with float64() if job.blackbox else contextlib.nullcontext():
+        if job.blackbox:
+            job = make_job(evolve(problem, floor=None), method)
+            job.blackbox.reset()  # type: ignore[union-attr]
+        stream, lanes = derive(root(key_data), 0, 1), int(np.clip(method.n // 10, 64, 4096))
+        paths = LongPaths(evolve(job.space.problem, guide=None), stream, lanes)
+        try:
+            found = _measure(job, paths, key_data, problem.floor, progress)
+        except NoMeanTime as reason:
+            found = PassageTime(math.log(reason.value), np.inf, 1.0, warning=str(reason))
+    if found.warning:
+        warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
+    return evolve(found, cost=paths.cost)

@@ -1,0 +1,87 @@
+"""Where the score spends its time, which is where a cycle's boundary should lie."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.types import Tree, real
+from .long_paths import LongPaths, NoMeanTime, rows_of
+
+_PATHS = 256
+_BASIN, _BEYOND_MARK = 0.4, 0.25
+"""The shares of its steps that the process should spend in the basin, and past the mark."""
+
+
+class Settled(NamedTuple):
+    boundary: float
+    mark: float
+
+
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    """Kolmogorov's, between two samples."""
+    both = np.concatenate([a, b])
+    shares = [np.searchsorted(np.sort(x), both, "right") / x.size for x in (a, b)]
+    return np.abs(shares[0] - shares[1]).max()
+
+
+def rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
+    def ranks(x: np.ndarray) -> np.ndarray:
+        centred = sum(np.searchsorted(np.sort(x), x, side) for side in ("left", "right")) - x.size  # type: ignore[call-overload]
+        return centred / max(np.linalg.norm(centred), 1e-300)
+
+    return float(ranks(a) @ ranks(b))
+
+
+def _nearest(shares: np.ndarray, wanted: float) -> int:
+    """By odds, so that a share near 0 or 1, which would make cycles very long, is far."""
+    return int(np.argmin(np.abs(np.log(shares / (1 + 1e-9 - shares) * (1 - wanted) / wanted))))
+
+
+def _levels(heights: np.ndarray, floor: float | None, goal: float) -> Settled:
+    values, counts = np.unique(heights, return_counts=True)
+    at_most = np.cumsum(counts) / heights.size
+    if floor is None:
+        floor = values[_nearest(at_most[:-1], _BASIN)]
+    if not np.any(higher := values > floor):
+        # A processor may take the very next float after zero for zero.
+        step = max(np.abs(np.spacing(real().type(floor))), np.finfo(real()).tiny)
+        return Settled(floor, min(floor + step, goal))
+    beyond = (1 - at_most + counts / heights.size)[higher]
+    return Settled(floor, values[higher][_nearest(beyond, _BEYOND_MARK)])
+
+
+def settle(paths: LongPaths, floor: float | None) -> Settled | None:
+    """Run paths for ever longer, until the law of the score stops changing and its values are
+    forgotten. None if most reach the threshold first."""
+    total, goal = min(_PATHS, paths.lanes), float(paths.whole.goal)
+    states: Tree = rows_of(paths.starts(), np.arange(total))
+    before, length = None, 16
+    while True:
+        length = min(length, paths.whole.max_steps)
+        # Paths stop at different steps, since a queue's length has the parity of its step.
+        count = total if before is None else len(before)
+        early = np.random.default_rng(length).integers(max(length // 4, 1), size=count)
+        leg = paths.run_for(states, length - early)
+        if before is None:
+            paths.require_homogeneous(leg.states)
+        states, heights = rows_of((leg.states, leg.heights), ~leg.hit)
+        if 2 * heights.size < total:
+            return None
+        varies = floor is not None or np.ptp(heights) > 0
+        if before is not None and varies:
+            before, noise = before[~leg.hit], heights.size**-0.5
+            if _distance(before, heights) < 2 * noise and rank_correlation(before, heights) < max(
+                0.2, 2 * noise
+            ):
+                both = np.concatenate([before, heights])
+                return _levels(both, floor, goal)
+        if length == paths.whole.max_steps:
+            raise NoMeanTime(
+                "The process does not return, or does not forget its start: after "
+                f"`max_steps={length}` steps its score had not settled to a steady spread. If it "
+                "is only slow, raise `max_steps`."
+                if varies
+                else "The score does not vary where the process spends its time, so it marks no "
+                "cycles. Give a score that does, or a `floor`."
+            )
+        before, length = heights, 2 * length
