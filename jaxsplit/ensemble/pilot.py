@@ -32,7 +32,8 @@ _SHARE = 0.4
 
 
 @stored(
-    "Pilot", "particles stage level gap failures heights depths knots low start states filled done"
+    "Pilot",
+    "particles stage level gap failures heights depths knots low start sink states filled done",
 )
 class Pilot(NamedTuple):
     particles: Particles
@@ -48,6 +49,8 @@ class Pilot(NamedTuple):
     low: Array
     """The lowest height that a guide need cover."""
     start: Array
+    sink: Array
+    """The lowest height at which a path has ended short of the goal; infinite until one has."""
     states: PathPoint
     filled: Array
     done: Array
@@ -74,6 +77,7 @@ def start_pilot(paths: Paths, stream: Stream) -> Pilot:
         none + 1,
         low,
         start,
+        jnp.array(jnp.inf, real()),
         states,
         filled,
         ~(span > 0),
@@ -123,6 +127,9 @@ def climb(
     if collect:
         both = jax.tree.map(lambda *x: jnp.concatenate(x), after.body.end, source.body.end)
         pilot = _collect(paths.passage, pilot, both)
+        ends = jax.vmap(paths.passage.height)(after.body.end.state)
+        lowest = jnp.min(jnp.where(live & ~passed, ends, jnp.inf))
+        pilot = pilot._replace(sink=jnp.minimum(pilot.sink, lowest))
     survivors = take(after, resample(derive(stream, 1), passed, PATHS))
     moved = pilot._replace(
         particles=survivors,

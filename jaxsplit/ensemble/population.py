@@ -24,7 +24,6 @@ from ..particles.blocks import BRIDGE
 from ..particles.passage import Arrival, Passage, PathPoint
 from ..particles.protocol import Report
 
-_WINDOW = math.log(2)
 _MOST_COPIES = 8
 """In one split. Roulette, likewise, spares at least one path in so many."""
 _SPLITS_A_ROOT = 300
@@ -74,6 +73,12 @@ class Rules(NamedTuple):
     steers: bool
     flags: tuple[bool, ...]
     """Which leaves of the dynamics are being differentiated."""
+
+    @property
+    def window(self) -> float:
+        """How far the log importance may stray. Unsteered paths stray all the time, and a narrow
+        window would have them wait for most of each block."""
+        return math.log(2 if self.steers else 3)
 
     def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:
         return jnp.clip(self.guide(self.passage.dynamics.time(step, state), state, peak), -1e6, 1e6)
@@ -146,7 +151,7 @@ def _advance(
         return jax.grad(lambda v: dynamics.log_likelihood(rebuild(v), step, x, after, draw))(vector)
 
     def step(index: Array, now: WeightedPaths) -> WeightedPaths:
-        within = (jnp.abs(now.log_importance) < _WINDOW) | (index == 0)
+        within = (jnp.abs(now.log_importance) < rules.window) | (index == 0)
         going = live & now.alive & ~now.point.ended & (now.point.level < passage.goal) & within
         before = choose(going, now.point.state, at.state) if stepper.loops else now.point.state
         number, draw, log_weight = now.point.step, stepper.pick(draws, index), now.log_weight
@@ -237,10 +242,10 @@ def one_pass(
     importance = jnp.exp(
         jnp.clip(paths.log_importance, -math.log(_MOST_COPIES), math.log(_MOST_COPIES))
     )
-    survival = jnp.where(paths.log_importance <= -_WINDOW, importance, 1)
+    survival = jnp.where(paths.log_importance <= -rules.window, importance, 1)
     alive = paths.alive & ~hit & ~paths.point.ended & (chance <= survival)
     wanted = jnp.where(
-        alive & (paths.log_importance >= _WINDOW), jnp.round(importance) - 1, 0
+        alive & (paths.log_importance >= rules.window), jnp.round(importance) - 1, 0
     ).astype(jnp.int32)
     before, free = (jnp.cumsum(x, dtype=jnp.int32) - x for x in (wanted, ~alive))
     living = slots.size - free[-1] - ~alive[-1]

@@ -38,12 +38,17 @@ def _rates(
     change = jax.vmap(jax.vmap(passage.height))(after) - heights
     rates = jnp.where(filled & jnp.isfinite(change) & (rates > 0), rates, 0)
     change = jnp.where(rates > 0, change, 0)
-    stopped = jax.vmap(jax.vmap(evolve(passage, floor=None).is_absorbed))(after) & (
-        heights + change < passage.goal
-    )
+    stopped = jax.vmap(jax.vmap(evolve(passage, floor=None).is_absorbed))(after)
+    if passage.horizon is None:  # The pilot's states are on their way up, and may see no `stop`.
+        stopped |= (change < 0) & (heights + change <= pilot.sink) & jnp.isfinite(pilot.sink)
+    stopped &= heights + change < passage.goal
     ending, rates = jnp.sum(rates * stopped, 0), rates * ~stopped
 
-    low, spacing = pilot.low, (passage.goal - pilot.low) / (_NODES - 1)
+    low = pilot.low
+    if passage.horizon is None:  # The nodes begin where paths end, if that is not far.
+        lowest = pilot.start - 4 * (passage.goal - pilot.start)
+        low = jnp.where(jnp.isfinite(pilot.sink), jnp.clip(pilot.sink, lowest, pilot.start), low)
+    spacing = (passage.goal - low) / (_NODES - 1)
     resolved = jnp.zeros(change.shape, bool)
     if dynamics.jumps_in_continuous_time:  # The nodes lie on the score's lattice, if it fits.
         unit = jnp.min(jnp.where(change != 0, jnp.abs(change), jnp.inf))
@@ -99,6 +104,8 @@ def solve(
     hit, lost = nodes >= passage.goal - 1e-3 * spacing, jnp.zeros(_NODES, bool)
     if passage.floor is not None:
         lost = nodes <= orient(passage.event) * passage.floor + 1e-3 * spacing
+    if passage.horizon is None:  # With no way to fail, every node would be sure to succeed.
+        lost |= (indices(_NODES) == 0) & (pilot.sink < pilot.start)
     matrix = jnp.pad(jnp.column_stack([matrix, ending]) * ~(hit | lost)[:, None], ((0, 1), (0, 0)))
     leaving = jnp.maximum(matrix.sum(1, keepdims=True), 1e-30)
     # With no horizon only the order of the jumps counts, so each node may keep its own time.

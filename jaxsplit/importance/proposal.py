@@ -1,7 +1,7 @@
 """A Gaussian mixture in a few directions of standard normal space, which leaves the rest alone.
 
 Each fitted component has a twin that is at least as wide as the inputs' own law, which keeps
-weights bounded around it. One broad component at the origin looks for modes that the fit has missed.
+weights bounded around it. One broad component at the origin looks for modes that were missed.
 """
 
 import functools

@@ -97,8 +97,7 @@ class ImportanceSampling(Method):
         if isinstance(problem, Exceedance) and not Joint(problem.inputs).gaussian:
             raise ValueError(
                 "`ImportanceSampling` works in standard normal space, and a `js.inputs.Density` "
-                "has "
-                "no map to it. Use `js.SubsetSimulation`, or write the law as a `Transformed`."
+                "has no map to it. Use `js.SubsetSimulation`, or write the law as a `Transformed`."
             )
 
     def make_space(self, problem: Problem) -> Space:

@@ -92,7 +92,7 @@ class WeightedEnsemble(Method):
     def _rules(self, passage: Passage, table: GuideTable | None) -> population.Rules:
         def guide(t: Array, state: Tree, peak: Array) -> Array:
             if table is not None:
-                height = passage.height(state)
+                height = passage.secured_height(state)
                 if passage.dynamics.jumps_in_continuous_time:  # A jump may overshoot by far.
                     height = jnp.minimum(height, passage.goal)
                 return table(

@@ -98,6 +98,10 @@ class Passage(Record):
         score = self.score(self.dynamics.observe(state)).astype(real())
         return score if orient(self.event) > 0 else -score
 
+    def secured_height(self, state: Tree) -> Array:
+        """The height that a path has, or is sure to reach before it can end."""
+        return self.height(state)
+
     def sample_of(self, state: Tree) -> Tree:
         """What a result keeps of a hit."""
         return self.dynamics.observe(state)

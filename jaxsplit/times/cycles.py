@@ -171,5 +171,10 @@ class FromEntrances(Passage):
     def is_absorbed(self, state: InCycle) -> Array:
         return state.phase == _BACK
 
+    def secured_height(self, state: InCycle) -> Array:
+        assert isinstance(self.dynamics, Cycles)
+        height = self.height(state)
+        return jnp.where(state.phase == _LEAVING, jnp.maximum(height, self.dynamics.mark), height)
+
     def sample_of(self, state: InCycle) -> Array:
         return state.lane
