@@ -3,9 +3,11 @@
 import argparse
 import os
 import platform
+import queue
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib import metadata
 from pathlib import Path
 
@@ -13,8 +15,11 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS = {
     "paths": "Speed on paths",
+    "ensemble": "The weighted ensemble",
+    "jumps": "Jump processes and mean times",
     "launches": "GPU launches",
     "subset": "Subset simulation beside OpenTURNS",
+    "importance": "Importance sampling",
     "calibration": "Calibration",
     "walks": "The last particle",
     "counting": "Counting",
@@ -25,13 +30,13 @@ SECTIONS = {
 }
 INTRODUCTION = """# Benchmarks
 
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about 90 minutes.
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
-Everything runs in float32, pinned to one core unless it says otherwise. Times leave out
-compilation; contenders take turns in one process, and the median counts. Relative MSE is the mean
-of (estimate / truth - 1)^2, and ± gives one standard error. GPU speed is unmeasured: with a GPU,
-run `python -m benchmarks.accelerator`.
+Everything runs in float32. Two sections run at a time, each pinned to one core unless it says
+otherwise. Times leave out compilation; contenders run in one process, and the median counts.
+Relative MSE is the mean of (estimate / truth - 1)^2, and ± gives one standard error. GPU time is
+[unmeasured](long-runs.md#gpus).
 """
 
 
@@ -45,11 +50,11 @@ def machine() -> str:
 
 
 def run(name: str, cores: list[int]) -> str:
+    pinned = "taskset", "--cpu-list", ",".join(map(str, cores))
     return subprocess.run(
-        [sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"],
+        [*pinned, sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"],
         cwd=ROOT,
         env={**os.environ, "JAX_PLATFORMS": "cpu"},
-        preexec_fn=lambda: os.sched_setaffinity(0, cores if name == "long_runs" else cores[:1]),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
@@ -71,10 +76,35 @@ def main() -> None:
     names = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no section is named {unknown.pop()}; choose from {', '.join(SECTIONS)}")
-    for name in names:
-        report = run(name, sorted(os.sched_getaffinity(0)))
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    idle: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for core in cores:
+        idle.put(core)
+
+    def on_one_core(name: str) -> tuple[str, str]:
+        core = idle.get()
+        try:
+            return name, run(name, [core])
+        finally:
+            idle.put(core)
+
+    def publish(name: str, report: str) -> None:
         print(f"## {SECTIONS[name]}\n\n{report}", flush=True)
         write(name, report)
+
+    # The longest goes first, so that both cores finish together.
+    alone = sorted((x for x in names if x != "long_runs"), key=lambda x: x != "calibration")
+    failures = []
+    with ThreadPoolExecutor(len(cores)) as pool:
+        for done in as_completed([pool.submit(on_one_core, name) for name in alone]):
+            try:
+                publish(*done.result())
+            except subprocess.CalledProcessError as error:
+                failures.append(error.cmd[-1])
+    if "long_runs" in names:
+        publish("long_runs", run("long_runs", cores))
+    if failures:
+        sys.exit(f"These sections failed, and were not rewritten: {', '.join(failures)}.")
 
 
 if __name__ == "__main__":

@@ -31,26 +31,28 @@ def static() -> Iterator[list[Any]]:
         jax.clear_caches()
 
 
-def paths() -> Iterator[list[Any]]:
-    slow = models.tandem_queue((1, 2, 3), 20)
+def path_problems() -> dict[str, models.Model]:
     grid = [(12, 0.01), (12, 0.1), (6, 0.01), (6, 0.1), (2, 0.01)]
-    cases = {
+    return {
         **{f"Brownian to {b}, dt {dt}": brownian(float(b), dt=dt) for b, dt in grid},
         "Double well": models.double_well(),
         **{f"Ornstein-Uhlenbeck to {r}": models.ornstein_uhlenbeck(r) for r in (0.5, 1.0, 1.5)},
         "Queue to 30": models.queue_overflow(30),
         **{f"Self-avoiding walk of {x}": models.self_avoiding_walk(x) for x in (10, 20, 30, 50)},
         "Tandem (1, 4, 2) to 30": models.tandem_queue(),
-        "Tandem (1, 2, 3) to 20": slow,
+        "Tandem (1, 2, 3) to 20": models.tandem_queue((1, 2, 3), 20),
     }
-    for name, model in cases.items():
+
+
+def paths() -> Iterator[list[Any]]:
+    for name, model in path_problems().items():
         runs = repeat(model.problem, js.AMS(1000), RUNS)
         yield [name, model.p, *quality(runs, model.p)]
         jax.clear_caches()
     trusted = [run for run in runs if run.reliable]
-    yield [f"... its {len(trusted)} unflagged runs", "", *quality(trusted, slow.p)]
+    yield [f"... its {len(trusted)} unflagged runs", "", *quality(trusted, model.p)]
     guided = js.AMS(1000, guide=lambda t, q: q[1] + q[0] / 2)
-    yield ["... guided by q2 + q1 / 2", "", *quality(repeat(slow.problem, guided, RUNS), slow.p)]
+    yield ["... guided by q2 + q1 / 2", "", *quality(repeat(model.problem, guided, RUNS), model.p)]
 
 
 def methods() -> Iterator[list[Any]]:
@@ -82,7 +84,7 @@ def small_populations() -> Iterator[list[Any]]:
 
 
 def continuous() -> Iterator[list[Any]]:
-    for top, n, count in ((2.0, 1000, 2000), (6.0, 1000, 2000), (12.0, 10_000, 200)):
+    for top, n, count in ((2.0, 1000, 1000), (6.0, 1000, 1000), (12.0, 10_000, 100)):
         model = brownian(top, monitor="continuous")
         runs = repeat(model.problem, js.AMS(n), count)
         stages, rest = divmod(np.log(model.p), np.log(0.75))

@@ -30,7 +30,7 @@ def uf75() -> Iterator[list[Any]]:
 
     peers = [numba_walks.fixed_effort(formula, *x) for x in ((10_000, 1), (4000, 3))]
     names = "jaxsplit, n = 1,000", "Numba, n = 10,000, 1 sweep", "Numba, n = 4,000, 3 sweeps"
-    for name, (seconds, runs) in zip(names, tools.race([ours, *peers], 100), strict=True):
+    for name, (seconds, runs) in zip(names, tools.race([ours, *peers], 50), strict=True):
         counts = tools.ratios(runs, 1)
         spread = counts.var(ddof=1) / counts.mean() ** 2
         covered = tools.coverage((r.interval for r in runs), 2258) if "jax" in name else ""
@@ -64,7 +64,7 @@ def main() -> None:
         say("Not run: `JAXSPLIT_CNF` names no folder of DIMACS files.")
         return
     say("""The files come from SATLIB and ApproxMC, and are not shipped: set `JAXSPLIT_CNF` to
-    their folder. uf75-01 has 2258 models. 100 runs, beside fixed-effort splitting with the same
+    their folder. uf75-01 has 2258 models. 50 runs, beside fixed-effort splitting with the same
     Gibbs sweep in Numba.""")
     table("Code | Mean count | Squared CV | Covered | Seconds | Squared CV x seconds", uf75())
     say("One run on each file, with the defaults. Seconds include compilation.")

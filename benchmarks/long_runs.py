@@ -28,7 +28,7 @@ def main() -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
     problem = js.models.drifted_brownian(12.0).problem
     (lap,) = tools.race([tools.estimator(problem)], 3)
-    method = js.AMS(int(round(10_000 * 30 / lap.seconds, -4)))
+    method = js.AMS(int(round(10_000 * 10 / lap.seconds, -4)))
 
     def attended(seed: int) -> float:
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):

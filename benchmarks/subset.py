@@ -23,10 +23,9 @@ def compare(d: int, runs: int, few: int) -> Iterator[list[Any]]:
     laps = race([plain, linear("SubsetSampling", d)], runs, burst=10)
     laps[0] = laps[0]._replace(outputs=tools.repeat(model.problem, None, runs))
     laps += race([linear("SubsetSampling", d, block) for block in (100, 2000)], few)
-    laps += race([linear("StandardSpaceCrossEntropyImportanceSampling", d)], few)
     names = ["jaxsplit", *(f"subset, blocks of {x}" for x in ("1,000", "100", "2,000"))]
     unit = mse(laps[0].outputs, model.p) * np.array([laps[0].seconds, tools.cost(laps[0].outputs)])
-    for name, (seconds, got) in zip([*names, "cross-entropy"], laps, strict=True):
+    for name, (seconds, got) in zip(names, laps, strict=True):
         error, calls = mse(got, model.p), tools.cost(got)
         covered = tools.coverage((x.interval for x in got), model.p)
         products = error * np.array([seconds, calls]) / unit
@@ -36,11 +35,11 @@ def compare(d: int, runs: int, few: int) -> Iterator[list[Any]]:
 def main() -> None:
     say("""The linear problem, p = 9.87e-10, with 10,000 calls a level. jaxsplit is timed through
     the plain `js.estimate(key, problem)`, tracing included; the other rows are OpenTURNS'
-    `SubsetSampling` and cross-entropy importance sampling, on a `SymbolicFunction`. The last two
+    `SubsetSampling`, on a `SymbolicFunction`. The last two
     columns are relative to jaxsplit, so above 1 jaxsplit is ahead. An MSE from r runs has a
     relative standard error of at least sqrt(2 / r).""")
     header = "d | Method | Runs | Seconds | Calls | Relative MSE | Covered"
-    rows = [*compare(2, 1000, 200), *compare(100, 120, 20)]
+    rows = [*compare(2, 1000, 200), *compare(100, 60, 10)]
     table(f"{header} | MSE x seconds | MSE x calls", rows)
 
 

@@ -104,6 +104,13 @@ def quality(runs: Sequence[Outcome], truth: float) -> list[Any]:
     return [mean(ratios(runs, truth)), mse(runs, truth), covered, f"{flagged:.1%}"]
 
 
+def honesty(runs: Sequence[Outcome], truth: float) -> str:
+    """The share of runs that cover or are flagged."""
+    return (
+        f"{np.mean([r.interval[0] <= truth <= r.interval[1] or not r.reliable for r in runs]):.1%}"
+    )
+
+
 def in_new_process(code: str, cores: int = 1, **env: str) -> Any:
     """What `code` leaves in `answer`."""
     script = f"{textwrap.dedent(code)}\nimport json; print(json.dumps(answer))"

@@ -34,14 +34,36 @@ def run_examples(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] if name == "placement.md" else [])
+        pytest.param(
+            name, marks=[pytest.mark.slow] if name in ("placement.md", "kinetics.md") else []
+        )
         for name in PAGES
-        if name != "gradients.md"
+        if name not in ("gradients.md", "simulators.md")
     ],
 )
 def test_examples_run_without_warning(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(name)
+
+
+def autoregression(factor, spread, start, top):
+    """The chance that x -> factor x + spread z reaches `top` before 0, by quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    x = np.append((nodes + 1) * top / 2, start)
+    moves = stats.norm.pdf(x[:-1], factor * x[:, None], spread) * weights * top / 2
+    direct = stats.norm.sf(top, factor * x, spread)
+    return direct[-1] + moves[-1] @ np.linalg.solve(np.eye(200) - moves[:-1], direct[:-1])
+
+
+@pytest.mark.slow
+def test_diffrax_and_openmm_give_the_right_answers():
+    pytest.importorskip("diffrax"), pytest.importorskip("openmm")
+    names = run_examples("simulators.md")
+    spread = np.sqrt(-np.expm1(-0.2) / 2)
+    assert_near(names["by_diffrax"], autoregression(np.exp(-0.1), spread, 0.5, 3.5))
+    kick, drift = np.array([[1, 0], [-0.02 * 100 / 40, 1]]), np.array([[1, 0.02], [0, 1]])
+    factor, flight = np.linalg.matrix_power(drift @ kick, 15)[0]
+    assert_near(names["by_openmm"], autoregression(factor, flight * (2.494 / 40) ** 0.5, 0.1, 0.65))
 
 
 def test_the_lightest_design_is_safe_and_lightest():

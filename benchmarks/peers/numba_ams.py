@@ -83,7 +83,19 @@ def queue(top: int, n: int) -> Callable[[int], Outcome]:
     return build(step, same, np.int64(1), 0, top, n)
 
 
-def ornstein_uhlenbeck(top: float, n: int) -> Callable[[int], Outcome]:
+def double_well(top: float, n: int) -> Callable[[int], Outcome]:
+    spread = f32((0.002 / 15) ** 0.5)
+
+    @inline
+    def step(rng: Any, x: Any) -> Any:
+        return x + (spread * f32(rng.standard_normal()) - f32(0.004) * x * (x * x - f32(1)))
+
+    return build(step, same, f32(-0.9), -1, top, n)
+
+
+def ornstein_uhlenbeck(
+    top: float, n: int, start: float = 0.05, floor: float = 0.01
+) -> Callable[[int], Outcome]:
     """The plane is held as a complex number, and the score is the squared radius."""
 
     @inline
@@ -95,7 +107,7 @@ def ornstein_uhlenbeck(top: float, n: int) -> Callable[[int], Outcome]:
     def score(z: Any) -> Any:
         return f32(z.real**2 + z.imag**2)
 
-    return build(step, score, 0.05 + 0j, 0.01**2, top**2, n)
+    return build(step, score, start + 0j, floor**2, top**2, n)
 
 
 def hundred(top: float, n: int) -> Callable[[int], Outcome]:

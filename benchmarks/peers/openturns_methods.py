@@ -1,4 +1,4 @@
-"""OpenTURNS on the linear problem, with a compiled limit state and 10,000 calls a level."""
+"""OpenTURNS on the linear problem, with a compiled limit state."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,8 @@ def _event(d: int) -> ot.ThresholdEvent:
     )
 
 
-def linear(method: str, d: int, block: int = 1000) -> Callable[[int], Outcome]:
+def linear(method: str, d: int, block: int = 1000, level: int = 10_000) -> Callable[[int], Outcome]:
+    """With `level` calls for each level."""
     event = _event(d)
 
     def estimate(seed: int) -> Outcome:
@@ -26,7 +27,7 @@ def linear(method: str, d: int, block: int = 1000) -> Callable[[int], Outcome]:
         before = event.getFunction().getEvaluationCallsNumber()
         algorithm = getattr(ot, method)(event)
         algorithm.setBlockSize(block)
-        algorithm.setMaximumOuterSampling(10_000 // block)
+        algorithm.setMaximumOuterSampling(level // block)
         algorithm.run()
         result = algorithm.getResult()
         p, radius = result.getProbabilityEstimate(), result.getConfidenceLength(0.95) / 2

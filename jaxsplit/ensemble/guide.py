@@ -107,7 +107,9 @@ def fit_guide(
     ):
         ends = pilot.particles.body.end
         smooth = ~some(
-            jax.vmap(lambda *at: passage.dynamics.spread(*at, passage.score))(ends.step, ends.state)
+            jax.vmap(lambda k, x: passage.dynamics.spread(k, x, passage.score))(
+                ends.step, ends.state
+            )
             > 0
         )
     if needs_model(passage):
@@ -126,6 +128,8 @@ def fit_guide(
         log_chance = log_chance * jnp.where(excess, measured / modelled, 1) + lacking * (
             curve - measured
         )
+        # A score that only drifts is no chain at all.
+        log_chance = jnp.where(smooth, curve - measured, log_chance)
         if passage.horizon is not None:
             values = jnp.log1p(-jnp.clip(jnp.nan_to_num(log_chance), -1000, 0))
             return GuideTable(nodes, values, smooth | (lacking > 0)), cost

@@ -28,7 +28,7 @@ _MOST_COPIES = 8
 """In one split. Roulette, likewise, spares at least one path in so many."""
 _SPLITS_A_ROOT = 300
 """On average. Without a limit, too steep a guide would keep one family in the buffer for ever."""
-_FILL = 0.7
+_FILL = 0.8
 """New roots enter up to this share of the buffer, which leaves the rest for splits."""
 
 

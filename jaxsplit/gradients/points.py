@@ -67,7 +67,9 @@ def check(space: Points, flags: Target) -> None:
         )
 
 
-def _boundary_weights(state: State, goal: Array, hit: Array, log_p: Array) -> tuple[Array, Array]:
+def _boundary_weights(
+    state: State, goal: Array, hit: Array, log_p: Array, mass: Array | None
+) -> tuple[Array, Array]:
     """A kernel whose sum estimates the density of the levels at `goal`; and whether one exists.
 
     It is a local quadratic fit, which needs no correction where its window is one-sided.
@@ -75,9 +77,16 @@ def _boundary_weights(state: State, goal: Array, hit: Array, log_p: Array) -> tu
     levels, occupied = state.particles.level, state.occupied
     span = 1.2 * jnp.minimum(1, (state.size / 1e4) ** (-1 / 7))  # In log probability.
     share = jnp.minimum(-jnp.expm1(-span), 3 * jnp.expm1(-log_p))
-    rank = jnp.maximum(share * count(hit), 1).astype(jnp.int32)
-    edge = kth_smallest(jnp.where(hit, levels, jnp.inf), rank)
-    start = jnp.maximum(2 * goal - edge, jnp.min(jnp.where(occupied, levels, goal)))
+    of_hits = jnp.where(hit, levels, jnp.inf)
+    if mass is None:
+        edge = kth_smallest(of_hits, jnp.maximum(share * count(hit), 1).astype(jnp.int32))
+        start = 2 * goal - edge
+    else:
+        ordered, masses = lax.sort((of_hits, jnp.where(hit, mass, 0)), num_keys=1)
+        edge = ordered[count(jnp.cumsum(masses) < share * masses.sum())]
+        # A proposal has few draws short of the event. At this depth the cubic term has no bias.
+        start = goal - 0.127 * (edge - goal)
+    start = jnp.maximum(start, jnp.min(jnp.where(occupied, levels, goal)))
     start = jnp.minimum(start, goal)
     u, u0 = ((2 * x - start - edge) / (edge - start) for x in (levels, goal))
     legendre = 1 + 3 * u * u0 + 1.25 * (3 * u**2 - 1) * (3 * u0**2 - 1)
@@ -93,15 +102,17 @@ def _boundary_weights(state: State, goal: Array, hit: Array, log_p: Array) -> tu
     return jnp.where(inside, legendre / (edge - start), 0), ~atom & (edge > start)
 
 
-def slope(space: Points, flags: Target, state: State, mass: Array, log_p: Array) -> Gradient:
-    """The gradient of log p over the flagged leaves of `space.target`. Particles weigh `mass`."""
+def slope(space: Points, flags: Target, state: State, mass: Array | None, log_p: Array) -> Gradient:
+    """The gradient of log p over the flagged leaves of `space.target`. Particles weigh `mass`, or
+    all the same."""
     fixed, flagged = space.target, flags.law.parts
     vector, rebuild = flagged_parameters(fixed, jax.tree.leaves(flags))
     hit = state.occupied & (state.particles.level >= space.goal)
     deforms = any_flagged(flags.score) or any(map(_shifted, flagged))
     weights, exists = jnp.zeros(hit.shape, real()), jnp.array(True)
     if deforms or flags.threshold:
-        weights, exists = _boundary_weights(state, space.goal, hit, log_p)
+        weights, exists = _boundary_weights(state, space.goal, hit, log_p, mass)
+    mass = jnp.ones(hit.shape, real()) if mass is None else mass
 
     def tilt(vector: Array, particle: Tree) -> Array:
         structure: Any = jax.tree.structure(fixed.law.laws, lambda x: isinstance(x, Law))

@@ -160,7 +160,7 @@ differentiable_runs.defjvp(_runs_rule, symbolic_zeros=True)
 def differentiable_quantile(job: Job, key_data: Array, replicas: int) -> tuple[Array, Run]:
     """The quantile at `job.log_enough`, and the run that found it."""
     runs = _run(job, key_data, replicas)
-    return tails.quantile(jnp, runs, job.log_p_stop, job.request.sign), runs
+    return jnp.asarray(tails.quantile(jnp, runs, job.log_p_stop, job.request.sign)), runs
 
 
 def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Any:

@@ -75,9 +75,8 @@ class MultivariateStudent(Law):
         return self.normal.size + 1
 
     def decode(self, latent: Array) -> Array:
-        return self.loc + self.normal.decode(latent[:-1]) * lax.rsqrt(
-            self.mixing.decode(latent[-1:])
-        )
+        scale = lax.rsqrt(self.mixing.decode(latent[-1:]))
+        return self.normal.decode(latent[:-1]) * scale + self.loc
 
     def normal_scores(self) -> Array:
         return jnp.pad(self.normal.normal_scores(), ((0, 0), (0, 1)))

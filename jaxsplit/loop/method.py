@@ -8,7 +8,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.records import Record, evolve, set_fields, static
-from ..core.types import Floats, Function, Tree, real
+from ..core.types import Floats, Function, Tree
 from ..engine.noise import Stream
 from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
@@ -104,9 +104,9 @@ class Method(Record):
     def finish(self, space: Space, state: State) -> Run:
         return summarise(space, state, self.n)
 
-    def particle_weights(self, state: State) -> Array:
-        """The weight of each of the state's particles."""
-        return jnp.ones(state.ancestor.size, real())
+    def particle_weights(self, state: State) -> Array | None:
+        """The weight of each of the state's particles, unless all weigh the same."""
+        return None
 
     def share_done(self, space: Space, state: State) -> Array:
         """About how much of the run is behind it, for the progress bar."""

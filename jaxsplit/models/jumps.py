@@ -28,7 +28,7 @@ def _chance_by(generator: Floats, start: int, horizon: float) -> float:
     return float(chances[start, -1])
 
 
-def _repair_rates(units: int, failure: Real, repair: Real, down: Array) -> list[Array]:
+def _repair_rates(units: int, failure: Real, repair: Real, down: Array) -> list[Real]:
     return [failure * (units - down), jnp.where(down > 0, repair, 0)]
 
 
@@ -57,9 +57,9 @@ def _expression_rates(constants: tuple[Real, ...], x: dict[str, Array]) -> list[
 
 
 def gene_expression(
-    threshold: int = 50,
+    threshold: int = 32,
     *,
-    rates: tuple[Real, ...] = (2.0, 1.0, 2.0, 0.5),
+    rates: tuple[Real, ...] = (10.0, 5.0, 2.0, 0.5),
     horizon: float | None = 10.0,
 ) -> Model:
     """A gene's protein reaches `threshold` molecules by `horizon`, from 2 of mRNA and 8 of protein.
@@ -73,5 +73,12 @@ def gene_expression(
     process = JumpProcess(Partial(_expression_rates, tuple(1.0 * rate for rate in rates)), jumps)
     start = {"mrna": 2, "protein": 8}
     problem = FirstPassage(process, start, lambda x: x["protein"], threshold, horizon=horizon)
-    usual = not checks.is_traced(problem) and (threshold, *rates, horizon) == (50, 2, 1, 2, 0.5, 10)
-    return Model(problem, 1.358407e-7 if usual else None)  # From the master equation.
+    usual = not checks.is_traced(problem) and (threshold, *rates, horizon) == (
+        32,
+        10,
+        5,
+        2,
+        0.5,
+        10,
+    )
+    return Model(problem, 9.428494e-6 if usual else None)  # From the master equation.

@@ -2,7 +2,8 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,8 @@ _REMEMBERED = 2**18
 """How many of its latest steps, at least, a replay is checked against."""
 
 
-class _Task(NamedTuple):
+@dataclass(frozen=True)
+class _Task:
     """The user's step, as a function of (seed, state) that a process pool can pickle."""
 
     step: Function

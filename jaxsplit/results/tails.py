@@ -95,9 +95,8 @@ def pooled_curve(xp: ModuleType, runs: Run) -> Curve:
         )
         log_p, variance = (xp.swapaxes(x, -1, -2) for x in figures)
         sides.append(uncertainty.pool(xp, log_p, variance, runs.families[..., None, :]))
-    return Curve(
-        knots, *(x[..., None, :] for x in (sides[0].log_p, sides[1].log_p, sides[0].variance))
-    )
+    columns = sides[0].log_p, sides[1].log_p, sides[0].variance
+    return Curve(knots, *(xp.expand_dims(x, -2) for x in columns))
 
 
 def quantile(xp: ModuleType, runs: Run, log_p: Real, sign: int) -> Floats:

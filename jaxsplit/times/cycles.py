@@ -26,8 +26,8 @@ _LEAVING, _RISEN, _BACK = range(3)
 
 class InCycle(NamedTuple):
     inner: Tree
-    phase: Array
-    lane: Array
+    phase: Floats
+    lane: Floats
     """Which of the independent long paths this cycle's start came from."""
 
 
@@ -176,5 +176,5 @@ class FromEntrances(Passage):
         height = self.height(state)
         return jnp.where(state.phase == _LEAVING, jnp.maximum(height, self.dynamics.mark), height)
 
-    def sample_of(self, state: InCycle) -> Array:
+    def sample_of(self, state: InCycle) -> Floats:
         return state.lane

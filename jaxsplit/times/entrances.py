@@ -10,7 +10,7 @@ from ..engine.arrays import size
 from ..particles.passage import Passage
 from .cycles import InCycle, cycle_starts
 from .long_paths import LongPaths, rows_of
-from .settling import rank_correlation
+from .settling import FEWEST_PATHS, rank_correlation
 
 _FEWEST, _MOST = 32, 1024
 """Cycles on each path. The first half of them are left for it to forget its start."""
@@ -59,7 +59,7 @@ def _memory(passage: Passage, earlier: InCycle, later: InCycle) -> str | None:
 
 
 def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
-    """Double the number of cycles until the start is forgotten. None if most paths hit first."""
+    """Double the number of cycles until the start is forgotten. None if hits are common."""
     lanes = paths.lanes
     states = cycle_starts(paths.starts(), np.arange(lanes))
     elapsed, done, last = np.zeros(lanes), 0, _FEWEST
@@ -78,7 +78,9 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
                 if (cycle - last // 2) % (last // 2 // kept) == 0 and len(pool) < kept:
                     pool.append(states)
             states = cycle_starts(*rows_of((leg.states.inner, states.lane), ~leg.hit))
-            if 2 * states.lane.size < lanes:
+            if cycle == 0:  # From a start near the threshold, many may hit before they settle.
+                settled = states.lane.size
+            if states.lane.size < max(settled / 2, FEWEST_PATHS):
                 return None
         memory = _memory(passage, rows_of(pool[0], np.isin(pool[0].lane, states.lane)), states)
         if memory is None or last == _MOST:

@@ -36,7 +36,7 @@ class Leg(NamedTuple):
     hit: np.ndarray
 
 
-def rows_of(tree: Tree, rows: np.ndarray) -> Tree:
+def rows_of(tree: Tree, rows: np.ndarray | np.integer) -> Tree:
     return jax.tree.map(lambda x: x[rows], tree)
 
 
@@ -52,8 +52,11 @@ def _leg(
     end = particles.body.end
     durations = dynamics.time(end.step, end.state) - dynamics.time(steps, states)
     heights = jax.vmap(passage.height)(end.state)
-    return Leg(
-        dynamics.rewound(end.state), durations, heights, particles.level >= passage.goal
+    return (
+        dynamics.rewound(end.state),
+        durations,
+        heights,
+        particles.level >= passage.goal,
     ), report
 
 
@@ -104,7 +107,7 @@ class LongPaths:
             raise SimulationError(
                 explain_path(passage, report.status, report.faulty_state, report.site)
             )
-        leg = rows_of(leg, np.arange(total))
+        leg = Leg(*rows_of(leg, np.arange(total)))
         return leg._replace(durations=leg.durations.astype(float))
 
     def run_for(self, states: Tree, steps: np.ndarray) -> Leg:

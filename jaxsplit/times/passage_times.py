@@ -147,7 +147,7 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
             "The cycles that succeed are so long that they add to the mean. A second basin may "
             "lie short of the threshold: put the threshold at its edge."
         )
-    dof = min(lanes - 1, float(replicas_of(success).pooled.dof))
+    dof = min(float(found.survives.sum() - 1), float(replicas_of(success).pooled.dof))
     return PassageTime(
         float(log_value),
         variance**0.5,

@@ -8,6 +8,8 @@ from ..core.types import Tree, real
 from .long_paths import LongPaths, NoMeanTime, rows_of
 
 _PATHS = 256
+FEWEST_PATHS = 12
+"""Left short of the threshold, from which to learn about cycles."""
 _BASIN, _BEYOND_MARK = 0.4, 0.25
 """The shares of its steps that the process should spend in the basin, and past the mark."""
 
@@ -26,8 +28,9 @@ def _distance(a: np.ndarray, b: np.ndarray) -> float:
 
 def rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
     def ranks(x: np.ndarray) -> np.ndarray:
-        centred = sum(np.searchsorted(np.sort(x), x, side) for side in ("left", "right")) - x.size  # type: ignore[call-overload]
-        return centred / max(np.linalg.norm(centred), 1e-300)
+        below, up_to = (np.searchsorted(np.sort(x), x, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        centred = below + up_to - x.size
+        return centred / max(float(np.linalg.norm(centred)), 1e-300)
 
     return float(ranks(a) @ ranks(b))
 
@@ -52,7 +55,7 @@ def _levels(heights: np.ndarray, floor: float | None, goal: float) -> Settled:
 
 def settle(paths: LongPaths, floor: float | None) -> Settled | None:
     """Run paths for ever longer, until the law of the score stops changing and its values are
-    forgotten. None if most reach the threshold first."""
+    forgotten. None if nearly all reach the threshold first."""
     total, goal = min(_PATHS, paths.lanes), float(paths.whole.goal)
     states: Tree = rows_of(paths.starts(), np.arange(total))
     before, length = None, 16
@@ -65,7 +68,7 @@ def settle(paths: LongPaths, floor: float | None) -> Settled | None:
         if before is None:
             paths.require_homogeneous(leg.states)
         states, heights = rows_of((leg.states, leg.heights), ~leg.hit)
-        if 2 * heights.size < total:
+        if heights.size < FEWEST_PATHS:
             return None
         varies = floor is not None or np.ptp(heights) > 0
         if before is not None and varies:

@@ -1,0 +1,55 @@
+"""Design points, against those found by hand or published."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+
+from ..support import KEY, Q, assert_same, tail
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+def test_rp8_and_its_shares():
+    found = js.design_points(KEY, js.models.rp8().problem)
+    assert found.beta == pytest.approx([3.21164], abs=1e-5) and found.reliable
+    assert np.hstack(found.importance)[-2:] == pytest.approx([0.5997, 0.2814], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_every_mode_of_rp111():
+    found = js.design_points(KEY, js.models.rp111().problem)
+    assert found.beta == pytest.approx([5] * 4, abs=1e-5)
+    assert len(np.unique(np.sign(found.points), axis=0)) == 4
+    assert found.p == pytest.approx(4 * Q(5), rel=1e-4)
+
+
+def test_a_black_box_in_the_users_names_and_units(tmp_path):
+    calls = []
+
+    def margin(x):
+        calls.append(x)
+        return x["strength"] - x["load"]
+
+    inputs = {"strength": js.inputs.Normal(3e8, 3e7), "load": js.inputs.Normal(1e8, 4e7)}
+    found = js.design_points(KEY, js.Exceedance(js.blackbox(margin), inputs, 0.0, event="<"))
+    assert found.beta == pytest.approx([4]) and found.p == pytest.approx(Q(4), rel=1e-4)
+    assert found.points["load"] == pytest.approx([2.28e8], rel=1e-5)
+    assert found.importance == pytest.approx({"strength": 0.36, "load": 0.64}, abs=1e-4)
+    assert found.cost == len(calls) and "first-order" in str(found) and "strength" in str(found)
+    widths = [bar.get_width() for bar in js.plot.design_points(found).patches]
+    assert widths == pytest.approx([0.36, 0.64], abs=1e-4)
+    js.save(tmp_path / "found", found)
+    assert_same(js.load(tmp_path / "found"), found)
+
+
+@pytest.mark.slow
+def test_beta_is_negative_when_the_median_fails():
+    found = js.design_points(KEY, tail(-1.5))
+    assert found.beta == pytest.approx([-1.5]) and found.p == pytest.approx(Q(-1.5))
+
+
+def test_discrete_inputs_are_refused():
+    with pytest.raises(ValueError, match="continuous"):
+        js.design_points(KEY, js.Exceedance(jnp.sum, js.inputs.Poisson(2.0, shape=2), 9))
