@@ -10,9 +10,10 @@ import numba
 import numpy as np
 
 from ..tools import Outcome
-from .numba_ams import inline, same
 
 _PATHS, _CELLS = 256, 512
+inline = numba.njit(fastmath=True, forceinline=True)
+same = inline(lambda x: x)
 
 
 def build(
@@ -51,7 +52,12 @@ def build(
             while waiting:
                 waiting -= 1
                 x, log_weight = states[waiting], weights[waiting]
-                while floor < (height := score(x)) < top:
+                while True:
+                    height = score(x)
+                    if height >= top:
+                        total += np.exp(log_weight)
+                    if height >= top or height <= floor:
+                        break
                     cell = int((height - floor) * scale)
                     importance = log_weight + values[cell] - first
                     if importance <= -edge:
@@ -66,8 +72,6 @@ def build(
                             waiting += 1
                     x, ratio = step(rng, x, slopes[cell])
                     log_weight, steps = log_weight + ratio, steps + 1
-                if height >= top:
-                    total += np.exp(log_weight)
         return total / n, steps
 
     places = np.linspace(0, 1, 17)

@@ -88,6 +88,12 @@ def exponential(bits: Stream) -> Array:
     return jnp.where(small, series, -jnp.log(jnp.where(long, chance, 1 - chance)))
 
 
+def halves(bits: Stream) -> tuple[Stream, Stream]:
+    """Bits for two numbers from one cipher. Each has 32 of its own, and borrows 16 low ones from
+    the other, which count only where its own leave a comparison open. Each resolves 2**-47."""
+    return Stream(bits.high, bits.low >> 1 << 16), Stream(bits.low, bits.high >> 1 << 16)
+
+
 def below(bits: Stream, bound: Array) -> Array:
     """A uniform integer in [0, bound), or 0 where `bound` is not positive."""
     return (bits.high % _word(jnp.maximum(bound, 1))).astype(jnp.int32)

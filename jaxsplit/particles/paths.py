@@ -70,7 +70,8 @@ class Paths(Space):
         if self.passage.blackbox:  # Full batches, and the same on every platform.
             return self.lanes or min(jobs, max(16, min(4096, 2**24 // numbers))), 1
         room = settings.block_numbers // numbers
-        lanes = self.lanes or min(settings.path_lanes, max(16, room // 16), -(-jobs // 16) * 16)
+        usual = settings.path_lanes * self.passage.dynamics.lane_multiple
+        lanes = self.lanes or min(usual, max(16, room // 16), -(-jobs // 16) * 16)
         longest = 64 if settings.fused_operations else self.passage.dynamics.longest_block
         return lanes, min(longest, 2 ** max(1, (room // lanes).bit_length() - 1))
 

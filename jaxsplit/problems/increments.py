@@ -49,6 +49,15 @@ def _columns(jumps: Any, x: Tree, reactions: int) -> list[Array]:
     return [jnp.stack(column) for column in zip(*(_row(jump, x) for jump in jumps), strict=True)]
 
 
+def _pick(rows: Array, index: Array) -> Array:
+    if len(rows) > 8:
+        return jnp.take(rows, index, axis=0, mode="clip")
+    picked = rows[0]  # Selections vectorise on a CPU, and a look-up does not.
+    for row in range(1, len(rows)):
+        picked = jnp.where(index == row, rows[row], picked)
+    return picked
+
+
 def add_increment(jumps: Any, reactions: int, index: Array, x: Tree) -> Tree:
     """`x`, after the jump of reaction `index`."""
     leaves, structure = jax.tree.flatten(x)
@@ -69,7 +78,5 @@ def add_increment(jumps: Any, reactions: int, index: Array, x: Tree) -> Tree:
             f"row, each shaped like the state: {jax.tree.map(np.shape, x)}. Got "
             f"{got or 'another structure'}.{turned}"
         )
-    moved = [
-        a + jnp.take(b, index, axis=0, mode="clip") for a, b in zip(leaves, columns, strict=True)
-    ]
+    moved = [a + _pick(b, index) for a, b in zip(leaves, columns, strict=True)]
     return jax.tree.unflatten(structure, moved)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..core import checks
 from ..core.derivatives import any_flagged, no_derivative
@@ -15,7 +15,7 @@ from ..core.schema import stored
 from ..core.tracing import Traced, like, trace
 from ..core.types import Function, Real, Tree, real
 from ..engine.arrays import Sum, choose, count, in_memory, indices, take
-from ..engine.noise import Stream, derive, exponential, uniform
+from ..engine.noise import Stream, derive, exponential, halves, uniform
 from .increments import add_increment
 from .process import Dynamics, Process, Stepper, Transitions, lane_axis
 from .states import float_rows, has_floats, has_new_nan, moves_too_little, trace_update
@@ -149,6 +149,7 @@ class Gillespie(Dynamics):
     """For a pilot, the height whose rises are made likely."""
 
     longest_block = 32
+    lane_multiple = 3
     ensemble_block = 8
     jumps_in_continuous_time = True
 
@@ -183,22 +184,28 @@ class Gillespie(Dynamics):
         )
 
     def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
-        """An exponential for the wait, and a uniform for each round of `choose_reaction`."""
-        positions, rounds = age + indices(length)[:, None], (self.reactions - 1).bit_length()
-        return in_memory(
-            lambda: [
-                (uniform if purpose else exponential)(derive(streams, positions, purpose))
-                for purpose in range(1 + rounds)
-            ]
-        )
+        """An exponential for the wait, and a uniform for each round of `choose_reaction`: two to a
+        complex number, since a CPU's kernel has one output."""
+        positions = age + indices(length)[:, None]
+
+        def pair(purpose: int) -> Array:
+            first, second = halves(derive(streams, positions, purpose))
+            return lax.complex((uniform if purpose else exponential)(first), uniform(second))
+
+        return in_memory(lambda: [pair(purpose) for purpose in range(self._rounds // 2 + 1)])
+
+    @property
+    def _rounds(self) -> int:
+        return (self.reactions - 1).bit_length()
 
     def _fire(
         self, x: JumpState, rates: Any, draw: list[Array], sound: Array
     ) -> tuple[JumpState, Array]:
         """The next state, and the time until it."""
-        total, reaction = choose_reaction(rates, draw[1:])
+        unit_wait, *chances = (part for pair in draw for part in (pair.real, pair.imag))
+        total, reaction = choose_reaction(rates, chances[: self._rounds])
         sound &= total < jnp.inf
-        wait = draw[0] / total
+        wait = unit_wait / total
         fires = sound & (total > 0)
         if self.horizon is None:
             wait = jnp.where(fires, wait, 0)

@@ -78,6 +78,11 @@ class Dynamics(Record):
         return 16
 
     @property
+    def lane_multiple(self) -> int:
+        """A step that is many small kernels needs so many times the usual lanes to repay them."""
+        return 1
+
+    @property
     def ensemble_block(self) -> int:
         """The most steps that a weighted path takes between two checks of the population."""
         return 4

@@ -90,6 +90,10 @@ class Cycles(Dynamics):
         return self.inner.longest_block
 
     @property
+    def lane_multiple(self) -> int:
+        return self.inner.lane_multiple
+
+    @property
     def ensemble_block(self) -> int:
         return self.inner.ensemble_block
 

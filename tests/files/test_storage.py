@@ -10,7 +10,8 @@ import pytest
 import jaxsplit as js
 from jaxsplit.files import archive
 
-from ..support import KEY, NORMAL, ROOT, assert_near, assert_same, tail
+from ..formats.calls import SECOND
+from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, tail
 
 FIRST = ROOT / "tests" / "formats" / "1"
 # What the files held when they were written. Neither they nor these figures may change.
@@ -32,11 +33,30 @@ STORED = {
 }
 
 
+def weighted(result):
+    return [result.p, *result.interval(), result.cost, result.weights[0]]
+
+
+STORED_SECOND = {
+    "ensemble": (weighted, [6.311733e-9, 5.670434e-9, 7.046767e-9, 2876, 0.004904969]),
+    "importance": (weighted, [0.002128775, 0.001776317, 0.002573329, 800, 0.02361951]),
+    "time": (
+        lambda r: [r.value, *r.interval(), r.cost],
+        [1.727502e11, 1.596025e11, 1.869809e11, 8509],
+    ),
+    "design": (
+        lambda r: [r.beta, r.points[0], r.importance, r.p],
+        [8**0.5, 2, 2, 0.5, 0.5, 0.002338867],
+    ),
+}
+
+
 @pytest.mark.quick
-@pytest.mark.parametrize("name", STORED)
-def test_results_of_format_1_open_and_are_saved_again_whole(name, tmp_path):
-    result, (read, figures) = js.load(FIRST / f"{name}.npz"), STORED[name]
-    assert np.hstack(read(result)) == pytest.approx(figures, rel=1e-5)
+@pytest.mark.parametrize("name", STORED | STORED_SECOND)
+def test_results_of_every_format_open_and_are_saved_again_whole(name, tmp_path):
+    folder = FIRST if name in STORED else FIRST.with_name("2")
+    result, (read, figures) = js.load(folder / f"{name}.npz"), (STORED | STORED_SECOND)[name]
+    assert np.hstack(read(result)) == pytest.approx(figures, rel=1e-5, abs=0)
     js.save(tmp_path / "again", result)
     assert_same(again := js.load(tmp_path / "again"), result)
     assert str(again) == str(result) and again._repr_html_().startswith("<table>")
@@ -54,6 +74,15 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     unbroken = js.estimate(KEY, model.problem, method, replicas=2)
     assert (result.p, result.cost) == (pytest.approx(unbroken.p, rel=1e-5), unbroken.cost)
     assert_near(result, model.p)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SECOND)
+def test_a_checkpoint_of_format_2_resumes(name, tmp_path):
+    path = shutil.copy(FIRST.with_name("2") / f"{name}-checkpoint.npz", tmp_path)
+    result = js.estimate(KEY, *SECOND[name], checkpoint=path)
+    # A fit magnifies the rounding of another processor, so only the law of the answer is fixed.
+    assert_near(result, js.models.repairable_system(3).p if name == "ensemble" else Q(8**0.5))
 
 
 @pytest.mark.filterwarnings("ignore:The score's code")

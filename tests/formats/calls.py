@@ -25,3 +25,9 @@ CALLS = {
     "branching": (QUEUE, js.Branching(100, [2, 4, 6], 4.0, capacity=400)),
     "monte-carlo": (js.Exceedance(jnp.abs, js.inputs.Normal(), 3.0), js.MonteCarlo(40_000)),
 }
+REPAIRS = js.models.repairable_system(3).problem
+SECOND = {
+    "ensemble": (REPAIRS, js.WeightedEnsemble(200)),
+    "importance": (TAIL, js.ImportanceSampling(200, pilot=100)),
+}
+"""Those of format 2. Each file holds a run that was interrupted after its first step."""
