@@ -68,7 +68,9 @@ def _rates(
     near = jax.nn.softmax(-(distance - distance.min(1, keepdims=True)) / width, axis=1)
 
     def average(values: Array) -> Array:
-        return jnp.matmul(near, values, precision="highest")
+        # Fused with the softmax and with what follows, this fails to compile for a GPU.
+        weights = lax.optimization_barrier(near)
+        return lax.optimization_barrier(jnp.matmul(weights, values, precision="highest"))
 
     small = jnp.where(resolved, 0, change / spacing)
     drift, variance = jnp.sum(rates * small, 0), jnp.sum(rates * small**2, 0)
