@@ -54,17 +54,21 @@ def hoist(step: Traced, key_leaves: int) -> Hoisted:
     jaxpr, first = closed.jaxpr, len(step.parameters)
     key, state = jaxpr.invars[first : first + key_leaves], jaxpr.invars[first + key_leaves :]
 
+    def reads(equation: Tree, variables: set[Tree]) -> bool:
+        return any(not isinstance(v, Literal) and v in variables for v in equation.invars)
+
     def downstream(start: Sequence[Tree]) -> set[Tree]:
         reached = set(start)
         for equation in jaxpr.eqns:
-            if any(not isinstance(v, Literal) and v in reached for v in equation.invars):
+            if reads(equation, reached):
                 reached.update(equation.outvars)
         return reached
 
     late = downstream(state)
     random = downstream(key) - late
-    early = [e for e in jaxpr.eqns if late.isdisjoint(e.outvars)]
-    rest = [e for e in jaxpr.eqns if random.isdisjoint(e.outvars)]
+    # Equations are sorted by what they read, since one may have no output.
+    early = [e for e in jaxpr.eqns if not reads(e, late)]
+    rest = [e for e in jaxpr.eqns if reads(e, late) or not reads(e, random)]
     wanted = (*(v for e in rest for v in e.invars), *jaxpr.outvars)
     draws = list(dict.fromkeys(v for v in wanted if not isinstance(v, Literal) and v in random))
     fixed = dict(

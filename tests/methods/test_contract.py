@@ -7,7 +7,17 @@ import pytest
 import jaxsplit as js
 from jaxsplit.engine import platforms
 
-from ..support import KEY, Q, assert_calibrated, assert_covers, assert_same, brownian, repeat, tail
+from ..support import (
+    KEY,
+    Q,
+    assert_calibrated,
+    assert_covers,
+    assert_same,
+    brownian,
+    float64,
+    repeat,
+    tail,
+)
 
 INPUTS, PATHS = (tail(3.0), Q(3)), (brownian(4.0).problem, brownian(4.0).p)
 CASES = {
@@ -77,7 +87,6 @@ def test_accelerator_settings_give_the_same_answer(case, monkeypatch):
     [
         pytest.param("paths-AMS", marks=pytest.mark.quick),
         pytest.param("inputs-SubsetSimulation", marks=pytest.mark.quick),
-        pytest.param("inputs-LastParticle", marks=pytest.mark.slow),
     ],
 )
 def test_jit_and_vmap_agree_with_the_plain_call(case):
@@ -99,3 +108,10 @@ def test_jit_and_vmap_agree_with_the_plain_call(case):
         np.testing.assert_allclose(np.transpose(interval), [r.interval() for r in plain], rtol=1e-3)
     assert reliable.all() and "3 of 3" in str(batch)
     assert batch.tail(1.5).shape == (3,) and batch.conditional_mean().value.shape == (3,)
+
+
+@pytest.mark.slow
+def test_the_last_particle_under_jit_and_vmap():
+    # In float32 the two programs round apart, and sooner or later two walks swap places.
+    with float64():
+        test_jit_and_vmap_agree_with_the_plain_call("inputs-LastParticle")

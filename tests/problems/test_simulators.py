@@ -33,6 +33,15 @@ def test_time_is_steps_times_dt():
     np.testing.assert_allclose(result.durations, 0.7, rtol=1e-6)
 
 
+def test_a_step_with_an_operation_that_returns_nothing():
+    def step(key, n):
+        jax.debug.callback(lambda n: None, n)
+        return n + jnp.where(jax.random.uniform(key) < 1 / 3, 1, -1)
+
+    problem = js.FirstPassage(js.MarkovChain(step), 1, identity, 6, floor=0)
+    assert_near(js.estimate(KEY, problem, js.MonteCarlo(3000)), P)
+
+
 @pytest.mark.parametrize(
     "method", [js.WeightedEnsemble(500), js.AMS(200), pytest.param(js.MonteCarlo(3000), marks=slow)]
 )
