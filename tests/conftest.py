@@ -7,6 +7,12 @@ from jaxsplit.engine import platforms
 matplotlib.use("Agg")
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):  # Each compiles a program of its own.
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def free_compiled_programs():
     """Thousands of compiled kernels would run into the system's limit on memory maps."""

@@ -15,6 +15,7 @@ import jaxsplit as js
 from .support import ROOT, assert_near
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+SHORT = "README.md", "results.md", "long-runs.md"
 
 
 def run_examples(name):
@@ -34,9 +35,7 @@ def run_examples(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(
-            name, marks=[pytest.mark.slow] if name in ("placement.md", "kinetics.md") else []
-        )
+        pytest.param(name, marks=[] if name in SHORT else [pytest.mark.slow])
         for name in PAGES
         if name not in ("gradients.md", "simulators.md")
     ],
@@ -66,6 +65,7 @@ def test_diffrax_and_openmm_give_the_right_answers():
     assert_near(names["by_openmm"], autoregression(factor, flight * (2.494 / 40) ** 0.5, 0.1, 0.65))
 
 
+@pytest.mark.slow
 def test_the_lightest_design_is_safe_and_lightest():
     names = run_examples("gradients.md")
     sigma = np.sqrt(np.log1p(0.1**2))

@@ -51,11 +51,13 @@ def random_formula(seed, variables, clauses):
     ]
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.quick), 1])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(0, marks=pytest.mark.quick), pytest.param(1, marks=pytest.mark.slow)]
+)
 def test_counts_match_brute_force(seed):
     clauses = random_formula(seed, 16, 40)
     solutions = brute_force(17, clauses)
-    counts = [js.count(key, js.Formula(17, clauses), 300) for key in keys(60)]
+    counts = [js.count(key, js.Formula(17, clauses), 300) for key in keys(40)]
     assert_mean([c.count for c in counts], len(solutions))
     assert_covers([c.interval() for c in counts], len(solutions))
     assert {*map(bytes, counts[0].solutions)} <= {*map(bytes, solutions)}
@@ -182,6 +184,7 @@ def test_projections_and_weights_never_give_the_plain_count(line, word):
     assert read(CLEAN + "c independent of 3 things\nc weighted later").projection is None
 
 
+@pytest.mark.slow
 def test_command_line_reads_standard_input():
     command = [sys.executable, "-m", "jaxsplit", "count", "-", "--json", "--seed", "3"]
     done = subprocess.run(

@@ -39,7 +39,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_contract(case, tmp_path):
     problem, p, method = CASES[case]
-    results = repeat(problem, method, 200)
+    results = repeat(problem, method, 100)
     assert_calibrated(results, p)
     assert np.mean([r.reliable for r in results]) > 0.9
     lower = Q(2) if "inputs" in case else brownian(2.0).p

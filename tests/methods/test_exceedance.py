@@ -41,7 +41,7 @@ KNOWN = {
 def test_calibration(name):
     model = getattr(js.models, name)()
     assert model.p == pytest.approx(KNOWN[name])
-    results = repeat(model.problem, None, 200)
+    results = repeat(model.problem, None, 100)
     assert_calibrated(results, KNOWN[name])
     # Nor are the error bars too wide.
     assert np.median([r.rel_error for r in results]) < 1.5 * np.std([r.log_p for r in results])

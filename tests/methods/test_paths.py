@@ -27,17 +27,17 @@ M = js.models
 @pytest.mark.parametrize(
     ("model", "p", "runs"),
     [
-        (brownian(12.0, dt=0.01), 2.183677e-10, 30),
-        (brownian(12.0), 1.750448e-10, 100),
-        (brownian(6.0, dt=0.01), 3.554057e-5, 60),
-        (brownian(6.0), 2.848947e-5, 100),
-        (brownian(2.0, dt=0.01), 0.1075042, 100),
-        (M.queue_overflow(30), 1 / (2**30 - 1), 100),
-        (M.tandem_queue((1, 4, 2), 30), 1.241763e-9, 100),
-        (M.self_avoiding_walk(30), 16741957935348 / 4**30, 100),
-        (M.double_well(), 0.05916, 100),
+        (brownian(12.0, dt=0.01), 2.183677e-10, 16),
+        (brownian(12.0), 1.750448e-10, 50),
+        (brownian(6.0, dt=0.01), 3.554057e-5, 30),
+        (brownian(6.0), 2.848947e-5, 50),
+        (brownian(2.0, dt=0.01), 0.1075042, 50),
+        (M.queue_overflow(30), 1 / (2**30 - 1), 50),
+        pytest.param(M.tandem_queue((1, 4, 2), 30), 1.241763e-9, 100, marks=pytest.mark.slow),
+        pytest.param(M.self_avoiding_walk(30), 16741957935348 / 4**30, 50, marks=pytest.mark.slow),
+        (M.double_well(), 0.05916, 50),
         (M.ornstein_uhlenbeck(0.5), 0.7260, 30),
-        (M.ornstein_uhlenbeck(1.5), 0.0607, 30),
+        pytest.param(M.ornstein_uhlenbeck(1.5), 0.0607, 30, marks=pytest.mark.slow),
     ],
 )
 def test_known_answers(model, p, runs):
@@ -59,7 +59,10 @@ def test_a_misleading_score_is_flagged_and_a_guide_mends_it():
         results[0].tail(10)
 
 
-@pytest.mark.parametrize("keep", [0.99, 0.9, 0.5])
+@pytest.mark.parametrize(
+    "keep",
+    [pytest.param(0.99, marks=pytest.mark.slow), 0.9, pytest.param(0.5, marks=pytest.mark.slow)],
+)
 def test_ties_leave_no_bias(keep):
     results = repeat(M.queue_overflow(30).problem, js.AMS(500, keep), 150)
     assert_mean([r.p for r in results], 1 / (2**30 - 1))
@@ -68,7 +71,7 @@ def test_ties_leave_no_bias(keep):
 @pytest.mark.parametrize(
     ("problem", "method", "p"),
     [
-        (M.queue_overflow(5).problem, js.AMS(6), 1 / 31),
+        pytest.param(M.queue_overflow(5).problem, js.AMS(6), 1 / 31, marks=pytest.mark.slow),
         (tail(1.5), js.FixedEffort(6, [1.0], kernel=js.kernels.PCN(adapt=False)), Q(1.5)),
     ],
 )

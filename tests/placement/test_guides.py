@@ -4,7 +4,7 @@ import pytest
 
 import jaxsplit as js
 
-from ..support import KEY, assert_calibrated, repeat
+from ..support import KEY, assert_calibrated, assert_near, repeat
 
 TANDEM = js.models.tandem_queue((1, 2, 3), 20)
 
@@ -16,6 +16,9 @@ def test_the_default_guide_mends_the_tandem_queue():
     assert_calibrated(results, TANDEM.p)
     assert np.mean([(r.p / TANDEM.p - 1) ** 2 for r in results]) <= 0.08
     assert guide.cost > results[0].cost
+    assert_near(
+        js.estimate(KEY, TANDEM.problem, js.WeightedEnsemble(10_000, guide=guide)), TANDEM.p
+    )
 
 
 @pytest.mark.slow

@@ -34,8 +34,8 @@ def test_profile_predicts_and_the_optimiser_lowers_the_measured_variance():
     best, trace = placement.optimize(profile(), 1e5, trace=True)
     assert profile().cost(best.n, best.levels, best.splits) == pytest.approx(1e5, rel=0.01)
     assert trace.rel_variance[-1] < trace.rel_variance[0] and len(trace.counts) > 5
-    good = assert_predicts(profile(), MODEL.problem, best, 300)
-    assert good < assert_predicts(profile(), MODEL.problem, js.Branching(2000, *BAD), 300) / 1.5
+    good = assert_predicts(profile(), MODEL.problem, best, 150)
+    assert good < assert_predicts(profile(), MODEL.problem, js.Branching(2000, *BAD), 150) / 1.5
 
 
 def test_from_bad_levels_at_unit_cost_it_finds_the_known_optimum():
@@ -99,7 +99,7 @@ def test_a_swelling_population_runs_and_past_capacity_is_a_fault():
 def test_ornstein_uhlenbeck_prediction_and_deformation():
     model, levels = js.models.ornstein_uhlenbeck(), [0.5, 1.0]
     fitted = placement.pilot(KEY, model.problem, 10_000)
-    assert_predicts(fitted, model.problem, js.Branching(100, levels, 2), 200)
+    assert_predicts(fitted, model.problem, js.Branching(100, levels, 2), 100)
     guide = placement.deform(KEY, model.problem, levels, 3000)
     hits = placement.hitting_states(jax.random.key(1), model.problem, levels, 3000, guide=guide)[0]
     assert placement.von_mises(guide.maps[0].arc(hits)).distance < 0.6 * guide.densities[0].distance

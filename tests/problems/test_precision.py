@@ -124,6 +124,7 @@ def test_true_ties_are_no_rounding(score, threshold, event, p):
     assert_near(result, p)
 
 
+@pytest.mark.slow
 def test_the_documented_draw_is_right_for_small_chances():
     # Plain draws would give 1.2e-7 each, and so twelve times as many hits.
     problem = rare(lambda key: jax.random.bernoulli(key, 1e-8, (100,), mode="high").any())

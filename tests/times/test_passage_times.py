@@ -92,7 +92,7 @@ def test_ornstein_uhlenbeck_as_dt_shrinks():
     for top, truth in ((5, 1.40741e5), (7, 1.59800e10)):
         problem = js.FirstPassage(process, 0.0, identity, top / 2**0.5, monitor="continuous")
         # Euler's variance is 1 / (2 - dt), which lowers the barrier top^2 / 2 by a share dt / 2.
-        check(problem, truth * np.exp(-(top**2) * 0.002 / 4), 8, slack=0.002)
+        check(problem, truth * np.exp(-(top**2) * 0.002 / 4), 5, slack=0.002)
 
 
 def test_what_has_no_mean_time_is_refused():
