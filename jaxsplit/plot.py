@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .core import checks
 from .core.types import Floats, Function, Tree
@@ -139,7 +140,7 @@ def paths(
 def placement(
     profile: Profile,
     levels: Floats,
-    splits: Any,
+    splits: ArrayLike,
     index: int,
     ax: Any = None,
     *,

@@ -63,7 +63,7 @@ def _inspect(function: Traced, args: Tree, on_call: Callable[..., None]) -> None
         _operations(function.program.jaxpr, function.arguments(*args), on_call)
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: Tree) -> bool:
     return jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)
 
 
@@ -75,7 +75,7 @@ def out_of_range(function: Traced, *args: Tree) -> Array:
     """Whether a product overflows or underflows, or a smooth function rounds to 1."""
     findings: list[Array] = []
 
-    def usable(x: Any, whole: bool) -> Array:
+    def usable(x: Tree, whole: bool) -> Array:
         # A Python number is still as the user wrote it, even if it is about to round to zero.
         fine = (
             jnp.array(x != 0 and np.isfinite(x))

@@ -156,7 +156,7 @@ class Traced(Record):
     """A factor in it that tracing rounded to zero or to infinity."""
 
     @property
-    def output(self) -> Any:
+    def output(self) -> Tree:
         """The shapes and dtypes of what a call returns."""
         return self.program.output
 
@@ -165,7 +165,7 @@ class Traced(Record):
         jaxpr, values = self.program.jaxpr, [*self.parameters, *jax.tree.leaves(args)]
         return list(map(_as_traced, values, (*jaxpr.constvars, *jaxpr.invars)))
 
-    def __call__(self, *args: Tree) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         jaxpr, values = self.program.jaxpr, self.arguments(*args)
         split = len(jaxpr.constvars)
         results = jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
@@ -229,7 +229,7 @@ def traced_in(tree: Tree) -> list[Traced]:
     return [x for x in jax.tree.leaves(tree, _is_traced) if _is_traced(x)]
 
 
-def see_derivative_rules(tree: Tree) -> Any:
+def see_derivative_rules(tree: Tree) -> Tree:
     """Apply `with_derivative_rules` to every traced function in a pytree."""
     return jax.tree.map(
         lambda x: with_derivative_rules(x) if _is_traced(x) else x, tree, is_leaf=_is_traced
@@ -367,6 +367,6 @@ def real_scalar(name: str, value: object) -> jax.Array:
     return array.reshape(())
 
 
-def like(tree: Tree) -> Any:
+def like(tree: Tree) -> Tree:
     """The shapes and dtypes of a pytree, as JAX would hold it."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)), tree)

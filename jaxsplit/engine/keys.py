@@ -51,7 +51,7 @@ KEY_ARGUMENTS = (Stream(_WORD, _WORD), _WORD)  # type: ignore[arg-type]
 """The shapes of the two arguments that `with_key` turns into a key."""
 
 
-def with_key(function: Function, stream: Stream, position: Array, *args: Tree) -> Any:
+def with_key(function: Function, stream: Stream, position: Array, *args: Tree) -> Tree:
     """Call `function(key, *args)` with the key at `position` of `stream`."""
     fused: Any = _FUSED
     try:

@@ -49,7 +49,7 @@ def _encode(value: object, arrays: dict[str, Any]) -> Any:
     return {"dict": each((jax.tree_util.keystr(path, simple=True), x) for path, x in children)}
 
 
-def _decode(node: Tree, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(node: Tree, arrays: dict[str, np.ndarray]) -> Tree:
     if not isinstance(node, dict):
         return node
     if "array" in node:

@@ -6,7 +6,7 @@ own, which is replayed for the purpose. For the threshold it is the slope of the
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,7 @@ class LikelihoodPaths(Paths):
         draws = jax.vmap(lambda index: stepper.pick(noise, index))(indices(length))
 
         def log_likelihood(
-            vector: Array, now: PathPoint, until: Array, after: Tree, z: Any
+            vector: Array, now: PathPoint, until: Array, after: Tree, z: Array
         ) -> Array:
             steps, moved = now.step + indices(length), rebuild(vector)
             before = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), now.state, after)

@@ -52,7 +52,7 @@ def _one_slope(job: Job, key_data: Array, flags: Tree, replica: Array) -> tuple[
     return job.finish(state), slope
 
 
-def relevant(flags: Tree) -> Any:
+def relevant(flags: Tree) -> Tree:
     """Flags without those of the guide, which cannot change the probability."""
     if hasattr(flags, "guide"):
         return evolve(flags, guide=jax.tree.map(lambda _: False, flags.guide))
@@ -81,7 +81,7 @@ def _slopes(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _first_order(job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int) -> Any:
+def _first_order(job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int) -> Tree:
     return _slopes(job, key_data, flat, replicas)
 
 
@@ -109,7 +109,7 @@ def _is_zero(tangent: Tree) -> bool:
     return isinstance(tangent, SymbolicZero) or jax.typeof(tangent).dtype == jax.dtypes.float0
 
 
-def _flags(tangents: Job) -> Any:
+def _flags(tangents: Job) -> Tree:
     return relevant(jax.tree.map(lambda tangent: not _is_zero(tangent), tangents.space.problem))
 
 
@@ -138,7 +138,7 @@ def differentiable_runs(job: Job, key_data: Array, replicas: int) -> tuple[Array
     return _log_p(runs), runs
 
 
-def _runs_rule(replicas: int, primals: Tree, tangents: Tree) -> Any:
+def _runs_rule(replicas: int, primals: Tree, tangents: Tree) -> Tree:
     (job, key_data), flags = primals, _flags(tangents[0])
     if not any_flagged(
         flags
@@ -163,7 +163,7 @@ def differentiable_quantile(job: Job, key_data: Array, replicas: int) -> tuple[A
     return jnp.asarray(tails.quantile(jnp, runs, job.log_p_stop, job.request.sign)), runs
 
 
-def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Any:
+def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Tree:
     # The quantile keeps log p(threshold, parameters) fixed, so a second run, to the quantile,
     # gives its derivative by the implicit function theorem.
     (job, key_data), flags = primals, evolve(_flags(tangents[0]), threshold=True)
@@ -184,7 +184,7 @@ def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Any:
     return (value, runs._replace(status=status)), (change / per_threshold, _still(runs))
 
 
-def _floats(tree: Tree) -> Any:
+def _floats(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), real()), tree)
 
 

@@ -77,7 +77,7 @@ class Normal(Marginal):
 
     loc: Any = 0.0
     scale: Any = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     can_be_nan = False
     _spreads = ("scale",)
     tilting = ("loc", "scale")
@@ -100,14 +100,14 @@ class LogNormal(Marginal):
 
     mu: Any = 0.0
     sigma: Any = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _spreads = ("sigma",)
     tilting = ("mu", "sigma")
 
     @classmethod
-    def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "LogNormal":
+    def from_moments(cls, mean: Any, std: Any, shape: Shape = ()) -> "LogNormal":
         """The lognormal law with this mean and standard deviation of the variable itself."""
         mean, std = _moments(mean, std, checks.positives)
         xp: Any = jnp if checks.is_traced((mean, std)) else np
@@ -133,7 +133,7 @@ class Uniform(Marginal):
 
     low: Real = 0.0
     high: Real = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
 
     @classmethod
     def from_moments(cls, mean: Real, std: Real, shape: Shape = ()) -> Self:
@@ -156,7 +156,7 @@ class Exponential(Marginal):
     """Exponential with mean `scale`, starting at `loc`."""
 
     scale: Any = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _positive = tilting = ("scale",)
@@ -179,12 +179,12 @@ class Gumbel(Marginal):
 
     loc: Any = 0.0
     scale: Any = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _spreads = ("scale",)
     tilting = ("loc", "scale")
 
     @classmethod
-    def from_moments(cls, mean: Any, std: Any, shape: Any = ()) -> "Gumbel":
+    def from_moments(cls, mean: Any, std: Any, shape: Shape = ()) -> "Gumbel":
         """The Gumbel law with this mean and standard deviation."""
         mean, std = _moments(mean, std)
         scale = std * math.sqrt(6) / math.pi
@@ -205,7 +205,7 @@ class Weibull(Marginal):
 
     concentration: Any
     scale: Any = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _positive = tilting = ("concentration", "scale")
@@ -231,7 +231,7 @@ class Gamma(Marginal):
 
     concentration: Any
     scale: Any = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _: KW_ONLY
     loc: Any = 0.0
     _positive = tilting = ("concentration", "scale")
@@ -256,7 +256,7 @@ class Beta(Marginal):
 
     a: Any
     b: Any
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _: KW_ONLY
     low: Real = 0.0
     high: Real = 1.0
@@ -296,7 +296,7 @@ class Student(Marginal):
     df: Array
     loc: Any = 0.0
     scale: Any = 1.0
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _spreads = ("scale",)
     tilting = ("df", "loc", "scale")
     _checks: ClassVar = {"df": shape_parameter}
@@ -315,7 +315,7 @@ class TruncatedNormal(Marginal):
     scale: Any = 1.0
     low: Any = -math.inf
     high: Any = math.inf
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     _positive = ("scale",)
     _checks: ClassVar = {"low": _bound, "high": _bound}
 

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 
 from ..core import checks, special
 from ..core.records import set_fields, static
-from ..core.types import Real
+from ..core.types import Real, Shape
 from .continuous import shape_parameter
 from .law import Marginal, as_shape
 
@@ -18,8 +18,8 @@ from .law import Marginal, as_shape
 class Bernoulli(Marginal):
     """1 with probability `p`, otherwise 0."""
 
-    p: Any = 0.5
-    shape: Any = static(default=())
+    p: Real = 0.5
+    shape: Shape = static(default=())
     discrete = True
     tilting = ("p",)
     _checks: ClassVar = {"p": checks.probabilities}
@@ -35,7 +35,7 @@ class Categorical(Marginal):
     """The index i with probability `probs[i]`."""
 
     probs: Any
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     discrete = True
     tilting = ("probs",)
 
@@ -59,7 +59,7 @@ class Poisson(Marginal):
     """Poisson with mean `rate`."""
 
     rate: Real
-    shape: Any = static(default=())
+    shape: Shape = static(default=())
     discrete = True
     tilting = ("rate",)
     _checks: ClassVar = {"rate": shape_parameter}

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.records import set_fields, static
-from ..core.types import Function, Real, real
+from ..core.types import Function, Real, Tree, real
 from ..engine.host import call_host
 from . import continuous as c
 from . import discrete as d
@@ -133,7 +133,7 @@ def to_scipy(law: Marginal) -> Any:
     """A continuous law as a frozen SciPy distribution, for float64 work on the host."""
     from scipy import stats
 
-    x: Any = jax.tree.map(lambda leaf: np.asarray(leaf, float), law)
+    x: Tree = jax.tree.map(lambda leaf: np.asarray(leaf, float), law)
     makers: dict[type, Callable[[], Any]] = {
         c.Normal: lambda: stats.norm(x.loc, x.scale),
         c.LogNormal: lambda: stats.lognorm(x.sigma, x.loc, np.exp(x.mu)),

@@ -55,7 +55,7 @@ class Job(Record):
         return self.method.finish(self.space, state)
 
 
-def over_replicas(function: Function, replicas: int) -> Any:
+def over_replicas(function: Function, replicas: int) -> Tree:
     """Stack `function(replica)`. Replicas take turns: under `vmap` each would wait for the last."""
     if replicas == 1:
         return jax.tree.map(lambda x: x[None], function(jnp.uint32(0)))
@@ -91,5 +91,5 @@ def make_job(problem: Problem, method: Method, log_p_stop: Real = -np.inf) -> Jo
         return jax.tree.map(_strong, job)
 
 
-def _strong(leaf: Tree) -> Any:
+def _strong(leaf: Tree) -> Tree:
     return real().type(leaf) if isinstance(leaf, float) else leaf

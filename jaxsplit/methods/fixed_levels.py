@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ..core import checks
 from ..core.records import evolve, set_fields, static
@@ -121,7 +122,7 @@ class Branching(FixedLevels):
     True
     """
 
-    splits: Any
+    splits: ArrayLike
     _: KW_ONLY
     guide: Function | None = None
     kernel: Any = None

@@ -56,7 +56,7 @@ def _euler_hitting(drift: float, noise: float, start: float, top: float, dt: flo
 def drifted_brownian(
     threshold: Real = 12.0,
     *,
-    drift: Any = -1.0,
+    drift: Real = -1.0,
     noise: Tree = 1.0,
     start: Real = 1.0,
     dt: float = 0.01,
@@ -115,7 +115,7 @@ def _radius(x: Array) -> Array:
     return jnp.sqrt(x[0] ** 2 + x[1] ** 2)
 
 
-def ornstein_uhlenbeck(radius: Any = 1.5) -> Model:
+def ornstein_uhlenbeck(radius: Real = 1.5) -> Model:
     """A planar Ornstein-Uhlenbeck process reaches `radius` before it returns to within 0.01 of
     the origin (Lagnoux and Lezaud, section 6)."""
     process = Diffusion(_restoring, 0.3, 0.01)

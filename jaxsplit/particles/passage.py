@@ -199,7 +199,7 @@ def _state(value: Any) -> Tree:
     return jax.tree.map(jnp.asarray, value)
 
 
-def _draw_start(start: Any, stream: Stream, position: Array) -> Tree:
+def _draw_start(start: Tree, stream: Stream, position: Array) -> Tree:
     return _state(with_key(start, stream, position) if callable(start) else start)
 
 

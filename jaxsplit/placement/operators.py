@@ -132,7 +132,7 @@ class Operators(Record):
     def _splits(self, splits: ArrayLike) -> Array:
         return as_splits(splits, len(self.transitions) - 1)
 
-    def rel_variance(self, n: Any, splits: Any) -> Variance:
+    def rel_variance(self, n: Real, splits: ArrayLike) -> Variance:
         """Var / p**2, in its parts due to the thresholds' shape and position (equation 11)."""
         stages, splits = self.stages_at(), self._splits(splits)
         particles = stages.particles(n, splits)
@@ -149,7 +149,7 @@ class Operators(Record):
         ]
         return jnp.array(terms) / passing**2 / stages.particles(n, self._splits(splits))
 
-    def cost(self, n: Any, splits: Any, unit_cost: UnitCost = _one) -> Array:
+    def cost(self, n: Real, splits: ArrayLike, unit_cost: UnitCost = _one) -> Array:
         """The mean cost (equation 13); by default the number of particles."""
         return self.stages_at(unit_cost).total_cost(n, self._splits(splits))
 

@@ -40,7 +40,7 @@ class Stages(NamedTuple):
         """The relative variance that one particle of each stage brings (equation 25)."""
         return (1 + self.shape[1:]) * jnp.exp(-jnp.diff(self.log_reach)) - (1 + self.shape[:-1])
 
-    def rel_variance(self, n: Any, splits: Array, rounding: Any) -> Array:
+    def rel_variance(self, n: Real, splits: Array, rounding: Any) -> Array:
         particles = self.particles(n, splits)
         # A split of 2.3 is 3 with probability 0.3, and otherwise 2.
         part = splits - jnp.floor(splits)

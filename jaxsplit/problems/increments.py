@@ -35,7 +35,7 @@ def _row(jump: Any, x: Tree) -> list[Array]:
     return [jnp.asarray(part) for part in jax.tree.structure(x).flatten_up_to(jump)]  # type: ignore[attr-defined]
 
 
-def _columns(jumps: Any, x: Tree, reactions: int) -> list[Array]:
+def _columns(jumps: Tree, x: Tree, reactions: int) -> list[Array]:
     if isinstance(jumps, dict) and isinstance(x, dict):
         _check_names(jumps, x)
         return [
@@ -58,7 +58,7 @@ def _pick(rows: Array, index: Array) -> Array:
     return picked
 
 
-def add_increment(jumps: Any, reactions: int, index: Array, x: Tree) -> Tree:
+def add_increment(jumps: Tree, reactions: int, index: Array, x: Tree) -> Tree:
     """`x`, after the jump of reaction `index`."""
     leaves, structure = jax.tree.flatten(x)
     wanted = [(reactions, *leaf.shape) for leaf in leaves]

@@ -86,7 +86,7 @@ class FirstPassage(Record):
     """
 
     process: Process
-    start: Any
+    start: Tree
     score: Function
     threshold: Any = None
     _: KW_ONLY

@@ -19,12 +19,12 @@ class Mean(NamedTuple):
     std_error: Tree
 
 
-def distinct_rows(replicas: Replicas) -> Any:
+def distinct_rows(replicas: Replicas) -> Tree:
     rows = replicas.xp.arange(replicas.runs.ancestors.shape[-1])
     return rows < replicas.xp.asarray(replicas.runs.hits)[..., None]
 
 
-def per_sample(replicas: Replicas, tree: Tree) -> Any:
+def per_sample(replicas: Replicas, tree: Tree) -> Tree:
     xp, batch = replicas.xp, np.ndim(replicas.log_p)
     rows = jax.tree.map(
         lambda x: xp.asarray(x).reshape(*x.shape[:batch], -1, *x.shape[batch + 2 :]), tree

@@ -58,7 +58,7 @@ def pool(xp: ModuleType, log_p: Real, variance: Real, families: Real) -> Pooled:
     return Pooled(top[..., 0] + xp.log(weights.mean(-1)), variance, dof, families, shares)
 
 
-def deviations(xp: ModuleType, confidence: Any, dof: Real | None = None) -> Any:
+def deviations(xp: ModuleType, confidence: float, dof: Real | None = None) -> Any:
     """The two-sided normal quantile, or Student's with `dof` degrees of freedom."""
     tail = (1 - checks.scalar("confidence", confidence, checks.fractions)) / 2
     if xp is np:
@@ -70,7 +70,7 @@ def deviations(xp: ModuleType, confidence: Any, dof: Real | None = None) -> Any:
 
 
 def log_interval(
-    xp: ModuleType, log_p: Real, variance: Any, dof: Real, confidence: Any
+    xp: ModuleType, log_p: Real, variance: Any, dof: Real, confidence: float
 ) -> tuple[Any, Any]:
     """A Student interval on the log scale.
 
@@ -81,7 +81,7 @@ def log_interval(
     return centre - radius, xp.minimum(centre + radius, 0)
 
 
-def wilson(xp: ModuleType, p: Real, trials: Real, confidence: Any) -> tuple[Floats, Floats]:
+def wilson(xp: ModuleType, p: Real, trials: Real, confidence: float) -> tuple[Floats, Floats]:
     """Wilson's interval for a binomial share, with the continuity correction."""
     z = deviations(xp, confidence)
 
@@ -94,7 +94,7 @@ def wilson(xp: ModuleType, p: Real, trials: Real, confidence: Any) -> tuple[Floa
     return end(-1), end(1)
 
 
-def extinct_bound(xp: ModuleType, runs: Run, confidence: Any) -> Any:
+def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Any:
     """The log of an upper bound on p, when no replica passed its last level.
 
     Each family there counts as one failed trial, and the level's own probability is taken at

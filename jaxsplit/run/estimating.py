@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..core import checks
 from ..core.status import ReliabilityWarning, Status
@@ -28,7 +29,7 @@ from .faults import raise_fault
 
 def drive(
     job: Job,
-    key_data: Any,
+    key_data: Array,
     plan: Plan,
     progress: bool | None = None,
     checkpoint: Checkpoint | None = None,
@@ -50,7 +51,7 @@ def drive_precisely(
     job: Job,
     problem: Problem,
     method: Method,
-    key_data: Any,
+    key_data: Array,
     plan: Plan,
     progress: bool | None,
     path: Any,
