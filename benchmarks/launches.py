@@ -22,7 +22,7 @@ CASES = {
     "queue": (js.models.queue_overflow(30).problem, js.AMS(10_000)),
     "subset": (js.models.linear(100).problem, js.SubsetSimulation(10_000)),
     "last_particle": (TAIL, js.LastParticle(1000)),
-    "ensemble": (README, js.WeightedEnsemble(1000)),
+    "ensemble": (README, js.WeightedEnsemble(500)),
 }
 
 

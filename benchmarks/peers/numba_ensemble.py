@@ -1,4 +1,4 @@
-"""The weighted ensemble as a scalar loop in Numba: the same pilot, guide, window and steering.
+"""The weighted ensemble as a scalar loop in Numba: a pilot, a guide, windows and steering.
 
 It follows one family at a time, on a stack, so no path ever waits for another.
 """
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..tools import Outcome
 
-_PATHS, _CELLS = 256, 512
+_CELLS = 512
 inline = numba.njit(fastmath=True, forceinline=True)
 same = inline(lambda x: x)
 
@@ -20,10 +20,11 @@ def build(
     step: Any, score: Any, start: Any, floor: float, top: float, n: int, window: float = 2.0
 ) -> Callable[[int], Outcome]:
     """`step(rng, x, slope)` gives the next state and its log weight, for that slope of guide."""
+    paths = 1024 if window == 2 else 256  # As jaxsplit has it, with steering and without.
 
     @numba.njit(fastmath=True)
     def pilot(rng: Any) -> Any:
-        states, heights, depths = np.full(_PATHS, start), [score(start) * 1.0], [0.0]
+        states, heights, depths = np.full(paths, start), [score(start) * 1.0], [0.0]
         gap, steps = (top - heights[0]) / 16, 0
         while heights[-1] < top:
             level, passed = min(heights[-1] + gap, top), states[:0].copy()
@@ -35,11 +36,11 @@ def build(
             if passed.size < 8:
                 gap /= 2
                 continue
-            log_share, reached = np.log(passed.size / _PATHS), min([score(x) for x in passed])
+            log_share, reached = np.log(passed.size / paths), min([score(x) for x in passed])
             gap = (reached - heights[-1]) * min(max(-0.92 / min(log_share, -1e-3), 0.25), 2.5)
             heights.append(min(reached, top))
             depths.append(depths[-1] - log_share)
-            states = passed[np.arange(_PATHS) % passed.size]
+            states = passed[np.arange(paths) % passed.size]
         return np.array(heights), np.array(depths), steps
 
     @numba.njit(fastmath=True)

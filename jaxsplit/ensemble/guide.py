@@ -14,8 +14,8 @@ from jax import Array
 from ..core.schema import stored
 from ..core.types import real
 from ..engine.arrays import count, indices, size, some
-from ..engine.noise import Stream
-from ..particles.passage import Passage
+from ..engine.noise import Stream, members
+from ..particles.passage import OVERSHOOT, Passage
 from ..problems.kinds import orient
 from . import score_chain
 from .pilot import Pilot
@@ -73,20 +73,23 @@ def _interpolate(x: Array, knots: Array, values: Array) -> Array:
     return values[left] + share * (values[left + 1] - values[left])
 
 
-def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array) -> Array:
+def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array, stride: Array) -> Array:
     """Minus the log probability of reaching each node, carried on beyond both ends."""
     last = pilot.knots - 1
     rows = jnp.minimum(indices(pilot.heights.size), last)
     heights, depths = pilot.heights[rows], pilot.depths[rows]
-    # Slopes are taken over two stages, since a last stage may be very short.
+    heights += OVERSHOOT * stride * (rows > 0)  # A path that reaches a level lands past it.
+    # Slopes are taken over several stages, since one may be very short.
+    early = jnp.minimum(count(depths < 1), last)
     first, final = (
         jnp.nan_to_num((depths[b] - depths[a]) / (heights[b] - heights[a]), posinf=0)
-        for a, b in ((0, 1), (jnp.maximum(last - 2, 0), last))
+        for a, b in ((0, early), (jnp.maximum(last - 2, 0), last))
     )
     curve = _interpolate(nodes, heights, depths) + final * jnp.maximum(nodes - heights[-1], 0)
     below = first * jnp.minimum(nodes - pilot.start, 0)
     if passage.floor is not None:  # Near the floor, the chance is in proportion to the distance.
-        distance = 1.1 * jnp.maximum(pilot.start - orient(passage.event) * passage.floor, 1e-30)
+        distance = jnp.maximum(pilot.start - orient(passage.event) * passage.floor, 1e-30)
+        distance += jnp.maximum(distance / 10, stride)
         closer = jnp.log(jnp.clip(1 + (nodes - pilot.start) / distance, 0.05, 1))
         below = jnp.minimum(
             below
@@ -101,21 +104,24 @@ def fit_guide(
 ) -> tuple[GuideTable, Array]:
     """The guide, and the steps that it took to fit."""
     smooth = jnp.array(False)  # Whether noise moves the score only indirectly.
+    # The spread of one step. Steering by a slope that holds over less would spoil the weights.
+    stride = jnp.zeros((), real())
     if (
         passage.dynamics.has_continuous_paths
         and passage.dynamics.steering_obstacle(passage.score) is None
     ):
-        ends = pilot.particles.body.end
-        smooth = ~some(
-            jax.vmap(lambda k, x: passage.dynamics.spread(k, x, passage.score))(
-                ends.step, ends.state
-            )
-            > 0
-        )
+        spreads = jax.vmap(lambda at: passage.dynamics.spread(at.step, at.state, passage.score))
+        smooth = ~some(spreads(pilot.particles.body.end) > 0)
+        starts = jax.vmap(passage.origin)(members(stream, indices(16)))
+        stride = jnp.nan_to_num(spreads(starts), posinf=0).mean()
     if needs_model(passage):
         low, spacing, log_chance, cost = score_chain.solve(passage, pilot, stream, live)
         nodes = low + spacing * indices(log_chance.shape[1])
-        curve = _tail_curve(passage, pilot, jnp.minimum(nodes, passage.goal))
+        curve = _tail_curve(passage, pilot, jnp.minimum(nodes, passage.goal), stride)
+        if passage.floor is not None:
+            close = nodes < orient(passage.event) * passage.floor + 1.5 * stride
+            least = jnp.max(jnp.where(close, log_chance, -jnp.inf), axis=1, keepdims=True)
+            log_chance = jnp.where(close, least, log_chance)
         # The score alone may be far from a Markov process, and the chain then far from the pilot.
         modelled = -_interpolate(pilot.start[None], nodes, log_chance[-1])[0]
         measured, dynamics = curve[-1], passage.dynamics
@@ -136,8 +142,8 @@ def fit_guide(
         knots, values = _hinge_knots(low, passage.goal, spacing), log_chance[0]
         values = _interpolate(knots, nodes, values)
     else:
-        knots, cost = _hinge_knots(pilot.low, passage.goal, 0.0), jnp.int32(0)
-        values = _tail_curve(passage, pilot, knots)
+        knots, cost = _hinge_knots(pilot.low, passage.goal, 1.5 * stride), jnp.int32(0)
+        values = _tail_curve(passage, pilot, knots, stride)
     # Whatever the pilot met with, the guide is finite: a poor one costs variance alone.
     slopes = jnp.nan_to_num(jnp.diff(values) / jnp.diff(knots), posinf=0, neginf=0)
     return GuideTable(jnp.nan_to_num(knots[:-1]), jnp.diff(slopes, prepend=0), smooth), cost

@@ -23,7 +23,6 @@ from ..particles.paths import Paths
 from ..particles.protocol import Particles, Report, first_generation
 from ..problems.kinds import orient
 
-PATHS = 256
 BINS, DEPTH = 64, 8
 """States are kept in so many bins of the score, and so many to a bin."""
 _STAGES = 256
@@ -56,9 +55,9 @@ class Pilot(NamedTuple):
     done: Array
 
 
-def start_pilot(paths: Paths, stream: Stream) -> Pilot:
-    passage, particles = paths.passage, paths.init(stream, PATHS)[0].particles
-    start = jnp.minimum(ranked(particles.level, np.array([PATHS // 2]))[0], passage.goal)
+def start_pilot(paths: Paths, stream: Stream, n: int) -> Pilot:
+    passage, particles = paths.passage, paths.init(stream, n)[0].particles
+    start = jnp.minimum(ranked(particles.level, np.array([n // 2]))[0], passage.goal)
     span = passage.goal - start
     low = jnp.minimum(start - 0.6 * span, particles.level.min())
     if passage.floor is not None:
@@ -99,7 +98,7 @@ def climb(
     paths: Paths, stream: Stream, pilot: Pilot, live: Array, collect: bool
 ) -> tuple[Pilot, Report]:
     """One stage. If too few paths pass it, the next tries again with a lower level."""
-    goal, source = paths.goal, pilot.particles
+    goal, source, n = paths.goal, pilot.particles, pilot.particles.level.size
     dynamics, gap = paths.passage.dynamics, pilot.gap
     if dynamics.jumps_in_continuous_time:  # It only collects states, so it must see every height.
         end = source.body.end
@@ -108,17 +107,17 @@ def climb(
         )
         gap = jnp.minimum(gap, (goal - pilot.start) / 32)
     level = jnp.minimum(jnp.maximum(pilot.level + gap, successor(pilot.level)), goal)
-    offspring = first_generation(PATHS, jnp.where(live, PATHS, 0))
+    offspring = first_generation(n, jnp.where(live, n, 0))
     after, _, report = paths.mutate(derive(stream, 0), (), source, source, offspring, level)
     passed = after.level >= level
     total = count(passed)
     # On a lattice there may be no lower level, and then one path will do.
     between = (after.level > source.level) & ~passed
     accept = (total >= 8) | ((total > 0) & (~some(between) | (pilot.failures >= 2)))
-    log_share = jnp.log(jnp.maximum(total, 0.5).astype(real()) / PATHS)
+    log_share = jnp.log(jnp.maximum(total, 0.5).astype(real()) / n)
     reached = jnp.minimum(jnp.min(jnp.where(passed, after.level, jnp.inf)), goal)
     rise = reached - pilot.level
-    upper = ranked(after.level, np.array([PATHS * 7 // 8]))[0] - pilot.level
+    upper = ranked(after.level, np.array([n * 7 // 8]))[0] - pilot.level
     gap = jnp.where(
         accept,
         rise * jnp.clip(math.log(_SHARE) / jnp.minimum(log_share, -1e-3), 0.25, 2.5),
@@ -130,7 +129,7 @@ def climb(
         ends = jax.vmap(paths.passage.height)(after.body.end.state)
         lowest = jnp.min(jnp.where(live & ~passed, ends, jnp.inf))
         pilot = pilot._replace(sink=jnp.minimum(pilot.sink, lowest))
-    survivors = take(after, resample(derive(stream, 1), passed, PATHS))
+    survivors = take(after, resample(derive(stream, 1), passed, n))
     moved = pilot._replace(
         particles=survivors,
         level=reached,

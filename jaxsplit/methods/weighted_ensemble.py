@@ -110,7 +110,9 @@ class WeightedEnsemble(Method):
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
         passage, pilot, table = space.problem, None, None
         if passage.guide is None:
-            pilot = start_pilot(Paths(passage, None), derive(stream, 0))
+            # Steering turns the noise of a guide into variance, so a long run repays a better one.
+            finer = self.steer and passage.dynamics.has_continuous_paths and self.n >= 8000
+            pilot = start_pilot(Paths(passage, None), derive(stream, 0), 1024 if finer else 256)
             table = zeros(
                 jax.eval_shape(lambda: fit_guide(passage, pilot, stream, jnp.array(True))[0])
             )

@@ -21,7 +21,7 @@ from ..problems.blackboxes import Blackbox
 from ..problems.kinds import FirstPassage, orient
 from ..problems.process import Dynamics
 
-_OVERSHOOT = 0.5825971579390107
+OVERSHOOT = 0.5825971579390107
 """-zeta(1/2) / sqrt(2 pi): the mean overshoot of a Gaussian walk, in steps' deviations."""
 _MAX_STEPS = 1_000_000
 
@@ -131,7 +131,7 @@ class Passage(Record):
         """The level of a state, which is NaN if the model is, and whether the path ends there."""
         highest = lowest = height = self.height(state)
         if self.continuous and not self.bridge:
-            shift = _OVERSHOOT * self.dynamics.spread(step, state, self.score)
+            shift = OVERSHOOT * self.dynamics.spread(step, state, self.score)
             highest, lowest = height + shift, height - shift
         elif arrival is not None:
             before = self.height(arrival.before)

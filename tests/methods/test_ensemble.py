@@ -69,6 +69,13 @@ def test_defaults_are_unbiased_and_their_intervals_hold(make):
     assert np.mean([r.reliable for r in results]) >= 0.8
 
 
+def test_a_start_within_a_step_of_the_floor_is_not_steered_too_hard():
+    model = js.models.ornstein_uhlenbeck(0.5)
+    results = repeat(model.problem, js.WeightedEnsemble(500), 20)
+    assert_calibrated(results, model.p, model.std_error)
+    assert np.median([r.rel_error for r in results]) < 0.06
+
+
 @slow
 @pytest.mark.parametrize("make", [geometric, oscillator])
 def test_state_dependent_and_degenerate_noise_agree_with_plain_paths(make):
