@@ -30,7 +30,7 @@ SECTIONS = {
 }
 INTRODUCTION = """# Benchmarks
 
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about an hour.
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 Everything runs in float32. Two sections run at a time, each pinned to one core unless it says
