@@ -57,7 +57,8 @@ class Pilot(NamedTuple):
 
 def start_pilot(paths: Paths, stream: Stream, n: int) -> Pilot:
     passage, particles = paths.passage, paths.init(stream, n)[0].particles
-    start = jnp.minimum(ranked(particles.level, np.array([n // 2]))[0], passage.goal)
+    levels = jax.lax.optimization_barrier(particles.level)  # XLA is slow to rank constants.
+    start = jnp.minimum(ranked(levels, np.array([n // 2]))[0], passage.goal)
     span = passage.goal - start
     low = jnp.minimum(start - 0.6 * span, particles.level.min())
     if passage.floor is not None:
