@@ -23,10 +23,8 @@ PLANE = evolve(models.ornstein_uhlenbeck(3.0).problem, start=np.array([0.3, 0.0]
 
 
 def compare(name: str, model: models.Model, runs: int, top: float, *peers: Any) -> Iterator[Any]:
-    def ours(method: Any) -> Any:
-        return lambda seed: tools.outcome(tools.estimator(model.problem, method)(seed))
-
-    contenders = [ours(js.AMS(N)), ours(js.WeightedEnsemble(N)), *(x(top, N) for x in peers)]
+    ours = (tools.outcomes(model.problem, x) for x in (js.AMS(N), js.WeightedEnsemble(N)))
+    contenders = [*ours, *(peer(top, N) for peer in peers)]
     laps = tools.race(contenders, runs)
     truth = model.p or np.mean([tools.ratios(lap.outputs, 1) for lap in laps[1:3]])
     work = np.array(

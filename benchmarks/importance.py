@@ -22,11 +22,10 @@ CROSS_ENTROPY = "StandardSpaceCrossEntropyImportanceSampling"
 
 def compare(d: int, peers: dict[str, tuple[Any, int]], *methods: Any) -> Iterator[list[Any]]:
     model = js.models.linear(d)
-
-    def ours(method: Any) -> Any:
-        return lambda seed: tools.outcome(tools.estimator(model.problem, method)(seed))
-
-    contenders = {f"jaxsplit, n = {x.n:,}, pilot {x.pilot:,}": (ours(x), 200) for x in methods}
+    contenders = {
+        f"jaxsplit, n = {x.n:,}, pilot {x.pilot:,}": (tools.outcomes(model.problem, x), 200)
+        for x in methods
+    }
     unit = None
     for name, (contender, runs) in (contenders | peers).items():
         ((seconds, got),) = tools.race([contender], runs)

@@ -73,6 +73,11 @@ def estimator(problem: Any, method: Any = None) -> Callable[[int], js.Result]:
     return lambda seed: js.estimate(key(seed), problem, method)
 
 
+def outcomes(problem: Any, method: Any) -> Callable[[int], Outcome]:
+    """As `estimator`, for a race of many runs, which should not keep their samples."""
+    return lambda seed: outcome(js.estimate(key(seed), problem, method))
+
+
 def mean(values: Any, digits: int = 3) -> str:
     values = np.asarray(values, float)
     return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / len(values) ** 0.5:.{digits}f}"
