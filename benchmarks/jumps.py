@@ -62,13 +62,14 @@ def accuracy() -> Iterator[list[Any]]:
 def speed() -> Iterator[list[Any]]:
     for name, problem, network, top in [
         ("Births and deaths", passage(IMMIGRATION, 40, 60, horizon=100), "immigration", 60),
-        ("Gene expression", js.models.gene_expression(20).problem, "gene_expression", 20),
+        ("Gene expression", js.models.gene_expression(20).problem, "gene expression", 20),
     ]:
-        peer = numba_gillespie.estimator(getattr(numba_gillespie, network), 100_000, top)
-        laps = tools.race([tools.estimator(problem, js.MonteCarlo(100_000)), peer], 9)
+        peers = numba_gillespie.estimators(network, 100_000, top)
+        laps = tools.race([tools.estimator(problem, js.MonteCarlo(100_000)), *peers], 9)
         each = [1e9 * seconds / tools.cost(runs) for seconds, runs in laps]
-        for code, lap, ns in zip(("jaxsplit", "Numba"), laps, each, strict=True):
-            yield [name, code, tools.mean(tools.ratios(lap.outputs, 1), 4), ns, each[1] / ns]
+        codes = "jaxsplit", "Numba, any network", "Numba, this network"
+        for code, lap, ns in zip(codes, laps, each, strict=True):
+            yield [name, code, tools.mean(tools.ratios(lap.outputs, 1), 4), ns, ns / each[0]]
 
 
 def main() -> None:
@@ -77,8 +78,10 @@ def main() -> None:
     should give 0.994 and 0.988 of it. The double well has drift -4x(x^2 - 1), noise sqrt(0.2) and
     dt 0.005. The first run includes compilation.""")
     table(f"Problem | Truth | Runs | {QUALITY} | First run, s | Later runs, s", accuracy())
-    say("`MonteCarlo(100_000)` on a `JumpProcess`, beside a Gillespie loop in Numba, 9 runs each.")
-    table("Network | Code | p | ns a jump | Speed / Numba's", speed())
+    say("""`MonteCarlo(100_000)` on a `JumpProcess`, beside two Gillespie loops in Numba, 9 runs
+    each. One takes a rate function and a table of jumps, as `JumpProcess` does. The other is
+    written out for its network, with no arrays and no branch in the choice of a reaction.""")
+    table("Network | Code | p | ns a jump | Our speed / its", speed())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Gillespie's direct method as a scalar loop in Numba, written out for each network."""
+"""Gillespie's direct method in Numba: as one loop for any network, and written out for each."""
 
 from collections.abc import Callable
 from typing import Any
@@ -43,5 +43,63 @@ def gene_expression(rng: Any, paths: int, top: int) -> tuple[float, int]:
     return hits / paths, steps
 
 
-def estimator(network: Any, paths: int, top: int) -> Callable[[int], Outcome]:
-    return lambda seed: Outcome(*network(np.random.Generator(np.random.SFC64(seed)), paths, top))
+@numba.njit(fastmath=True)
+def _any_network(
+    rng: Any, paths: int, top: int, fill: Any, jumps: Any, start: Any, horizon: float
+) -> tuple[float, int]:
+    """`fill(x, rates)` writes the rates. The score is the last species."""
+    hits = steps = 0
+    x, rates = np.empty_like(start), np.empty(len(jumps))
+    for _ in range(paths):
+        x[:], clock = start, 0.0
+        while x[-1] < top:
+            fill(x, rates)
+            total = 0.0
+            for index in range(len(rates)):
+                total += rates[index]
+            clock, steps = clock + rng.standard_exponential() / total, steps + 1
+            if clock > horizon:
+                break
+            left, reaction = rng.random() * total - rates[0], 0
+            while left > 0 and reaction < len(rates) - 1:
+                reaction += 1
+                left -= rates[reaction]
+            for species in range(len(x)):
+                x[species] += jumps[reaction, species]
+        hits += x[-1] >= top
+    return hits / paths, steps
+
+
+@numba.njit(fastmath=True)
+def _immigration_rates(x: Any, rates: Any) -> None:
+    rates[0], rates[1] = 1.0, 0.025 * x[0]
+
+
+@numba.njit(fastmath=True)
+def _expression_rates(x: Any, rates: Any) -> None:
+    rates[0], rates[1], rates[2], rates[3] = 10.0, 5.0 * x[0], 2.0 * x[0], 0.5 * x[1]
+
+
+_NETWORKS = {
+    "immigration": (immigration, _immigration_rates, [[1], [-1]], [40], 100.0),
+    "gene expression": (
+        gene_expression,
+        _expression_rates,
+        [[1, 0], [-1, 0], [0, 1], [0, -1]],
+        [2, 8],
+        10.0,
+    ),
+}
+
+
+def estimators(network: str, paths: int, top: int) -> list[Callable[[int], Outcome]]:
+    """The loop for any network, and the one for this network alone."""
+    written_out, fill, jumps, start, horizon = _NETWORKS[network]
+
+    def estimator(loop: Any, *model: Any) -> Callable[[int], Outcome]:
+        return lambda seed: Outcome(
+            *loop(np.random.Generator(np.random.SFC64(seed)), paths, top, *model)
+        )
+
+    general = estimator(_any_network, fill, np.array(jumps), np.array(start), horizon)
+    return [general, estimator(written_out)]

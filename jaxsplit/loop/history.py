@@ -15,11 +15,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import real
+from ..engine import platforms
 from ..engine.arrays import Sum, choose, count
 from ..particles.protocol import Report
 from .outcome import Curve
@@ -169,7 +170,10 @@ def survival(counts: Array, total: Array) -> tuple[Array, Array]:
 def count_knots(knots: Array, levels: Array, alive: Array) -> tuple[Array, Array]:
     """How many living particles are at or above each knot, and how many above it."""
     levels = jnp.where(alive, levels, jnp.nan)
-    return count(levels >= knots[:, None], 1), count(levels > knots[:, None], 1)
+    if platforms.settings().fused_operations or knots.size * levels.size < 2**18:
+        return count(levels >= knots[:, None], 1), count(levels > knots[:, None], 1)
+    # A CPU counts one row in vectors, and several at once number by number.
+    return lax.map(lambda knot: (count(levels >= knot), count(levels > knot)), knots)
 
 
 def make_knots(level: Array, at: Array, above: Array, total: Array) -> Knots:

@@ -13,16 +13,23 @@ from ..core.derivatives import any_flagged, no_derivative
 from ..core.records import evolve, set_fields, static
 from ..core.schema import stored
 from ..core.tracing import Traced, like, trace
-from ..core.types import Function, Real, Tree, real
+from ..core.types import Function, Real, Tree
 from ..engine.arrays import Sum, choose, count, in_memory, indices, take
 from ..engine.noise import Stream, derive, exponential, halves, uniform
 from .increments import add_increment
 from .process import Dynamics, Process, Stepper, Transitions, lane_axis
+from .reactions import (
+    FEW,
+    Rates,
+    are_rates,
+    call_rates,
+    chances_needed,
+    choose_reaction,
+    total_rate,
+)
 from .states import float_rows, has_floats, has_new_nan, moves_too_little, trace_update
 
 _HALTED = -1
-_FEW = 16
-"""Up to so many rates are kept as separate numbers, which XLA fuses better than an array."""
 _LEAST_TILT = 0.05
 """No rate is steered below this share of itself, in case the guide is wrong."""
 
@@ -65,7 +72,7 @@ class JumpProcess(Process):
 
     def trace(self, start: Tree) -> tuple["Gillespie", Tree]:
         state, index = like(start), jax.ShapeDtypeStruct((), jnp.int32)
-        rates = trace("rates", self.rates, state, call=_rates)
+        rates = trace("rates", self.rates, state, call=call_rates)
         reactions = len(rates.output) if isinstance(rates.output, list) else rates.output.size
 
         def call(jumps: Any, index: Array, x: Tree) -> Tree:
@@ -73,60 +80,8 @@ class JumpProcess(Process):
 
         jump, widened = trace_update("jumps", self.jumps, call, index, state)
         if widened is not state:
-            rates = trace("rates", self.rates, widened, call=_rates)
+            rates = trace("rates", self.rates, widened, call=call_rates)
         return Gillespie(lane_axis(state), rates, jump, reactions), widened
-
-
-def _rates(function: Function, x: Tree) -> list[Array] | Array:
-    returned = function(x)
-    if isinstance(returned, dict) or returned is None:
-        raise TypeError("`rates` must return a list or an array, in the order of `jumps`.")
-    parts = [
-        jnp.asarray(x) for x in (returned if isinstance(returned, list | tuple) else [returned])
-    ]
-    if not sum(x.size for x in parts) or any(x.ndim > 1 or x.dtype.kind == "c" for x in parts):
-        raise ValueError(
-            "`rates` must return one real number for each reaction, not shapes "
-            f"{[x.shape for x in parts]}."
-        )
-    if sum(x.size for x in parts) > _FEW:
-        return jnp.concatenate([x.astype(real()).ravel() for x in parts])
-    return [rate.astype(real()) for x in parts for rate in (x if x.ndim else [x])]
-
-
-def _first_wins(first: Array, second: Array, chance: Array) -> Array:
-    # A uniform is fine near 0 and coarse near 1, so the lesser rate gets the low end.
-    return (chance <= jnp.minimum(first, second) / (first + second)) == (first < second)
-
-
-def choose_reaction(rates: list[Array] | Array, chances: list[Array]) -> tuple[Array, Array]:
-    """The total rate, and a reaction in proportion to its rate, by a knockout with a uniform for
-    each round. A search of cumulative sums would lose any rate below 1e-7 of the total."""
-    if isinstance(rates, list):
-        entries = [(rate, jnp.int32(index)) for index, rate in enumerate(rates)]
-        for chance in chances:
-            pairs = zip(entries[::2], entries[1::2], strict=False)
-            bye = entries[-1:] if len(entries) % 2 else []
-            entries = [
-                (a + b, jnp.where(_first_wins(a, b, chance), i, j)) for (a, i), (b, j) in pairs
-            ] + bye
-        return entries[0]
-    totals, winners = (
-        jnp.pad(rates, (0, 2 ** len(chances) - rates.size)),
-        indices(2 ** len(chances)),
-    )
-    for chance in chances:
-        (a, b), (i, j) = jnp.split(totals, 2), jnp.split(winners, 2)
-        totals, winners = a + b, jnp.where(_first_wins(a, b, chance), i, j)
-    return totals[0], winners[0]
-
-
-def _least(rates: list[Array] | Array) -> Array:
-    return functools.reduce(jnp.minimum, rates) if isinstance(rates, list) else rates.min()
-
-
-def _total(rates: list[Array] | Array) -> Array:
-    return functools.reduce(jnp.add, rates) if isinstance(rates, list) else rates.sum()
 
 
 @stored("JumpState", "x clock reaction")
@@ -184,26 +139,23 @@ class Gillespie(Dynamics):
         )
 
     def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
-        """An exponential for the wait, and a uniform for each round of `choose_reaction`: two to a
-        complex number, since a CPU's kernel has one output."""
-        positions = age + indices(length)[:, None]
+        """An exponential for the wait, and the uniforms of `choose_reaction`: two to a complex
+        number, since a CPU's kernel has one output."""
+        positions, pairs = age + indices(length)[:, None], chances_needed(self.reactions) // 2 + 1
 
         def pair(purpose: int) -> Array:
             first, second = halves(derive(streams, positions, purpose))
             return lax.complex((uniform if purpose else exponential)(first), uniform(second))
 
-        return in_memory(lambda: [pair(purpose) for purpose in range(self._rounds // 2 + 1)])
-
-    @property
-    def _rounds(self) -> int:
-        return (self.reactions - 1).bit_length()
+        return in_memory(lambda: [pair(purpose) for purpose in range(pairs)])
 
     def _fire(
-        self, x: JumpState, rates: Any, draw: list[Array], sound: Array
+        self, x: JumpState, rates: Rates, draw: list[Array], sound: Array
     ) -> tuple[JumpState, Array]:
         """The next state, and the time until it."""
         unit_wait, *chances = (part for pair in draw for part in (pair.real, pair.imag))
-        total, reaction = choose_reaction(rates, chances[: self._rounds])
+        total = total_rate(rates)
+        reaction = choose_reaction(rates, chances[: chances_needed(self.reactions)])
         sound &= total < jnp.inf
         wait = unit_wait / total
         fires = sound & (total > 0)
@@ -220,14 +172,14 @@ class Gillespie(Dynamics):
     def _step(self, step: Array, x: JumpState, draw: list[Array]) -> JumpState:
         rates = self.rates(x.x)
         used = rates if self.climbing is None else self._raised(x, rates, self.climbing)
-        return self._fire(x, used, draw, _least(rates) >= 0)[0]
+        return self._fire(x, used, draw, are_rates(rates))[0]
 
     def stepper(self) -> Stepper:
         programs = (self.rates.program, self.jump.program)
-        weight = sum(program.weight for program in programs) + 8 * min(self.reactions, _FEW) + 20
+        weight = sum(program.weight for program in programs) + 8 * min(self.reactions, FEW) + 20
         return Stepper(self._draws, self._step, weight, any(x.uses("while") for x in programs))
 
-    def _each(self, function: Function, rates: Any) -> Any:
+    def _each(self, function: Function, rates: Rates) -> Any:
         """`function(rate, index)` of every reaction, in the form of `rates`."""
         if isinstance(rates, list):
             return [function(rate, jnp.int32(index)) for index, rate in enumerate(rates)]
@@ -250,26 +202,29 @@ class Gillespie(Dynamics):
 
         tilts = self._each(tilt, rates)
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
-        total, raised = _total(rates), _total(tilted)
+        total, raised = total_rate(rates), total_rate(tilted)
         # With no horizon the waits are left as they are, since they cannot matter.
         scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
-        after, wait = self._fire(
-            x, jax.tree.map(lambda r: r * scale, tilted), draw, _least(rates) >= 0
-        )
+        used = jax.tree.map(lambda r: r * scale, tilted)
+        after, wait = self._fire(x, used, draw, are_rates(rates))
         ratio = jnp.where(self.has_halted(after), 0, -jnp.log(self._of_fired(tilts, after) * scale))
         return after, ratio if self.horizon is None else ratio + (raised - total) * wait, draw
 
-    def _of_fired(self, values: Any, after: JumpState) -> Array:
-        return _total(self._each(lambda value, i: jnp.where(i == after.reaction, value, 0), values))
+    def _of_fired(self, values: Rates, after: JumpState) -> Array:
+        return total_rate(
+            self._each(lambda value, i: jnp.where(i == after.reaction, value, 0), values)
+        )
 
     def exploring(self, height: Function) -> Self:
         return evolve(self, climbing=height)
 
-    def _raised(self, x: JumpState, rates: Any, height: Function) -> Any:
+    def _raised(self, x: JumpState, rates: Rates, height: Function) -> Rates:
         """The rates, with rises at least a fifth as likely as falls, and likely by the horizon."""
         changes = self._each(lambda *one: height(self._successor(x, *one)) - height(x), rates)
         up, down = (
-            _total(jax.tree.map(lambda r, c, s=sign: jnp.where(s * c > 0, r, 0), rates, changes))
+            total_rate(
+                jax.tree.map(lambda r, c, s=sign: jnp.where(s * c > 0, r, 0), rates, changes)
+            )
             for sign in (1, -1)
         )
         wanted = jnp.maximum(down / 5, 0 if self.horizon is None else 1 / self.horizon)
@@ -304,6 +259,6 @@ class Gillespie(Dynamics):
         rates, halted = moved.rates(x.x), self.has_halted(after)
         fired = jnp.log(jnp.where(halted, 1, self._of_fired(rates, after)))
         if self.horizon is None:  # Only the order of the jumps counts.
-            return fired - jnp.log(jnp.where(halted, 1, _total(rates)))
+            return fired - jnp.log(jnp.where(halted, 1, total_rate(rates)))
         wait = (after.clock.value - x.clock.value) + (after.clock.lost - x.clock.lost)
-        return fired - _total(rates) * wait
+        return fired - total_rate(rates) * wait

@@ -1,0 +1,93 @@
+"""The rates of a jump process, and the choice of the reaction that fires."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.types import Function, Tree, real
+from ..engine.arrays import choose, indices
+
+FEW = 16
+"""Up to so many rates are kept as separate numbers, which XLA fuses better than an array."""
+
+Rates = list[Array] | Array
+
+
+def call_rates(function: Function, x: Tree) -> Rates:
+    returned = function(x)
+    if isinstance(returned, dict) or returned is None:
+        raise TypeError("`rates` must return a list or an array, in the order of `jumps`.")
+    parts = [
+        jnp.asarray(x) for x in (returned if isinstance(returned, list | tuple) else [returned])
+    ]
+    if not sum(x.size for x in parts) or any(x.ndim > 1 or x.dtype.kind == "c" for x in parts):
+        raise ValueError(
+            "`rates` must return one real number for each reaction, not shapes "
+            f"{[x.shape for x in parts]}."
+        )
+    if sum(x.size for x in parts) > FEW:
+        return jnp.concatenate([x.astype(real()).ravel() for x in parts])
+    return [rate.astype(real()) for x in parts for rate in (x if x.ndim else [x])]
+
+
+def total_rate(rates: Rates) -> Array:
+    return functools.reduce(jnp.add, rates) if isinstance(rates, list) else rates.sum()
+
+
+def are_rates(rates: Rates) -> Array:
+    """Whether none is negative or NaN."""
+    least = functools.reduce(jnp.minimum, rates) if isinstance(rates, list) else rates.min()
+    return least >= 0
+
+
+def chances_needed(reactions: int) -> int:
+    """How many uniforms `choose_reaction` takes."""
+    return 1 if reactions <= FEW else (reactions - 1).bit_length()
+
+
+def choose_reaction(rates: Rates, chances: list[Array]) -> Array:
+    """A reaction, in proportion to its rate.
+
+    A plain search of cumulative sums would lose any rate below 1e-7 of the total. A uniform is fine
+    near 0 and coarse near 1, so both ways here give the lesser rates the low end.
+    """
+    if isinstance(rates, list):
+        return _search_in_order(rates, chances[0])
+    return _knockout(rates, chances)
+
+
+def _sorting_network(length: int) -> Iterator[tuple[int, int]]:
+    """The pairs to put in order, by Batcher's odd-even merge. `lax.sort` does not vectorise."""
+    for merged in (2**k for k in range((length - 1).bit_length())):
+        for gap in (merged >> k for k in range(merged.bit_length())):
+            for first in range(gap % merged, length - gap, 2 * gap):
+                for low in range(first, min(first + gap, length - gap)):
+                    if low // (2 * merged) == (low + gap) // (2 * merged):
+                        yield low, low + gap
+
+
+def _search_in_order(rates: list[Array], chance: Array) -> Array:
+    # An index goes as its square: XLA would repeat the whole search for each species, but it
+    # works out a square root only once.
+    entries = [(rate, jnp.float32(index**2)) for index, rate in enumerate(rates)]
+    for i, j in _sorting_network(len(entries)):
+        a, b = entries[i], entries[j]
+        entries[i], entries[j] = choose(b[0] < a[0], (b, a), (a, b))
+    *sums, total = itertools.accumulate(rate for rate, _ in entries)
+    square = entries[-1][1]
+    for (_, index), reach in reversed(list(zip(entries, sums, strict=False))):
+        square = jnp.where(chance < reach / total, index, square)
+    return (jnp.sqrt(square) + 0.5).astype(jnp.int32)
+
+
+def _knockout(rates: Array, chances: list[Array]) -> Array:
+    winners = indices(2 ** len(chances))
+    totals = jnp.pad(rates, (0, winners.size - rates.size))
+    for chance in chances:
+        (a, b), (i, j) = jnp.split(totals, 2), jnp.split(winners, 2)
+        lesser_wins = chance <= jnp.minimum(a, b) / (a + b)
+        totals, winners = a + b, jnp.where(lesser_wins == (a < b), i, j)
+    return winners[0]
