@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from .tracing import Program, Traced, evaluate_equations
+from .programs import Program, evaluate_equations
+from .tracing import Traced
 from .types import Tree
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from .tracing import Traced, evaluate_equations
+from .programs import evaluate_equations
+from .tracing import Traced
 from .types import Tree
 
 _PRODUCTS = {

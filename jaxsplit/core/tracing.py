@@ -6,9 +6,7 @@ turns whatever a function closes over into leaves, where derivatives can reach i
 """
 
 import contextlib
-import hashlib
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
 from . import host_randomness
+from .programs import Program, fingerprint, parameter_words
 from .records import Record, evolve, static
 from .types import Floats, Function, Tree, float64, real
 
@@ -26,118 +25,7 @@ _UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _TINY, _HUGE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
-_WEIGHTS = {
-    **dict.fromkeys(["jit", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"], 0),
-    **dict.fromkeys(["random_bits", "random_split", "random_fold_in", "threefry2x32"], 100),
-    **dict.fromkeys(["dot_general", "scatter", "scatter-add", "sort", "cumsum"], 100),
-    **dict.fromkeys(["while", "scan", "pure_callback", "io_callback"], 1000),
-}
 _USE_JAX = "Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
-
-
-class Program:
-    """A jaxpr that equals any other with the same operations and the same constants."""
-
-    def __init__(self, jaxpr: Jaxpr, output: Tree, rules: tuple[Any, ...] = ()) -> None:
-        self.jaxpr, self.output = jaxpr, output
-        self._words = (*_words(jaxpr), str(jax.tree.structure(output)), *rules)
-        self._hash = hash(self._words)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._words == other._words
-
-    def uses(self, primitive: str) -> bool:
-        """Whether the named primitive occurs, at any depth."""
-        return primitive in self._words
-
-    @property
-    def calls_host(self) -> bool:
-        """Whether it holds a callback, whose code no digest can see."""
-        return self.uses("pure_callback") or self.uses("io_callback")
-
-    @property
-    def has_forward_derivative(self) -> bool:
-        return not (self.calls_host or self.uses("custom_vjp_call") or self.uses("ffi_call"))
-
-    @property
-    def weight(self) -> int:
-        """About how many operations a copy of it adds to a program. Those that XLA cannot fuse
-        with their neighbours count for many, since copies of them save no kernel."""
-        return sum(_WEIGHTS.get(name, 1) for name in _operation_names(self.jaxpr))
-
-    def mentions(self, dtype: str) -> bool:
-        """Whether any value has the named dtype."""
-        return any(isinstance(word, str) and dtype in word for word in self._words)
-
-    def digest(self) -> str:
-        """A hash that other processes with this version of JAX agree on."""
-        text = " ".join(word if isinstance(word, str) else "" for word in self._words)
-        return hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest()
-
-
-def _operation_names(jaxpr: Jaxpr) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for parameter in equation.params.values():
-            for part in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(part, "eqns"):
-                    yield from _operation_names(part)
-
-
-def _value(value: Any) -> str:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
-    if array.ndim == 0:
-        return f"={array.item()!r}"
-    return f"={array.shape}{array.dtype}{hashlib.sha256(array.tobytes()).hexdigest()}"
-
-
-def _words(jaxpr: Jaxpr) -> Iterator[Any]:
-    # `str(jaxpr)` will not do: it leaves out the constants of nested jaxprs.
-    names: dict[Any, str] = {}
-
-    def name(var: Any) -> str:
-        if isinstance(var, Literal):
-            return _value(var.val)
-        if var not in names:
-            names[var] = f"{len(names)}:{var.aval}"
-        return names[var]
-
-    yield from map(name, (*jaxpr.constvars, *jaxpr.invars))
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        yield from map(name, (*equation.invars, *equation.outvars))
-        for label, parameter in equation.params.items():
-            if label == "callback":
-                yield parameter  # Host code is known by its identity alone.
-            elif label != "name":
-                yield from _parameter_words(parameter)
-    yield from map(name, jaxpr.outvars)
-
-
-def _parameter_words(parameter: Any) -> Iterator[Any]:
-    if hasattr(parameter, "eqns"):
-        for constant in getattr(parameter, "consts", ()):
-            yield id(constant) if isinstance(constant, jax.core.Tracer) else _value(constant)
-        yield from _words(getattr(parameter, "jaxpr", parameter))
-    elif isinstance(parameter, tuple | list):
-        yield "("
-        for item in parameter:
-            yield from _parameter_words(item)
-        yield ")"
-    elif isinstance(parameter, np.ndarray | jax.Array):
-        yield _value(parameter)
-    elif isinstance(parameter, np.dtype | type) or not _is_rule(parameter):
-        yield repr(parameter)
-
-
-def _is_rule(parameter: object) -> bool:
-    """Custom derivative rules are made anew at every trace, and do not change the value."""
-    return callable(parameter) or hasattr(parameter, "call_wrapped")
 
 
 def _as_traced(value: object, variable: Any) -> Any:
@@ -203,25 +91,9 @@ def with_derivative_rules(function: Traced) -> Traced:
         # A function with no derivative fails again, with JAX's message, where one is needed.
         with contextlib.suppress(Exception):
             closed = jax.make_jaxpr(derivative, static_argnums=0)(reverse, *shapes)
-            rules = tuple(_parameter_words(closed))
+            rules = tuple(parameter_words(closed))
             return evolve(function, program=Program(jaxpr, program.output, rules))
     return function
-
-
-def evaluate_equations(
-    jaxpr: Jaxpr, equations: Sequence[Tree], known: dict[Tree, Tree], wanted: Sequence[Tree]
-) -> list[Tree]:
-    """The `wanted` variables, from some of a jaxpr's equations and the values that they read."""
-    read = (*(v for equation in equations for v in equation.invars), *wanted)
-    inputs = list(dict.fromkeys(v for v in read if not isinstance(v, Literal) and v in known))
-    part = jaxpr.replace(
-        constvars=[],
-        invars=inputs,
-        outvars=list(wanted),
-        eqns=list(equations),
-        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-    )
-    return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
 
 
 def traced_in(tree: Tree) -> list[Traced]:
@@ -273,12 +145,12 @@ def trace(
         ):
             closed, output = traced(parameters, *examples)
         program = Program(closed.jaxpr, output)
-        return Traced([*closed.consts, *parameters], program), _fingerprint(program, closed.consts)
+        return Traced([*closed.consts, *parameters], program), fingerprint(program, closed.consts)
 
     generators = list(host_randomness.generators_in(function))
     before = host_randomness.states(generators)
     try:
-        traced, fingerprint = once()
+        traced, mark = once()
     except _UNTRACEABLE as error:
         raise TypeError(f"JAX cannot trace `{name}`. {remedy}") from error
     except Exception as error:
@@ -291,8 +163,8 @@ def trace(
             )
         raise
     after = host_randomness.states(generators)
-    if after != before or fingerprint not in _REPEATABLE:
-        if once()[1] != fingerprint:
+    if after != before or mark not in _REPEATABLE:
+        if once()[1] != mark:
             raise host_randomness.refusal(name)
         if after != before:
             # Another thread may have drawn, or the function may seed its own constants. It is at
@@ -307,7 +179,7 @@ def trace(
                 raise host_randomness.refusal(name)
         if len(_REPEATABLE) > 4096:
             _REPEATABLE.clear()
-        _REPEATABLE.add(fingerprint)
+        _REPEATABLE.add(mark)
     constants = traced.parameters[: len(traced.program.jaxpr.constvars)]
     if real() == np.float32 and any(
         not _TINY <= x < np.inf for x in _factors(traced.program.jaxpr, constants)
@@ -339,18 +211,6 @@ def _factors(jaxpr: Jaxpr, constants: list[Any]) -> Iterator[float]:
 
 _REPEATABLE: set[int] = set()
 """Fingerprints of the functions that traced twice alike, and need no second trace again."""
-
-
-def _fingerprint(program: Program, constants: list[Any]) -> int:
-    """A hash of the operations, and of the first few numbers of each constant."""
-    heads = [
-        _value(x)
-        if x.size < 64 or x.dtype.kind not in "biuf"
-        else np.asarray(x).flat[:64].tobytes()
-        for x in constants
-        if not isinstance(x, jax.core.Tracer) and getattr(x, "is_fully_addressable", True)
-    ]
-    return hash((program.digest(), *heads))
 
 
 def real_scalar(name: str, value: object) -> jax.Array:

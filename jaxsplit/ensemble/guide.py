@@ -103,50 +103,62 @@ def fit_guide(
     passage: Passage, pilot: Pilot, stream: Stream, live: Array
 ) -> tuple[GuideTable, Array]:
     """The guide, and the steps that it took to fit."""
-    smooth = jnp.array(False)  # Whether noise moves the score only indirectly.
-    # The spread of one step. Steering by a slope that holds over less would spoil the weights.
-    stride = jnp.zeros((), real())
-    if (
-        passage.dynamics.has_continuous_paths
-        and passage.dynamics.steering_obstacle(passage.score) is None
-    ):
-        spreads = jax.vmap(lambda at: passage.dynamics.spread(at.step, at.state, passage.score))
-        smooth = ~some(spreads(pilot.particles.body.end) > 0)
-        starts = jax.vmap(passage.origin)(members(stream, indices(16)))
-        stride = jnp.nan_to_num(spreads(starts), posinf=0).mean()
-    if needs_model(passage):
-        low, spacing, log_chance, cost = score_chain.solve(passage, pilot, stream, live)
-        nodes = low + spacing * indices(log_chance.shape[1])
-        curve = _tail_curve(passage, pilot, jnp.minimum(nodes, passage.goal), stride)
-        if passage.floor is not None:
-            close = nodes < orient(passage.event) * passage.floor + 1.5 * stride
-            least = jnp.max(jnp.where(close, log_chance, -jnp.inf), axis=1, keepdims=True)
-            log_chance = jnp.where(close, least, log_chance)
-        # The score alone may be far from a Markov process, and the chain then far from the pilot.
-        modelled = -_interpolate(pilot.start[None], nodes, log_chance[-1])[0]
-        measured, dynamics = curve[-1], passage.dynamics
-        exact = size(passage.start.output) == 1 and (
-            dynamics.has_continuous_paths or dynamics.jumps_in_continuous_time
-        )
-        slack = jnp.inf if exact else 1 + 0.15 * measured
-        lacking = jnp.where(measured - modelled > slack, 1 - modelled / measured, 0)
-        excess = (modelled - measured > slack) & (not dynamics.jumps_in_continuous_time)
-        log_chance = log_chance * jnp.where(excess, measured / modelled, 1) + lacking * (
-            curve - measured
-        )
-        # A score that only drifts is no chain at all.
-        log_chance = jnp.where(smooth, curve - measured, log_chance)
-        if passage.horizon is not None:
-            values = jnp.log1p(-jnp.clip(jnp.nan_to_num(log_chance), -1000, 0))
-            return GuideTable(nodes, values, smooth | (lacking > 0)), cost
-        knots, values = _hinge_knots(low, passage.goal, spacing), log_chance[0]
-        values = _interpolate(knots, nodes, values)
-    else:
-        knots, cost = _hinge_knots(pilot.low, passage.goal, 1.5 * stride), jnp.int32(0)
-        values = _tail_curve(passage, pilot, knots, stride)
+    stride, smooth = _stride(passage, pilot, stream)
+    if not needs_model(passage):
+        knots = _hinge_knots(pilot.low, passage.goal, 1.5 * stride)
+        return _hinges(knots, _tail_curve(passage, pilot, knots, stride), smooth), jnp.int32(0)
+    low, spacing, log_chance, cost = score_chain.solve(passage, pilot, stream, live)
+    nodes = low + spacing * indices(log_chance.shape[1])
+    log_chance, by_peak = _correct_chain(passage, pilot, nodes, log_chance, stride, smooth)
+    if passage.horizon is not None:
+        values = jnp.log1p(-jnp.clip(jnp.nan_to_num(log_chance), -1000, 0))
+        return GuideTable(nodes, values, by_peak), cost
+    knots = _hinge_knots(low, passage.goal, spacing)
+    return _hinges(knots, _interpolate(knots, nodes, log_chance[0]), smooth), cost
+
+
+def _stride(passage: Passage, pilot: Pilot, stream: Stream) -> tuple[Array, Array]:
+    """The spread of one step of the score, and whether noise moves the score only indirectly.
+
+    Steering by a slope that holds over less than that spread would spoil the weights.
+    """
+    dynamics = passage.dynamics
+    if not dynamics.has_continuous_paths or dynamics.steering_obstacle(passage.score) is not None:
+        return jnp.zeros((), real()), jnp.array(False)
+    spreads = jax.vmap(lambda at: dynamics.spread(at.step, at.state, passage.score))
+    smooth = ~some(spreads(pilot.particles.body.end) > 0)
+    starts = jax.vmap(passage.origin)(members(stream, indices(16)))
+    return jnp.nan_to_num(spreads(starts), posinf=0).mean(), smooth
+
+
+def _correct_chain(
+    passage: Passage, pilot: Pilot, nodes: Array, log_chance: Array, stride: Array, smooth: Array
+) -> tuple[Array, Array]:
+    """The chain's log chances, brought near what the pilot measured, and `GuideTable.by_peak`."""
+    curve = _tail_curve(passage, pilot, jnp.minimum(nodes, passage.goal), stride)
+    if passage.floor is not None:
+        close = nodes < orient(passage.event) * passage.floor + 1.5 * stride
+        least = jnp.max(jnp.where(close, log_chance, -jnp.inf), axis=1, keepdims=True)
+        log_chance = jnp.where(close, least, log_chance)
+    # The score alone may be far from a Markov process, and the chain then far from the pilot.
+    modelled = -_interpolate(pilot.start[None], nodes, log_chance[-1])[0]
+    measured, dynamics = curve[-1], passage.dynamics
+    exact = size(passage.start.output) == 1 and (
+        dynamics.has_continuous_paths or dynamics.jumps_in_continuous_time
+    )
+    slack = jnp.inf if exact else 1 + 0.15 * measured
+    lacking = jnp.where(measured - modelled > slack, 1 - modelled / measured, 0)
+    excess = (modelled - measured > slack) & (not dynamics.jumps_in_continuous_time)
+    shrunk = log_chance * jnp.where(excess, measured / modelled, 1)
+    # A score that only drifts is no chain at all.
+    corrected = jnp.where(smooth, curve - measured, shrunk + lacking * (curve - measured))
+    return corrected, smooth | (lacking > 0)
+
+
+def _hinges(knots: Array, values: Array, by_peak: Array) -> GuideTable:
     # Whatever the pilot met with, the guide is finite: a poor one costs variance alone.
     slopes = jnp.nan_to_num(jnp.diff(values) / jnp.diff(knots), posinf=0, neginf=0)
-    return GuideTable(jnp.nan_to_num(knots[:-1]), jnp.diff(slopes, prepend=0), smooth), cost
+    return GuideTable(jnp.nan_to_num(knots[:-1]), jnp.diff(slopes, prepend=0), by_peak)
 
 
 def _hinge_knots(low: Array, goal: Array, least_gap: Array | float) -> Array:
