@@ -177,6 +177,30 @@ def test_any_number_of_devices_gives_the_same_replicas():
     assert expected(3) in python(REPLICAS, JAX_NUM_CPU_DEVICES="3")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        ("drifted_brownian(6.0, dt=0.1)", "WeightedEnsemble(300)"),
+        ("repairable_system()", "WeightedEnsemble(300)"),
+        ("four_branch()", "ImportanceSampling(1000, pilot=300)"),
+    ],
+)
+def test_methods_with_a_pilot_give_the_same_replicas_on_any_number_of_devices(model, method):
+    code = f"""
+        import jax
+        import jaxsplit as js
+        result = js.estimate(jax.random.key(0), js.models.{model}.problem, js.{method}, replicas=5)
+        print(jax.device_count(), result.cost, *result._runs.log_p.tolist())
+    """
+    # A program for several devices may round differently: by 2e-5 in log p, in float32.
+    outputs = (python(code, JAX_NUM_CPU_DEVICES=n, JAX_ENABLE_X64="1") for n in "13")
+    one, three = (np.array(output.split(), float) for output in outputs)
+    assert (one[0], three[0]) == (1, 3)
+    assert len(set(one[2:])) == 5
+    np.testing.assert_allclose(three[1:], one[1:], rtol=1e-10)
+
+
 LOOPBACK = """
     import fcntl, socket, struct, subprocess, sys
     fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH14x", b"lo", 0x41))  # Bring it up.
