@@ -13,6 +13,7 @@ from .counting.formula import Formula
 from .design.points import DesignPoints, design_points
 from .files.archive import FileError
 from .files.storage import load, save
+from .host.box import blackbox
 from .lipschitz.bounds import Bounds, lipschitz_bounds
 from .methods.ams import AMS
 from .methods.fixed_levels import Branching, FixedEffort
@@ -21,7 +22,6 @@ from .methods.last_particle import LastParticle
 from .methods.monte_carlo import MonteCarlo
 from .methods.subset import SubsetSimulation
 from .methods.weighted_ensemble import WeightedEnsemble
-from .problems.blackboxes import blackbox
 from .problems.diffusion import Diffusion
 from .problems.jump_process import JumpProcess
 from .problems.kinds import Exceedance, FirstPassage

@@ -23,7 +23,7 @@ LAYERS = [
     "particles",
     "kernels",
     "problems",
-    "inputs",
+    "inputs host",
     "engine",
     "core _version",
 ]

@@ -3,6 +3,16 @@
 import html
 import math
 
+import jax
+import numpy as np
+
+from .types import Tree
+
+
+def describe(point: Tree) -> str:
+    """An input or a state, in full digits, for a message."""
+    return str(jax.tree.map(lambda x: np.asarray(x).tolist(), point))
+
 
 def scientific(log_value: float, digits: int = 3) -> str:
     """exp(log_value), to `digits` decimals of its mantissa."""

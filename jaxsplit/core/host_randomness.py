@@ -1,13 +1,21 @@
 """Random numbers from NumPy, SciPy or `random`, which tracing would turn into constants."""
 
 import functools
+import hashlib
 import random
+import threading
+import time
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 _Generator = np.random.Generator | np.random.RandomState | random.Random
+_TRIALS = 10
+"""A thread that draws at random times fills all the calls and none of the pauses with a chance of
+at most 4**-10."""
+_LONGEST_PAUSE = 0.2
+"""In seconds."""
 
 
 def generators_in(value: object, depth: int = 3) -> Iterator[_Generator]:
@@ -46,21 +54,45 @@ def closed_over(function: types.FunctionType) -> list[object]:
     return values
 
 
+def _state(generator: _Generator) -> object:
+    if isinstance(generator, random.Random):
+        return generator.getstate()
+    if isinstance(generator, np.random.Generator):
+        return _comparable(generator.bit_generator.state)
+    return _comparable(generator.get_state(legacy=False))
+
+
 def states(generators: list[_Generator]) -> list[object]:
     """The states of the global generators and of these, in a form that can be compared."""
-
-    def state(generator: _Generator) -> object:
-        if isinstance(generator, random.Random):
-            return generator.getstate()
-        if isinstance(generator, np.random.Generator):
-            return repr(generator.bit_generator.state)
-        return _comparable(generator.get_state(legacy=False))
-
     return [
         random.getstate(),
         _comparable(np.random.get_state(legacy=False)),
-        *map(state, generators),
+        *map(_state, generators),
     ]
+
+
+def digest(generators: Iterable[_Generator]) -> str:
+    """A short text that changes with the states of these generators, alike in any process."""
+    return hashlib.sha256(repr(list(map(_state, generators))).encode()).hexdigest()
+
+
+def draws_every_time(action: Callable[[], object], generators: list[_Generator]) -> bool:
+    """Whether the generators move during each of several calls of `action`, and only then.
+
+    Another thread that draws also moves them during the pauses between the calls.
+    """
+    for _ in range(_TRIALS):
+        before = states(generators)
+        started = time.perf_counter()
+        action()
+        after = states(generators)
+        if after == before:
+            return False
+        if threading.active_count() > 1:
+            time.sleep(min(time.perf_counter() - started, _LONGEST_PAUSE))
+            if states(generators) != after:
+                return False
+    return True
 
 
 def _comparable(state: object) -> object:

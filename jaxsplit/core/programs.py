@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .types import Tree
 
@@ -22,8 +22,17 @@ _WEIGHTS = {
 class Program:
     """A jaxpr that equals any other with the same operations and the same constants."""
 
-    def __init__(self, jaxpr: Jaxpr, output: Tree, rules: tuple[Any, ...] = ()) -> None:
-        self.jaxpr, self.output = jaxpr, output
+    def __init__(
+        self,
+        jaxpr: Jaxpr,
+        output: Tree,
+        rules: tuple[Any, ...] = (),
+        source: "Program | None" = None,
+    ) -> None:
+        self.jaxpr = jaxpr
+        self.output = output
+        self.source = source
+        """The program as the user wrote it, if this one is a rewriting of that."""
         self._words = (*_words(jaxpr), str(jax.tree.structure(output)), *rules)
         self._hash = hash(self._words)
 
@@ -43,6 +52,22 @@ class Program:
         return self.uses("pure_callback") or self.uses("io_callback")
 
     @property
+    def looks_for_infinities(self) -> bool:
+        """Whether it tests for an infinity, as `jnp.isinf` and `x < jnp.inf` do."""
+        written = self.source or self
+        tests = any(map(written.uses, ("eq", "ne", "lt")))
+        return written.uses("is_finite") or (tests and written.uses("=inf"))
+
+    def reads(self, first: int, count: int) -> bool:
+        """Whether any result depends on `count` of its `inputs`, from the `first` on."""
+        needed = {var for var in self.jaxpr.outvars if not isinstance(var, Literal)}
+        for equation in reversed(self.jaxpr.eqns):
+            if needed.intersection(equation.outvars):
+                needed.update(var for var in equation.invars if not isinstance(var, Literal))
+        inputs = (*self.jaxpr.constvars, *self.jaxpr.invars)
+        return bool(needed.intersection(inputs[first : first + count]))
+
+    @property
     def has_forward_derivative(self) -> bool:
         return not (self.calls_host or self.uses("custom_vjp_call") or self.uses("ffi_call"))
 
@@ -51,6 +76,11 @@ class Program:
         """About how many operations a copy of it adds to a program. Those that XLA cannot fuse
         with their neighbours count for many, since copies of them save no kernel."""
         return sum(_WEIGHTS.get(name, 1) for name in _operation_names(self.jaxpr))
+
+    @property
+    def inputs(self) -> list[Any]:
+        """The types of its constants and arguments."""
+        return [var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
 
     def mentions(self, dtype: str) -> bool:
         """Whether any value has the named dtype."""
@@ -62,13 +92,29 @@ class Program:
         return hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest()
 
 
+def opened(closed: Any) -> tuple[Jaxpr, Sequence[Any]]:
+    """The operations and the constants of a jaxpr that is a parameter of an operation."""
+    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+
+
+def dtype_of(var: Any) -> np.dtype:
+    """The type of a jaxpr's variable or literal. A token has none, and counts as a boolean."""
+    return getattr(var.aval, "dtype", np.dtype(bool))
+
+
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """The bodies of a call, a branch or a loop."""
+    for parameter in equation.params.values():
+        for part in parameter if isinstance(parameter, tuple) else (parameter,):
+            if hasattr(part, "eqns"):
+                yield opened(part)[0]
+
+
 def _operation_names(jaxpr: Jaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name
-        for parameter in equation.params.values():
-            for part in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(part, "eqns"):
-                    yield from _operation_names(part)
+        for inner in inner_jaxprs(equation):
+            yield from _operation_names(inner)
 
 
 def _value(value: Any) -> str:

@@ -6,25 +6,30 @@ turns whatever a function closes over into leaves, where derivatives can reach i
 """
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from . import host_randomness
+from . import host_randomness, integers
 from .programs import Program, fingerprint, parameter_words
 from .records import Record, evolve, static
 from .types import Floats, Function, Tree, float64, real
 
+_LOOK_UPS = (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError)
 _UNTRACEABLE = (
+    *_LOOK_UPS,
     jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
 _TINY, _HUGE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
+_LOOK_UP = (
+    "To look up a NumPy array or a list by the state or an input, as in `table[x]`, convert the "
+    "table first: `table = jnp.asarray(table)`."
+)
 _USE_JAX = "Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
 
 
@@ -45,13 +50,35 @@ class Traced(Record):
 
     @property
     def output(self) -> Tree:
-        """The shapes and dtypes of what a call returns."""
+        """The shapes and dtypes of what the user's function returns.
+
+        A call gives a float in place of an integer score that might not fit its type.
+        """
         return self.program.output
 
     def arguments(self, *args: Tree) -> list[Any]:
         """The values of the jaxpr's constants and inputs."""
         jaxpr, values = self.program.jaxpr, [*self.parameters, *jax.tree.leaves(args)]
         return list(map(_as_traced, values, (*jaxpr.constvars, *jaxpr.invars)))
+
+    @property
+    def as_written(self) -> tuple[Program, list[Any]]:
+        """The program and the parameters from before any rewriting."""
+        source = self.program.source or self.program
+        added = len(self.program.inputs) - len(source.inputs)
+        return source, self.parameters[added:]
+
+    def rewritten(self, run: Function, extras: Tree = ()) -> "Traced":
+        """The function `run(extras, jaxpr, constants and inputs)`, with `extras` as parameters."""
+        program = self.program
+        closed = jax.make_jaxpr(lambda extras, values: run(extras, program.jaxpr, values))(
+            extras, program.inputs
+        )
+        return evolve(
+            self,
+            parameters=[*closed.consts, *jax.tree.leaves(extras), *self.parameters],
+            program=Program(closed.jaxpr, program.output, source=program.source or program),
+        )
 
     def __call__(self, *args: Tree) -> Tree:
         jaxpr, values = self.program.jaxpr, self.arguments(*args)
@@ -92,7 +119,7 @@ def with_derivative_rules(function: Traced) -> Traced:
         with contextlib.suppress(Exception):
             closed = jax.make_jaxpr(derivative, static_argnums=0)(reverse, *shapes)
             rules = tuple(parameter_words(closed))
-            return evolve(function, program=Program(jaxpr, program.output, rules))
+            return evolve(function, program=Program(jaxpr, program.output, rules, program.source))
     return function
 
 
@@ -118,41 +145,85 @@ def _is_parameter(leaf: Tree) -> bool:
     return numeric or isinstance(leaf, float | jax.Array | jax.core.Tracer)
 
 
+Delivery = Callable[[list[integers.Number], list[jax.Array]], list[Floats]]
+"""What becomes of results that are too large for their integer type; see `integers`."""
+
+
 def trace(
     name: str,
     function: Tree,
     *examples: Tree,
     call: Function = lambda function, *args: function(*args),
     remedy: str = _USE_JAX,
+    delivery: Delivery = integers.as_nearest,
 ) -> Traced:
     """Trace `call(function, *args)`, for arguments shaped like `examples`."""
-    leaves, structure = jax.tree.flatten(function)
-    places = [i for i, leaf in enumerate(leaves) if _is_parameter(leaf)]
-    parameters = [leaves[i] for i in places]
-
-    def flat(parameters: list[Any], *args: Tree) -> Any:
-        filled = list(leaves)
-        for place, parameter in zip(places, parameters, strict=True):
-            filled[place] = parameter
-        return call(jax.tree.unflatten(structure, filled), *args)
-
-    def once() -> tuple[Traced, int]:
-        # A new function each time, since JAX would otherwise answer from its cache.
-        traced = jax.make_jaxpr(lambda *args: flat(*args), return_shape=True)
-        # A GPU's default keeps about three digits of a float32 product, and a tail magnifies that.
-        with jax.default_matmul_precision(
-            jax.config.values["jax_default_matmul_precision"] or "highest"
-        ):
-            closed, output = traced(parameters, *examples)
-        program = Program(closed.jaxpr, output)
-        return Traced([*closed.consts, *parameters], program), fingerprint(program, closed.consts)
-
+    source = _Source(function, call)
     generators = list(host_randomness.generators_in(function))
     before = host_randomness.states(generators)
+    traced, mark = _trace_or_explain(name, source, examples, remedy)
+    drew = host_randomness.states(generators) != before
+    if drew or mark not in _REPEATABLE:
+        if source.trace(examples)[1] != mark:
+            raise host_randomness.refusal(name)
+        # Another thread may have drawn, or the function may seed its own constants.
+        again = functools.partial(source.trace_without_jit, examples)
+        if drew and host_randomness.draws_every_time(again, generators):
+            raise host_randomness.refusal(name)
+        if len(_REPEATABLE) > _MOST_REMEMBERED:
+            _REPEATABLE.clear()
+        _REPEATABLE.add(mark)
+    traced = evolve(traced, lost=_lost_factor(traced, source, examples))
+    return _without_wrapping(traced, delivery)
+
+
+class _Source:
+    """A user's function, which may be a pytree whose arrays are its parameters."""
+
+    def __init__(self, function: Tree, call: Function) -> None:
+        self.call = call
+        self.leaves, self.structure = jax.tree.flatten(function)
+        self.places = [i for i, leaf in enumerate(self.leaves) if _is_parameter(leaf)]
+        self.parameters = [self.leaves[i] for i in self.places]
+
+    def __call__(self, parameters: list[Any], *args: Tree) -> Tree:
+        filled = list(self.leaves)
+        for place, parameter in zip(self.places, parameters, strict=True):
+            filled[place] = parameter
+        return self.call(jax.tree.unflatten(self.structure, filled), *args)
+
+    def trace(self, examples: Tree) -> tuple[Traced, int]:
+        """The traced function, and its fingerprint."""
+        # It is a new function each time, since JAX would otherwise answer from its cache.
+        traced = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)
+        # A GPU's default keeps about three digits of a float32 product, and a tail magnifies that.
+        chosen = jax.config.values["jax_default_matmul_precision"]
+        with jax.default_matmul_precision(chosen or "highest"):
+            closed, output = traced(self.parameters, *examples)
+        program = Program(closed.jaxpr, output)
+        mark = fingerprint(program, closed.consts)
+        return Traced([*closed.consts, *self.parameters], program), mark
+
+    def trace_without_jit(self, examples: Tree) -> None:
+        """A `jit` within the function would hide its draws from NumPy."""
+        with contextlib.suppress(Exception), jax.disable_jit():
+            self.trace(examples)
+
+
+def _trace_or_explain(
+    name: str, source: _Source, examples: Tree, remedy: str
+) -> tuple[Traced, int]:
     try:
-        traced, mark = once()
+        return source.trace(examples)
     except _UNTRACEABLE as error:
-        raise TypeError(f"JAX cannot trace `{name}`. {remedy}") from error
+        looks_up = isinstance(error, _LOOK_UPS)
+        advice = f"{_LOOK_UP} Otherwise: {remedy}" if looks_up else remedy
+        raise TypeError(f"JAX cannot trace `{name}`. {advice}") from error
+    except OverflowError as error:
+        raise OverflowError(
+            f"`{name}` holds a whole number that JAX's integers cannot hold. Write it as a float, "
+            "such as `300.0**4` or `1e10`."
+        ) from error
     except Exception as error:
         shapes = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", examples)
         error.add_note(f"Raised while JAX traced `{name}` on arguments {shapes}. {remedy}")
@@ -162,39 +233,46 @@ def trace(
                 "it, pass an array as `start`, or one law with arrays of parameters as `inputs`."
             )
         raise
-    after = host_randomness.states(generators)
-    if after != before or mark not in _REPEATABLE:
-        if once()[1] != mark:
-            raise host_randomness.refusal(name)
-        if after != before:
-            # Another thread may have drawn, or the function may seed its own constants. It is at
-            # fault only if it draws every time. A `jit` within it would hide that.
-            moved = []
-            for _ in range(3):
-                with contextlib.suppress(Exception), jax.disable_jit():
-                    once()
-                before, after = after, host_randomness.states(generators)
-                moved.append(after != before)
-            if all(moved):
-                raise host_randomness.refusal(name)
-        if len(_REPEATABLE) > 4096:
-            _REPEATABLE.clear()
-        _REPEATABLE.add(mark)
-    constants = traced.parameters[: len(traced.program.jaxpr.constvars)]
-    if real() == np.float32 and any(
-        not _TINY <= x < np.inf for x in _factors(traced.program.jaxpr, constants)
-    ):
-        # Tracing has cast them already. Only a trace in float64 tells a true zero from a lost one.
-        with contextlib.suppress(Exception), float64():
-            wide = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(x.shape, float) if x.dtype == np.float32 else x,
-                examples,
-            )
-            closed = jax.make_jaxpr(lambda *args: flat(parameters, *args))(*wide)
-            for size in _factors(closed.jaxpr, closed.consts):
-                if 0 < size < _TINY or _HUGE < size < np.inf:
-                    return evolve(traced, lost=size)
-    return traced
+
+
+def _lost_factor(traced: Traced, source: _Source, examples: Tree) -> float | None:
+    """A factor in the function that float32 has rounded to zero or to infinity."""
+    jaxpr = traced.program.jaxpr
+    factors = _factors(jaxpr, traced.parameters[: len(jaxpr.constvars)])
+    if real() == np.float64 or all(_TINY <= size < np.inf for size in factors):
+        return None
+    # Tracing has cast them already. Only a trace in float64 tells a true zero from a lost one.
+    with contextlib.suppress(Exception), float64():
+        wide = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, float) if x.dtype == np.float32 else x, examples
+        )
+        closed = jax.make_jaxpr(lambda *args: source(source.parameters, *args))(*wide)
+        for size in _factors(closed.jaxpr, closed.consts):
+            if 0 < size < _TINY or _HUGE < size < np.inf:
+                return size
+    return None
+
+
+def _without_wrapping(traced: Traced, delivery: Delivery) -> Traced:
+    program = traced.program
+    if not integers.may_wrap(program.jaxpr):
+        return traced
+    # Programs that differ only in their derivative rules are equal, so those are never cached.
+    has_rules = program.uses("custom_jvp_call") or program.uses("custom_vjp_call")
+    rewrite = _with_shadows.__wrapped__ if has_rules else _with_shadows
+    rewritten = rewrite(program, delivery, real())
+    parameters = [*rewritten.parameters, *traced.parameters]
+    return evolve(traced, parameters=parameters, program=rewritten.program)
+
+
+@functools.lru_cache(256)
+def _with_shadows(program: Program, delivery: Delivery, dtype: np.dtype) -> Traced:
+    """The rewritten program, with only the parameters that rewriting adds, in this precision."""
+
+    def run(_: Tree, jaxpr: Jaxpr, values: list[jax.Array]) -> list[Floats]:
+        return delivery(integers.evaluate(jaxpr, list(map(integers.Number, values))), values)
+
+    return Traced([], program).rewritten(run)
 
 
 def _factors(jaxpr: Jaxpr, constants: list[Any]) -> Iterator[float]:
@@ -209,6 +287,7 @@ def _factors(jaxpr: Jaxpr, constants: list[Any]) -> Iterator[float]:
             yield float(np.abs(np.asarray(value)).max())
 
 
+_MOST_REMEMBERED = 4096
 _REPEATABLE: set[int] = set()
 """Fingerprints of the functions that traced twice alike, and need no second trace again."""
 
@@ -225,6 +304,18 @@ def real_scalar(name: str, value: object) -> jax.Array:
             "It receives one state or input at a time; the library vectorises it."
         )
     return array.reshape(())
+
+
+def trace_score(score: Function, x: Tree, remedy: str = _USE_JAX) -> Traced:
+    """Trace a score of one input or state."""
+    return trace(
+        "score",
+        score,
+        x,
+        call=lambda score, x: real_scalar("score", score(x)),
+        remedy=remedy,
+        delivery=integers.as_score,
+    )
 
 
 def like(tree: Tree) -> Tree:

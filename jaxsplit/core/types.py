@@ -25,8 +25,14 @@ def real() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+def precision(dtype: np.dtype) -> contextlib.AbstractContextManager[None]:
+    """Make `real()` this type, on this thread, within a `with` block."""
+    wide = bool(dtype == np.float64)
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(wide)
+    return jax.experimental.enable_x64(wide)  # type: ignore[attr-defined]
+
+
 def float64() -> contextlib.AbstractContextManager[None]:
     """Compute in float64 within a `with` block."""
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(True)
-    return jax.experimental.enable_x64()  # type: ignore[attr-defined]
+    return precision(np.dtype(np.float64))

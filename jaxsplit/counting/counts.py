@@ -13,6 +13,7 @@ from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning
 from ..core.types import Real
+from ..host.session import Session
 from ..inputs import Bernoulli
 from ..loop.job import make_job
 from ..methods.last_particle import LastParticle
@@ -182,7 +183,7 @@ def count(
         kernel = ClauseGibbs(clauses, sweeps)
         # Every round passes at least one clause.
         method = LastParticle(n, kernel=kernel, max_levels=clauses.total + 1, **options)
-        result = drive(make_job(problem, method), key_data, plan, progress)
+        result = drive(make_job(problem, method), key_data, plan, progress, Session())
         found = np.unique(result.samples > 0, axis=0)
 
     solutions = np.zeros((len(found), formula.variables), bool)

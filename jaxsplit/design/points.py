@@ -21,7 +21,8 @@ from ..methods.importance_sampling import ImportanceSampling
 from ..problems.kinds import Exceedance, orient
 from ..run.arguments import check_problem, refuse_tracers
 from ..run.stepwise import StepwiseRun
-from .search import Margin, decode_rows, search
+from .margin import Margin, decode_rows
+from .search import search
 
 _PILOT = 500
 
@@ -128,12 +129,18 @@ def _importance(law: Joint, direction: np.ndarray) -> Tree:
     return jax.tree.map(lambda x: (x / total)[()], law.assemble(parts))
 
 
-def design_points(key: Array, problem: Exceedance) -> DesignPoints:
+def design_points(key: Array, problem: Exceedance, *, step: float | None = None) -> DesignPoints:
     """The most likely points of failure, their reliability indices, and the inputs' importance.
 
     A pilot finds failures in every mode that it can. From those, the distance to the origin of
     standard normal space is minimised in float64: with exact gradients, or for a black box with
     differences. The inputs must be continuous.
+
+    Args:
+        key: A JAX random key, for the pilot.
+        problem: An `Exceedance` with a threshold.
+        step: The step of central differences, in standard deviations. By default it follows the
+            noise that the score shows, such as the last digit of a solver's printed output.
 
     >>> import jax, jaxsplit as js
     >>> found = js.design_points(jax.random.key(0), js.models.rp111().problem)
@@ -145,6 +152,8 @@ def design_points(key: Array, problem: Exceedance) -> DesignPoints:
     refuse_tracers("design_points", key_data, problem)
     if not isinstance(problem, Exceedance):
         raise TypeError("`problem` must be a `js.Exceedance`. For paths, see `js.reactive_paths`.")
+    if step is not None:
+        step = checks.scalar("step", step, checks.positives)
     law = Joint(problem.inputs)
     marginals = [
         x
@@ -157,7 +166,7 @@ def design_points(key: Array, problem: Exceedance) -> DesignPoints:
             "and no `Density`. Read the `samples` of `js.estimate` for the likely failures."
         )
     with float64():
-        margin = Margin(problem)
+        margin = Margin(problem, step)
         at_median = margin(np.zeros(law.size))
         # If the median fails, the design points are the nearest safe ones.
         side = -1 if at_median > 0 else 1
@@ -178,15 +187,16 @@ def design_points(key: Array, problem: Exceedance) -> DesignPoints:
                 "design point. Check that `threshold` can be crossed.",
                 Status.EXTINCT,
             )
-        points, converged, complete = search(margin, side, starts)
+        points, settled = search(margin, side, starts)
         nearest = points[0] if np.linalg.norm(points[0]) > 1e-6 else margin.gradient(points[0])
         importance = _importance(law, nearest)
         values = jax.device_get(decode_rows(law, points))
     warning = None
-    if not (converged.all() and complete):
+    if not settled:
         warning = (
-            "The search did not settle on separate points: the score may jump, or the boundary may "
-            "be nearly as close in many directions. The first-order figures may be far off."
+            "The search did not settle on separate points: the score may jump or have too few "
+            "digits, or the boundary may be nearly as close in many directions. The first-order "
+            "figures may be far off. For a noisy score, print more digits or try a larger `step`."
         )
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)
     p, cost = _first_order(points), margin.calls + int(state.history.report.cost.low)

@@ -1,114 +1,125 @@
 """The points of the failure boundary that are locally nearest the origin of normal space."""
 
-import jax
+from typing import NamedTuple
+
 import numpy as np
-from jax import Array
 
-from ..core.tracing import traced_in
-from ..kernels.target import Target, trace_target
-from ..problems.kinds import Exceedance, orient
+from .margin import Margin
 
-_MOST_STARTS = 40
-_STEP = 1e-4
-"""Of a finite difference, in standard deviations."""
-
-
-class Margin:
-    """How far a point of normal space is into the event. Make it and use it in float64."""
-
-    def __init__(self, problem: Exceedance) -> None:
-        self.target, self.calls = trace_target(problem), 0
-        self.sign, self.threshold = orient(problem.event), problem.threshold
-        if self.target.blackbox is not None:
-            self.target.blackbox.reset()
-        opaque = any(
-            f.program.calls_host or f.program.uses("while") for f in traced_in(self.target)
-        )
-        self.differences = opaque or self.target.law.on_host or self.target.blackbox is not None
-        self.coarse = any(f.program.mentions("float32") for f in traced_in(self.target))
-        self.latest: tuple[bytes, float] = (b"", 0.0)
-
-    def rows(self, points: np.ndarray) -> np.ndarray:
-        self.calls += len(points)
-        if (box := self.target.blackbox) is None:
-            scores = np.asarray(_scores(self.target, points), float)
-        else:
-            scores = box.score_rows(jax.device_get(decode_rows(self.target.law, points)))
-        return self.sign * (scores - self.threshold)
-
-    def __call__(self, z: np.ndarray) -> float:
-        if z.tobytes() != self.latest[0]:
-            self.latest = z.tobytes(), float(self.rows(z[None])[0])
-        return self.latest[1]
-
-    def gradient(self, z: np.ndarray) -> np.ndarray:
-        if self.differences:
-            step = 30 * _STEP if self.coarse else _STEP
-            return (self.rows(z + step * np.eye(z.size)) - self(z)) / step
-        self.calls += 1
-        return self.sign * np.asarray(_gradient(self.target, z))
+_MOST_POINTS = 40
+_MOST_REPEATS = 6
+"""The search ends once so many starts have led back to points that it knows."""
+_ON_BOUNDARY = 1e-3
+"""A point lies on the boundary if it is within so many standard deviations of it."""
+_SAME_POINT = 0.05
+"""Two converged points are one if they lie within so many standard deviations."""
+_NEARBY = 1.0
+"""The same, for starts and for points that did not converge."""
+_BEHIND_PLANE = 0.3
+"""A start belongs to a point if it is at most so far short of that point's tangent plane."""
+_FURTHEST = 2.0
+"""A point so much further out than the nearest is under a hundredth as likely, and is dropped."""
+_MOST_NOISE = 0.05
+"""A gradient that noise turns by more radians than this cannot place a design point."""
+_HALVINGS = 20
 
 
-def _score(target: Target, z: Array) -> Array:
-    return target.score(target.law.decode(z)).astype(float)
+class Point(NamedTuple):
+    z: np.ndarray
+    converged: bool
 
 
-_scores = jax.jit(jax.vmap(_score, (None, 0)))
-_gradient = jax.jit(jax.grad(_score, 1))
-decode_rows = jax.jit(lambda law, rows: jax.vmap(law.decode)(rows))
+class Search(NamedTuple):
+    points: np.ndarray
+    """The nearest comes first."""
+    settled: bool
+    """Whether every point converged, and every start was accounted for."""
 
 
-def _descend(margin: Margin, side: int, start: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The nearest point to the origin from `start`, and whether the search converged."""
+def _blur(margin: Margin, z: np.ndarray) -> float:
+    """How far from the true design point one found near `z` may lie."""
+    from_noise = 3 * margin.gradient_error * np.linalg.norm(z) + np.sqrt(_tolerance(margin))
+    return max(_SAME_POINT, float(from_noise))
+
+
+def _tolerance(margin: Margin) -> float:
+    """The least change of half the squared distance that the search can still make out."""
+    return max(1e-6 if margin.differences or margin.coarse else 1e-10, 10 * margin.noise)
+
+
+def _is_stationary(margin: Margin, z: np.ndarray) -> bool:
+    """Whether the boundary at `z` faces the origin, as it does at a design point."""
+    normal = margin.gradient(z)
+    normal = normal / max(np.linalg.norm(normal), np.finfo(float).tiny)
+    return bool(np.linalg.norm(z - (z @ normal) * normal) < _blur(margin, z) / 2)
+
+
+def _descend(margin: Margin, side: int, start: np.ndarray) -> Point:
+    """The nearest point to the origin from `start`."""
     from scipy.optimize import minimize
 
     scale = side * np.linalg.norm(margin.gradient(start))
-    if 0 < abs(scale) < np.inf:
-        reach = np.linalg.norm(start) + 1
-        found = minimize(
-            lambda z: (z @ z / 2, z),
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=[(-reach, reach)] * start.size,
-            constraints={
-                "type": "ineq",
-                "fun": lambda z: margin(z) / scale,
-                "jac": lambda z: margin.gradient(z) / scale,
-            },
-            options={
-                "maxiter": 100,
-                "ftol": 1e-6 if margin.differences or margin.coarse else 1e-10,
-            },
-        )
-        if abs(margin(found.x) / scale) < 1e-3 and found.x @ found.x <= start @ start + 1e-6:
-            return found.x, bool(found.success) or found.status == 8
-    # The score jumps or is flat here. The boundary on the way to the origin is the best there is.
-    inner, outer = 0.0, 1.0
-    for _ in range(20):
+    if not 0 < abs(scale) < np.inf:
+        return _boundary_towards_origin(margin, side, start)
+    reach = np.linalg.norm(start) + 1
+    found = minimize(
+        lambda z: (z @ z / 2, z),
+        start,
+        jac=True,
+        method="SLSQP",
+        bounds=[(-reach, reach)] * start.size,
+        constraints={
+            "type": "ineq",
+            "fun": lambda z: margin(z) / scale,
+            "jac": lambda z: margin.gradient(z) / scale,
+        },
+        options={"maxiter": 100, "ftol": _tolerance(margin)},
+    )
+    on_boundary = abs(margin(found.x) / scale) < max(_ON_BOUNDARY, _tolerance(margin))
+    if not (on_boundary and found.x @ found.x <= start @ start + _tolerance(margin)):
+        return _boundary_towards_origin(margin, side, start)
+    # SLSQP gives up both at a solution that noise blurs, and far from any.
+    return Point(found.x, converged=bool(found.success) or _is_stationary(margin, found.x))
+
+
+def _boundary_towards_origin(margin: Margin, side: int, start: np.ndarray) -> Point:
+    """Where the score jumps or is flat, this is the best there is."""
+    inner = 0.0
+    outer = 1.0
+    for _ in range(_HALVINGS):
         middle = (inner + outer) / 2
-        inner, outer = (inner, middle) if side * margin(middle * start) > 0 else (middle, outer)
-    return outer * start, False
+        if side * margin(middle * start) > 0:
+            outer = middle
+        else:
+            inner = middle
+    return Point(outer * start, converged=False)
 
 
-def search(margin: Margin, side: int, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Design points, nearest first, from `starts` where `side * margin` is positive.
-
-    Also returns which converged, and whether every start was accounted for.
-    """
+def search(margin: Margin, side: int, starts: np.ndarray) -> Search:
+    """The design points that lie nearest to `starts`, at which `side * margin` is positive."""
     starts = starts[np.argsort(np.linalg.norm(starts, axis=1))]
-    points: list[np.ndarray] = []
-    converged: list[bool] = []
+    points: list[Point] = []
     repeats = 0
-    while len(starts) and len(points) < _MOST_STARTS and repeats < 6:
-        point, good = _descend(margin, side, starts[0])
-        # A start is accounted for if it lies beyond a point's tangent plane, or beside this start.
-        beyond = starts @ point >= point @ point - 0.3 * np.linalg.norm(point)
-        starts = starts[~beyond & (np.linalg.norm(starts - starts[0], axis=1) > 1)]
-        if any(np.linalg.norm(point - known) < (0.05 if good else 1) for known in points):
+    while len(starts) and len(points) < _MOST_POINTS and repeats < _MOST_REPEATS:
+        margin.measure_noise(starts[0])
+        point = _descend(margin, side, starts[0])
+        if margin.gradient_error >= _MOST_NOISE:  # Every other start would end somewhere new.
+            points.append(point._replace(converged=False))
+            break
+        z = point.z
+        beyond_plane = starts @ z >= z @ z - _BEHIND_PLANE * np.linalg.norm(z)
+        beside_start = np.linalg.norm(starts - starts[0], axis=1) <= _NEARBY
+        starts = starts[~beyond_plane & ~beside_start]
+        same = _blur(margin, z) if point.converged else _NEARBY
+        if any(np.linalg.norm(z - known.z) < same for known in points):
             repeats += 1
         else:
-            points, converged = [*points, point], [*converged, good]
-    distances = np.linalg.norm(points, axis=1)
-    order = np.argsort(distances)[: np.sum(distances < distances.min() + 2)]
-    return np.array(points)[order], np.array(converged)[order], len(points) < _MOST_STARTS
+            points.append(point)
+    complete = len(points) < _MOST_POINTS
+    points.sort(key=lambda point: float(np.linalg.norm(point.z)))
+    limit = np.linalg.norm(points[0].z) + _FURTHEST
+    points = [point for point in points if np.linalg.norm(point.z) < limit]
+    return Search(
+        points=np.array([point.z for point in points]),
+        settled=complete and all(point.converged for point in points),
+    )

@@ -100,6 +100,10 @@ class Counter(NamedTuple):
         high, low = (jnp.sum(x, dtype=jnp.uint32) for x in (amounts >> 16, amounts & 0xFFFF))
         return Counter(high >> 16, high << 16).plus(Counter.of(low))
 
+    def to_int(self) -> int:
+        """The count, on the host."""
+        return (int(self.high) << 32) + int(self.low)
+
     def plus(self, other: "Counter") -> "Counter":
         low = self.low + other.low
         return Counter(self.high + other.high + (low < self.low), low)

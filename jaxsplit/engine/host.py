@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -10,23 +11,45 @@ from ..core.types import Tree
 
 
 def _is_wide(x: Array | jax.ShapeDtypeStruct) -> bool:
-    return x.dtype.itemsize == 8 and x.dtype.kind in "iuf"
+    return x.dtype in (np.float64, np.int64, np.uint64, np.complex128)
+
+
+def _to_words(x: Array) -> Array:
+    if not _is_wide(x):
+        return x
+    if x.dtype == np.complex128:
+        return jnp.concatenate([_to_words(x.real), _to_words(x.imag)], axis=-1)
+    return lax.bitcast_convert_type(x, np.uint32)
+
+
+def _from_words(shape: jax.ShapeDtypeStruct, words: Array) -> Array:
+    if not _is_wide(shape):
+        return words
+    if shape.dtype == np.complex128:
+        parts = (lax.bitcast_convert_type(x, np.float64) for x in jnp.split(words, 2, axis=-1))
+        return lax.complex(*parts)
+    return lax.bitcast_convert_type(words, shape.dtype)
+
+
+def _shape_in_words(x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    if not _is_wide(x):
+        return x
+    return jax.ShapeDtypeStruct((*x.shape, x.dtype.itemsize // 4), np.uint32)
 
 
 def call_host(function: Callable[..., Tree], shapes: Tree, *args: Tree, vmap_method: str) -> Tree:
     """`jax.pure_callback`, with NumPy arguments, that also works inside `jax.enable_x64`.
 
-    That setting holds in one thread, and callbacks may run in another. So 64-bit numbers travel
-    as pairs of 32-bit words.
+    That setting holds in one thread, and callbacks may run in another. So numbers in double
+    precision travel as 32-bit words.
     """
-    dtypes = jax.tree.map(lambda x: x.dtype if _is_wide(x) else False, args)
+    args = jax.tree.map(jnp.asarray, args)
+    given = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
 
-    def unpack(words: Array, dtype: np.dtype | bool) -> np.ndarray:
-        return (
-            np.asarray(words)
-            if isinstance(dtype, bool)
-            else np.array(words, order="C").view(dtype)[..., 0]
-        )
+    def unpack(shape: jax.ShapeDtypeStruct, words: Array) -> np.ndarray:
+        if not _is_wide(shape):
+            return np.asarray(words)
+        return np.array(words, order="C").view(shape.dtype)[..., 0]
 
     def pack(shape: jax.ShapeDtypeStruct, value: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -34,17 +57,12 @@ def call_host(function: Callable[..., Tree], shapes: Tree, *args: Tree, vmap_met
         return array[..., None].view(np.uint32) if _is_wide(shape) else array
 
     def on_host(*packed: Tree) -> Tree:
-        return jax.tree.map(pack, shapes, function(*jax.tree.map(unpack, packed, dtypes)))
+        return jax.tree.map(pack, shapes, function(*jax.tree.map(unpack, given, packed)))
 
-    def as_words(x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((*x.shape, 2), np.uint32) if _is_wide(x) else x
-
-    sent = jax.tree.map(
-        lambda x: lax.bitcast_convert_type(x, np.uint32) if _is_wide(x) else x, args
+    returned = jax.pure_callback(
+        on_host,
+        jax.tree.map(_shape_in_words, shapes),
+        *jax.tree.map(_to_words, args),
+        vmap_method=vmap_method,
     )
-    got = jax.pure_callback(on_host, jax.tree.map(as_words, shapes), *sent, vmap_method=vmap_method)
-    return jax.tree.map(
-        lambda shape, x: lax.bitcast_convert_type(x, shape.dtype) if _is_wide(shape) else x,
-        shapes,
-        got,
-    )
+    return jax.tree.map(_from_words, shapes, returned)

@@ -42,14 +42,13 @@ def tie_at(boundary: Array, levels: Array, ancestor: Array, used: Array, dtype: 
     tied = levels == level
     rows = jnp.stack([jnp.argmax(jnp.where(tied, key, -(2**31))) for key in (ancestor, -ancestor)])
     share = count(tied) / jnp.maximum(count(levels >= level), 1)
-    if not jnp.issubdtype(
-        dtype, jnp.floating
-    ):  # An integer is exact until it outgrows the mantissa.
-        on_grid = jnp.abs(level) >= 2 / jnp.finfo(real()).eps
-    else:
+    if jnp.issubdtype(dtype, jnp.floating):
         near = 4 * max(jnp.finfo(dtype).eps, jnp.finfo(real()).eps) * jnp.abs(level)
         crowded = count((jnp.abs(levels - level) <= near) & ~tied) > 0
-        on_grid = crowded & (jnp.abs(boundary - level) <= near)
+    else:  # An integer is exact until it outgrows the mantissa.
+        near = 4 * jnp.finfo(real()).eps * jnp.abs(level)
+        crowded = jnp.abs(level) >= 2 / jnp.finfo(real()).eps
+    on_grid = crowded & (jnp.abs(boundary - level) <= near)
     unrelated = ancestor[rows[0]] != ancestor[rows[1]]
     return Tie(level, jnp.where(unrelated & (count(tied) > 2), share, 0), rows, on_grid)
 

@@ -14,9 +14,10 @@ from jax import Array
 
 from ..core.schema import stored
 from ..core.types import real
-from ..engine.arrays import choose, count, indices, put, some, take
+from ..engine.arrays import choose, count, indices, some, take
 from ..engine.noise import Stream, derive
 from ..engine.resampling import resample
+from ..engine.scattering import last_writers
 from ..engine.selection import ranked, successor
 from ..particles.passage import Passage, PathPoint
 from ..particles.paths import Paths
@@ -90,7 +91,7 @@ def _collect(passage: Passage, pilot: Pilot, points: PathPoint) -> Pilot:
     inside = (place >= 0) & (heights < passage.goal) & ~jax.vmap(passage.is_absorbed)(points.state)
     rows = jnp.minimum(place.astype(jnp.int32), BINS - 1) * DEPTH + indices(heights.size) % DEPTH
     # One writer to a row, so that the parts of a state stay together.
-    writer = put(jnp.full(BINS * DEPTH, -1, jnp.int32), rows, indices(heights.size), inside)
+    writer = last_writers(rows, inside, BINS * DEPTH)
     states = choose(writer >= 0, take(points, writer), pilot.states)
     return pilot._replace(states=states, filled=pilot.filled | (writer >= 0))
 

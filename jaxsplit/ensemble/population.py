@@ -20,6 +20,7 @@ from ..core.types import Tree, real
 from ..engine.arrays import Counter, choose, in_memory, indices, put, some, take
 from ..engine.fusing import fused_loop
 from ..engine.noise import Stream, derive, members, uniform
+from ..engine.scattering import sole_writers, sum_by
 from ..particles.blocks import BRIDGE
 from ..particles.passage import Arrival, Passage, PathPoint
 from ..particles.protocol import Report
@@ -166,7 +167,7 @@ def _advance(
         level, ended = jax.vmap(passage.evaluate)(number + 1, state, arrival)
         importance = log_weight + jax.vmap(rules.guide_at)(number + 1, state, now.peak) + offset
         # A path at fault stays at its last sound state, with a NaN level.
-        sound = ~(jax.vmap(dynamics.broken)(state, before) | jnp.isnan(level))
+        sound = ~(jax.vmap(passage.broken)(state, before) | jnp.isnan(level))
         point = choose(
             sound,
             PathPoint(state, number + 1, level, ended),
@@ -212,15 +213,15 @@ def _deliver(arrivals: Arrivals, paths: WeightedPaths, hit: Array, chance: Array
     best = arrivals.keys.at[roots].max(keys, mode="drop")
     gradients = arrivals.gradients
     if gradients.size:
-        gradients = gradients.at[roots % GROUPS].add(
-            jnp.where(hit[:, None], weights[:, None] * paths.gradient, 0)
-        )
+        terms = jnp.where(hit[:, None], weights[:, None] * paths.gradient, 0)
+        gradients += sum_by(roots % GROUPS, terms, GROUPS)
+    winners = sole_writers(roots, hit & (keys >= take(best, roots)), best.size)
     return Arrivals(
-        log_unit,
-        arrivals.totals.at[roots].add(weights, mode="drop"),
-        best,
-        put(arrivals.samples, roots, paths.point, hit & (keys >= take(best, roots))),
-        gradients,
+        log_unit=log_unit,
+        totals=arrivals.totals + sum_by(roots, weights, best.size),
+        keys=best,
+        samples=put(arrivals.samples, roots, paths.point, winners),
+        gradients=gradients,
     )
 
 

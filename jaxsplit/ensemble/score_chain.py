@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from ..core.records import evolve
-from ..core.types import real
 from ..engine.arrays import indices, some
 from ..engine.noise import Stream, members
+from ..engine.scattering import sum_by
 from ..particles.passage import Passage
 from ..problems.kinds import orient
 from .pilot import Pilot
@@ -84,15 +84,13 @@ def _rates(
     matrix = moving[:, None] * (up[:, None] * (offset == 1) + down[:, None] * (offset == -1))
     if dynamics.jumps_in_continuous_time:
         cells = jnp.clip(jnp.round(change / spacing), -_NODES, _NODES).astype(jnp.int32) + _NODES
-        by_length = (
-            jnp.zeros((filled.size, 2 * _NODES + 1), real())
-            .at[indices(filled.size), cells]
-            .add(rates * resolved)
-        )
-        arrival = jnp.clip(
-            indices(_NODES)[:, None] + indices(2 * _NODES + 1) - _NODES, 0, _NODES - 1
-        )
-        matrix = matrix.at[indices(_NODES)[:, None], arrival].add(average(by_length))
+        lengths = 2 * _NODES + 1
+        places = indices(filled.size) * lengths + cells
+        by_length = sum_by(places.ravel(), (rates * resolved).ravel(), filled.size * lengths)
+        by_node = average(by_length.reshape(filled.size, lengths))
+        arrival = jnp.clip(indices(_NODES)[:, None] + indices(lengths) - _NODES, 0, _NODES - 1)
+        places = indices(_NODES)[:, None] * _NODES + arrival
+        matrix += sum_by(places.ravel(), by_node.ravel(), matrix.size).reshape(matrix.shape)
     return nodes, matrix * (offset != 0), average(ending), cost
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..core.types import FilePath
 
-VERSION = 2
-"""Version 2 only adds fields to version 1; `core.schema` knows which."""
+VERSION = 3
+"""Each version only adds fields to the one before; `core.schema` knows which."""
 _HEADER = "header"
 
 

@@ -1,4 +1,4 @@
-"""The state of an unfinished call of `estimate`, on disk."""
+"""The state of an unfinished call, on disk."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -12,19 +12,26 @@ from ..core.records import evolve
 from ..core.schema import LAYOUTS
 from ..core.tracing import traced_in
 from ..core.types import Floats, Tree, real
+from ..host.function import HostFunction
+from ..host.journal import Journal
+from ..host.session import Session
 from ..loop.job import Job
 from ..loop.method import Method
 from ..loop.outcome import Run
 from ..loop.state import State
 from ..particles.paths import Paths
-from ..problems.blackboxes import Blackbox
 from ..problems.kinds import Problem
 from . import archive, identity, witnesses
 from .archive import FileError
 
 _KIND = "checkpoint"
 _PAUSE = 0.5
-"""Seconds between writes, at least. A slow disk makes it longer, to keep their share at 2%."""
+"""Seconds between writes, at least."""
+_WRITING_SHARE = 0.02
+"""A slow disk makes the pauses longer, to keep writing at this share of the time."""
+_OTHER_CODE = "problem, guide or kernel"
+
+Arrays = dict[str, np.ndarray]
 
 
 def _members(name: str, tree: Tree, added: bool = False) -> Iterator[tuple[str, Tree, bool]]:
@@ -36,13 +43,27 @@ def _members(name: str, tree: Tree, added: bool = False) -> Iterator[tuple[str, 
             )
     elif jax.tree_util.all_leaves([tree]):
         yield name, tree, added
-    else:  # The user's own structure.
+    else:  # It is the user's own structure.
         for path, part in jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is not tree):
             yield from _members(name + jax.tree_util.keystr(path), part, added)
 
 
-def _named(prefix: str, tree: Tree) -> dict[str, Tree]:
+def _named(prefix: str, tree: Tree) -> Arrays:
     return {name: leaf for name, leaf, _ in _members(f"{prefix}/", tree)}
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {name: array for name, array in arrays.items() if name.startswith(f"{prefix}/")}
+
+
+class Question(NamedTuple):
+    """The arguments that a call must repeat if it is to resume a checkpoint."""
+
+    key_data: Floats
+    problem: Problem
+    method: Method
+    function: str | None = None
+    """The name of the function that was called, unless it is `estimate` or `quantile`."""
 
 
 class StoredPrecision(NamedTuple):
@@ -52,50 +73,79 @@ class StoredPrecision(NamedTuple):
 
 
 class Checkpoint:
-    """The finished replicas, and the loop states of those under way."""
+    """The finished replicas, the loop states of those under way, and a black box's journal.
+
+    Making one reads the file, if there is one, and refuses it if another call wrote it.
+
+    Args:
+        wasted: The calls that the run had made when it went over to float64 by itself.
+        afresh: Set aside what the file holds.
+    """
 
     def __init__(
         self,
         path: Path,
-        key_data: Floats,
-        problem: Problem,
-        method: Method,
+        question: Question,
         job: Job,
+        session: Session,
         wasted: int | None = None,
         afresh: bool = False,
     ) -> None:
-        self.path, self.key_data, self.problem, self.method = path, key_data, problem, method
-        self.stored = archive.read(path, _KIND) if path.exists() and not afresh else None
-        self.wasted, self.next_write = wasted, 0.0
-        space = job.space.base
-        self.bridge = isinstance(space, Paths) and space.passage.bridge
-        if isinstance(space, Paths) and self.stored and not self.stored[0].get("bridge"):
-            # A run that began with the boundary shift goes on with it.
-            job = job.within(evolve(space, passage=evolve(space.passage, bridge=False)))
-            self.bridge = False
-        self.job = job
+        self.path = path
+        self.question = question
+        self.session = session
+        self.wasted = wasted
+        self.next_write = 0.0
+        self.header: dict[str, Any] = {}
+        self.arrays: Arrays = {}
+        """These two are what the file held."""
+        if path.exists() and not afresh:
+            self.header, self.arrays = archive.read(path, _KIND)
+        self.job = self._as_it_began(job)
+        self.call = self._call(identity.SCHEME)
         self.code = {
             "jax": jax.__version__,
-            "functions": identity.of_code(job.space),
-            "blackbox": job.blackbox and identity.of_blackbox(job.blackbox),
+            "functions": identity.of_code(self.job.space),
+            "blackbox": job.blackbox and identity.of_blackbox(job.blackbox.box),
         }
-        self.call = self._call(identity.SCHEME)
-        self.witness: tuple[Any, np.ndarray] | None = None
-        self.responses: dict[bool, dict[str, Any]] = {}
+        self.witness: tuple[Tree, np.ndarray] | None = None
+        self.probes: Arrays = {}
+        self.probed_hits = False
+        self.visited: Tree = None
+        """Some states at which to probe the problem's functions, if the caller has any."""
+        self.legs: Arrays = _under("leg", self.arrays)
+        self.journal = Journal()
+        if self.header:
+            self._recognise()
+            stored = _under("journal", self.arrays)
+            self.journal.load({name.removeprefix("journal/"): x for name, x in stored.items()})
+        session.journal = self.journal
 
     @staticmethod
     def precision_of(path: Path | None) -> StoredPrecision:
         if path is None or not path.exists():
-            return StoredPrecision(False, None)
-        return StoredPrecision(True, archive.read(path, _KIND)[0].get("wasted"))
+            return StoredPrecision(exists=False, wasted=None)
+        return StoredPrecision(exists=True, wasted=archive.read(path, _KIND)[0].get("wasted"))
+
+    def _as_it_began(self, job: Job) -> Job:
+        """A run goes on without what the release that began it did not have."""
+        space = job.space.base
+        self.bridge = isinstance(space, Paths) and space.passage.bridge
+        if isinstance(space, Paths) and self.header and not self.header.get("bridge"):
+            job = job.within(evolve(space, passage=evolve(space.passage, bridge=False)))
+            self.bridge = False
+        self.knows_scouts = not self.header or self.header.get("knows_scouts", False)
+        return evolve(job, scouts=job.scouts and self.knows_scouts)
 
     def _call(self, scheme: int) -> dict[str, Any]:
+        log_p_stop = float(self.job.log_p_stop)
         return {
-            "key": np.asarray(self.key_data).tolist(),
+            "function": self.question.function,
+            "key": np.asarray(self.question.key_data).tolist(),
             "precision": real().name,
-            "probability": float(self.job.log_p_stop) if self.job.log_p_stop > -np.inf else None,
-            "problem": identity.of_numbers(self.problem, scheme),
-            "method": identity.of_numbers(self.method, scheme),
+            "probability": log_p_stop if log_p_stop > -np.inf else None,
+            "problem": identity.of_numbers(self.question.problem, scheme),
+            "method": identity.of_numbers(self.question.method, scheme),
         }
 
     def _refuse(self, what: str) -> FileError:
@@ -104,101 +154,148 @@ class Checkpoint:
             "exactly to resume it, or choose another path."
         )
 
-    def _restore(self, prefix: str, shapes: Tree, arrays: dict[str, np.ndarray]) -> Any:
-        def restore(name: str, shape: Any, added: bool) -> np.ndarray:
+    @property
+    def _same_code(self) -> bool:
+        return self.header["code"]["functions"] == self.code["functions"]
+
+    def _recognise(self) -> None:
+        """Refuse the file unless its call, its digest and its stored values are this call's."""
+        scheme = self.header.get("scheme", 1)
+        for what, value in self._call(min(scheme, 2)).items():
+            if self.header["call"].get(what) != value:
+                raise self._refuse(what)
+        # Another release of JAX may trace the same function into other operations.
+        comparable = scheme == identity.SCHEME and self.header["code"]["jax"] == jax.__version__
+        if comparable and not self._same_code:
+            raise self._refuse(_OTHER_CODE)
+        if self.job.blackbox is not None:
+            self._recognise_box(self.job.blackbox)
+        self.probes = _under("probe", self.arrays) | _under("probed", self.arrays)
+        if self.probes and (self._calls_host or not self._same_code):
+            example = witnesses.probe_like(self.job)
+            points = self._restore("probe", example, self.probes, any_rows=True)
+            self._require_same("probed", witnesses.responses(self.job, points, timed=True))
+
+    @property
+    def _calls_host(self) -> bool:
+        return any(function.program.calls_host for function in traced_in(self.job.space))
+
+    def _require_same(self, prefix: str, responses: Tree) -> None:
+        for name, fresh in _named(prefix, responses).items():
+            stored = self.arrays.get(name)
+            if stored is None or not witnesses.agree(stored, fresh, np.finfo(real()).eps):
+                raise self._refuse(f"{_OTHER_CODE}: its functions give other values")
+
+    def _recognise_box(self, function: HostFunction) -> None:
+        if self.header["witness"] is None:
+            return
+        example = function.point_like(self.job.space.problem.example)
+        summaries = np.array(self.header["witness"], float, ndmin=1)
+        rows = [
+            self.arrays[name].reshape(summaries.size, *shape.shape)
+            for name, shape in _named("witness", example).items()
+        ]
+        self.witness = jax.tree.unflatten(jax.tree.structure(example), rows), summaries
+        stored = self.header["code"]["blackbox"]
+        # The first scheme's digest cannot be made again. Its noisy boxes get the benefit of doubt.
+        same = stored == self.code["blackbox"] or "scheme" not in self.header
+        if not same and self.header["version"] == 2:
+            same = stored == identity.of_blackbox(function.box, whole_arrays=True)
+        if not witnesses.box_repeats(function, *self.witness, same):
+            raise self._refuse("black-box score or step")
+
+    def _restore(self, prefix: str, shapes: Tree, arrays: Arrays, any_rows: bool = False) -> Tree:
+        def restore(name: str, shape: jax.ShapeDtypeStruct, added: bool) -> np.ndarray:
             array = arrays.get(name)
             if array is None and added:
                 return np.zeros(shape.shape, shape.dtype)
             if array is not None and array.dtype.kind == "V":  # NumPy's files know no bfloat16.
                 array = array.view(shape.dtype) if array.itemsize == shape.dtype.itemsize else None
-            if array is None or (array.shape, array.dtype) != (shape.shape, shape.dtype):
+            # Older releases held a simulator's state in the narrow types of its start.
+            fits = array is not None and np.can_cast(array.dtype, shape.dtype)
+            if array is None or not fits or array.shape[any_rows:] != shape.shape:
                 raise self._refuse("state, or the file is damaged")
-            return array
+            return array.astype(shape.dtype, copy=False)
 
         leaves = [restore(*member) for member in _members(f"{prefix}/", shapes)]
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
-    def load(self, first_states: Iterable[State]) -> tuple[list[Run], dict[int, State]]:
-        """What an earlier call left, if it was this same call.
+    def replicas(
+        self, job: Job, first_states: Iterable[State]
+    ) -> tuple[list[Run], dict[int, State]]:
+        """The finished and the unfinished replicas of `job` that the file held.
 
-        `first_states` runs this call's first replica, if that is needed to recognise it.
+        `first_states` runs the first replica anew, if that is needed to recognise the problem.
         """
-        if self.stored is None:
+        if not (self.header.get("done") or self.header.get("flying")):
             return [], {}
-        (header, arrays), self.stored = self.stored, None
-        scheme = header.get("scheme", 1)
-        for what, value in self._call(min(scheme, 2)).items():
-            if header["call"].get(what) != value:
-                raise self._refuse(what)
-        comparable = scheme == identity.SCHEME and header["code"]["jax"] == jax.__version__
-        if comparable and header["code"]["functions"] != self.code["functions"]:
-            raise self._refuse("problem, guide or kernel")
-        state = jax.eval_shape(self.job.init, self.key_data, np.int32(0))
-        run = jax.eval_shape(self.job.finish, state)
-        done = [self._restore(f"run/{i}", run, arrays) for i in range(header["done"])]
-        unfinished = {i: self._restore(f"stage/{i}", state, arrays) for i in header["flying"]}
-        for name, fresh in self._responses(done).items():
-            if name in arrays and not witnesses.agree(arrays[name], fresh, np.finfo(real()).eps):
-                raise self._refuse("problem: its host code gives other values")
-        if self.job.blackbox is not None:
-            self._recognise(self.job.blackbox, header, arrays)
-        elif not comparable:
-            first = done[0] if done else unfinished[0]
-            hits = all(witnesses.still_hit(self.job, run) for run in done[:1])
-            if not (hits and witnesses.starts_alike(self.job, first_states, first)):
-                raise self._refuse("problem, guide or kernel")
-        return done, unfinished
+        state = jax.eval_shape(job.init, self.question.key_data, np.int32(0))
+        run = jax.eval_shape(job.finish, state)
+        done = [self._restore(f"run/{i}", run, self.arrays) for i in range(self.header["done"])]
+        flying = {i: self._restore(f"stage/{i}", state, self.arrays) for i in self.header["flying"]}
+        if _under("responses", self.arrays):  # Version 2 stored these in place of probes.
+            hits = witnesses.first_hits(done[0]) if done and done[0].hits else None
+            self._require_same("responses", witnesses.responses(job, hits, timed=False))
+        if job.blackbox is None and self.question.function is None and not self._same_code:
+            first = done[0] if done else flying[0]
+            if not witnesses.runs_alike(job, first_states, first, probed=bool(self.probes)):
+                raise self._refuse(_OTHER_CODE)
+        self.header = {}
+        self.arrays = {}
+        return done, flying
 
-    def _recognise(self, box: Blackbox, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        if header["witness"] is None:
-            return
-        example, scores = (
-            box.point_like(self.job.space.problem.example),
-            np.array(header["witness"], float, ndmin=1),
-        )
-        rows = [
-            arrays[name].reshape(scores.size, *shape.shape)
-            for name, shape in _named("witness", example).items()
-        ]
-        self.witness = jax.tree.unflatten(jax.tree.structure(example), rows), scores
-        # The first scheme's digest cannot be made again. Its noisy boxes get the benefit of doubt.
-        same = header["code"]["blackbox"] == self.code["blackbox"] or "scheme" not in header
-        if not witnesses.box_repeats(box, *self.witness, same):
-            raise self._refuse("black-box score or step")
+    def leg(self, number: int, shapes: Tree) -> Tree | None:
+        """A leg of the plain paths of `passage_time`, if it has been run before."""
+        arrays = _under(f"leg/{number}", self.legs)
+        return self._restore(f"leg/{number}", shapes, arrays) if arrays else None
 
-    def _responses(self, done: list[Run]) -> dict[str, Any]:
-        """If the problem calls the host from traced code, what it gives on some fixed draws."""
-        if not any(function.program.calls_host for function in traced_in(self.job.space)):
-            return {}
-        if (hit := bool(done and done[0].hits)) not in self.responses:
-            hits = jax.tree.map(lambda x: x[: witnesses.ROWS], done[0].samples) if hit else None
-            self.responses[hit] = _named("responses", witnesses.responses(self.job, hits))
-        return self.responses[hit]
+    def keep_leg(self, number: int, leg: Tree) -> None:
+        self.legs |= _named(f"leg/{number}", leg)
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self.next_write
 
+    def _probe(self, done: list[Run], unfinished: dict[int, State]) -> None:
+        """Note what the problem's functions give: once at the start, and once at the first hits."""
+        has_hits = bool(done and done[0].hits) and self.question.function is None
+        if self.probes and (self.probed_hits or not has_hits):
+            return
+        visited = [self.visited] if self.visited is not None else []
+        if self.question.function is None:
+            visited += witnesses.visited(
+                self.job, done[0] if has_hits else None, unfinished.values()
+            )
+        points = witnesses.probe_points(self.job, visited)
+        responses = jax.device_get(witnesses.responses(self.job, points, timed=True))
+        self.probes = _named("probe", points) | _named("probed", responses)
+        self.probed_hits = has_hits
+
     def save(self, done: list[Run], unfinished: dict[int, State]) -> None:
-        started = time.monotonic()
-        arrays: dict[str, Any] = {}
-        for prefix, trees in (("run", enumerate(done)), ("stage", unfinished.items())):
-            for index, tree in trees:
-                arrays |= _named(f"{prefix}/{index}", tree)
-        self.witness = (self.job.blackbox and self.job.blackbox.witnesses()) or self.witness
+        arrays = self.legs | {f"journal/{k}": x for k, x in self.journal.to_arrays().items()}
+        for index, run in enumerate(done):
+            arrays |= _named(f"run/{index}", run)
+        for index, state in unfinished.items():
+            arrays |= _named(f"stage/{index}", state)
+        self.witness = self.session.witnesses() or self.witness
+        if not (done or unfinished or self.legs or self.witness):
+            return
         if self.witness:
             arrays |= _named("witness", self.witness[0])
-        arrays |= self._responses(done)
+        self._probe(done, unfinished)
         header = {
             "scheme": identity.SCHEME,
             "call": self.call,
             "code": self.code,
             "bridge": self.bridge,
+            "knows_scouts": self.knows_scouts,
             "wasted": self.wasted,
             "done": len(done),
             "flying": list(unfinished),
             "witness": self.witness[1].tolist() if self.witness else None,
         }
+        started = time.monotonic()
         if jax.process_index() == 0:
-            archive.write(self.path, _KIND, header, arrays)
-        self.next_write = time.monotonic() + max(_PAUSE, 50 * (time.monotonic() - started))
+            archive.write(self.path, _KIND, header, arrays | self.probes)
+        spent = time.monotonic() - started
+        self.next_write = time.monotonic() + max(_PAUSE, spent / _WRITING_SHARE)

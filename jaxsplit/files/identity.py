@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import math
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -16,12 +17,15 @@ from ..core.host_randomness import closed_over
 from ..core.records import Record
 from ..core.tracing import Traced, traced_in
 from ..core.types import Tree, real
+from ..host.box import Blackbox
 from ..inputs.scipy_laws import Foreign
-from ..problems.blackboxes import Blackbox
 
 _HARMLESS = ("lanes", "max_steps")
 """Options that change no answer, so a run may be resumed with others."""
 
+_PIECE = 2**18
+_SAMPLE = 2**10
+"""An array that host code refers to is known by so many of its numbers, if it has over `_PIECE`."""
 
 SCHEME = 2
 """Raise it whenever the digest of an unchanged problem changes. A file without one has 1."""
@@ -44,7 +48,8 @@ def _words(value: Any, scheme: int) -> Iterator[str]:
         return
     if isinstance(value, Foreign):
         deviates = np.linspace(-2, 2, 5) if scheme == 1 else np.linspace(-7, 7, 1401)
-        yield _array(value.quantiles(deviates.reshape(-1, *[1] * len(value.shape))), scheme)
+        column = deviates.reshape(-1, *[1] * len(value.shape))
+        yield _array(value.quantiles(column, as_scipy_has_them=True), scheme)
     elif isinstance(value, Record):
         yield type(value).__name__
         for field in dataclasses.fields(value):  # type: ignore[arg-type]
@@ -75,9 +80,10 @@ def of_numbers(value: object, scheme: int = SCHEME) -> str:
 
 def of_code(tree: Tree) -> str:
     """Of the traced functions in a pytree, in any order. It holds within one release of JAX."""
+    written = (function.as_written for function in traced_in(tree))
     each = (
-        function.program.digest() + "".join(_array(x, SCHEME) for x in function.parameters)
-        for function in traced_in(tree)
+        program.digest() + "".join(_array(x, SCHEME) for x in parameters)
+        for program, parameters in written
     )
     return _digest(iter(sorted(each)))
 
@@ -89,7 +95,24 @@ def tolerance(stored: np.ndarray, precision: float) -> np.ndarray:
     return 8 * precision * np.abs(np.nan_to_num(stored, posinf=0, neginf=0)) + 1e-5 * spread
 
 
-def _host_words(value: object, depth: int) -> Iterator[str]:
+def _host_array(value: Any, whole: bool) -> str:
+    """A digest of an array's values, read a piece at a time. A large one is only sampled."""
+    if not hasattr(value, "shape") or math.prod(value.shape) <= _PIECE:
+        return hashlib.sha256(np.asarray(value, complex).tobytes()).hexdigest()
+    digest = hashlib.sha256()
+    if whole:
+        flat = np.asarray(value).flat
+        for start in range(0, len(flat), _PIECE):
+            digest.update(np.asarray(flat[start : start + _PIECE], complex).tobytes())
+        return digest.hexdigest()
+    digest.update(repr(value.shape).encode())
+    if isinstance(value, np.ndarray):  # Any other kind might load all its data to give a sample.
+        sample = value.flat[np.linspace(0, value.size - 1, _SAMPLE).astype(int)]
+        digest.update(np.asarray(sample, complex).tobytes())
+    return digest.hexdigest()
+
+
+def _host_words(value: object, depth: int, whole_arrays: bool) -> Iterator[str]:
     parts: list[Any] = []
     if isinstance(value, str | int | float | complex | None):
         yield repr(value)
@@ -97,7 +120,7 @@ def _host_words(value: object, depth: int) -> Iterator[str]:
         yield value.__name__
     elif hasattr(value, "__array__"):
         with contextlib.suppress(TypeError, ValueError, RuntimeError):
-            yield hashlib.sha256(np.asarray(value, complex).tobytes()).hexdigest()
+            yield _host_array(value, whole_arrays)
     elif isinstance(value, types.CodeType):
         yield value.co_code.hex() + repr(value.co_names)
         parts = list(value.co_consts)
@@ -118,13 +141,14 @@ def _host_words(value: object, depth: int) -> Iterator[str]:
         yield getattr(value, "__name__", type(value).__qualname__)
         parts = list(getattr(value, "__dict__", {}).values())
     for part in parts if depth else ():
-        yield from _host_words(part, depth - 1)
+        yield from _host_words(part, depth - 1, whole_arrays)
 
 
-def of_blackbox(box: Blackbox) -> str:
+def of_blackbox(box: Blackbox, whole_arrays: bool = False) -> str:
     """Of a host function's code and the values that it refers to.
 
     It changes with harmless edits too, and misses some that matter, such as a file that the
-    function reads. So it only decides how many stored inputs are scored again.
+    function reads. So it only decides how many stored inputs are scored again. Files of
+    version 2 hold the digest with `whole_arrays`.
     """
-    return _digest(_host_words(box.function, 4))
+    return _digest(_host_words(box.function, 4, whole_arrays))

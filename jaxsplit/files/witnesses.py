@@ -1,7 +1,8 @@
 """Recognising a problem by what it computes, where no digest of its code will do."""
 
+import functools
+import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,30 @@ import numpy as np
 from jax import Array
 
 from ..core.types import Floats, Tree, real
-from ..engine.arrays import indices
+from ..engine.arrays import Counter, indices
 from ..engine.noise import Stream, members
+from ..host.function import HostFunction
+from ..host.scores import HostScore
+from ..loop.history import LevelHistory
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
-from ..particles.paths import Paths
+from ..particles.passage import Passage, PathPoint
 from ..particles.points import Points
-from ..problems.blackboxes import Blackbox
 from . import identity
 
 ROWS = 16
+"""How many draws, hits or places on paths make one set of probes."""
+_DRIFT = 1e-5
+"""How far another release of JAX may round the first stages apart, as a share of their values."""
+_TELLING_KNOTS = 4
+_MOST_STAGES = 4
+"""Stages are compared until one has so many distinct knots, and no further than this."""
+_DEVIATIONS = 4.0
+_COST_RATIO = 1.5
+"""Two runs of one problem lie within so many standard errors, and their costs in this ratio."""
+_STILL_HIT = 0.99
+"""The share of stored hits that must still be hits. Rounding may take the others."""
 
 
 def agree(stored: Floats, fresh: Floats, precision: float) -> bool:
@@ -31,69 +45,157 @@ def agree(stored: Floats, fresh: Floats, precision: float) -> bool:
     return bool(np.all(near | (stored == fresh) | (np.isnan(stored) & np.isnan(fresh))))
 
 
-def box_repeats(box: Blackbox, points: Tree, scores: np.ndarray, same_digest: bool) -> bool:
-    """Whether a black box gives the stored scores. One that is noisy is known by its digest."""
-    rows = slice(-2, None) if same_digest and box.rows_are_independent else slice(None)
+def box_repeats(
+    function: HostFunction, points: Tree, stored: np.ndarray, same_digest: bool
+) -> bool:
+    """Whether a black box gives the stored values. One that is noisy is known by its digest."""
+    rows = slice(-2, None) if same_digest and function.rows_are_independent else slice(None)
     points = jax.tree.map(lambda x: x[rows], points)
-    fresh = box.score_rows(points)
+    fresh = function.summaries_at(points)
     # A solver may stop at a slightly different iterate.
-    allowed = identity.tolerance(scores, 1e-7 if scores.size == 1 else 1e-15)[rows]
+    allowed = identity.tolerance(stored, 1e-7 if stored.size == 1 else 1e-15)[rows]
     with np.errstate(invalid="ignore"):
-        if np.all((np.abs(fresh - scores[rows]) <= allowed) | (fresh == scores[rows])):
+        if np.all((np.abs(fresh - stored[rows]) <= allowed) | (fresh == stored[rows])):
             return True
-    return same_digest and not np.array_equal(fresh, box.score_rows(points))
+    if same_digest and function.box.own_noise:  # Its noise may repeat by chance.
+        return True
+    return same_digest and not np.array_equal(fresh, function.summaries_at(points))
 
 
-@jax.jit
-def responses(job: Job, hits: Tree | None) -> list[Array]:
-    """What the problem's functions give on some fixed draws, and on some of a run's hits."""
-    space: Any = job.space.base
+def probe_like(job: Job) -> Tree:
+    """The shapes of one of the user's inputs or states."""
+    problem = job.space.problem
+    return problem.start.output if isinstance(problem, Passage) else problem.example
+
+
+def first_hits(run: Run) -> Tree:
+    return jax.tree.map(lambda x: x[:ROWS], run.samples)
+
+
+def visited(job: Job, finished: Run | None, states: Iterable[State]) -> list[Tree]:
+    """Inputs or states from where a run has been: some hits, and places on its paths."""
+    parts = [] if finished is None else [first_hits(finished)]
+    for state in itertools.islice(states, 1):
+        for place in filter(_is_place, jax.tree.leaves(state, _is_place)):
+            going = np.flatnonzero(np.logical_not(place.ended))
+            rows = going[:: max(going.size // ROWS, 1)][:ROWS]
+            observed = job.space.problem.dynamics.observe(place.state)
+            parts.append(jax.tree.map(lambda x, rows=rows: x[rows], observed))
+    return parts
+
+
+def probe_points(job: Job, visited: list[Tree]) -> Tree:
+    """Some sets of inputs or states, as one."""
+    parts = [jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), probe_like(job)), *visited]
+    points = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    # Whole multiples keep the number of compiled programs small.
+    total = len(jax.tree.leaves(points)[0])
+    padded = np.arange(-(-total // (4 * ROWS)) * 4 * ROWS) % max(total, 1)
+    return jax.tree.map(lambda x: x[padded], points)
+
+
+def _is_place(node: object) -> bool:
+    return isinstance(node, PathPoint)
+
+
+@functools.partial(jax.jit, static_argnames="timed")
+def responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
+    """What the problem's traced functions give on some fixed draws, and on `points`.
+
+    With `timed`, a process is also stepped at later times.
+    """
+    space = job.space.base
     streams = members(Stream(jnp.uint32(0), jnp.uint32(0)), indices(ROWS))
 
-    def with_hits(rows: Tree) -> Tree:
-        return rows if hits is None else jax.tree.map(lambda *x: jnp.concatenate(x), rows, hits)
+    def with_points(rows: Tree) -> Tree:
+        return rows if points is None else jax.tree.map(lambda *x: jnp.concatenate(x), rows, points)
 
     if isinstance(space, Points):
-        law, score = space.target.law, space.target.score
-        latent = law.draw(streams, 0)
+        law = space.target.law
+        score = space.target.score
         stretch = jnp.linspace(1, 3, ROWS, dtype=real())[:, None] if law.gaussian else 1
-        inputs = jax.vmap(law.decode)(latent * stretch)
-        scores = None if isinstance(score, Blackbox) else jax.vmap(score)(with_hits(inputs))
+        inputs = jax.vmap(law.decode)(law.draw(streams, 0) * stretch)
+        scores = None if isinstance(score, HostScore) else jax.vmap(score)(with_points(inputs))
         return [x.astype(real()) for x in jax.tree.leaves((inputs, scores))]
-    passage = space.passage
+    passage = space.problem
     starts = passage.dynamics.observe(jax.vmap(passage.origin)(streams).state)
-    states = jax.vmap(passage.dynamics.begin)(with_hits(starts))
-    steps = jnp.zeros(len(jax.tree.leaves(states)[0]), jnp.int32)
-    streams = members(Stream(jnp.uint32(1), jnp.uint32(0)), indices(steps.size))
-    after = passage.dynamics.block(states, steps, streams, steps, 2, lambda step, _: step < 0)
+    states = jax.vmap(passage.dynamics.begin)(with_points(starts))
+    rows = indices(len(jax.tree.leaves(states)[0]))
+    ages = jnp.zeros_like(rows)
+    steps = ages
+    if timed and passage.last_step is not None:
+        steps = rows % ROWS * (passage.last_step // ROWS) + rows % ROWS % passage.last_step
+        steps = jnp.clip(steps, 0, passage.last_step - 1).astype(jnp.int32)
+    after = None
+    if passage.blackbox is None:
+        streams = members(Stream(jnp.uint32(1), jnp.uint32(0)), rows)
+        after = passage.dynamics.block(states, steps, streams, ages, 2, lambda step, _: step < 0)
     found = after, jax.vmap(passage.evaluate)(steps, states)
     return [jnp.real(x).astype(real()) for x in jax.tree.leaves(found)]
 
 
-def starts_alike(job: Job, first_states: Iterable[State], stored: State | Run) -> bool:
-    """Whether the first stage of this call is that of the stored first replica."""
+def runs_alike(job: Job, first_states: Iterable[State], stored: State | Run, probed: bool) -> bool:
+    """Whether this call's first replica, which `first_states` runs, goes as the stored one did.
+
+    A weighted method keeps no record of its first steps, so it is run again as far as it had come,
+    unless its functions have been `probed`.
+    """
+    if isinstance(stored, Run) and not _still_hit(job, stored):
+        return False
     if job.method.weighted:
-        return True
-    wanted = stored.curve.level[0] if isinstance(stored, Run) else job.method.first_knots(stored)
-    if wanted is None:
-        return True
+        return probed or _estimates_alike(job, first_states, stored)
+    if isinstance(stored, State) and not stored.history.stages:
+        wanted = job.method.first_knots(stored)
+        found = (job.method.first_knots(state) for state in first_states)
+        return wanted is None or agree(wanted, next(x for x in found if x is not None), _DRIFT)
+    return _first_stages_alike(first_states, stored if isinstance(stored, Run) else stored.history)
+
+
+def _first_stages_alike(first_states: Iterable[State], stored: Run | LevelHistory) -> bool:
+    """Compare the tail curves up to the first stage whose knots differ among themselves. Those of
+    the very first may all lie at the start, in any problem."""
+    last = 0
+    while last + 1 < min(int(stored.stages), _MOST_STAGES):
+        if np.unique(stored.curve.level[last]).size >= _TELLING_KNOTS:
+            break
+        last += 1
     for state in first_states:
-        if (found := job.method.first_knots(state)) is not None:
-            return agree(wanted, found, 1e-5)
+        if state.history.stages > last:
+            return all(
+                agree(wanted[: last + 1], found[: last + 1], _DRIFT)
+                for wanted, found in [
+                    (stored.curve.level, state.history.curve.level),
+                    (np.exp(stored.curve.log_at), np.exp(state.history.curve.log_at)),
+                ]
+            )
     return False
 
 
-def still_hit(job: Job, run: Run) -> bool:
+def _estimates_alike(job: Job, first_states: Iterable[State], stored: State | Run) -> bool:
+    """Rounding soon sets two runs of one problem apart, so they agree only within their errors."""
+    for state in first_states:
+        if isinstance(stored, State) and state.iteration >= stored.iteration:
+            break
+    old = _summary(job, stored) if isinstance(stored, State) else stored
+    new = _summary(job, state)
+    old_cost, new_cost = (Counter(*run.cost).to_int() for run in (old, new))
+    if max(old_cost, new_cost) > _COST_RATIO * min(old_cost, new_cost):
+        return False
+    allowed = _DEVIATIONS * np.sqrt(old.variance + new.variance)
+    return bool(old.log_p == new.log_p or abs(old.log_p - new.log_p) <= allowed)
+
+
+_summary = jax.jit(lambda job, state: job.method.finish(job.space, state))
+
+
+def _still_hit(job: Job, run: Run) -> bool:
     """Whether the stored hits of a run with a traced score are in this problem's event."""
-    space: Any = job.space.base
-    if (
-        not run.hits
-        or not np.isfinite(run.goal)
-        or (isinstance(space, Paths) and space.passage.continuous)
-    ):
+    problem = job.space.problem
+    on_paths = isinstance(problem, Passage)
+    if not run.hits or not np.isfinite(run.goal) or (on_paths and problem.continuous):
         return True
-    if isinstance(space, Points):
-        levels = space.target.levels(run.samples, jnp.ones(len(run.ancestors), bool))
-    else:
-        levels = jax.vmap(space.passage.height)(jax.vmap(space.passage.dynamics.begin)(run.samples))
-    return bool(np.mean(np.asarray(levels) >= run.goal) > 0.99)
+    if on_paths:
+        levels = jax.vmap(problem.height)(jax.vmap(problem.dynamics.begin)(run.samples))
+        return bool(np.mean(np.asarray(levels) >= problem.target) > _STILL_HIT)
+    levels = problem.levels(run.samples, jnp.ones(len(run.ancestors), bool))
+    return bool(np.mean(np.asarray(levels) >= run.goal) > _STILL_HIT)

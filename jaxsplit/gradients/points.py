@@ -17,13 +17,13 @@ from ..core.records import evolve
 from ..core.types import Tree, real
 from ..engine.arrays import count, indices, take
 from ..engine.selection import kth_smallest, positions
+from ..host.scores import HostScore
 from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.structure import Joint
 from ..kernels.target import Target
 from ..loop.state import State
 from ..particles.points import Points
-from ..problems.blackboxes import Blackbox
 from ..problems.kinds import orient
 from .terms import Gradient, group_sums, ratio
 
@@ -55,12 +55,12 @@ def check(space: Points, flags: Target) -> None:
             raise no_derivative(
                 "a copula with discrete marginals", "its inputs move only by jumps."
             )
-    if shifted and (isinstance(score, Blackbox) or not space.kernel.latent):
+    if shifted and (isinstance(score, HostScore) or not space.kernel.latent):
         raise no_derivative(
             "a parameter that moves an input's support or transform",
             "that needs a score written in JAX, and a built-in kernel.",
         )
-    lattice = not isinstance(score, Blackbox) and score.output.dtype.kind != "f"
+    lattice = not isinstance(score, HostScore) and score.output.dtype.kind != "f"
     if lattice and (shifted or flags.threshold or any_flagged(flags.score)):
         raise no_derivative(
             "the threshold or the boundary of an integer score", "the probability moves by jumps."

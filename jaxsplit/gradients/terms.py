@@ -1,6 +1,6 @@
 """What the estimators of a gradient share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array
 
 from ..core.derivatives import GROUPS
 from ..core.types import real
+from ..engine.scattering import sum_by
 
 
 class Gradient(NamedTuple):
@@ -21,10 +22,10 @@ class Gradient(NamedTuple):
 
 def ratio(sums: Array, ancestor: Array, hit: Array) -> tuple[Array, Array]:
     """The sum of each group's terms over the number of hits, and each group's influence on it."""
-    hits = jax.ops.segment_sum(hit.astype(real()), ancestor % GROUPS, GROUPS)
+    hits = jax.ops.segment_sum(hit.astype(jnp.int32), ancestor % GROUPS, GROUPS).astype(real())
     value = sums.sum(0) / hits.sum()
     return value, (sums - hits[:, None] * value) / hits.sum()
 
 
-def group_sums(terms: Array, ancestor: Array, used: Array) -> Any:
-    return jax.ops.segment_sum(jnp.where(used[:, None], terms, 0), ancestor % GROUPS, GROUPS)
+def group_sums(terms: Array, ancestor: Array, used: Array) -> Array:
+    return sum_by(ancestor % GROUPS, jnp.where(used[:, None], terms, 0), GROUPS)

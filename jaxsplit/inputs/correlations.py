@@ -10,12 +10,20 @@ import numpy as np
 from jax import lax
 
 from ..core import checks
-from ..core.types import Floats, float64, real
+from ..core.types import Floats, Function, float64, real
 from . import matrices
 from .law import Law
+from .step_functions import Steps, hermite_polynomials
 
 KINDS = ("normal", "pearson", "spearman", "kendall")
 _TERMS = 80
+_GRID = np.linspace(-11, 11, 8801)
+"""The normal scores at which a marginal is tabulated."""
+_ACCURACY = 1e-4
+"""A Pearson correlation that the series may miss by more is worked out exactly; under a trace,
+where it cannot be, it is NaN."""
+_SLACK = 1e-6
+"""A correlation may lie so far out of reach, since its limits are rounded."""
 
 
 def to_normal_space(
@@ -43,64 +51,116 @@ def to_normal_space(
     return matrices.semidefinite(f'correlation, kind="{kind}"', normal, len(matrix), None)
 
 
+def _values(law: Law, z: np.ndarray) -> Floats:
+    """The value of each of a law's variables at each normal score, one variable a column."""
+    latent = jnp.tile(jnp.asarray(z, real())[:, None], law.size)
+    return jax.vmap(law.decode)(latent).reshape(z.size, -1)
+
+
 def _hermite_coefficients(xp: ModuleType, marginals: list[Law]) -> Floats:
     """Of each standardised marginal, as a function of its normal score, one a column."""
-    z = np.linspace(-11, 11, 8801)
+    z = _GRID
     weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
-    polynomials = [np.ones_like(z), z]
-    for k in range(1, _TERMS):
-        polynomials.append((z * polynomials[k] - k**0.5 * polynomials[k - 1]) / (k + 1) ** 0.5)
-    columns = [
-        jax.vmap(law.decode)(jnp.tile(jnp.asarray(z, real())[:, None], law.size)).reshape(
-            z.size, -1
-        )
-        for law in marginals
-        if law.size
-    ]
-    values = xp.asarray(jnp.hstack(columns), float)
+    values = xp.asarray(jnp.hstack([_values(law, z) for law in marginals if law.size]), float)
     values = xp.where(xp.isfinite(values), values, values[z.size // 2])
     values = values - xp.sum(weights[:, None] * values, 0)
-    values = values / xp.maximum(
-        xp.abs(values[z.size // 2 + 1600]) + xp.abs(values[z.size // 2 - 1600]), 1e-30
-    )
+    # In units of their size at four deviations, the squares below stay within range.
+    size = xp.abs(values[np.searchsorted(z, [-4, 4])]).sum(0)
+    values = values / xp.maximum(size, 1e-30)
     squares = weights[:, None] * values**2
     if xp is np and np.any(squares[np.abs(z) > 10].sum(0) > 1e-3 * squares.sum(0)):
         raise ValueError(
             '`kind="pearson"` needs marginals of finite variance, and one has too heavy a tail. '
             'Use `kind="spearman"` or `kind="kendall"`.'
         )
-    return (
-        (np.stack(polynomials[1:]) * weights) @ values / xp.sqrt(xp.maximum(squares.sum(0), 1e-30))
-    )
+    deviations = xp.sqrt(xp.maximum(squares.sum(0), 1e-30))
+    return (hermite_polynomials(z, _TERMS)[1:] * weights) @ values / deviations
+
+
+def _steps(marginals: list[Law]) -> list[Steps | None]:
+    """Each variable as a step function, if it is discrete."""
+    found: list[Steps | None] = []
+    for law in marginals:
+        if not (law.discrete and law.size):
+            found += [None] * law.size
+            continue
+        decode = jax.jit(lambda z, law=law: jax.vmap(law.decode)(z).reshape(len(z), -1))
+
+        def values(z: np.ndarray, decode: Function = decode, size: int = law.size) -> np.ndarray:
+            return np.asarray(decode(np.tile(z[:, None], size)), float)
+
+        known: dict[bytes, Steps] = {}
+        for column, on_grid in enumerate(values(_GRID).T):
+            if (name := on_grid.tobytes()) not in known:
+                known[name] = Steps.find(lambda z, i=column: values(z)[:, i], _GRID)  # type: ignore[misc]
+            found.append(known[name])
+    return found
 
 
 def _from_pearson(
     xp: ModuleType, matrix: Floats, marginals: list[Law], names: Sequence[Hashable]
 ) -> Floats:
-    """Nataf's equation. By Mehler's formula, the Pearson correlation is a power series in the
-    normal one, whose terms are products of the marginals' Hermite coefficients."""
+    """Solve Nataf's equation. By Mehler's formula, the Pearson correlation is a power series in
+    the normal one, whose terms are products of the marginals' Hermite coefficients."""
     coefficients = _hermite_coefficients(xp, marginals)
+    steps = _steps(marginals) if xp is np else []
+    for column, function in enumerate(steps):
+        if function is not None:  # A grid places a step too coarsely for a rare one.
+            coefficients[:, column] = function.hermite_coefficients(_TERMS)
     terms = coefficients[::-1, :, None] * coefficients[::-1, None]
 
     def pearson(normal: Floats) -> Floats:
         return normal * xp.polyval(terms, normal)
 
-    low, high = -xp.ones_like(matrix), xp.ones_like(matrix)
-    least, most = pearson(low), pearson(high)
-    beyond = ((matrix < least - 1e-6) | (matrix > most + 1e-6)) & ~np.eye(len(matrix), dtype=bool)
-    if xp is np and beyond.any():
+    least, most = (pearson(end * xp.ones_like(matrix)) for end in (-1, 1))
+    normal = _bisect(xp, pearson, matrix)
+    # The series of two step functions converges slowly near the ends. This bounds what it lacks.
+    left_out = xp.maximum(1 - xp.sum(coefficients**2, 0), 0)
+    unsure = xp.abs(normal) ** (_TERMS + 1) * xp.sqrt(xp.outer(left_out, left_out)) > _ACCURACY
+    if xp is not np:
+        # One Newton step from the root carries the derivatives.
+        slope = lax.stop_gradient(jax.jvp(pearson, (normal,), (jnp.ones_like(normal),))[1])
+        beyond = (matrix < least - _SLACK) | (matrix > most + _SLACK)
+        return jnp.where(beyond | unsure, jnp.nan, normal - (pearson(normal) - matrix) / slope)
+    for i, j in np.argwhere(np.triu(unsure, 1)):
+        if (a := steps[i]) is not None and (b := steps[j]) is not None:
+            least[i, j] = least[j, i] = a.covariance(b, -1.0)
+            most[i, j] = most[j, i] = a.covariance(b, 1.0)
+            normal[i, j] = normal[j, i] = _solve_for_steps(a, b, float(matrix[i, j]))
+    _require_within_reach(matrix, least, most, names)
+    return np.where(matrix == 0, 0, normal)
+
+
+def _bisect(xp: ModuleType, rising: Function, wanted: Floats) -> Floats:
+    """Where a function on [-1, 1] takes each of the `wanted` values, to rounding."""
+    low = -xp.ones_like(wanted)
+    high = xp.ones_like(wanted)
+    for _ in range(50 if xp is np else 22):
+        middle = (low + high) / 2
+        under = rising(middle) < wanted
+        low = xp.where(under, middle, low)
+        high = xp.where(under, high, middle)
+    return low
+
+
+def _solve_for_steps(a: Steps, b: Steps, wanted: float) -> float:
+    from scipy.optimize import brentq
+
+    if wanted <= a.covariance(b, -1.0):
+        return -1.0
+    if wanted >= a.covariance(b, 1.0):
+        return 1.0
+    return brentq(lambda normal: a.covariance(b, normal) - wanted, -1.0, 1.0)
+
+
+def _require_within_reach(
+    matrix: Floats, least: Floats, most: Floats, names: Sequence[Hashable]
+) -> None:
+    beyond = np.triu((matrix < least - _SLACK) | (matrix > most + _SLACK), 1)
+    if beyond.any():
         i, j = np.argwhere(beyond)[0]
         raise ValueError(
             f"`correlation` asks for a Pearson correlation of {matrix[i, j]:g} between {names[i]} "
             f"and {names[j]}, and their marginals can reach only {least[i, j]:.4g} to "
             f"{most[i, j]:.4g}. Choose a value in that range, or give a rank correlation."
         )
-    for _ in range(50 if xp is np else 22):
-        middle = (low + high) / 2
-        under = pearson(middle) < matrix
-        low, high = xp.where(under, middle, low), xp.where(under, high, middle)
-    if xp is np:
-        return np.where(matrix == 0, 0, low)
-    # One Newton step from the root carries the derivatives.
-    slope = lax.stop_gradient(jax.jvp(pearson, (low,), (jnp.ones_like(low),))[1])
-    return jnp.where(beyond, jnp.nan, low - (pearson(low) - matrix) / slope)

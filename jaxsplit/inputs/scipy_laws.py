@@ -1,6 +1,7 @@
 """To and from `scipy.stats`, which is imported only when one of its laws turns up."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..engine.host import call_host
 from . import continuous as c
 from . import discrete as d
 from .law import Law, Marginal, coarseness
+from .scipy_tails import Tail
 from .vectors import MultivariateNormal, MultivariateStudent
 
 
@@ -47,21 +49,38 @@ class Foreign(Marginal):
         law = self.frozen
         return (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
 
-    def quantiles(self, z: np.ndarray) -> np.ndarray:
+    @property
+    def counts(self) -> bool:
+        """Whether all its values are whole numbers."""
+        listed = getattr(getattr(self.frozen, "dist", None), "xk", 0)
+        return (
+            self.discrete and not np.any(listed % 1) and not np.any(self._quantiles()[0](0.5) % 1)
+        )
+
+    def quantiles(self, z: np.ndarray, as_scipy_has_them: bool = False) -> np.ndarray:
+        """The values with the tails of these normal deviates; NaN where there is no finding one."""
         from scipy.special import ndtr
 
         lower, upper = self._quantiles()
+        if not as_scipy_has_them:
+            lower, upper = (tail.quantile for tail in _tails(self.frozen, self.discrete))
         tail = ndtr(-np.abs(z.astype(np.float64)))
         with np.errstate(all="ignore"):
-            x = np.where(
-                z > 0, upper(np.where(z > 0, tail, 0.5)), lower(np.where(z > 0, 0.5, tail))
-            )
-        # Where SciPy's tail gives out it returns an infinity, which would pass for a failure.
-        return np.where(np.isfinite(x), x, np.nan).astype(z.dtype)
+            high = upper(np.where(z > 0, tail, 0.5))
+            low = lower(np.where(z > 0, 0.5, tail))
+            x = np.where(z > 0, high, low)
+            # Where SciPy's tail gives out it returns an infinity, which would pass for a failure.
+            return np.where(np.isfinite(x), x, np.nan).astype(z.dtype)
 
     def transform(self, z: Array) -> Array:
         shape = jax.ShapeDtypeStruct(z.shape, real())
         return call_host(self.quantiles, shape, z, vmap_method="expand_dims")
+
+
+@functools.lru_cache(64)
+def _tails(frozen: Any, discrete: bool) -> tuple[Tail, Tail]:
+    """The lower and the upper one, each of which keeps its table."""
+    return Tail(frozen, upper=False, discrete=discrete), Tail(frozen, upper=True, discrete=discrete)
 
 
 def _unshifted(law: Law, loc: Real) -> Law:

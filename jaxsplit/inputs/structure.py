@@ -78,15 +78,19 @@ class Joint(Law):
         return jnp.stack([part.rounding() for part in self.parts]).max()
 
     def direction(self, latent: Array | None, value: Tree, other: Tree) -> Tree:
-        structure: Any = jax.tree.structure(self.laws, is_law)
         latents = [None] * len(self.parts) if latent is None else [z for _, z in self.split(latent)]
-        rows = zip(self.parts, latents, *map(structure.flatten_up_to, (value, other)), strict=True)
+        rows = zip(self.parts, latents, *map(self.values_of, (value, other)), strict=True)
         return self.assemble([part.direction(z, x, y) for part, z, x, y in rows])
 
     def split(self, latent: Any) -> list[tuple[Law, Any]]:
         """Each law with its own stretch of the last axis of `latent`."""
         ends = itertools.accumulate(part.size for part in self.parts)
         return [(p, latent[..., e - p.size : e]) for p, e in zip(self.parts, ends, strict=True)]
+
+    def values_of(self, value: Tree) -> list[Tree]:
+        """Each law's own part of a value."""
+        structure: Any = jax.tree.structure(self.laws, is_law)
+        return structure.flatten_up_to(value)
 
     def assemble(self, values: list[Tree]) -> Tree:
         """The laws' values, in the user's structure."""

@@ -7,23 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core import checks, lattices, tracing
 from ..core.records import Record, static
-from ..core.tracing import Traced, real_scalar, trace
-from ..core.types import Function, Tree, real
+from ..core.tracing import Traced
+from ..core.types import Floats, Function, Tree, real
 from ..engine.precision import beside_integers
 from ..engine.selection import successor
+from ..host.box import Blackbox
+from ..host.scores import HostScore
+from ..inputs.law import Constant
+from ..inputs.scipy_laws import Foreign
 from ..inputs.structure import Joint
-from ..problems.blackboxes import Blackbox
 from ..problems.kinds import Exceedance, orient
 
 
 class Target(Record):
     law: Joint
-    score: Traced | Blackbox
+    score: Traced | HostScore
     threshold: Any
-    exact_threshold: Array | None
+    exact_threshold: Floats | None
     """For a black box, the two words of the threshold in float64."""
     event: str = static()
+    slack: float = static()
+    """A score with atoms lies on the threshold if it misses it by less than this share."""
 
     @property
     def goal(self) -> Array:
@@ -31,8 +37,8 @@ class Target(Record):
         return goal if self.event.endswith("=") else successor(goal)
 
     @property
-    def blackbox(self) -> Blackbox | None:
-        return self.score if isinstance(self.score, Blackbox) else None
+    def blackbox(self) -> HostScore | None:
+        return self.score if isinstance(self.score, HostScore) else None
 
     def numbers(self, problem: Exceedance) -> dict[str, Tree]:
         """The user's numbers that the run must be able to hold."""
@@ -54,10 +60,14 @@ class Target(Record):
         broken = jnp.zeros(active.shape, bool)
         for x in jax.tree.leaves(inputs) if first or self.law.can_be_nan else ():
             broken |= jnp.isnan(x).reshape(len(x), -1).any(1)
-        if isinstance(self.score, Blackbox):
-            scores = self.score.scores(inputs, active & ~broken, self.exact_threshold)
+        if isinstance(self.score, HostScore):
+            scores = self.score.scores(
+                inputs, active & ~broken, self.exact_threshold, self.law.discrete
+            )
         else:
             scores = jax.vmap(self.score)(inputs).astype(real())
+        if self.slack:
+            scores = lattices.pinned(scores, self.threshold, self.slack * jnp.abs(self.threshold))
         return jnp.where(broken, jnp.nan, orient(self.event) * scores)
 
 
@@ -71,16 +81,46 @@ def example(law: Joint) -> Tree:
 
 
 def trace_score(score: Function, x: Tree) -> Traced:
-    remedy = "Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`."
-    return trace("score", score, x, call=lambda f, x: real_scalar("score", f(x)), remedy=remedy)
+    return tracing.trace_score(
+        score, x, "Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`."
+    )
 
 
 def trace_target(problem: Exceedance) -> Target:
     """Trace the score, so that a mistake shows before anything compiles."""
-    law, score = Joint(problem.inputs), problem.score
-    if not isinstance(score, Blackbox):
-        score = trace_score(score, example(law))
-        return Target(law, score, beside_integers(problem.threshold), None, problem.event)
-    known = isinstance(problem.threshold, float) and np.isfinite(problem.threshold)
-    words: Any = np.array([problem.threshold]).view(np.uint32) if known else None
-    return Target(law, score, problem.threshold, words, problem.event)
+    law = Joint(problem.inputs)
+    if isinstance(problem.score, Blackbox):
+        known = isinstance(problem.threshold, float) and np.isfinite(problem.threshold)
+        return Target(
+            law=law,
+            score=HostScore(problem.score),
+            threshold=problem.threshold,
+            exact_threshold=np.array([problem.threshold]).view(np.uint32) if known else None,
+            event=problem.event,
+            slack=0.0,
+        )
+    score = trace_score(problem.score, example(law))
+    inputs = _units(law)
+    (units,) = lattices.units_of(score, inputs)
+    threshold = beside_integers(problem.threshold)
+    return Target(
+        law=law,
+        score=lattices.snapped(score, [units], is_update=False),
+        threshold=threshold,
+        exact_threshold=None,
+        event=problem.event,
+        slack=lattices.score_slack(score, units, inputs) if threshold is problem.threshold else 0.0,
+    )
+
+
+def _units(law: Joint) -> list[lattices.Units]:
+    """The lattice of each array in a value of `law`."""
+    units: list[lattices.Units] = []
+    for part, shapes in zip(law.parts, law.values_of(example(law)), strict=True):
+        if isinstance(part, Constant) and not checks.is_traced(part):
+            units.append(np.abs(np.asarray(part.value, float)))
+        elif isinstance(part, Foreign) and part.counts:
+            units.append(np.array(1.0))
+        else:
+            units += lattices.whole_numbers(shapes)
+    return units

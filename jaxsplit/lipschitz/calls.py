@@ -10,13 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.formatting import describe
 from ..core.status import SimulationError
 from ..core.tracing import like
 from ..core.types import Function, float64
 from ..files import archive, identity
 from ..files.archive import FileError
+from ..host.box import Blackbox
+from ..host.scores import HostScore
 from ..kernels.target import trace_score
-from ..problems.blackboxes import Blackbox, describe
 from .domain import Domain
 
 _KIND = "log of calls"
@@ -84,7 +86,6 @@ class Caller:
         self.domain, self.box = domain, score if isinstance(score, Blackbox) else None
         self.precision = float(np.finfo(float).eps)
         if self.box is not None:
-            self.box.reset()
             digest = identity.of_blackbox(self.box)
         else:
             with float64():
@@ -128,7 +129,7 @@ class Caller:
 
     def _evaluate(self, points: np.ndarray) -> Iterator[tuple[int, float]]:
         if self.box is not None:
-            yield from self.box.evaluate(self.domain.unflatten(points), patient=True)
+            yield from HostScore(self.box).each_score(self.domain.unflatten(points))
             return
         for start in range(0, len(points), _WIDTH):
             part = points[start : start + _WIDTH]

@@ -12,9 +12,10 @@ from ..core.tracing import traced_in
 from ..core.types import Function, Real, Tree, real
 from ..engine.noise import derive, root
 from ..engine.precision import lost_number
+from ..host.function import HostFunction, with_host_functions
 from ..particles.protocol import Space
-from ..problems.blackboxes import Blackbox
 from ..problems.kinds import FirstPassage, Problem
+from .audit import audited
 from .method import Method
 from .outcome import Request, Run
 from .state import State
@@ -25,9 +26,11 @@ class Job(Record):
     space: Space
     log_p_stop: Any
     request: Request = static()
+    scouts: bool = static()
+    """Whether to search for failures that the score hides."""
 
     @property
-    def blackbox(self) -> Blackbox | None:
+    def blackbox(self) -> HostFunction | None:
         return self.space.problem.blackbox
 
     def within(self, base: Space) -> "Job":
@@ -52,7 +55,8 @@ class Job(Record):
         return lax.while_loop(going, step, (jnp.int32(0), state))[1]
 
     def finish(self, state: State) -> Run:
-        return self.method.finish(self.space, state)
+        run = self.method.finish(self.space, state)
+        return audited(run, self.method, self.space, state, self.scouts)
 
 
 def over_replicas(function: Function, replicas: int) -> Tree:
@@ -66,8 +70,12 @@ def run_replicas(job: Job, key_data: Array, replicas: int) -> Run:
     return over_replicas(lambda i: job.finish(job.advance(job.init(key_data, i))), replicas)
 
 
-def make_job(problem: Problem, method: Method, log_p_stop: Real = -np.inf) -> Job:
+def make_job(
+    problem: Problem, method: Method, log_p_stop: Real = -np.inf, scouts: bool = False
+) -> Job:
     """Trace the problem, and bind the method to it."""
+    if not isinstance(scouts, bool):
+        raise TypeError(f"`scouts` must be True or False, not {scouts!r}.")
     space = method.make_space(problem)
     numbers = {"threshold": problem.threshold, **space.problem.numbers(problem)}
     functions = [(function.parameters, function.lost) for function in traced_in(space)]
@@ -83,12 +91,21 @@ def make_job(problem: Problem, method: Method, log_p_stop: Real = -np.inf) -> Jo
     method = method.bind(space, request.sign)
     lost = lost_number(**numbers, **{"a parameter": functions}, method=method)
     request = request._replace(lost=lost)
-    job = Job(method, space, log_p_stop, request)
+    job = Job(method, space, log_p_stop, request, scouts)
+    if job.blackbox is not None and request.paths and method.replays and not space.exact:
+        _require_replayable(job.blackbox, method)
+        job = with_host_functions(job, replays=True)
     # A Python float and a float32 array would each get a compiled program of their own.
-    if job.blackbox is not None:
-        job.blackbox.reset(method.replays and not space.exact)
     with np.errstate(over="ignore"):
         return jax.tree.map(_strong, job)
+
+
+def _require_replayable(step: HostFunction, method: Method) -> None:
+    if step.box.own_noise:
+        raise ValueError(
+            f"`{type(method).__name__}` replays paths, and a step with `own_noise=True` cannot be "
+            "replayed. Use `js.WeightedEnsemble`, or draw from the `rng` that the step is given."
+        )
 
 
 def _strong(leaf: Tree) -> Tree:

@@ -8,11 +8,12 @@ from jax import Array
 
 from ..core import checks
 from ..core.records import Record, evolve, set_fields, static
-from ..core.types import Floats, Function, Tree
+from ..core.types import Floats, Function, Tree, real
 from ..engine.noise import Stream
 from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
 from ..particles.protocol import Particles, Space
+from ..particles.scouts import Hits
 from ..particles.spaces import make_space
 from ..problems.kinds import Exceedance, FirstPassage, Problem
 from .outcome import Run
@@ -97,6 +98,10 @@ class Method(Record):
         """The first state of a replica that shares a fit."""
         raise NotImplementedError
 
+    def fit_of(self, state: State) -> Tree:
+        """The fit that a replica has so far, if replicas can share one."""
+        return None
+
     @abstractmethod
     def step(self, space: Space, state: State) -> State:
         """One step. Under `vmap` it is called on finished runs too, and must then do no work."""
@@ -107,6 +112,14 @@ class Method(Record):
     def particle_weights(self, state: State) -> Array | None:
         """The weight of each of the state's particles, unless all weigh the same."""
         return None
+
+    def hits_to_audit(self, space: Space, state: State) -> Hits | None:
+        """The last particles of a run on inputs; None if the score cannot have led it astray."""
+        history = state.history
+        last_level = history.levels[jnp.maximum(history.stages - 1, 0)]
+        level = jnp.where(jnp.isfinite(space.goal), space.goal, last_level)
+        hit = state.occupied & (state.particles.level >= level)
+        return Hits(state.particles, hit.astype(real()), level, plain_draws=self.n)
 
     def share_done(self, space: Space, state: State) -> Array:
         """About how much of the run is behind it, for the progress bar."""

@@ -26,7 +26,7 @@ class Curve(NamedTuple):
     "log_p status variance ideal families log_reached trials cost lane_steps goal "
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
-    added="rounding coarse_draw fault_site weights heavy_tails fit",
+    added="rounding coarse_draw fault_site weights heavy_tails fit missed hidden_memory",
 )
 class Run(NamedTuple):
     log_p: Any
@@ -68,6 +68,10 @@ class Run(NamedTuple):
     """Whether such weights are too uneven for `variance` to be trusted."""
     fit: Tree = None
     """What later replicas may take over from this one."""
+    missed: Real = 0.0
+    """The probability of failures that scouts found and the run did not, as a multiple of p."""
+    hidden_memory: Real = False
+    """Whether a simulator gave two next states for one generator and one state."""
 
 
 @stored("Request", "method n event paths guided estimator", added="lost weighted")

@@ -11,6 +11,7 @@ from ..core.types import real
 from ..engine.arrays import choose, count, indices, put, take
 from ..engine.noise import below, derive, uniform
 from ..engine.resampling import coalescence
+from ..engine.scattering import sole_writers
 from ..engine.selection import argsort, count_below, positions, successor
 from ..particles.protocol import Offspring, Particles, Space
 from .history import record_level, stop
@@ -91,7 +92,7 @@ def _open_round(rules: Rules, state: State, frontier: Array | None = None) -> Ro
     ranked = argsort(levels)
     lowest = levels[ranked[0]]
     if frontier is None:
-        # Stop short of the next walk's level, so that a large atom gets a round to itrules.
+        # Stop short of the next walk's level, so that a large atom gets a round to itself.
         frontier = jnp.max(jnp.where(levels < levels[ranked[rules.batch]], levels, lowest))
     starters = count(levels <= frontier)
     pool, ancestor = take((state.particles, state.ancestor), indices(rules.pool_capacity))
@@ -158,11 +159,12 @@ def count_moves(rules: Rules, state: State) -> State:
     if not rules.strict:
         grown = jnp.where(current.plateau, offspring.total, 0)
         places = current.pool_size + jobs
+        places = jnp.where(places < rules.pool_capacity, places, offspring.parents)
         pool, ancestor = put(
             (current.pool, current.pool_ancestor),
-            jnp.where(places < rules.pool_capacity, places, offspring.parents),
+            places,
             take((state.particles, state.ancestor), offspring.slots),
-            jobs < grown,
+            sole_writers(places, jobs < grown, rules.pool_capacity),
         )
         size = jnp.minimum(current.pool_size + grown, rules.pool_capacity)
         current = current._replace(pool=pool, pool_ancestor=ancestor, pool_size=size)

@@ -18,6 +18,7 @@ from ..core.tracing import see_derivative_rules, traced_in
 from ..core.types import real
 from ..engine.arrays import Counter, choose, count, indices, put, some, take, zeros
 from ..engine.noise import Stream, derive, members
+from ..host.scores import HostScore
 from ..importance.fitting import Failures, directions, mixture, regression_slope
 from ..importance.proposal import COMPONENTS, DIRECTIONS, Proposal, defended
 from ..inputs.structure import Joint
@@ -29,7 +30,7 @@ from ..loop.state import State
 from ..loop.weighted import bare_state, summarise_weights
 from ..loop.weighted_tail import spaced_levels, tail_sums, weighted_curve
 from ..particles.protocol import Particles, Report, Space
-from ..problems.blackboxes import Blackbox
+from ..particles.scouts import Hits
 from ..problems.kinds import Exceedance, Problem
 from .subset import SubsetSimulation
 
@@ -120,6 +121,9 @@ class ImportanceSampling(Method):
         )
         state = self._start(space, stream, log_p_stop, pilot)
         return state._replace(extra=state.extra._replace(rounds=jnp.int32(_ROUNDS + 1), fit=fit))
+
+    def fit_of(self, state: State) -> Fit:
+        return state.extra.fit
 
     def _start(self, space: Space, stream: Stream, log_p_stop: Array, pilot: State) -> State:
         size, zero = space.problem.law.size, jnp.zeros((), real())
@@ -303,6 +307,12 @@ class ImportanceSampling(Method):
         curve = weighted_curve(levels, weights, log_unit, space.goal)
         return run._replace(curve=curve, heavy_tails=run.heavy_tails | disagrees, fit=fit)
 
+    def hits_to_audit(self, space: Space, state: State) -> Hits:
+        levels = state.particles.level
+        level = state.extra.fit.level
+        weights = jnp.where(levels >= level, self.particle_weights(state), 0)
+        return Hits(state.particles, weights, level, plain_draws=self.pilot)
+
     def share_done(self, space: Space, state: State) -> Array:
         cost = state.history.report.cost.low
         return cost / (cost + self.n - state.size)
@@ -311,10 +321,10 @@ class ImportanceSampling(Method):
 def _slopes(target: Target, pilot: State, failures: Failures) -> tuple[Array, Array]:
     """Directions in which the score rises at the failures, and the calls that they took."""
     size, score = target.law.size, target.score
-    smooth = not isinstance(score, Blackbox) and score.output.dtype.kind == "f"
     functions = traced_in(target)
     if (
-        smooth
+        not isinstance(score, HostScore)
+        and score.output.dtype.kind == "f"
         and not target.law.on_host
         and not any(f.program.calls_host or f.program.uses("while") for f in functions)
     ):

@@ -107,6 +107,9 @@ class MonteCarlo(Method):
             extra=tally,
         )
 
+    def hits_to_audit(self, space: Space, state: State) -> None:
+        return None
+
     def share_done(self, space: Space, state: State) -> Array:
         return state.extra.drawn / self.n
 

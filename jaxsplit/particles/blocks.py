@@ -70,7 +70,7 @@ def stacked(
     last, column = code >> 1, indices(code.size)
     state = jax.tree.map(lambda x: x[last, ..., column] if axis else x[last, column], states)
     highest = jnp.max(jnp.where(row <= last, level, -jnp.inf), axis=0)
-    broken = moving & jax.vmap(passage.dynamics.broken)(state, at.state)
+    broken = moving & jax.vmap(passage.broken)(state, at.state)
     after = PathPoint(state, at.step + last + 1, level[last, column], code & 1 == 0)
     return Stretch(
         choose(moving & ~broken, after, at), jnp.where(moving, highest, -jnp.inf), broken
@@ -115,5 +115,5 @@ def fused(
 
     start = (at, jnp.full(moving.shape, -jnp.inf, real()), moving)
     now, highest, _ = fused_loop(step, start, length, stepper.weight + passage.weight)
-    broken = moving & jax.vmap(dynamics.broken)(now.state, at.state)
+    broken = moving & jax.vmap(passage.broken)(now.state, at.state)
     return Stretch(choose(broken, at, now), highest, broken)

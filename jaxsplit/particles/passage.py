@@ -8,22 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core import lattices
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
-from ..core.tracing import Traced, real_scalar, trace, with_derivative_rules
+from ..core.tracing import Traced, real_scalar, trace, trace_score, with_derivative_rules
 from ..core.types import Function, Real, Tree, real
 from ..engine.arrays import size
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, uniform
 from ..engine.precision import beside_integers
 from ..engine.selection import successor
-from ..problems.blackboxes import Blackbox
+from ..host.steps import HostStep
 from ..problems.kinds import FirstPassage, orient
 from ..problems.process import Dynamics
+from ..problems.states import has_floats, without_new_infinities
 
 OVERSHOOT = 0.5825971579390107
 """-zeta(1/2) / sqrt(2 pi): the mean overshoot of a Gaussian walk, in steps' deviations."""
 _MAX_STEPS = 1_000_000
+_SIMULATOR_SLACK = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 4e-6}
+"""How far a simulator's sums may drift, as a share: thousands of steps' rounding, or in float32,
+where more would bias a continuous score, dozens."""
 
 
 @stored("PathPoint", "state step level ended=over")
@@ -62,6 +67,8 @@ class Passage(Record):
 
     The shift assumes that a path has time to spare, which against a horizon it has not.
     """
+    slack: float = static()
+    """A score with atoms lies on the threshold or the floor if it misses it by this share."""
 
     @property
     def target(self) -> Array:
@@ -74,7 +81,7 @@ class Passage(Record):
         return self.target if self.guide is None else jnp.asarray(jnp.inf, real())
 
     @property
-    def blackbox(self) -> Blackbox | None:
+    def blackbox(self) -> HostStep | None:
         return self.dynamics.blackbox
 
     def numbers(self, problem: FirstPassage) -> dict[str, Tree]:
@@ -96,7 +103,33 @@ class Passage(Record):
 
     def height(self, state: Tree) -> Array:
         score = self.score(self.dynamics.observe(state)).astype(real())
+        for mark in (self.threshold, self.floor) if self.slack else ():
+            if mark is not None:
+                score = lattices.pinned(score, mark, self.slack * self._size_near(mark))
         return score if orient(self.event) > 0 else -score
+
+    def _size_near(self, mark: Real) -> Array:
+        """The size of the numbers whose rounding a score near `mark` carries."""
+        if self.blackbox is None:
+            return jnp.abs(mark)
+        # A simulator's sums are not kept on their lattice, so at zero they miss by what they lost
+        # on their way from the start.
+        zero = jnp.uint32(0)
+        at_start = self.score(self.start(Stream(zero, zero), zero)).astype(real())
+        return jnp.abs(jnp.where(mark == 0, at_start, mark))
+
+    def broken(self, state: Tree, before: Tree) -> Array:
+        """Whether `state`, which came from `before`, is a fault.
+
+        A state may hold infinities, as for the time of an event that is not due. But if a new one
+        is all that makes the path a hit, then the step has blown up.
+        """
+        broken = self.dynamics.broken(state, before)
+        blows_up_unseen = has_floats(self.start.output) and not self.dynamics.has_continuous_paths
+        if not blows_up_unseen or self.score.program.looks_for_infinities:
+            return broken
+        mended = self.height(without_new_infinities(state, before))
+        return broken | ((self.height(state) >= self.target) & (mended < self.target))
 
     def secured_height(self, state: Tree) -> Array:
         """The height that a path has, or is sure to reach before it can end."""
@@ -181,7 +214,7 @@ class Passage(Record):
         states = jax.tree.map(
             lambda x: np.take(np.asarray(x), 0, 1 if self.dynamics.axis == 0 else -1), states
         )
-        broken = np.asarray(jax.vmap(self.dynamics.broken, (0, None))(states, state))
+        broken = np.asarray(jax.vmap(self.broken, (0, None))(states, state))
         sound = int(np.argmax(broken)) if np.isfinite(self.height(state)) else 0
         if sound:
             state = jax.tree.map(lambda x: x[sound - 1], states)
@@ -195,6 +228,13 @@ def _state(value: Any) -> Tree:
     if not leaves or any(isinstance(leaf, str) or callable(leaf) for leaf in leaves):
         raise TypeError(
             f"`start` must be a pytree of numbers, or `start(key)` returning one, not {value!r}."
+        )
+    if any(jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key) for leaf in leaves):
+        raise TypeError(
+            "`start` holds a random key. The copies of a path would all draw the same numbers from "
+            "it, so splitting could not work. Leave it out of the state, and draw from the key "
+            "that `step(key, x)` is given. For a frozen random medium, hold its "
+            "`jax.random.key_data`."
         )
     return jax.tree.map(jnp.asarray, value)
 
@@ -226,50 +266,79 @@ def trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
         raise
 
 
-def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
-    start = trace("start", problem.start, *KEY_ARGUMENTS, call=_draw_start)
+def _trace_start(problem: FirstPassage) -> tuple[Traced, Dynamics]:
+    """The start and the dynamics, which agree on the types of a state."""
+    given = problem.process.widened_start(problem.start)
+    start = trace("start", given, *KEY_ARGUMENTS, call=_draw_start)
     dynamics, state = problem.process.trace(start.output)
-    if [x.dtype for x in jax.tree.leaves(start.output)] != [
-        x.dtype for x in jax.tree.leaves(state)
-    ]:
-        start = trace(
-            "start",
-            problem.start,
-            *KEY_ARGUMENTS,
-            call=lambda *args: jax.tree.map(
-                lambda x, shape: x.astype(shape.dtype), _draw_start(*args), state
-            ),
-        )
-    score = trace("score", problem.score, state, call=lambda f, x: real_scalar("score", f(x)))
-    if problem.monitor == "continuous" and score.output.dtype.kind != "f":
+    if dynamics.ignores_its_key and not callable(given):
         raise ValueError(
-            '`monitor="continuous"` needs the gradient of `score`, which returns '
-            f'{score.output.dtype}. Return a smooth float, or use `monitor="steps"`.'
+            "`step` draws random numbers, but none from the key that it is given, so every path "
+            "would be the same. Draw from that key, and not from one in the state or a fixed one."
         )
-    if guide is not None:
-        guide = trace(
-            "guide",
-            guide,
-            dynamics.time_like,
-            state,
-            call=lambda f, t, x: real_scalar("guide", f(t, x)).astype(real()),
-        )
+
+    def draw_and_cast(*args: Tree) -> Tree:
+        return jax.tree.map(lambda x, shape: x.astype(shape.dtype), _draw_start(*args), state)
+
+    pairs = zip(jax.tree.leaves(start.output), jax.tree.leaves(state), strict=True)
+    if any(drawn.dtype != held.dtype for drawn, held in pairs):
+        start = trace("start", given, *KEY_ARGUMENTS, call=draw_and_cast)
+    return start, dynamics
+
+
+def _trace_score(
+    problem: FirstPassage, state: Tree, state_units: list[lattices.Units]
+) -> tuple[Traced, float]:
+    """The score, and its `Passage.slack`."""
+    score = trace_score(problem.score, state)
+    if problem.monitor == "continuous":
+        if score.output.dtype.kind != "f":
+            raise ValueError(
+                '`monitor="continuous"` needs the gradient of `score`, which returns '
+                f'{score.output.dtype}. Return a smooth float, or use `monitor="steps"`.'
+            )
+        return with_derivative_rules(score), 0.0
+    (units,) = lattices.units_of(score, state_units)
+    slack = lattices.score_slack(score, units, state_units)
+    return lattices.snapped(score, [units], is_update=False), slack
+
+
+def _trace_guide(guide: Function, dynamics: Dynamics, state: Tree) -> Traced:
+    def call(guide: Function, time: Array, x: Tree) -> Array:
+        return real_scalar("guide", guide(time, x)).astype(real())
+
+    return trace("guide", guide, dynamics.time_like, state, call=call)
+
+
+def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
+    start, dynamics = _trace_start(problem)
+    state = start.output
+    # A traced start is taken to lie on any lattice. If it does not, it is too far off to be moved.
+    dynamics, units = dynamics.on_lattice(lattices.units_of(start, [], if_traced=0.0))
+    score, slack = _trace_score(problem, state, units)
+    if dynamics.blackbox is not None and score.output.dtype.kind == "f":
+        slack = _SIMULATOR_SLACK[real()]
+    threshold = beside_integers(problem.threshold)
+    floor = beside_integers(problem.floor)
+    if threshold is not problem.threshold or floor is not problem.floor:
+        slack = 0.0  # The user means one of them to lie just beside an atom.
+    last_step = None
+    if problem.horizon is not None:
+        dynamics, last_step = dynamics.until(problem.horizon)
     continuous = problem.monitor == "continuous"
-    dynamics, last_step = (
-        (dynamics, None) if problem.horizon is None else dynamics.until(problem.horizon)
-    )
     return Passage(
-        dynamics,
-        start,
-        with_derivative_rules(score) if continuous else score,
-        None if problem.stop is None else trace("stop", problem.stop, state, call=_stops),
-        guide,
-        beside_integers(problem.threshold),
-        beside_integers(problem.floor),
-        problem.horizon,
-        last_step,
-        continuous,
-        problem.max_steps or (_MAX_STEPS if last_step is None else 2**30),
-        problem.event,
-        continuous and problem.horizon is not None,
+        dynamics=dynamics,
+        start=start,
+        score=score,
+        stop=None if problem.stop is None else trace("stop", problem.stop, state, call=_stops),
+        guide=None if guide is None else _trace_guide(guide, dynamics, state),
+        threshold=threshold,
+        floor=floor,
+        horizon=problem.horizon,
+        last_step=last_step,
+        continuous=continuous,
+        max_steps=problem.max_steps or (_MAX_STEPS if last_step is None else 2**30),
+        event=problem.event,
+        bridge=continuous and problem.horizon is not None,
+        slack=slack,
     )

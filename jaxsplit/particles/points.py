@@ -15,9 +15,9 @@ from ..engine.arrays import Counter, choose, count, indices, put, some, take
 from ..engine.fusing import fused_loop, fused_scan
 from ..engine.noise import Stream, members
 from ..engine.precision import Rounding, tie_at, varies
+from ..host.scores import HostScore
 from ..kernels.kernel import Kernel
 from ..kernels.target import Target
-from ..problems.blackboxes import Blackbox
 from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
 
 
@@ -64,9 +64,9 @@ class Points(Space):
         self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
         target, score = self.target, self.target.score
-        dtype = real() if isinstance(score, Blackbox) else score.output.dtype
+        dtype = real() if isinstance(score, HostScore) else score.output.dtype
         tie = tie_at(boundary, particles.level, ancestor, used, dtype)
-        if isinstance(score, Blackbox):  # Its threshold is applied in float64, where it is known.
+        if isinstance(score, HostScore):  # Its threshold is applied in float64, where it is known.
             rounded = tie.on_grid & (target.exact_threshold is None)
         else:
             pair = take(particles, tie.rows)
@@ -114,7 +114,7 @@ class Points(Space):
         def move(index: Array, chains: _Chains) -> _Chains:
             levels, states = chains.particles
             live = active
-            if isinstance(self.target.score, Blackbox):  # Once it has failed, it is left alone.
+            if isinstance(self.target.score, HostScore):  # Once it has failed, it is left alone.
                 live &= ~some(active & jnp.isnan(levels))
             moved = self.kernel.move(
                 self.target,
@@ -145,7 +145,7 @@ class Points(Space):
         """`Program.weight` of a move, roughly."""
         score, law = self.target.score, self.target.law
         simple = self.kernel.simple_loops and not law.can_be_nan
-        return score.program.weight + 20 if simple and not isinstance(score, Blackbox) else 1000
+        return score.program.weight + 20 if simple and not isinstance(score, HostScore) else 1000
 
     def mutate(
         self,

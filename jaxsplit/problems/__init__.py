@@ -1,1 +1,1 @@
-"""What can be asked: problems, processes and black boxes."""
+"""What can be asked: problems and processes."""

@@ -1,6 +1,7 @@
 """Markov jump processes, simulated exactly by Gillespie's direct method."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
+from ..core import checks, integers, lattices
 from ..core.derivatives import any_flagged, no_derivative
+from ..core.lattices import Units
 from ..core.records import evolve, set_fields, static
 from ..core.schema import stored
+from ..core.status import ReliabilityWarning
 from ..core.tracing import Traced, like, trace
 from ..core.types import Function, Real, Tree
 from ..engine.arrays import Sum, choose, count, in_memory, indices, take
@@ -27,7 +30,7 @@ from .reactions import (
     choose_reaction,
     total_rate,
 )
-from .states import float_rows, has_floats, has_new_nan, moves_too_little, trace_update
+from .states import float_rows, has_floats, is_broken, may_overflow, moves_too_little, trace_update
 
 _HALTED = -1
 _LEAST_TILT = 0.05
@@ -73,6 +76,13 @@ class JumpProcess(Process):
     def trace(self, start: Tree) -> tuple["Gillespie", Tree]:
         state, index = like(start), jax.ShapeDtypeStruct((), jnp.int32)
         rates = trace("rates", self.rates, state, call=call_rates)
+        if power := integers.xor_as_power(rates.as_written[0].jaxpr):
+            warnings.warn(
+                f"`rates` uses `^ {power}`, which in Python is an exclusive or of bits. For a "
+                "power, write `**`.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
         reactions = len(rates.output) if isinstance(rates.output, list) else rates.output.size
 
         def call(jumps: Any, index: Array, x: Tree) -> Tree:
@@ -126,8 +136,16 @@ class Gillespie(Dynamics):
     def until(self, horizon: Real) -> tuple[Self, None]:
         return evolve(self, horizon=horizon), None
 
+    def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
+        units = lattices.steady_units(self.jump, start)
+        return evolve(self, jump=lattices.snapped(self.jump, units, is_update=True)), units
+
+    @property
+    def may_overflow(self) -> bool:
+        return may_overflow(self.jump)
+
     def broken(self, x: JumpState, before: JumpState) -> Array:
-        return jnp.isnan(x.clock.value) | has_new_nan(x.x, before.x)
+        return jnp.isnan(x.clock.value) | is_broken(self.jump, x.x, before.x)
 
     def explain_fault(self, x: Tree) -> str | None:
         rates = np.asarray(self.rates(x))
@@ -135,7 +153,7 @@ class Gillespie(Dynamics):
             return None
         return (
             f"`rates` gave {rates.tolist()}. Each must be finite and not negative: make it zero "
-            "where its reaction cannot happen, and multiply large counts as floats."
+            "where its reaction cannot happen."
         )
 
     def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:

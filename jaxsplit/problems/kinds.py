@@ -7,8 +7,8 @@ from typing import Any
 from ..core import checks
 from ..core.records import Record, set_fields, static
 from ..core.types import Function, Real, Tree
+from ..host.box import Blackbox
 from ..inputs.structure import as_laws
-from .blackboxes import Blackbox
 from .process import Process
 
 EVENTS = (">=", ">", "<=", "<")

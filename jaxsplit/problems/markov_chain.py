@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core import checks
+from ..core import checks, lattices
 from ..core.derivatives import any_flagged, no_derivative
 from ..core.inspection import unresolved_chance
-from ..core.records import set_fields, static
+from ..core.lattices import Units
+from ..core.records import evolve, set_fields, static
 from ..core.schema import stored
 from ..core.tracing import Traced, like, real_scalar, trace
 from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.arrays import indices
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
-from .blackboxes import Blackbox
+from ..host.box import Blackbox
+from ..host.steps import HostStep
 from .process import (
     Dynamics,
     Process,
@@ -26,8 +28,15 @@ from .process import (
     lane_axis,
     whole_steps,
 )
-from .simulators import Simulator, simulator_of
-from .states import float_rows, has_floats, has_new_nan, moves_too_little, trace_update
+from .states import (
+    float_rows,
+    has_floats,
+    has_new_nan,
+    is_broken,
+    may_overflow,
+    moves_too_little,
+    trace_update,
+)
 
 
 class MarkovChain(Process):
@@ -59,10 +68,20 @@ class MarkovChain(Process):
         if self.log_prob is not None:
             checks.function("log_prob", self.log_prob, "log_prob(x, x_next)")
 
+    def widened_start(self, start: Tree) -> Tree:
+        # A simulator would be handed the 32-bit integers that `jax.numpy` makes unasked.
+        def widen(leaf: Tree) -> Tree:
+            narrow = isinstance(leaf, jax.Array) and leaf.dtype == jnp.int32
+            return leaf.astype(int) if narrow else leaf
+
+        return jax.tree.map(widen, start) if isinstance(self.step, Blackbox) else start
+
     def trace(self, start: Tree) -> tuple["Chain", Tree]:
         state = like(start)
         if isinstance(self.step, Blackbox):
-            return SimulatedChain(0, self._log_prob(state), self.dt, simulator_of(self.step)), state
+            state = jax.tree.map(_with_widest_floats, state)
+            simulator = HostStep(self.step)
+            return SimulatedChain(0, self._log_prob(state), self.dt, simulator), state
         step, state = trace_update("step", self.step, with_key, *KEY_ARGUMENTS, state)
         return TracedChain(lane_axis(state), self._log_prob(state), self.dt, step), state
 
@@ -76,6 +95,13 @@ class MarkovChain(Process):
             state,
             call=lambda f, x, y: real_scalar("log_prob", f(x, y)).astype(real()),
         )
+
+
+def _with_widest_floats(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """A simulator computes in float64, and must get its state back as it left it."""
+    if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return leaf
+    return jax.ShapeDtypeStruct(leaf.shape, jnp.promote_types(leaf.dtype, real()))
 
 
 class Chain(Dynamics):
@@ -115,8 +141,24 @@ class TracedChain(Chain):
     def stepper(self) -> Stepper:
         return keyed_stepper(self.step, self.axis)
 
+    def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
+        units = lattices.steady_units(self.step, start)
+        return evolve(self, step=lattices.snapped(self.step, units, is_update=True)), units
+
+    @property
+    def ignores_its_key(self) -> bool:
+        program = self.step.program
+        key_words = len(jax.tree.leaves(KEY_ARGUMENTS))
+        return program.uses("random_bits") and not program.reads(
+            len(self.step.parameters), key_words
+        )
+
+    @property
+    def may_overflow(self) -> bool:
+        return may_overflow(self.step)
+
     def broken(self, x: Tree, before: Tree) -> Array:
-        return has_new_nan(x, before)
+        return is_broken(self.step, x, before)
 
     def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
         if not has_floats(states) or self.step.program.calls_host:
@@ -138,10 +180,10 @@ class Simulated(NamedTuple):
 class SimulatedChain(Chain):
     """A chain whose step runs on the host."""
 
-    simulator: Simulator = static()
+    simulator: HostStep
 
     @property
-    def blackbox(self) -> Simulator:
+    def blackbox(self) -> HostStep:
         return self.simulator
 
     def begin(self, x: Tree) -> Simulated:

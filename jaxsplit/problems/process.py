@@ -11,12 +11,13 @@ from jax import Array, lax
 
 from ..core import checks
 from ..core.hoisting import Hoisted, hoist
+from ..core.lattices import Units
 from ..core.records import Record, static
 from ..core.tracing import Traced
 from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.arrays import choose, count, indices, size
 from ..engine.noise import Stream
-from .blackboxes import Blackbox
+from ..host.steps import HostStep
 
 Ended = Callable[[Array, Tree], Array]
 """From the step numbers and the states of some lanes, whether each path has ended."""
@@ -62,6 +63,10 @@ class Process(Record):
 
     has_continuous_paths: ClassVar[bool] = False
 
+    def widened_start(self, start: Tree) -> Tree:
+        """The user's `start`, in the types in which paths should hold it."""
+        return start
+
     @abstractmethod
     def trace(self, start: Tree) -> tuple["Dynamics", Tree]:
         """The dynamics from states like `start`, and the shapes of those states."""
@@ -96,7 +101,7 @@ class Dynamics(Record):
         return False
 
     @property
-    def blackbox(self) -> Blackbox | None:
+    def blackbox(self) -> HostStep | None:
         return None
 
     def begin(self, x: Tree) -> Tree:
@@ -114,6 +119,20 @@ class Dynamics(Record):
     def depends_on_time(self, states: Tree) -> Array:
         """Whether the law of a step from any of these states changes with time."""
         return jnp.array(False)
+
+    def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
+        """These dynamics with their sums kept on their lattice, and the units of their states."""
+        return self, [None] * len(start)
+
+    @property
+    def ignores_its_key(self) -> bool:
+        """Whether a step draws random numbers, and none of them from its own key."""
+        return False
+
+    @property
+    def may_overflow(self) -> bool:
+        """Whether an integer in the state might outgrow its type."""
+        return False
 
     def explain_fault(self, x: Tree) -> str | None:
         """The cause and the remedy, if the dynamics can tell why they broke at the user's `x`."""

@@ -15,7 +15,12 @@ ADVICE = {
     Status.NOT_DIFFERENTIABLE: "The derivative is NaN: the score has atoms at the threshold, or a "
     "parameter acts only through jumps or through a part of the state that has no noise.",
 }
-
+HIDDEN_MEMORY = (
+    "`step` gave two different states for the same generator and state. If it has hidden memory, "
+    "such as velocities or a clock, then paths inherit each other's and the answer is wrong: put "
+    "all that it remembers in the state. If only its noise is its own, say so with "
+    "`js.blackbox(step, own_noise=True)`."
+)
 
 _DOUBTS = uncertainty.Doubts(
     few_families="The hits descend from about {families:.1f} independent ancestors: too few for "
@@ -31,6 +36,11 @@ _DOUBTS = uncertainty.Doubts(
     'so that event comes at the wrong rate. Use `jax.random.bernoulli(key, p, mode="high")`, or '
     "turn on `jax_enable_x64`.",
     lost_number="{dtype} cannot hold the number {lost}, so p may be far off. {remedy}",
+    missed_mode="The run missed a way to fail: scouts found other failures, of roughly "
+    "{missed:.2g} times p, of which the score gives no hint until they are near. If it takes a "
+    "minimum or a maximum of margins in different units, divide each by its own standard "
+    "deviation. Otherwise estimate each failure mode apart.",
+    hidden_memory=HIDDEN_MEMORY,
 )
 
 
@@ -44,6 +54,7 @@ def doubts_text(replicas: Replicas) -> str:
         other="Raise `n`, pass a better `guide` (see `js.placement.learn_guide`), or use `js.AMS`."
         if replicas.request.paths
         else "Raise `n` and `pilot`, or use `js.SubsetSimulation`.",
+        missed=np.sum(replicas.pooled.shares * replicas.runs.missed),
         dtype=dtype,
         lost=replicas.request.lost,
         remedy=precision.remedy(dtype),

@@ -14,7 +14,9 @@ import numpy as np
 from ..core import checks, special
 from ..core.status import Status
 from ..core.types import Floats, Real, Tree
+from ..engine.scattering import sum_by
 from ..loop.outcome import Request, Run
+from ..particles.scouts import NEGLIGIBLE_SHARE
 
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
@@ -126,6 +128,8 @@ class Doubts(NamedTuple):
     rounding: Any
     coarse_draw: Any
     lost_number: Any
+    missed_mode: Any
+    hidden_memory: Any
 
 
 def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts:
@@ -144,6 +148,8 @@ def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubt
         (shares * runs.rounding).sum(-1) > xp.clip(xp.sqrt(pooled.variance), 1e-3, 0.2),
         xp.any(xp.broadcast_to(runs.coarse_draw, shares.shape), -1),
         xp.full(shares.shape[:-1], request.lost is not None),
+        (shares * runs.missed).sum(-1) > xp.maximum(xp.sqrt(pooled.variance), NEGLIGIBLE_SHARE),
+        xp.any(xp.broadcast_to(runs.hidden_memory, shares.shape), -1),
     )
 
 
@@ -159,5 +165,5 @@ def grouped_mean(
         sums: Any = np.zeros((count, *values.shape[1:]))
         np.add.at(sums, groups, residuals)
     else:
-        sums = jax.ops.segment_sum(residuals, groups, count)
+        sums = sum_by(groups, residuals, count)
     return mean, (sums**2).sum(0)

@@ -109,5 +109,5 @@ class WalkResult(Result):
         )
 
 
-def make_result(log_p: Array, runs: Run, request: Request) -> Result:
+def make_result(log_p: Floats, runs: Run, request: Request) -> Result:
     return (Result if runs.walks is None else WalkResult)(log_p, runs, request)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..core.status import Status
 from ..core.types import Floats, Function, Real, Tree
 from ..engine import platforms
+from ..host.session import Session
 from ..loop.history import stop
 from ..loop.job import Job
 from ..loop.outcome import Run
@@ -79,7 +80,8 @@ def _program(
 class Devices:
     """The devices at work on a job. They pass around the stacked states of their replicas."""
 
-    def __init__(self, job: Job, key_data: Any, replicas: int) -> None:
+    def __init__(self, job: Job, key_data: Any, replicas: int, session: Session) -> None:
+        self.session = session
         devices = jax.devices(jax.config.values.get("jax_default_device") and platforms.platform())
         # A black box is the user's own code, which may not bear being called from two threads.
         alone = replicas == 1 or len(devices) == 1 or job.blackbox is not None
@@ -95,15 +97,9 @@ class Devices:
         program = _program(
             function, 1 + len(shared), self.mesh, self.job.space.simple_loops, platforms.settings()
         )
-        if (box := self.job.blackbox) is None:
+        if self.job.blackbox is None:
             return program(self.job, *shared, *own)
-        results = None
-        try:
-            results = program(self.job, *shared, *own)
-            return jax.block_until_ready(results)
-        except KeyboardInterrupt:
-            box.cancel(results)
-            raise
+        return self.session.run(program, self.job, *shared, *own)
 
     def fetch(self, tree: Tree) -> Any:
         """Stacked arrays, from every device to this host."""
@@ -152,7 +148,7 @@ class Devices:
 
 def states_of(job: Job, key_data: Floats) -> Iterator[State]:
     """The loop state of the first replica after each step, on the host."""
-    devices = Devices(job, key_data, 1)
+    devices = Devices(job, key_data, 1, Session())
     states, running = devices.init(0, 1, {}), True
     while running:
         states = devices.advance(states, 1)[0]

@@ -1,7 +1,7 @@
 """The entry point."""
 
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ from jax import Array
 
 from ..core import checks
 from ..core.status import ReliabilityWarning, Status
-from ..core.types import float64, real
+from ..core.types import FilePath, float64, real
+from ..engine.arrays import Counter
 from ..files import archive
-from ..files.checkpoint import Checkpoint
+from ..files.checkpoint import Checkpoint, Question
 from ..gradients.rules import differentiable_runs
+from ..host.scores import NeedsFloat64, require_float32_serves
+from ..host.session import Session
 from ..inputs.law import Constant
 from ..loop.job import Job, make_job
 from ..loop.method import Method
-from ..problems.blackboxes import NeedsFloat64
 from ..problems.kinds import Problem
 from ..results import uncertainty
 from ..results.result import Result, replicas_of
@@ -27,19 +29,31 @@ from .driver import Driver, Plan
 from .faults import raise_fault
 
 
+class Call(NamedTuple):
+    """What `estimate` or `quantile` was given, once it has been checked."""
+
+    key_data: Array
+    problem: Problem
+    method: Method
+    plan: Plan
+    progress: bool | None
+    checkpoint: FilePath | None
+    throw: bool
+
+
 def drive(
     job: Job,
     key_data: Array,
     plan: Plan,
-    progress: bool | None = None,
+    progress: bool | None,
+    session: Session,
     checkpoint: Checkpoint | None = None,
-    throw: bool = True,
 ) -> Result:
     """Run a job from the host."""
     if not isinstance(progress, bool | None):
         raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
-    each, verdict = Driver(job, key_data, plan, progress, checkpoint).run()
-    raise_fault(job, each[-1], throw)
+    each, verdict = Driver(job, key_data, plan, progress, session, checkpoint).run()
+    raise_fault(job, each[-1], session.throw)
     runs = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *each)
     if verdict == Status.BUDGET_SPENT:
         runs = runs._replace(status=np.where(runs.status == 0, np.int32(verdict), runs.status))
@@ -47,45 +61,43 @@ def drive(
     return make_result(log_p.astype(runs.log_p.dtype), runs, job.request)
 
 
-def drive_precisely(
-    job: Job,
-    problem: Problem,
-    method: Method,
-    key_data: Array,
-    plan: Plan,
-    progress: bool | None,
-    path: Any,
-    throw: bool,
-) -> Result:
+def drive_precisely(job: Job, call: Call) -> Result:
     """As `drive`; but a black box whose inputs or scores float32 cannot hold runs in float64."""
-    path = None if path is None else archive.as_path("checkpoint", path)
-    box = job.blackbox
+    path = None if call.checkpoint is None else archive.as_path("checkpoint", call.checkpoint)
 
-    def run(job: Job, wasted: int | None = None, afresh: bool = False) -> Result:
-        checkpoint = path and Checkpoint(path, key_data, problem, method, job, wasted, afresh)
-        return drive(
-            checkpoint.job if checkpoint else job, key_data, plan, progress, checkpoint, throw
-        )
+    def run(job: Job, session: Session, wasted: int | None = None, afresh: bool = False) -> Result:
+        checkpoint = None
+        if path is not None:
+            question = Question(call.key_data, call.problem, call.method)
+            checkpoint = Checkpoint(path, question, job, session, wasted, afresh)
+            job = checkpoint.job
+        return drive(job, call.key_data, call.plan, call.progress, session, checkpoint)
 
-    if box is None or real() == np.float64:
-        return run(job)
+    session = Session(call.throw)
+    if job.blackbox is None or real() == np.float64:
+        return run(job, session)
     stored = Checkpoint.precision_of(path)
-    wasted, afresh = stored.wasted, False
+    wasted = stored.wasted
+    afresh = False
     if wasted is None and (stored.exists or not _needs_float64(job)):
-        calls, box.may_restart = box.calls, True
+        if not job.request.paths:
+            session.after_batch = require_float32_serves
         try:
-            return run(job)
+            return run(job, session)
         except NeedsFloat64:
-            wasted, afresh = box.calls - calls, True
-        finally:
-            box.may_restart = False
+            wasted = session.calls
+            afresh = True
     with float64():
-        result = run(make_job(problem, method, job.log_p_stop), wasted or 0, afresh)
-    cost = replicas_of(result).runs.cost.copy()
-    cost[0] = divmod((int(cost[0, 0]) << 32) + int(cost[0, 1]) + (wasted or 0), 2**32)
-    return make_result(
-        result.log_p, replicas_of(result).runs._replace(cost=cost), replicas_of(result).request
-    )
+        job = make_job(call.problem, call.method, job.log_p_stop, job.scouts)
+        result = run(job, Session(call.throw), wasted or 0, afresh)
+    return _with_extra_cost(result, wasted or 0)
+
+
+def _with_extra_cost(result: Result, calls: int) -> Result:
+    log_p, runs, request = replicas_of(result)
+    cost = runs.cost.copy()
+    cost[0] = divmod(Counter(*cost[0]).to_int() + calls, 2**32)
+    return make_result(log_p, runs._replace(cost=cost), request)
 
 
 def _needs_float64(job: Job) -> bool:
@@ -106,8 +118,9 @@ def estimate(
     max_cost: float | None = None,
     max_replicas: int | None = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     throw: bool = True,
+    scouts: bool = True,
 ) -> Result:
     """Estimate the probability that `problem` asks for.
 
@@ -125,6 +138,9 @@ def estimate(
         checkpoint: A file for the state of the run. The same call resumes from it.
         throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault
             sets `status` and makes `p` NaN.
+        scouts: On random inputs, spend up to a tenth more calls on a search for a failure mode
+            that the score hides, and flag the result if there is one. Scouts score inputs far
+            beyond the usual, so turn them off for a solver that would hang or crash there.
 
     >>> import jax, jaxsplit as js
     >>> problem = js.Exceedance(lambda x: x.sum(), js.inputs.Normal(shape=4), threshold=12.0)
@@ -139,13 +155,15 @@ def estimate(
         choose_method(problem, method),
         make_plan(replicas, rel_error, max_cost, max_replicas),
     )
-    job = make_job(problem, method)
+    job = make_job(problem, method, scouts=scouts)
     if under_trace(key_data, job):
         refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)
         return make_result(
             *differentiable_runs(job, jnp.asarray(key_data), plan.replicas), job.request
         )
-    result = drive_precisely(job, problem, method, key_data, plan, progress, checkpoint, throw)
+    result = drive_precisely(
+        job, Call(key_data, problem, method, plan, progress, checkpoint, throw)
+    )
     if result.status < Status.NAN and (warning := result.warning):
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)
     return result

@@ -3,14 +3,13 @@
 import jax
 import numpy as np
 
-from ..core.formatting import scientific
+from ..core.formatting import describe, scientific
 from ..core.status import SimulationError, Status
 from ..core.types import Tree
 from ..engine import precision
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..particles.passage import Passage
-from ..problems.blackboxes import NeedsFloat64, describe
 
 
 def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -> str:
@@ -25,6 +24,12 @@ def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -
     where = f"the state {describe(state)} at time {time:.6g}"
     if cause := passage.dynamics.explain_fault(state):
         return f"A path came to {where}, where {cause}"
+    if passage.dynamics.may_overflow:
+        return (
+            "A path's score or guide was NaN, its state was no longer finite, or an integer in its "
+            f"state outgrew its type, at or just after {where}. int32 ends at 2.1e9: write `start` "
+            "with floats, or turn on `jax_enable_x64`. Use uint32 for what is meant to wrap round."
+        )
     return (
         "A path's score or guide was NaN, or its state was no longer finite, at or just after "
         f"{where}. Check the model there; if a diffusion blows up or leaves its domain, lower "
@@ -45,7 +50,8 @@ def _explain(job: Job, run: Run) -> str:
         case Status.NAN if any(np.isnan(x).any() for x in jax.tree.leaves(run.faulty_state)):
             return (
                 f"`inputs` gave the NaN input {shown}. Check the laws' parameters and any "
-                "`transform`; a traced matrix must be positive semidefinite."
+                "`transform`; a traced matrix must be positive semidefinite. A `scipy.stats` law "
+                "may have no usable tail so far out: use a law from `js.inputs`."
             )
         case Status.NAN:
             return (
@@ -71,12 +77,7 @@ def _explain(job: Job, run: Run) -> str:
 
 
 def raise_fault(job: Job, run: Run, throw: bool) -> None:
-    """Raise what stopped `run`. Without `throw`, only an interrupt is raised."""
-    box = job.blackbox
-    if box is not None and box.failure is not None:
-        failure, box.failure = box.failure, None
-        if throw or isinstance(failure, NeedsFloat64) or not isinstance(failure, Exception):
-            raise failure
+    """With `throw`, raise the fault that stopped `run`, if one did."""
     if throw and run.status >= Status.NAN:
         text, dtype = _explain(job, run), run.log_p.dtype
         if job.request.lost:

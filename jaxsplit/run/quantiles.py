@@ -25,7 +25,7 @@ from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
 from .arguments import check_problem, choose_method, refuse_under_trace, under_trace
 from .driver import Plan
-from .estimating import drive_precisely
+from .estimating import Call, drive_precisely
 
 
 @stored("Quantile", "value _log_p _result")
@@ -139,6 +139,7 @@ def quantile(
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     throw: bool = True,
+    scouts: bool = True,
 ) -> Quantile:
     """The threshold at which the problem's event has probability `p`.
 
@@ -165,14 +166,16 @@ def quantile(
     problem = evolve(problem, threshold=sign * math.inf)
     log_p = jnp.log(p) if checks.is_traced(p) else math.log(p)
     method = choose_method(problem, method)
-    job = make_job(problem, method, log_p)
+    job = make_job(problem, method, log_p, scouts)
     if under_trace(key_data, job):
         refuse_under_trace(progress=progress, checkpoint=checkpoint)
         value, runs = differentiable_quantile(job, jnp.asarray(key_data), plan.replicas)
         # Through `value`, the figures that have no derivative learn that one is being taken.
         result = make_result(runs.log_p[0] + 0 * jnp.nan_to_num(value), runs, job.request)
         return Quantile(value, jnp.asarray(log_p), result)
-    result = drive_precisely(job, problem, method, key_data, plan, progress, checkpoint, throw)
+    result = drive_precisely(
+        job, Call(key_data, problem, method, plan, progress, checkpoint, throw)
+    )
     found = Quantile(
         tails.quantile(np, replicas_of(result).runs, log_p, sign)[()], np.float64(log_p), result
     )

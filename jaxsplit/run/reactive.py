@@ -15,6 +15,7 @@ from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Tree
 from ..engine.noise import Stream
+from ..host.session import Session
 from ..loop.job import make_job
 from ..loop.method import Method
 from ..loop.state import State
@@ -115,13 +116,14 @@ def _rebuild(space: Paths, stretches: Path, until: np.ndarray, every: int) -> li
     """For each stretch, pieces that hold its states after birth at the multiples of `every`."""
     pieces: list[list[Tree]] = [[] for _ in until]
     width, length = space.shape(len(until))
+    replay = (
+        _replay if space.passage.blackbox is None else functools.partial(Session().run, _replay)
+    )
     for group in np.array_split(np.argsort(until - stretches.birth.step), -(-len(until) // width)):
         part = jax.tree.map(lambda x, group=group: x[np.resize(group, width)], stretches)
         now = part.birth
         while np.any(now.step[: len(group)] < until[group]):
-            states = jax.device_get(_replay(space, now, part.birth, part.stream, length))
-            if (box := space.passage.blackbox) and box.failure:
-                raise box.failure
+            states = jax.device_get(replay(space, now, part.birth, part.stream, length))
             for lane, row in enumerate(group):
                 steps = now.step[lane] + 1 + np.arange(length)
                 kept = (steps <= until[row]) & (steps % every == 0)

@@ -17,6 +17,7 @@ from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
 from ..core.types import Tree
 from ..gradients import rules
+from ..host.session import Session
 from ..loop.job import Job, make_job
 from ..loop.method import Method
 from ..problems.kinds import Problem
@@ -62,6 +63,7 @@ def sensitivity(
     *,
     replicas: int = 1,
     throw: bool = True,
+    scouts: bool = True,
 ) -> Sensitivity:
     """The gradient of log p with respect to `params`, with its standard error.
 
@@ -98,11 +100,17 @@ def sensitivity(
     def numbers(params: Tree) -> jax.Array:
         problem = make_problem(params)
         check_problem(problem)
-        return intercept(make_job(problem, choose_method(problem, method)))
+        return intercept(make_job(problem, choose_method(problem, method), scouts=scouts))
 
     _, pull_back = jax.vjp(numbers, params)
     job = found["job"]
-    runs, slope = rules.slopes(job, key_data, found["flags"], replicas)
+    flags = found["flags"]
+    if job.blackbox is None or under_trace(job, key_data):
+        runs, slope = rules.slopes(job, key_data, flags, replicas)
+    else:
+        runs, slope = Session(throw).run(
+            lambda job: rules.slopes(job, key_data, flags, replicas), job
+        )
     (gradient,), (rows,) = pull_back(slope.value), jax.vmap(pull_back)(slope.influence)
     error = jax.tree.map(lambda x: jnp.sqrt(jnp.sum(x**2, 0)), rows)
     log_p = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p

@@ -8,6 +8,7 @@ import jax
 from jax import Array
 
 from ..core.status import ReliabilityWarning, Status
+from ..host.session import Session
 from ..loop.job import Job
 from ..results.messages import doubts_text
 from ..results.result import Result, replicas_of
@@ -18,11 +19,11 @@ from .faults import raise_fault
 
 class StepwiseRun:
     """Yields the loop state before and after each step, as NumPy arrays. A fault is raised, and
-    too little precision is warned of.
+    a doubt about the model itself is warned of.
     """
 
     def __init__(self, job: Job, key_data: Array) -> None:
-        self.job, self.devices = job, Devices(job, key_data, 1)
+        self.job, self.devices = job, Devices(job, key_data, 1, Session())
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
         self.states = self.devices.init(0, 1, {})
@@ -34,7 +35,7 @@ class StepwiseRun:
             if self.state.history.status >= Status.NAN:
                 raise_fault(self.job, self.devices.finish(self.states, 1)[0], throw=True)
             running = self.state.history.status == Status.RUNNING
-            if not running and any(replicas_of(result := self.result()).doubts[-3:]):
+            if not running and _doubts_the_model(result := self.result()):
                 warnings.warn(doubts_text(replicas_of(result)), ReliabilityWarning, stacklevel=3)
             yield before, self.state
             if not running:
@@ -44,3 +45,9 @@ class StepwiseRun:
         """The estimate, once the run has ended."""
         runs = jax.tree.map(lambda x: x[None], self.devices.finish(self.states, 1)[0])
         return make_result(runs.log_p[0], runs, self.job.request)
+
+
+def _doubts_the_model(result: Result) -> bool:
+    """Such doubts hold for whatever is made of the run, and not only for its estimate."""
+    doubts = replicas_of(result).doubts
+    return any([doubts.rounding, doubts.coarse_draw, doubts.lost_number, doubts.hidden_memory])

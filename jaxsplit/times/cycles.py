@@ -17,8 +17,8 @@ from ..core.tracing import Traced
 from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.arrays import take
 from ..engine.noise import Stream, below, derive
+from ..host.steps import HostStep
 from ..particles.passage import Passage, PathPoint
-from ..problems.blackboxes import Blackbox
 from ..problems.process import Dynamics, Stepper, Transitions
 
 _LEAVING, _RISEN, _BACK = range(3)
@@ -106,7 +106,7 @@ class Cycles(Dynamics):
         return self.inner.jumps_in_continuous_time
 
     @property
-    def blackbox(self) -> Blackbox | None:
+    def blackbox(self) -> HostStep | None:
         return self.inner.blackbox
 
     @property
@@ -127,6 +127,10 @@ class Cycles(Dynamics):
 
     def broken(self, x: InCycle, before: InCycle) -> Array:
         return self.inner.broken(x.inner, before.inner)
+
+    @property
+    def may_overflow(self) -> bool:
+        return self.inner.may_overflow
 
     def explain_fault(self, x: Tree) -> str | None:
         return self.inner.explain_fault(x)

@@ -10,12 +10,11 @@ from ..engine.arrays import size
 from ..particles.passage import Passage
 from .cycles import InCycle, cycle_starts
 from .long_paths import LongPaths, rows_of
-from .settling import FEWEST_PATHS, rank_correlation
+from .memory import remembered
+from .settling import FEWEST_PATHS
 
 _FEWEST, _MOST = 32, 1024
 """Cycles on each path. The first half of them are left for it to forget its start."""
-_WATCHED = 64
-"""How many numbers of a large state are watched for memory."""
 
 
 class Entrances(NamedTuple):
@@ -32,30 +31,6 @@ class Entrances(NamedTuple):
     size: int
     memory: str | None
     """The part of the state that remembers the start, if any does."""
-
-
-def _watched(passage: Passage, states: InCycle) -> dict[str, np.ndarray]:
-    parts = jax.tree.leaves_with_path(passage.dynamics.observe(states))
-    columns = {}
-    for path, leaf in parts:
-        flat = np.real(leaf).reshape(len(leaf), -1).astype(float)
-        for index in np.unique(np.linspace(0, flat.shape[1] - 1, _WATCHED).astype(int))[
-            : flat.size
-        ]:
-            place = f"[{index}]" if leaf.ndim > 1 else ""
-            columns[f"x{jax.tree_util.keystr(path)}{place}"] = np.nan_to_num(flat[:, index])
-    return columns
-
-
-def _memory(passage: Passage, earlier: InCycle, later: InCycle) -> str | None:
-    """A number of the state that, on the same paths, has drifted or has kept its rank."""
-    old = _watched(passage, earlier)
-    for name, new in _watched(passage, later).items():
-        signs = np.sign(new - old[name])
-        drift = abs(signs.sum()) / max(np.abs(signs).sum(), 1) ** 0.5
-        if drift > 4.5 or rank_correlation(old[name], new) > max(0.15, 4.5 * new.size**-0.5):
-            return name
-    return None
 
 
 def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
@@ -82,7 +57,7 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
                 settled = states.lane.size
             if states.lane.size < max(settled / 2, FEWEST_PATHS):
                 return None
-        memory = _memory(passage, rows_of(pool[0], np.isin(pool[0].lane, states.lane)), states)
+        memory = remembered(passage, rows_of(pool[0], np.isin(pool[0].lane, states.lane)), states)
         if memory is None or last == _MOST:
             break
         done, last = last, 2 * last

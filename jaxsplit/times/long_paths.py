@@ -7,16 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..core.formatting import describe
 from ..core.records import evolve
 from ..core.status import SimulationError, Status
-from ..core.types import Tree
+from ..core.types import Function, Tree
 from ..engine import platforms
 from ..engine.arrays import indices
 from ..engine.noise import Stream, derive, members
+from ..files import witnesses
+from ..files.checkpoint import Checkpoint
+from ..host.session import Session
 from ..particles.passage import Passage
 from ..particles.paths import Path, Paths
-from ..particles.protocol import Particles, first_generation
-from ..problems.blackboxes import describe
+from ..particles.protocol import Particles, Report, first_generation
+from ..particles.repetition import MOST_CALLS, repeat_steps
 from ..run.faults import explain_path
 
 
@@ -70,6 +74,9 @@ def _origins(passage: Passage, stream: Stream, lanes: int) -> Tree:
     return jax.vmap(passage.origin)(members(stream, indices(lanes))).state
 
 
+_repeat_steps = jax.jit(repeat_steps)
+
+
 @jax.jit
 def _depends_on_time(passage: Passage, states: Tree) -> Array:
     return passage.dynamics.depends_on_time(states)
@@ -78,9 +85,23 @@ def _depends_on_time(passage: Passage, states: Tree) -> Array:
 class LongPaths:
     """Runs legs of up to `lanes` paths at once, each with new noise, and counts their steps."""
 
-    def __init__(self, whole: Passage, stream: Stream, lanes: int) -> None:
-        self.whole, self.stream, self.lanes = whole, stream, lanes
-        self.legs = self.cost = 0
+    def __init__(
+        self,
+        whole: Passage,
+        stream: Stream,
+        lanes: int,
+        session: Session,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.whole = whole
+        self.stream = stream
+        self.lanes = lanes
+        self.session = session
+        self.checkpoint = checkpoint
+        self.legs = 0
+        self.cost = 0
+        self.unsaved = False
+        """Whether this call has run a leg that the checkpoint did not hold."""
 
     def starts(self) -> Tree:
         self.legs += 1
@@ -90,25 +111,62 @@ class LongPaths:
         """Run a path from each of `states`, whose step numbers begin at `steps`."""
         total = len(jax.tree.leaves(states)[0])
         steps = np.zeros(total) if steps is None else steps
-        padded = rows_of((states, steps.astype(np.int32)), np.arange(self.lanes) % total)
+        states, steps = rows_of((states, steps.astype(np.int32)), np.arange(self.lanes) % total)
         self.legs += 1
-        leg, report = jax.device_get(
-            _program(platforms.settings())(
-                passage, self.stream, np.uint32(self.legs), *padded, np.int32(total)
-            )
-        )
-        self.cost += (int(report.cost.high) << 32) + int(report.cost.low)
-        if (box := passage.blackbox) and (failure := box.failure):
-            box.failure = None
-            raise failure
+        leg, report = self._recall_or_run(passage, states, np.asarray(steps), np.int32(total))
+        self.cost += report.cost.to_int()
         if report.status == Status.STEP_LIMIT:
             raise NoMeanTime(not_returning(passage, report.faulty_state))
         if report.status >= Status.NAN:
             raise SimulationError(
-                explain_path(passage, report.status, report.faulty_state, report.site)
+                explain_path(
+                    passage, int(report.status), report.faulty_state, np.asarray(report.site)
+                )
             )
         leg = Leg(*rows_of(leg, np.arange(total)))
         return leg._replace(durations=leg.durations.astype(float))
+
+    def _recall_or_run(
+        self, passage: Passage, states: Tree, steps: np.ndarray, total: np.int32
+    ) -> tuple[Tree, Report]:
+        program = _program(platforms.settings())
+        arguments = (passage, self.stream, np.uint32(self.legs), states, steps, total)
+        if self.checkpoint is None:
+            return self._call(program, *arguments)
+        found = self.checkpoint.leg(self.legs, jax.eval_shape(program, *arguments))
+        if found is not None:
+            return found
+        self.unsaved = True
+        leg, report = self._call(program, *arguments)
+        if report.ok:
+            self.checkpoint.keep_leg(self.legs, (leg, report))
+            self.session.commit()
+            if self.checkpoint.visited is None:
+                reached = passage.dynamics.observe(leg[0])
+                self.checkpoint.visited = rows_of(reached, np.arange(witnesses.ROWS))
+            self.save_if_due()
+        return leg, report
+
+    def _call(self, program: Function, *arguments: Tree) -> Tree:
+        if self.whole.blackbox is None:
+            return jax.device_get(program(*arguments))
+        return jax.device_get(self.session.run(program, *arguments))
+
+    def save(self) -> None:
+        if self.checkpoint is not None and self.unsaved:
+            self.checkpoint.save([], {})
+
+    def save_if_due(self) -> None:
+        if self.checkpoint is not None and self.checkpoint.due:
+            self.save()
+
+    def has_hidden_memory(self) -> bool:
+        """Whether the process is a simulator that does not repeat itself."""
+        if self.whole.blackbox is None:
+            return False
+        found = self._call(_repeat_steps, self.whole, derive(self.stream, 0, 1), MOST_CALLS)
+        self.cost += int(found.calls)
+        return bool(found.differs)
 
     def run_for(self, states: Tree, steps: np.ndarray) -> Leg:
         """Run each path for its number of steps, or to the threshold."""

@@ -12,13 +12,18 @@ from ..core.formatting import Table, bracket, scientific
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, SimulationError, Status
-from ..core.types import float64
+from ..core.types import FilePath, float64
 from ..engine.noise import derive, root
+from ..files import archive
+from ..files.checkpoint import Checkpoint, Question
+from ..host.function import with_host_functions
+from ..host.session import Session
 from ..loop.job import Job, make_job
 from ..loop.method import Method
 from ..methods.weighted_ensemble import WeightedEnsemble
 from ..problems.kinds import FirstPassage
 from ..results import uncertainty
+from ..results.messages import HIDDEN_MEMORY
 from ..results.result import Result, replicas_of
 from ..run.arguments import check_problem, choose_method, refuse_tracers
 from ..run.driver import Plan
@@ -110,6 +115,8 @@ def _directly(paths: LongPaths, n: int) -> PassageTime:
     warning = (
         "A few very long paths carry the mean, which may be infinite. Raise `n`." if heavy else None
     )
+    if paths.has_hidden_memory():
+        warning = HIDDEN_MEMORY
     return PassageTime(math.log(times.mean()), error, times.size - 1, warning=warning)
 
 
@@ -161,16 +168,23 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
 def _measure(
     job: Job, paths: LongPaths, key_data: jax.Array, floor: float | None, progress: bool | None
 ) -> PassageTime:
-    settled = settle(paths, None if floor is None else job.request.sign * floor)
-    found = settled and run_cycles(paths, in_cycles(paths.whole, *settled))
-    if settled is None or found is None:
-        return _directly(paths, int(np.clip(job.method.n, 256, 100_000)))
-    cycles = evolve(in_cycles(paths.whole, *settled), guide=job.space.problem.guide)
-    space = job.space.with_problem(FromEntrances.of(cycles, found.states, found.size))
-    if cycles.blackbox:
-        cycles.blackbox.reset(job.method.replays)
+    paths.session.after_call = paths.save_if_due
     try:
-        success = drive(evolve(job, space=space), key_data, Plan(1), progress)
+        settled = settle(paths, None if floor is None else job.request.sign * floor)
+        found = settled and run_cycles(paths, in_cycles(paths.whole, *settled))
+        if settled is None or found is None:
+            return _directly(paths, int(np.clip(job.method.n, 256, 100_000)))
+    finally:
+        paths.save()
+    # The method keeps the guide, and a simulator's way of being called, that the job has.
+    cycles = evolve(in_cycles(paths.whole, *settled), guide=job.space.problem.guide)
+    if job.blackbox is not None:
+        cycles = with_host_functions(cycles, replays=job.blackbox.replays)
+    job = evolve(
+        job, space=job.space.with_problem(FromEntrances.of(cycles, found.states, found.size))
+    )
+    try:
+        success = drive(job, key_data, Plan(1), progress, paths.session, paths.checkpoint)
     except SimulationError as error:
         if error.status != Status.STEP_LIMIT:
             raise
@@ -185,12 +199,27 @@ def _measure(
     )
 
 
+def _long_paths(job: Job, question: Question, path: FilePath | None) -> LongPaths:
+    session = Session()
+    checkpoint = None
+    if path is not None:
+        checkpoint = Checkpoint(archive.as_path("checkpoint", path), question, job, session)
+    return LongPaths(
+        whole=with_host_functions(evolve(job.space.problem, guide=None), replays=False),
+        stream=derive(root(jax.numpy.asarray(question.key_data)), 0, 1),
+        lanes=int(np.clip(job.method.n // 10, 64, 4096)),
+        session=session,
+        checkpoint=checkpoint,
+    )
+
+
 def passage_time(
     key: jax.Array,
     problem: FirstPassage,
     method: Method | None = None,
     *,
     progress: bool | None = None,
+    checkpoint: FilePath | None = None,
 ) -> PassageTime:
     """The mean time from `start` to the threshold, and its inverse, the rate.
 
@@ -203,6 +232,7 @@ def passage_time(
         problem: With no `horizon` or `stop`. Its `floor` ends no path: it is the boundary of a
             cycle, and is chosen if there is none.
         method: By default `WeightedEnsemble(10_000)`. Its `n` sets the effort of every part.
+        checkpoint: A file for the state of the run. The same call resumes from it.
 
     >>> import jax, jaxsplit as js
     >>> problem = js.models.repairable_system(horizon=None).problem
@@ -226,9 +256,7 @@ def passage_time(
     with float64() if job.blackbox else contextlib.nullcontext():
         if job.blackbox:
             job = make_job(evolve(problem, floor=None), method)
-            job.blackbox.reset()  # type: ignore[union-attr]
-        stream, lanes = derive(root(key_data), 0, 1), int(np.clip(method.n // 10, 64, 4096))
-        paths = LongPaths(evolve(job.space.problem, guide=None), stream, lanes)
+        paths = _long_paths(job, Question(key_data, problem, method, "passage_time"), checkpoint)
         try:
             found = _measure(job, paths, key_data, problem.floor, progress)
         except NoMeanTime as reason:

@@ -6,12 +6,17 @@ import numpy as np
 
 from ..core.types import Tree, real
 from .long_paths import LongPaths, NoMeanTime, rows_of
+from .memory import rank_correlation, remembered
 
 _PATHS = 256
 FEWEST_PATHS = 12
 """Left short of the threshold, from which to learn about cycles."""
 _BASIN, _BEYOND_MARK = 0.4, 0.25
 """The shares of its steps that the process should spend in the basin, and past the mark."""
+_FLAT_SCORE = (
+    "The score does not vary where the process spends its time, so it marks no cycles. Give a "
+    "score that says how near the threshold is, and not only whether it is reached; or a `floor`."
+)
 
 
 class Settled(NamedTuple):
@@ -24,15 +29,6 @@ def _distance(a: np.ndarray, b: np.ndarray) -> float:
     both = np.concatenate([a, b])
     shares = [np.searchsorted(np.sort(x), both, "right") / x.size for x in (a, b)]
     return np.abs(shares[0] - shares[1]).max()
-
-
-def rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
-    def ranks(x: np.ndarray) -> np.ndarray:
-        below, up_to = (np.searchsorted(np.sort(x), x, side) for side in ("left", "right"))  # type: ignore[call-overload]
-        centred = below + up_to - x.size
-        return centred / max(float(np.linalg.norm(centred)), 1e-300)
-
-    return float(ranks(a) @ ranks(b))
 
 
 def _nearest(shares: np.ndarray, wanted: float) -> int:
@@ -59,6 +55,7 @@ def settle(paths: LongPaths, floor: float | None) -> Settled | None:
     total, goal = min(_PATHS, paths.lanes), float(paths.whole.goal)
     states: Tree = rows_of(paths.starts(), np.arange(total))
     before, length = None, 16
+    earlier = states
     while True:
         length = min(length, paths.whole.max_steps)
         # Paths stop at different steps, since a queue's length has the parity of its step.
@@ -78,13 +75,18 @@ def settle(paths: LongPaths, floor: float | None) -> Settled | None:
             ):
                 both = np.concatenate([before, heights])
                 return _levels(both, floor, goal)
+        # If the score marks no cycles, only plain paths could serve, and none has hit in as many
+        # steps as one may take. Nor will they do better later, once they have forgotten the start.
+        hopeless = not varies and heights.size == total and paths.cost >= paths.whole.max_steps
+        if hopeless and remembered(paths.whole, earlier, states) is None:
+            raise NoMeanTime(_FLAT_SCORE)
+        earlier = states
         if length == paths.whole.max_steps:
             raise NoMeanTime(
                 "The process does not return, or does not forget its start: after "
                 f"`max_steps={length}` steps its score had not settled to a steady spread. If it "
                 "is only slow, raise `max_steps`."
                 if varies
-                else "The score does not vary where the process spends its time, so it marks no "
-                "cycles. Give a score that does, or a `floor`."
+                else _FLAT_SCORE
             )
         before, length = heights, 2 * length

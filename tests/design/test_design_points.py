@@ -6,7 +6,7 @@ import pytest
 
 import jaxsplit as js
 
-from ..support import KEY, Q, assert_same, tail
+from ..support import KEY, Q, assert_same, keys, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -53,3 +53,26 @@ def test_beta_is_negative_when_the_median_fails():
 def test_discrete_inputs_are_refused():
     with pytest.raises(ValueError, match="continuous"):
         js.design_points(KEY, js.Exceedance(jnp.sum, js.inputs.Poisson(2.0, shape=2), 9))
+
+
+WEIGHTS = np.array([3, 2, 1, 1, 1, 0.5, 0.5, 0.5, 0.5, 0.5])
+
+
+def printed(digits):
+    box = js.blackbox(lambda x: float(f"{100 + WEIGHTS @ x:.{digits}g}"))
+    return js.Exceedance(box, js.inputs.Normal(shape=10), 100 + 4.5 * np.linalg.norm(WEIGHTS))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("digits", "step"), [(7, None), (5, None), (7, 0.1)])
+def test_printed_output_gives_one_point(digits, step):
+    problem = printed(digits)
+    for key in keys(20 if digits == 7 and step is None else 3):
+        found = js.design_points(key, problem, step=step)
+        assert found.reliable and found.beta == pytest.approx([4.5], abs=10.0 ** (3 - digits))
+        assert found.importance == pytest.approx(WEIGHTS**2 / (WEIGHTS @ WEIGHTS), abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_step_too_short_for_the_digits_is_flagged():
+    assert not js.design_points(KEY, printed(7), step=2e-5).reliable

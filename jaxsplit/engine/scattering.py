@@ -1,0 +1,47 @@
+"""Scatters whose result does not depend on the order in which duplicate indices are applied.
+
+JAX leaves that order open, and a GPU varies it from run to run. A sum of floats changes with its
+order, while a maximum and a sum of integers do not.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import indices, take
+
+_ENOUGH_BITS = 20
+"""Of each term, against the largest that shares its index. The rest is far below any error bar."""
+
+
+def last_writers(rows: Array, mask: Array, length: int) -> Array:
+    """For each of `length` rows, the last place that writes to it where `mask` holds; or -1."""
+    targets = jnp.where(mask, rows, length)
+    return jnp.full(length, -1, jnp.int32).at[targets].max(indices(rows.size), mode="drop")
+
+
+def sole_writers(rows: Array, mask: Array, length: int) -> Array:
+    """`mask`, thinned so that no two places write to one row."""
+    return mask & (take(last_writers(rows, mask, length), rows) == indices(rows.size))
+
+
+def sum_by(rows: Array, terms: Array, length: int) -> Array:
+    """For each of `length` rows, the sum of the `terms` that have its index. Others are dropped.
+
+    Terms are added as integers, in units of a small part of the largest in their row.
+    """
+    shape = (length, *terms.shape[1:])
+    largest = jnp.zeros(shape, terms.dtype).at[rows].max(jnp.abs(terms), mode="drop")
+    own_largest = take(largest, rows)
+    rest = jnp.where(own_largest > 0, terms / own_largest, 0)
+    word_bits = 8 * terms.dtype.itemsize
+    bits = max(word_bits - 2 - (rows.size - 1).bit_length(), 1)  # No sum can then overflow.
+    total = jnp.zeros(shape, terms.dtype)
+    for word in range(1, math.ceil(_ENOUGH_BITS / bits) + 1):
+        whole = jnp.round(rest * 2.0**bits)
+        rest = rest * 2.0**bits - whole
+        digits = whole.astype(f"int{word_bits}")
+        sums = jnp.zeros(shape, digits.dtype).at[rows].add(digits, mode="drop")
+        total += sums.astype(terms.dtype) * 2.0 ** (-bits * word)
+    return total * largest

@@ -1,0 +1,104 @@
+"""Failure modes that the score hides: the answer is right, or the run is flagged."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from jaxsplit.inputs import LogNormal, Normal
+
+from ..support import KEY, Q, repeat
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+slow = pytest.mark.slow
+BEAM = {"stress": Normal(200e6, 20e6), "sag": Normal(0.02, 0.002)}
+
+
+def failure(margin, inputs):
+    return js.Exceedance(margin, inputs, 0.0, event="<")
+
+
+def beam(x):
+    return jnp.minimum(295e6 - x["stress"], 0.031 - x["sag"])
+
+
+def frame(x):
+    """Thirty loads in newtons against a capacity, and ten drifts in metres against a limit."""
+    return jnp.minimum(3e5 + 4.75e3 * 30**0.5 - x[0].sum(), 5.3e-3 * 10**0.5 - x[1].sum())
+
+
+def vessel(x):
+    """Three modes in pascals, kelvins and metres, of which the first two are alike."""
+    burst, heat, crack = x[0] - x[1], 650 - x[2], np.exp(-4 + 0.1 * 5.6) - x[3]
+    return jnp.stack([burst, heat, crack]).min()
+
+
+HIDDEN = {
+    "beam": (failure(beam, BEAM), Q(4.75) + Q(5.5)),
+    "frame": (
+        failure(frame, (Normal(1e4, 1e3, shape=30), Normal(0, 1e-3, shape=10))),
+        Q(4.75) + Q(5.3),
+    ),
+    "vessel": (
+        failure(
+            vessel,
+            (
+                LogNormal(20, 0.1),
+                LogNormal(20 - 5 * 0.05**0.5, 0.2),
+                Normal(550, 20),
+                LogNormal(-4, 0.1),
+            ),
+        ),
+        2 * Q(5) + Q(5.6),
+    ),
+    "trip": (
+        failure(lambda x: jnp.where(x[0] > 4.75, -0.1, 5.5 - x[1]), Normal(shape=2)),
+        Q(4.75) + Q(5.5),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[] if x == "beam" else slow) for x in HIDDEN]
+)
+def test_hidden_modes_are_right_or_flagged_on_19_keys_of_20(name):
+    problem, truth = HIDDEN[name]
+    results = repeat(problem, None, 20)
+    honest = [not r.reliable or r.interval()[0] <= truth <= r.interval()[1] for r in results]
+    assert sum(honest) >= 19
+    assert any("own standard deviation" in (result.warning or "") for result in results)
+
+
+def test_the_advised_scaling_is_quiet_and_costs_under_a_tenth_more():
+    problem = failure(
+        lambda x: jnp.minimum((295e6 - x["stress"]) / 20e6, (0.031 - x["sag"]) / 0.002), BEAM
+    )
+    for result in repeat(problem, None, 20):
+        own = 10_000 * (len(result.levels) + 1)
+        assert result.reliable and own < result.cost <= 1.1 * own
+
+
+@slow
+def test_other_methods_quantiles_and_traced_runs_send_scouts():
+    problem = HIDDEN["beam"][0]
+    assert "scouts" in js.estimate(KEY, problem, js.AMS(1000)).warning
+    assert "scouts" in js.quantile(KEY, problem, 1e-7).warning
+    assert not jax.jit(lambda key: js.estimate(key, problem).reliable)(KEY)
+
+
+@slow
+def test_a_solver_may_fail_on_scouts_and_they_can_be_kept_home():
+    farthest = []
+
+    def solver(x):
+        farthest.append(abs(x[1]))
+        if abs(x[1]) > 6:
+            raise ValueError("The mesh is inverted.")
+        return 4.5 - x[0]
+
+    call = KEY, failure(js.blackbox(solver), Normal(shape=2)), js.SubsetSimulation(2000)
+    result = js.estimate(*call)
+    assert result.reliable and result.cost == len(farthest) and max(farthest) > 6
+    farthest.clear()
+    assert js.estimate(*call, scouts=False).p == result.p and max(farthest) < 6
