@@ -8,6 +8,8 @@ import jaxsplit as js
 
 from .support import KEY, ROOT, Q, tail
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def stored(name):
     return js.load(ROOT / "tests" / "formats" / "1" / f"{name}.npz")

@@ -66,7 +66,7 @@ def compiler_options(simple_loops: bool = False) -> dict[str, Any]:
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     # By default it compiles in 32 parts, whose overhead only as many cores repay.
     wanted["xla_cpu_parallel_codegen_split_count"] = min(cores(), 32)
-    if simple_loops:
+    if simple_loops or not settings().optimise:
         wanted["xla_cpu_use_fusion_emitters"] = False
     if not settings().optimise:
         wanted["xla_backend_optimization_level"] = 0

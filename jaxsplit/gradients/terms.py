@@ -22,7 +22,7 @@ class Gradient(NamedTuple):
 
 def ratio(sums: Array, ancestor: Array, hit: Array) -> tuple[Array, Array]:
     """The sum of each group's terms over the number of hits, and each group's influence on it."""
-    hits = jax.ops.segment_sum(hit.astype(jnp.int32), ancestor % GROUPS, GROUPS).astype(real())
+    hits = sum_by(ancestor % GROUPS, hit.astype(real()), GROUPS)
     value = sums.sum(0) / hits.sum()
     return value, (sums - hits[:, None] * value) / hits.sum()
 

@@ -64,7 +64,9 @@ def _program(
     def local(*args: Tree) -> Floats:
         place = jnp.int32(0) if mesh is None else lax.axis_index(_AXIS).astype(jnp.int32)
         own = jax.tree.map(lambda x: x[0], args[shared:])
-        return jax.tree.map(lambda x: x[None], function(place, *args[:shared], *own))
+        results = function(place, *args[:shared], *own)
+        # A weak type, as of `start=0`, would not last a step, and the next would compile anew.
+        return jax.tree.map(lambda x: lax.convert_element_type(x, x.dtype)[None], results)
 
     def spread(*args: Tree) -> Real:
         specs = (*[PartitionSpec()] * shared, *[PartitionSpec(_AXIS)] * (len(args) - shared))
@@ -94,9 +96,9 @@ class Devices:
         self.job, self.key_data = (job, key_data) if alone else jax.device_get((job, key_data))
 
     def _call(self, function: Function, shared: tuple[Any, ...], *own: Any) -> Any:
-        program = _program(
-            function, 1 + len(shared), self.mesh, self.job.space.simple_loops, platforms.settings()
-        )
+        # What runs once for each replica does not repay XLA's slower code generator.
+        quick = self.job.space.simple_loops or function is _finish
+        program = _program(function, 1 + len(shared), self.mesh, quick, platforms.settings())
         if self.job.blackbox is None:
             return program(self.job, *shared, *own)
         return self.session.run(program, self.job, *shared, *own)

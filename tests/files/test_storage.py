@@ -13,6 +13,7 @@ from jaxsplit.files import archive
 from ..formats.calls import SECOND
 from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, tail
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 FIRST = ROOT / "tests" / "formats" / "1"
 # What the files held when they were written. Neither they nor these figures may change.
 STORED = {
