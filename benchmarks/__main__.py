@@ -21,6 +21,7 @@ SECTIONS = {
     "subset": "Subset simulation beside OpenTURNS",
     "importance": "Importance sampling",
     "calibration": "Calibration",
+    "owners": "Models as their owners write them",
     "walks": "The last particle",
     "counting": "Counting",
     "placement": "Threshold placement",

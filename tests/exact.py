@@ -58,3 +58,14 @@ def autoregression(factor, spread, start, top):
     moves = stats.norm.pdf(x[:-1], factor * x[:, None], spread) * weights * top / 2
     direct = stats.norm.sf(top, factor * x, spread)
     return direct[-1] + moves[-1] @ np.linalg.solve(np.eye(200) - moves[:-1], direct[:-1])
+
+
+def euler_reach(drift, deviation, start, low, high, steps, cells=1500):
+    """The chance that an Euler chain passes `high`, on a grid that reflects far below."""
+    edges = np.linspace(low, high, cells + 1)
+    x = np.append((edges[1:] + edges[:-1]) / 2, start)
+    above = stats.norm.sf((edges - (x + drift(x))[:, None]) / deviation)
+    chance = np.zeros(cells + 1)
+    for _ in range(steps):
+        chance = -np.diff(above) @ chance[:-1] + above[:, -1]
+    return chance[-1]

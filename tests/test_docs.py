@@ -1,9 +1,11 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
+import functools
 import os
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy import integrate, stats
 
 import jaxsplit as js
 
+from .exact import autoregression
 from .support import ROOT, assert_near
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -45,24 +48,22 @@ def test_examples_run_without_warning(name, tmp_path, monkeypatch):
     run_examples(name)
 
 
-def autoregression(factor, spread, start, top):
-    """The chance that x -> factor x + spread z reaches `top` before 0, by quadrature."""
-    nodes, weights = np.polynomial.legendre.leggauss(200)
-    x = np.append((nodes + 1) * top / 2, start)
-    moves = stats.norm.pdf(x[:-1], factor * x[:, None], spread) * weights * top / 2
-    direct = stats.norm.sf(top, factor * x, spread)
-    return direct[-1] + moves[-1] @ np.linalg.solve(np.eye(200) - moves[:-1], direct[:-1])
-
-
 @pytest.mark.slow
-def test_diffrax_and_openmm_give_the_right_answers():
+def test_diffrax_and_openmm_give_the_right_answers(monkeypatch):
     pytest.importorskip("diffrax"), pytest.importorskip("openmm")
     names = run_examples("simulators.md")
     spread = np.sqrt(-np.expm1(-0.2) / 2)
     assert_near(names["by_diffrax"], autoregression(np.exp(-0.1), spread, 0.5, 3.5))
-    kick, drift = np.array([[1, 0], [-0.02 * 100 / 40, 1]]), np.array([[1, 0.02], [0, 1]])
-    factor, flight = np.linalg.matrix_power(drift @ kick, 15)[0]
-    assert_near(names["by_openmm"], autoregression(factor, flight * (2.494 / 40) ** 0.5, 0.1, 0.65))
+    # An exact flight in the trap turns the atom by this angle, and keeps it at 300 K.
+    angle = 0.3 * np.sqrt(100 / 40)
+    factor, spread = np.cos(angle), np.sin(angle) * np.sqrt(2.494 / 100)
+    assert_near(names["by_openmm"], autoregression(factor, spread, 0.1, 0.65))
+    still = types.SimpleNamespace(normal=lambda mean, std, shape: np.zeros(shape))
+    assert names["collide_and_fly"](still, np.ones((1, 3))) == pytest.approx(factor, abs=1e-4)
+
+    solve = names["diffrax"].diffeqsolve
+    monkeypatch.setattr(names["diffrax"], "diffeqsolve", functools.partial(solve, max_steps=2))
+    assert np.isnan(names["solve"](names["key"], 0.5))
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from jax.extend.core import Literal
 
 from .programs import evaluate_equations
 from .tracing import Traced
-from .types import Tree
+from .types import Tree, real
 
 _PRODUCTS = {
     "mul",
@@ -102,6 +102,19 @@ def out_of_range(function: Traced, *args: Tree) -> Array:
 
     _inspect(function, args, note)
     return _any(findings)
+
+
+def contests(function: Traced, *args: Tree) -> list[Array]:
+    """The numbers among which each `max` or `min` chooses one, signed so that the largest wins."""
+    found: list[Array] = []
+
+    def note(name: str, args: list[Any], results: list[Any]) -> None:
+        if name.removeprefix("reduce_") in ("max", "min") and np.size(results[0]) == 1:
+            rivals = jnp.concatenate([jnp.ravel(x).astype(real()) for x in args])
+            found.append(rivals if name.endswith("max") else -rivals)
+
+    _inspect(function, args, note)
+    return found
 
 
 def unresolved_chance(function: Traced, *args: Tree) -> Array:

@@ -10,7 +10,7 @@ from ..core.status import Status
 from ..core.types import real
 from ..engine.arrays import Counter
 from ..engine.noise import Stream, derive
-from ..particles import repetition, scouts
+from ..particles import margins, repetition, scouts
 from ..particles.passage import Passage
 from ..particles.points import Points
 from ..particles.protocol import Space
@@ -25,18 +25,33 @@ _AUDIT = 2**28
 
 def audited(run: Run, method: Method, space: Space, state: State, with_scouts: bool) -> Run:
     """`run`, with the findings of whichever check applies to its problem."""
-    run = run._replace(missed=jnp.zeros((), real()), hidden_memory=jnp.array(False))
+    run = run._replace(
+        missed=jnp.zeros((), real()), hidden_margin=jnp.array(False), hidden_memory=jnp.array(False)
+    )
     stream = derive(state.stream, 0, _AUDIT)
     budget = _BUDGET * (run.cost[0] * 2.0**32 + run.cost[1])
-    if isinstance(space.problem, Passage) and space.problem.blackbox is not None:
-        budget = jnp.where(run.status < Status.NAN, budget, 0)
-        return _with_repetition(run, space.problem, stream, budget)
-    # Scouts widen the law in standard normal space, and exact draws cannot miss a mode.
-    if not (with_scouts and isinstance(space, Points) and space.target.law.gaussian):
+    problem = space.problem
+    if isinstance(problem, Passage) and problem.blackbox is not None:
+        run = _with_repetition(run, problem, stream, jnp.where(run.status < Status.NAN, budget, 0))
+    if not (with_scouts and method.climbs_score) or space.exact:
         return run
-    hits = method.hits_to_audit(space, state)
-    if hits is None:
+    if isinstance(problem, Passage):
+        return _with_margins(run, problem, stream)
+    if isinstance(space, Points) and problem.law.gaussian:  # Scouts widen a normal law.
+        return _with_scouts(run, space, state, method.final_hits(space, state), stream, budget)
+    return run
+
+
+def _with_margins(run: Run, passage: Passage, stream: Stream) -> Run:
+    if passage.guide is not None:  # The run has followed the user's guide, and not the score.
         return run
+    hidden = margins.hides_a_margin(passage, stream, run.samples, jnp.asarray(run.hits), run.log_p)
+    return run._replace(hidden_margin=hidden & (run.hits > 0))
+
+
+def _with_scouts(
+    run: Run, space: Points, state: State, hits: scouts.Hits, stream: Stream, budget: Array
+) -> Run:
     budget = jnp.where(run.status == Status.OK, budget, 0)
     # A quantile's run goes past the probability that matters.
     log_p_asked = jnp.maximum(run.log_p, state.history.log_p_stop)

@@ -36,6 +36,8 @@ class Method(Record):
     """Whether its hits carry unequal weights. It then has no levels and no lineages to replay."""
     replays: ClassVar[bool] = True
     """Whether it branches a path by running it again from its key."""
+    climbs_score: ClassVar[bool] = True
+    """Whether the score decides where it looks, and so can lead it past a failure mode."""
     shares_fit: ClassVar[bool] = False
     """Whether the replicas that `rel_error` adds begin with the first one's `Run.fit`."""
     least_n: ClassVar[int] = 2
@@ -113,8 +115,8 @@ class Method(Record):
         """The weight of each of the state's particles, unless all weigh the same."""
         return None
 
-    def hits_to_audit(self, space: Space, state: State) -> Hits | None:
-        """The last particles of a run on inputs; None if the score cannot have led it astray."""
+    def final_hits(self, space: Space, state: State) -> Hits:
+        """The particles with which a run on inputs has ended."""
         history = state.history
         last_level = history.levels[jnp.maximum(history.stages - 1, 0)]
         level = jnp.where(jnp.isfinite(space.goal), space.goal, last_level)

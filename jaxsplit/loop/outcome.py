@@ -26,7 +26,7 @@ class Curve(NamedTuple):
     "log_p status variance ideal families log_reached trials cost lane_steps goal "
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
-    added="rounding coarse_draw fault_site weights heavy_tails fit missed hidden_memory",
+    added="rounding coarse_draw fault_site weights heavy_tails fit missed hidden_margin hidden_memory",
 )
 class Run(NamedTuple):
     log_p: Any
@@ -70,6 +70,8 @@ class Run(NamedTuple):
     """What later replicas may take over from this one."""
     missed: Real = 0.0
     """The probability of failures that scouts found and the run did not, as a multiple of p."""
+    hidden_margin: Real = False
+    """Whether the score of a path takes the worst of some margins, and one hides another."""
     hidden_memory: Real = False
     """Whether a simulator gave two next states for one generator and one state."""
 

@@ -307,7 +307,7 @@ class ImportanceSampling(Method):
         curve = weighted_curve(levels, weights, log_unit, space.goal)
         return run._replace(curve=curve, heavy_tails=run.heavy_tails | disagrees, fit=fit)
 
-    def hits_to_audit(self, space: Space, state: State) -> Hits:
+    def final_hits(self, space: Space, state: State) -> Hits:
         levels = state.particles.level
         level = state.extra.fit.level
         weights = jnp.where(levels >= level, self.particle_weights(state), 0)

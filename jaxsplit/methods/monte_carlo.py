@@ -60,6 +60,7 @@ class MonteCarlo(Method):
     lanes: int | None = static(default=None)
     least_n = 1
     replays = False
+    climbs_score = False
 
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
         one = jax.eval_shape(lambda: space.init(stream, 1)[0])
@@ -106,9 +107,6 @@ class MonteCarlo(Method):
             size=jnp.minimum(tally.hits, batch),
             extra=tally,
         )
-
-    def hits_to_audit(self, space: Space, state: State) -> None:
-        return None
 
     def share_done(self, space: Space, state: State) -> Array:
         return state.extra.drawn / self.n

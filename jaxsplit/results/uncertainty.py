@@ -129,6 +129,7 @@ class Doubts(NamedTuple):
     coarse_draw: Any
     lost_number: Any
     missed_mode: Any
+    hidden_margin: Any
     hidden_memory: Any
 
 
@@ -149,6 +150,7 @@ def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubt
         xp.any(xp.broadcast_to(runs.coarse_draw, shares.shape), -1),
         xp.full(shares.shape[:-1], request.lost is not None),
         (shares * runs.missed).sum(-1) > xp.maximum(xp.sqrt(pooled.variance), NEGLIGIBLE_SHARE),
+        xp.any(xp.broadcast_to(runs.hidden_margin, shares.shape), -1),
         xp.any(xp.broadcast_to(runs.hidden_memory, shares.shape), -1),
     )
 

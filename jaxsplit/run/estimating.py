@@ -138,9 +138,9 @@ def estimate(
         checkpoint: A file for the state of the run. The same call resumes from it.
         throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault
             sets `status` and makes `p` NaN.
-        scouts: On random inputs, spend up to a tenth more calls on a search for a failure mode
-            that the score hides, and flag the result if there is one. Scouts score inputs far
-            beyond the usual, so turn them off for a solver that would hang or crash there.
+        scouts: Look for a failure mode that the score hides, and flag the result if there is one.
+            On random inputs that takes up to a tenth more calls, at inputs far beyond the usual,
+            so turn it off for a solver that would hang or crash there.
 
     >>> import jax, jaxsplit as js
     >>> problem = js.Exceedance(lambda x: x.sum(), js.inputs.Normal(shape=4), threshold=12.0)

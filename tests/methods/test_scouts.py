@@ -8,7 +8,8 @@ import pytest
 import jaxsplit as js
 from jaxsplit.inputs import LogNormal, Normal
 
-from ..support import KEY, Q, repeat
+from ..exact import euler_reach
+from ..support import KEY, Q, assert_near, repeat
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
@@ -102,3 +103,23 @@ def test_a_solver_may_fail_on_scouts_and_they_can_be_kept_home():
     assert result.reliable and result.cost == len(farthest) and max(farthest) > 6
     farthest.clear()
     assert js.estimate(*call, scouts=False).p == result.p and max(farthest) < 6
+
+
+@slow
+def test_on_paths_a_margin_in_other_units_is_flagged():
+    reactor = js.Diffusion(lambda t, x: -x, np.array([1.0, 1e4]), 0.1)
+
+    def run(scales, limits):
+        problem = js.FirstPassage(
+            reactor, np.zeros(2), lambda x: jnp.max((x - limits) / scales), 0.0, horizon=3.0
+        )
+        return js.estimate(KEY, problem, js.AMS(2000))
+
+    assert "different units" in run(np.ones(2), np.array([4.2, 3.6e4])).warning
+    each = [euler_reach(lambda x: -0.1 * x, 0.1**0.5, 0, -5, top, 30) for top in (4.2, 3.6)]
+    for result, truth in [
+        (run(np.array([1.0, 1e4]), np.array([4.2, 3.6e4])), sum(each)),
+        (run(np.ones(2), np.array([3.6, 2e5])), each[1]),
+    ]:
+        assert "different units" not in (result.warning or "")
+        assert_near(result, truth)

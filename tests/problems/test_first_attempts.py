@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 import jaxsplit as js
 from jaxsplit.inputs import Exponential, GaussianCopula, Gumbel, LogNormal, Normal
 
+from ..exact import euler_reach
 from ..support import KEY, Q, assert_near, identity
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
@@ -29,17 +30,6 @@ def birth_and_death(up, down):
     matrix = np.diag(up[:-1], 1) + np.diag(down[1:], -1)
     matrix[-1] = 0
     return matrix + np.diag(1 - matrix.sum(1))
-
-
-def euler_reach(drift, deviation, start, low, high, steps, cells=1500):
-    """The chance that an Euler chain passes `high`, on a grid that reflects far below."""
-    edges = np.linspace(low, high, cells + 1)
-    x = np.append((edges[1:] + edges[:-1]) / 2, start)
-    above = Q((edges - (x + drift(x))[:, None]) / deviation)
-    chance = np.zeros(cells + 1)
-    for _ in range(steps):
-        chance = -np.diff(above) @ chance[:-1] + above[:, -1]
-    return chance[-1]
 
 
 # A structural engineer
