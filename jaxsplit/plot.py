@@ -50,8 +50,24 @@ def _pick(rows: np.ndarray, coordinates: tuple[int, int]) -> list[np.ndarray]:
 
 
 def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
-    """The probability of every threshold up to the run's own, with its pointwise band."""
-    ax, runs = _axes(ax, result, Result), replicas_of(result).runs
+    """The probability of every threshold up to the run's own, with its pointwise band.
+
+    Args:
+        result: One result of `estimate`.
+        ax: The axes to draw on. By default they are new.
+        confidence: That of the band.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> result = js.estimate(jax.random.key(0), js.models.four_branch().problem)
+        >>> js.plot.tail(result).get_yscale()
+        'log'
+    """
+    ax = _axes(ax, result, Result)
+    runs = replicas_of(result).runs
     result.tail(np.zeros(0))  # A run with no tail curve says so.
     knots = np.asarray(runs.curve.level)
     knots = np.unique(knots[np.isfinite(knots) & (knots >= runs.curve.level[:, 0, 0].max())])
@@ -67,7 +83,21 @@ def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) 
 
 
 def levels(result: Result, ax: Any = None) -> Any:
-    """The level of each stage, and on a second scale the Markov chains' acceptance."""
+    """The level of each stage, and on a second scale the Markov chains' acceptance.
+
+    Args:
+        result: One result of `estimate`.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> result = js.estimate(jax.random.key(0), js.models.four_branch().problem)
+        >>> js.plot.levels(result).get_xlabel()
+        'stage'
+    """
     ax = _axes(ax, result, Result)
     stages = np.arange(1, len(result.levels) + 1)
     ax.plot(stages, result.levels, ".-", color="C0")
@@ -84,8 +114,24 @@ def levels(result: Result, ax: Any = None) -> Any:
 
 
 def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0, 1)) -> "Axes":
-    """Two coordinates of the samples in the event; or their histogram, if there is one alone."""
-    ax, rows = _axes(ax, result, Result), _columns(result.samples)
+    """Two coordinates of the samples in the event; or their histogram, if there is one alone.
+
+    Args:
+        result: One result of `estimate`.
+        ax: The axes to draw on. By default they are new.
+        coordinates: Which two numbers of a state or an input to show, counted in flattened order.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> result = js.estimate(jax.random.key(0), js.models.four_branch().problem)
+        >>> js.plot.samples(result).get_xlabel()
+        'coordinate 0'
+    """
+    ax = _axes(ax, result, Result)
+    rows = _columns(result.samples)
     if rows.shape[1] == 1:
         ax.hist(rows[:, 0], bins=40, weights=result.weights)
         ax.set(xlabel="sample", ylabel="probability, given the event")
@@ -101,7 +147,21 @@ def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0
 
 
 def design_points(found: DesignPoints, ax: "Axes | None" = None) -> "Axes":
-    """The shares of the 20 most important inputs at the nearest design point."""
+    """The shares of the 20 most important inputs at the nearest design point.
+
+    Args:
+        found: What `js.design_points` returned.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> found = js.design_points(jax.random.key(0), js.models.linear(beta=3).problem)
+        >>> js.plot.design_points(found).get_title()
+        'beta = 3'
+    """
     ax = _axes(ax, found, DesignPoints)
     names, shares = zip(
         *sorted(named_numbers(found.importance), key=lambda row: row[1])[-20:], strict=True
@@ -119,8 +179,26 @@ def paths(
     potential: Function | None = None,
     coordinates: tuple[int, int] = (0, 1),
 ) -> "Axes":
-    """Reactive paths against time; or two of their coordinates, over `potential(point)`."""
-    ax, tracks = _axes(ax, reactive, ReactivePaths), [_columns(x) for x in reactive.states]
+    """Reactive paths against time; or two of their coordinates, over `potential(point)`.
+
+    Args:
+        reactive: What `js.reactive_paths` returned.
+        ax: The axes to draw on. By default they are new.
+        potential: `potential(point)` is drawn behind paths in the plane.
+        coordinates: Which two numbers of a state or an input to show, counted in flattened order.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.queue_overflow(8).problem
+        >>> reactive = js.reactive_paths(jax.random.key(0), problem, js.AMS(100), count=3)
+        >>> len(js.plot.paths(reactive).lines)
+        3
+    """
+    ax = _axes(ax, reactive, ReactivePaths)
+    tracks = [_columns(x) for x in reactive.states]
     scalar = bool(tracks) and tracks[0].shape[1] == 1
     if scalar and potential is not None:
         raise ValueError("`potential` is drawn over the plane, and these states have one number.")
@@ -146,8 +224,28 @@ def placement(
     *,
     unit_cost: bool = False,
 ) -> Any:
-    """Variance x cost as `levels[index]` moves between its neighbours, the splits held fixed."""
-    ax, ladder = _axes(ax, profile, Profile), jnp.asarray(checks.numbers("levels", levels))
+    """Variance x cost as `levels[index]` moves between its neighbours, the splits held fixed.
+
+    Args:
+        profile: What `js.placement.pilot` returned.
+        levels: The intermediate thresholds.
+        splits: One number, or one for each level.
+        index: Which of the levels moves.
+        ax: The axes to draw on. By default they are new.
+        unit_cost: Count particles in place of steps or score calls.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.drifted_brownian(4.0, dt=0.1).problem
+        >>> profile = js.placement.pilot(jax.random.key(0), problem, 2000)
+        >>> js.plot.placement(profile, [2.0, 3.0], 7.0, index=1).get_xlabel()
+        'position of level 1'
+    """
+    ax = _axes(ax, profile, Profile)
+    ladder = jnp.asarray(checks.numbers("levels", levels))
     index = checks.integer("index", index, 0, ladder.size - 1)
 
     def product(level: Floats) -> Any:
@@ -165,16 +263,33 @@ def placement(
 
 
 def tree(result: Bounds, ax: "Axes | None" = None) -> Any:
-    """The labelled cubes: in one dimension by their size, and in two as a map with the calls."""
-    ax, cubes = _axes(ax, result, Bounds), result.cubes
+    """The labelled cubes: in one dimension by their size, and in two as a map with the calls.
+
+    Args:
+        result: What `js.lipschitz_bounds` returned, for one or two inputs.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> found = js.lipschitz_bounds(abs, js.inputs.Uniform(), 0.9, lipschitz=1, budget=12)
+        >>> js.plot.tree(found).get_ylabel()
+        'depth'
+    """
+    ax = _axes(ax, result, Bounds)
+    cubes = result.cubes
     if (size := cubes.low.shape[1]) > 2:
         raise ValueError(f"The tree can be drawn for one or two inputs, not {size}. Try `bounds`.")
     from matplotlib.collections import PolyCollection
 
-    low, high = cubes.low, cubes.high
+    low = cubes.low
+    high = cubes.high
     if size == 1:
         depth = np.round(np.log2((high.max() - low.min()) / (high - low)))
-        low, high = np.hstack([low, depth - 0.4]), np.hstack([high, depth + 0.4])
+        low = np.hstack([low, depth - 0.4])
+        high = np.hstack([high, depth + 0.4])
     boxes = np.where(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]), high[:, None], low[:, None])
     for label, (name, colour) in _LABELS.items():
         edge = "white" if size == 2 else colour
@@ -190,7 +305,21 @@ def tree(result: Bounds, ax: "Axes | None" = None) -> Any:
 
 
 def bounds(result: Bounds, ax: "Axes | None" = None) -> "Axes":
-    """The lower and upper bound after each call."""
+    """The lower and upper bound after each call.
+
+    Args:
+        result: What `js.lipschitz_bounds` returned.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> found = js.lipschitz_bounds(abs, js.inputs.Uniform(), 0.9, lipschitz=1, budget=12)
+        >>> js.plot.bounds(found).get_xlabel()
+        'calls'
+    """
     ax = _axes(ax, result, Bounds)
     for name in ("upper", "lower"):
         values = getattr(result.history, name)

@@ -5,6 +5,8 @@ import json
 
 import pytest
 
+from jaxsplit.loop.method import Method
+
 from .interface import describe
 from .support import ROOT
 
@@ -19,7 +21,6 @@ LAYERS = [
     "results",
     "methods",
     "loop",
-    "ensemble importance",
     "particles",
     "kernels",
     "problems",
@@ -56,3 +57,12 @@ def test_the_first_releases_names_and_signatures_stay():
             assert all(default is not None for *_, default in (p for p in new if p not in old)), (
                 name
             )
+
+
+def test_a_method_with_no_step_cannot_be_built():
+    class Unfinished(Method):
+        def init(self, space, stream, log_p_stop):
+            return None
+
+    with pytest.raises(TypeError, match="step"):
+        Unfinished(10)

@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import functools
+import inspect
 import os
 import re
 import subprocess
@@ -101,3 +102,15 @@ def test_the_api_page_names_everything_public():
     words = set(re.findall(r"\w+", PAGES["api.md"].read_text())) | {"__version__"}
     for module in (js, js.inputs, js.kernels, js.models, js.placement, js.plot):
         assert set(module.__all__) <= words
+
+
+def test_every_public_docstring_gives_its_arguments_and_an_example():
+    for module in (js, js.inputs, js.kernels, js.models, js.placement, js.plot):
+        for public in filter(callable, map(vars(module).get, module.__all__)):
+            assert "Examples:" in public.__doc__, public
+            if inspect.isfunction(public) or "Args:" in public.__doc__:
+                for name in inspect.signature(public).parameters:
+                    assert f"    {name}: " in public.__doc__, (public, name)
+            assert (
+                not inspect.isfunction(public) or "Returns:" in public.__doc__ or public is js.save
+            )

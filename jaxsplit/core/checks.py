@@ -151,7 +151,8 @@ def function(name: str, value: object, signature: str) -> None:
         ) from None
     given = [word.lower() for word in found.parameters][:2]
     if len(wanted) == len(given) == 2 and wanted[0] in ("t", "key", "rng"):
-        first, state = _NAMES["t" if wanted[0] == "t" else "key"], _NAMES["x"]
+        first = _NAMES["t" if wanted[0] == "t" else "key"]
+        state = _NAMES["x"]
         if given[0] not in first and (given[1] in first or (given[0] in state and given[1] == "_")):
             warnings.warn(
                 f"`{name}` is called as `{signature}`, and yours names its arguments "
@@ -169,7 +170,8 @@ def choice(name: str, value: object, options: Collection[str]) -> None:
 
 def key(value: Any) -> Any:
     """Return the words of one JAX random key, typed or raw."""
-    dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
+    dtype = getattr(value, "dtype", None)
+    shape = getattr(value, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape == ():
             return jax.random.key_data(value)

@@ -23,7 +23,8 @@ def scientific(log_value: float, digits: int = 3) -> str:
     exponent = math.floor(log_value / math.log(10))
     mantissa = round(math.exp(log_value - exponent * math.log(10)), digits)
     if mantissa >= 10:
-        mantissa, exponent = mantissa / 10, exponent + 1
+        mantissa = mantissa / 10
+        exponent = exponent + 1
     return f"{mantissa:.{digits}f}e{exponent:+03d}"
 
 

@@ -52,8 +52,10 @@ def hoist(step: Traced, key_leaves: int) -> Hoisted:
     source = step.program.jaxpr
     shapes = [v.aval for v in (*source.constvars, *source.invars)]
     closed = jax.make_jaxpr(functools.partial(_inlined, source))(*shapes)
-    jaxpr, first = closed.jaxpr, len(step.parameters)
-    key, state = jaxpr.invars[first : first + key_leaves], jaxpr.invars[first + key_leaves :]
+    jaxpr = closed.jaxpr
+    first = len(step.parameters)
+    key = jaxpr.invars[first : first + key_leaves]
+    state = jaxpr.invars[first + key_leaves :]
 
     def reads(equation: Tree, variables: set[Tree]) -> bool:
         return any(not isinstance(v, Literal) and v in variables for v in equation.invars)

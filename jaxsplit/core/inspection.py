@@ -45,7 +45,8 @@ def _operations(
         return var.val if isinstance(var, Literal) else known[var]
 
     for equation in jaxpr.eqns:
-        name, args = equation.primitive.name, list(map(read, equation.invars))
+        name = equation.primitive.name
+        args = list(map(read, equation.invars))
         inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
         called = equation.params.get("name")
         if called in _DRAWS | _SEARCHES:

@@ -1,5 +1,6 @@
 """Immutable pytrees with validated constructors."""
 
+import abc
 import copy
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
@@ -21,11 +22,12 @@ def derived(*, default: None, static: bool = False, init: bool = False) -> Any:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, derived, dataclasses.field))
-class Record:
+class Record(abc.ABC):  # noqa: B024
     """A frozen dataclass that is a pytree.
 
     Numbers are leaves. A plain function is static; a pytree callable gives its own leaves.
     Unflattening skips `__post_init__`, because JAX rebuilds trees around placeholders.
+    A subclass that leaves an abstract method unwritten cannot be built.
     """
 
     def __init_subclass__(cls) -> None:
@@ -34,7 +36,9 @@ class Record:
         fields = [(f.name, "static" in f.metadata) for f in dataclasses.fields(record)]
 
         def flatten(self: Record) -> tuple[list[Any], Any]:
-            names, children, fixed = [], [], []
+            names = []
+            children = []
+            fixed = []
             for name, is_static in fields:
                 value = getattr(self, name)
                 if is_static or (callable(value) and jax.tree_util.all_leaves([value])):

@@ -37,10 +37,8 @@ def stored(name: str, fields: str, added: str = "") -> Callable[[T], T]:
                 f"The fields of {kind.__name__} are not those that it stores. Write a renamed one "
                 "as `new=old`, and list a new one in `added`."
             )
-        LAYOUTS[kind], CLASSES[name] = (
-            layout._replace(fields={x: layout.fields[x] for x in attributes}),
-            kind,
-        )
+        LAYOUTS[kind] = layout._replace(fields={x: layout.fields[x] for x in attributes})
+        CLASSES[name] = kind
         return kind
 
     return register

@@ -35,7 +35,8 @@ def _continued_fraction(first: Array, term: Callable[[Array], tuple[Array, Array
         factor: Any = 1.0
         for index in (i, i + 1):  # Odd and even terms differ in size, so they are judged together.
             a, b = term(index)
-            c, d = nonzero(b + a / c), 1 / nonzero(b + a * d)
+            c = nonzero(b + a / c)
+            d = 1 / nonzero(b + a * d)
             factor = factor * c * d
         return i + 2, value / factor, c, d, jnp.any(jnp.abs(factor - 1) > 8 * eps)
 
@@ -66,7 +67,9 @@ def beta_tails(y: Array, a: Array, b: Array) -> Tails:
     """The tails of the logit of a beta variable."""
     density = a * jax.nn.log_sigmoid(y) + b * jax.nn.log_sigmoid(-y) - betaln(a, b)
     left = y < jnp.log((a + 1) / (b + 1))
-    x, a, b = jax.nn.sigmoid(jnp.where(left, y, -y)), jnp.where(left, a, b), jnp.where(left, b, a)
+    # The fraction converges on the near side of the mean, so the far side is mirrored onto it.
+    x = jax.nn.sigmoid(jnp.where(left, y, -y))
+    a, b = jnp.where(left, a, b), jnp.where(left, b, a)
 
     def term(i: Array) -> tuple[Array, Array]:
         m = jnp.floor(i / 2)
@@ -166,7 +169,9 @@ def student_quantile(z: Array, dof: Floats) -> Array:
 def poisson_quantile(z: Array, rate: Real) -> Array:
     """The Poisson count with the same tail as `z`, by bisection."""
     z, rate = jnp.broadcast_arrays(z, jnp.asarray(rate, z.dtype))
-    log_p, centre, slack = log_ndtr(-jnp.abs(z)), rate + z * jnp.sqrt(rate), z**2 + 3
+    log_p = log_ndtr(-jnp.abs(z))
+    centre = rate + z * jnp.sqrt(rate)
+    slack = z**2 + 3
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket

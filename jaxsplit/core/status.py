@@ -7,6 +7,11 @@ class Status(enum.IntEnum):
     """The outcome of a run. From `NAN` up it is a fault, and `p` is NaN.
 
     The numbers are stored in files, so they never change.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> js.Status.EXTINCT >= js.Status.NAN  # Extinction is no fault.
+        False
     """
 
     RUNNING = -1
@@ -26,7 +31,21 @@ class Status(enum.IntEnum):
 
 
 class SimulationError(RuntimeError):
-    """A run met a fault. The message gives the cause and the remedy."""
+    """A run met a fault. The message gives the cause and the remedy.
+
+    Args:
+        message: The cause and the remedy.
+        status: The fault.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxsplit as js
+        >>> problem = js.Exceedance(jnp.log, js.inputs.Normal(), 1.0)
+        >>> try:
+        ...     js.estimate(jax.random.key(0), problem, js.MonteCarlo(100))
+        ... except js.SimulationError as error:
+        ...     error.status.name
+        'NAN'
+    """
 
     def __init__(self, message: str, status: Status = Status.NAN) -> None:
         super().__init__(message)
@@ -34,4 +53,12 @@ class SimulationError(RuntimeError):
 
 
 class ReliabilityWarning(UserWarning):
-    """A run ended, but its own diagnostics say not to trust it as it stands."""
+    """A run ended, but its own diagnostics say not to trust it as it stands.
+
+    Examples:
+        To make every doubtful run raise:
+
+        >>> import warnings, jaxsplit as js
+        >>> with warnings.catch_warnings(action="error", category=js.ReliabilityWarning):
+        ...     pass  # Make your runs here.
+    """

@@ -25,7 +25,8 @@ _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_TINY, _HUGE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
+_TINY = float(np.finfo(np.float32).tiny)
+_HUGE = float(np.finfo(np.float32).max)
 _LOOK_UP = (
     "To look up a NumPy array or a list by the state or an input, as in `table[x]`, convert the "
     "table first: `table = jnp.asarray(table)`."
@@ -58,7 +59,8 @@ class Traced(Record):
 
     def arguments(self, *args: Tree) -> list[Any]:
         """The values of the jaxpr's constants and inputs."""
-        jaxpr, values = self.program.jaxpr, [*self.parameters, *jax.tree.leaves(args)]
+        jaxpr = self.program.jaxpr
+        values = [*self.parameters, *jax.tree.leaves(args)]
         return list(map(_as_traced, values, (*jaxpr.constvars, *jaxpr.invars)))
 
     @property
@@ -81,7 +83,8 @@ class Traced(Record):
         )
 
     def __call__(self, *args: Tree) -> Tree:
-        jaxpr, values = self.program.jaxpr, self.arguments(*args)
+        jaxpr = self.program.jaxpr
+        values = self.arguments(*args)
         split = len(jaxpr.constvars)
         results = jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
         return jax.tree.unflatten(jax.tree.structure(self.output), map(jax.numpy.asarray, results))

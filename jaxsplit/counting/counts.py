@@ -36,7 +36,13 @@ def _exp(log_value: Real) -> float:
 
 @stored("Count", "solutions result _exponent")
 class Count(Table, Record):
-    """An estimate of the number of solutions."""
+    """An estimate of the number of solutions.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> js.count(jax.random.key(0), js.Formula(3, [(1,), (-2,)])).count
+        2.0
+    """
 
     solutions: Any
     """The distinct solutions found, one a row, each checked against the formula. Column i is
@@ -152,16 +158,26 @@ def count(
     `LastParticle` walks up the number of true clauses, by Gibbs sampling from a growing pool.
 
     Args:
-        n, estimator, max_tries: As in `LastParticle`.
+        key: A JAX random key.
+        formula: A `Formula`, with no projection and no weights.
+        n: The number of walks.
         sweeps: Gibbs sweeps over all the variables, for each move of a walk.
-        replicas, progress: As in `estimate`.
+        estimator: Which of `LastParticle`'s estimators gives the count.
+        max_tries: More moves than this for each walk, on one number of true clauses, is a fault.
+        replicas: Independent runs, which are averaged.
+        progress: Show a bar. By default one appears after two seconds, if a person is watching.
 
-    >>> import jax, jaxsplit as js
-    >>> formula = js.Formula(4, [(1, 2), (3, 4)])
-    >>> round(js.count(jax.random.key(0), formula, n=10_000).count)
-    9
+    Returns:
+        A `Count`, with `count`, `interval()` and some `solutions`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> formula = js.Formula(4, [(1, 2), (3, 4)])
+        >>> round(js.count(jax.random.key(0), formula, n=10_000).count)
+        9
     """
-    key_data, sweeps = checks.key(key), checks.integer("sweeps", sweeps)
+    key_data = checks.key(key)
+    sweeps = checks.integer("sweeps", sweeps)
     plan = Plan(checks.integer("replicas", replicas))
     options: dict[str, Any] = {"estimator": estimator, "max_tries": max_tries}
     n = LastParticle(n, **options).n
@@ -171,7 +187,9 @@ def count(
     if reduced is None:
         return Count(np.zeros((0, formula.variables), bool), None, 0)
 
-    result, used, found = None, np.zeros(0, int), np.zeros((1, 0), bool)
+    result = None
+    used = np.zeros(0, int)
+    found = np.zeros((1, 0), bool)
     if reduced.clauses:
         if n * sum(map(len, reduced.clauses)) > _MOST_WORK:
             raise ValueError(

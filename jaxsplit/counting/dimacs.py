@@ -24,7 +24,8 @@ _WEIGHTS = re.compile(
 
 class _Reader:
     def __init__(self, name: str) -> None:
-        self.name, self.line = name, 0
+        self.name = name
+        self.line = 0
         self.header: tuple[int, int] | None = None
         self.clauses: list[tuple[int, ...]] = []
         self.open: list[int] = []
@@ -96,7 +97,8 @@ class _Reader:
     def finish(self) -> tuple[Formula, list[str]]:
         if self.header is None:
             raise FileError(f"{self.name} has no header `p cnf <variables> <clauses>`.")
-        notes, (variables, clauses) = [], self.header
+        notes = []
+        (variables, clauses) = self.header
         if self.open:
             self.clauses.append(tuple(self.open))
             notes.append("the last clause has no closing 0, so the file may be cut short")
@@ -123,9 +125,13 @@ def read_dimacs(path: Any) -> Formula:
     Args:
         path: A path, or an open file.
 
-    >>> import io, jaxsplit as js
-    >>> js.read_dimacs(io.StringIO("p cnf 3 2\\n1 -2 0\\n2 3 0")).clauses
-    ((1, -2), (2, 3))
+    Returns:
+        The `Formula`.
+
+    Examples:
+        >>> import io, jaxsplit as js
+        >>> js.read_dimacs(io.StringIO("p cnf 3 2\\n1 -2 0\\n2 3 0")).clauses
+        ((1, -2), (2, 3))
     """
     if isinstance(path, str | os.PathLike):
         with open(Path(path).expanduser(), "rb") as file:

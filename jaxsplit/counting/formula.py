@@ -17,9 +17,17 @@ MOST_VARIABLES = 10_000_000
 class Formula(Table, Record):
     """A conjunction of clauses. The literal 3 is variable 3, and -3 is its negation.
 
-    Attributes:
+    Args:
+        variables: How many there are. They are numbered from 1.
+        clauses: Each is a sequence of literals, of which at least one must be true.
         projection: The variables of a projected count, if the file asked for one.
         weighted: Whether the file gave weights.
+
+    Examples:
+        >>> import jaxsplit as js, numpy as np
+        >>> formula = js.Formula(2, [(1, -2)])
+        >>> formula.holds(np.array([[True, True], [False, True]])).tolist()
+        [True, False]
     """
 
     variables: int = static()

@@ -52,7 +52,8 @@ def index(clauses: list[tuple[int, ...]]) -> tuple[Clauses, np.ndarray]:
     lengths = np.array([len(clause) for clause in clauses])
     owners = np.repeat(np.arange(len(clauses), dtype=np.int32), lengths)
     used, variables, degrees = np.unique(np.abs(literals), return_inverse=True, return_counts=True)
-    order, starts = np.argsort(variables, kind="stable"), np.cumsum(degrees) - degrees
+    order = np.argsort(variables, kind="stable")
+    starts = np.cumsum(degrees) - degrees
     dtype = "int8" if lengths.max() < 128 else "int32"
     sizes = np.log2(degrees.max() / degrees).astype(int)
     groups = []
@@ -115,8 +116,10 @@ class ClauseGibbs(Kernel):
 
 
 def _redraw(chains: _Sweep, one: Group, coins: Array, bounds: Array) -> _Sweep:
-    variable, signs = one.variables, one.signs[:, None]
-    bit, before = chains.bits[variable], chains.tallies[one.clauses]
+    variable = one.variables
+    signs = one.signs[:, None]
+    bit = chains.bits[variable]
+    before = chains.tallies[one.clauses]
     change = jnp.where(bit, -signs, signs)
     gain = (before + change > 0).astype(real()) - (before > 0)
     levels = chains.levels + gain.sum(0)

@@ -29,7 +29,14 @@ _PILOT = 500
 
 @stored("DesignPoints", "beta points importance p cost warning")
 class DesignPoints(Table, Record):
-    """The most likely ways to fail, by the first-order reliability method."""
+    """The most likely ways to fail, by the first-order reliability method.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> found = js.design_points(jax.random.key(0), js.models.rp111().problem)
+        >>> found.importance.round(2).tolist(), found.reliable
+        ([0.5, 0.5], True)
+    """
 
     beta: np.ndarray
     """Each point's distance in normal space, nearest first; negative if the median input fails."""
@@ -95,10 +102,8 @@ def _first_order(points: np.ndarray) -> float:
     nodes, weights = np.polynomial.legendre.leggauss(100)
     total = ndtr(-beta[0])
     for i in range(1, len(beta)):
-        t, rho = (
-            beta[i] + 4 * (nodes + 1),
-            np.clip(units[:i] @ units[i], -1 + 1e-9, 1 - 1e-9)[:, None],
-        )
+        t = beta[i] + 4 * (nodes + 1)
+        rho = np.clip(units[:i] @ units[i], -1 + 1e-9, 1 - 1e-9)[:, None]
         both = ndtr((rho * t - beta[:i, None]) / np.sqrt(1 - rho**2)) @ (
             4 * weights * np.exp(-(t**2) / 2)
         )
@@ -142,10 +147,17 @@ def design_points(key: Array, problem: Exceedance, *, step: float | None = None)
         step: The step of central differences, in standard deviations. By default it follows the
             noise that the score shows, such as the last digit of a solver's printed output.
 
-    >>> import jax, jaxsplit as js
-    >>> found = js.design_points(jax.random.key(0), js.models.rp111().problem)
-    >>> found.beta.round(4).tolist()
-    [5.0, 5.0, 5.0, 5.0]
+    Returns:
+        `DesignPoints`, with `beta`, `points` and `importance`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> found = js.design_points(jax.random.key(0), js.models.rp111().problem)
+        >>> found.beta.round(4).tolist()
+        [5.0, 5.0, 5.0, 5.0]
+
+    References:
+        Hasofer and Lind, "Exact and invariant second-moment code format".
     """
     key_data = checks.key(key)
     check_problem(problem)
@@ -199,7 +211,8 @@ def design_points(key: Array, problem: Exceedance, *, step: float | None = None)
             "figures may be far off. For a noisy score, print more digits or try a larger `step`."
         )
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)
-    p, cost = _first_order(points), margin.calls + int(state.history.report.cost.low)
+    p = _first_order(points)
+    cost = margin.calls + int(state.history.report.cost.low)
     return DesignPoints(
         side * np.linalg.norm(points, axis=1),
         values,

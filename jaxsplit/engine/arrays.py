@@ -24,7 +24,8 @@ def count(mask: Array, axis: int | None = None) -> Array:
         return jnp.sum(mask, axis, jnp.int32)
     # XLA's CPU backend turns a plain sum into three kernels with the mask in memory between them.
     # It leaves a reduction of two operands as one loop, which is six times faster.
-    ones, zero = mask.astype(jnp.int32), np.int32(0)
+    ones = mask.astype(jnp.int32)
+    zero = np.int32(0)
     axes = tuple(range(mask.ndim)) if axis is None else (axis,)
     total, seen = lax.reduce((ones, ones), (zero, zero), _add_and_or, axes)
     return total * seen

@@ -13,7 +13,8 @@ from .noise import Stream, derive
 
 # A key is a stream and a position in it, so that making one for each step costs nothing.
 # The second word of the counter keeps draws, splits and folds apart.
-_SPLIT, _FOLD = 2**31, 2**32 - 1
+_SPLIT = 2**31
+_FOLD = 2**32 - 1
 
 
 def _block(key: Array, shape: tuple[int, ...], start: int) -> Stream:

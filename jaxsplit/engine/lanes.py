@@ -102,7 +102,8 @@ def run_together(total: Array, lanes: Tree, advance: Callable[[Tree, Array], Blo
             blocks=pool.blocks + 1,
         )
 
-    busy, steps = (total > 0).astype(jnp.int32), jnp.zeros(jobs.size, jnp.uint32)
+    busy = (total > 0).astype(jnp.int32)
+    steps = jnp.zeros(jobs.size, jnp.uint32)
     start = Pool(lanes, jobs, busy, steps, jobs < 0, Counter.of(0), jnp.int32(0))
     pool = lax.while_loop(lambda pool: pool.queued == 1, block, start)
     return pool._replace(results=pool.lanes, steps=Counter.of_sum(pool.results))

@@ -82,7 +82,8 @@ def uniform(bits: Stream) -> Array:
 
 def exponential(bits: Stream) -> Array:
     """A standard exponential that resolves chances down to 2**-63 at both ends."""
-    chance, long = uniform(bits) / 2, (bits.high & 1) == 1
+    chance = uniform(bits) / 2
+    long = (bits.high & 1) == 1
     series = chance * (1 + chance * (1 / 2 + chance * (1 / 3 + chance / 4)))
     small = ~long & (chance < (0.02 if real() == np.float32 else 1e-3))
     return jnp.where(small, series, -jnp.log(jnp.where(long, chance, 1 - chance)))
@@ -143,7 +144,8 @@ def normals(streams: Stream, counter: Any, width: int) -> Array:
 
 def normals_of_many(streams: Stream, counters: Array, width: int) -> Array:
     """`normals` at each of several counters, in one kernel: (counters, streams, width)."""
-    pair, counters = jnp.arange((width + 1) // 2, dtype=jnp.uint32), counters[:, None, None]
+    pair = jnp.arange((width + 1) // 2, dtype=jnp.uint32)
+    counters = counters[:, None, None]
     if width == 1:  # The imaginary part is never worked out.
         return in_memory(lambda: _box_muller(streams, counters, 0).real)[:, 0, :, None]
     if width < 16:

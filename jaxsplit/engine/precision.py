@@ -37,7 +37,7 @@ class Tie(NamedTuple):
 def tie_at(boundary: Array, levels: Array, ancestor: Array, used: Array, dtype: np.dtype) -> Tie:
     """The tie at `boundary`; or if no particle got there, the one at the highest level."""
     levels = jnp.where(used, levels, jnp.nan)
-    highest = jnp.max(jnp.where(levels == levels, levels, -jnp.inf))
+    highest = jnp.max(jnp.where(jnp.isnan(levels), -jnp.inf, levels))
     level = jnp.min(jnp.where(levels >= boundary, levels, highest))
     tied = levels == level
     rows = jnp.stack([jnp.argmax(jnp.where(tied, key, -(2**31))) for key in (ancestor, -ancestor)])

@@ -11,6 +11,12 @@ from .arrays import count, indices
 
 FEWEST_EFFECTIVE = 25
 """Fewer effective draws than this are too few for any interval."""
+_NO_VARIANCE = 0.5
+"""Past this Pareto index, weights have no variance."""
+_FEW_IN_VARIANCE = 12
+"""A variance that rests on fewer effective draws than this is itself uncertain by a third."""
+_AMPLE = 1000
+"""With so many effective draws, even a variance that is several times too low does little harm."""
 
 
 class WeightedMean(NamedTuple):
@@ -29,7 +35,8 @@ def weighted_mean_of(weights: Array) -> WeightedMean:
     (Vehtari et al., "Pareto smoothed importance sampling"), and a few draws make up that variance.
     The index is Hill's.
     """
-    n, top = weights.size, jnp.maximum(weights.max(), jnp.finfo(real()).tiny)
+    n = weights.size
+    top = jnp.maximum(weights.max(), jnp.finfo(real()).tiny)
     weights = weights / top
     total, squares, fourths = (jnp.sum(weights**power) for power in (1, 2, 4))
     effective = jnp.where(total > 0, total**2 / squares, 1)
@@ -42,6 +49,6 @@ def weighted_mean_of(weights: Array) -> WeightedMean:
     used = jnp.clip(jnp.minimum(count(weights > 0) // 5, effective.astype(jnp.int32)), 1, most - 1)
     index = jnp.sum(jnp.where(indices(most) < used, jnp.log(largest / largest[used]), 0)) / used
     heavy = (effective < min(FEWEST_EFFECTIVE, n / 2)) | (
-        (index > 0.5) & (squares**2 / fourths < 12) & (effective < 1000)
+        (index > _NO_VARIANCE) & (squares**2 / fourths < _FEW_IN_VARIANCE) & (effective < _AMPLE)
     )
     return WeightedMean(jnp.log(total / n) + jnp.log(top), variance, effective, heavy)

@@ -19,7 +19,16 @@ _HEADER = "header"
 
 
 class FileError(ValueError):
-    """A file is damaged, or is not the one that was asked for. It has been left as it was."""
+    """A file is damaged, or is not the one that was asked for. It has been left as it was.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> try:
+        ...     js.load(js.__file__)
+        ... except js.FileError as error:
+        ...     "not a jaxsplit result" in str(error)
+        True
+    """
 
 
 def as_path(name: str, path: FilePath) -> Path:

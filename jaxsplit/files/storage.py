@@ -23,7 +23,8 @@ def _encode(value: object, arrays: dict[str, Any]) -> Any:
         return [[_encode(key, arrays), _encode(item, arrays)] for key, item in pairs]
 
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        name, array = str(len(arrays)), np.asarray(value)
+        name = str(len(arrays))
+        array = np.asarray(value)
         arrays[name] = array.astype(np.float32) if array.dtype.kind == "V" else array  # bfloat16
         return {"array": name}
     if isinstance(value, bool | int | float | str | None):
@@ -71,16 +72,20 @@ def _decode(node: Tree, arrays: dict[str, np.ndarray]) -> Tree:
 def save(path: FilePath, result: Any) -> None:
     """Write a result to one file, atomically and without pickle.
 
-    It takes what `estimate`, `quantile`, `sensitivity`, `count`, `lipschitz_bounds`,
-    `reactive_paths` and `placement.pilot` return. A pytree class of your own among the samples
-    comes back as a dict of its fields.
+    A pytree class of your own among the samples comes back as a dict of its fields.
 
-    >>> import jax, jaxsplit as js, os, tempfile
-    >>> result = js.estimate(jax.random.key(0), js.models.four_branch().problem)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     js.save(path := os.path.join(folder, "result.npz"), result)
-    ...     bool(js.load(path).p == result.p)
-    True
+    Args:
+        path: The file. One that exists is replaced.
+        result: What `estimate`, `quantile`, `sensitivity`, `passage_time`, `design_points`,
+            `count`, `lipschitz_bounds`, `reactive_paths` or `placement.pilot` returned.
+
+    Examples:
+        >>> import jax, jaxsplit as js, os, tempfile
+        >>> result = js.estimate(jax.random.key(0), js.models.four_branch().problem)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     js.save(path := os.path.join(folder, "result.npz"), result)
+        ...     bool(js.load(path).p == result.p)
+        True
     """
     if not (isinstance(result, Table) and type(result) in LAYOUTS):
         raise TypeError(
@@ -93,7 +98,22 @@ def save(path: FilePath, result: Any) -> None:
 
 
 def load(path: FilePath) -> Any:
-    """Read what `save` wrote, in this release or an earlier one. It runs no code from the file."""
+    """Read what `save` wrote, in this release or an earlier one. It runs no code from the file.
+
+    Args:
+        path: A file that `save` wrote.
+
+    Returns:
+        The result, of the kind that was saved.
+
+    Examples:
+        >>> import jaxsplit as js, os, tempfile
+        >>> certain = js.PassageTime(log_value=0.0, rel_error=0.0, _dof=1.0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     js.save(path := os.path.join(folder, "time.npz"), certain)
+        ...     js.load(path).value
+        1.0
+    """
     path = Path(path).expanduser()
     header, arrays = archive.read(path, _KIND)
     try:

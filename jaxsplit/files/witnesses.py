@@ -37,7 +37,8 @@ _STILL_HIT = 0.99
 
 
 def agree(stored: Floats, fresh: Floats, precision: float) -> bool:
-    stored, fresh = np.asarray(stored, float), np.asarray(fresh, float)
+    stored = np.asarray(stored, float)
+    fresh = np.asarray(fresh, float)
     if stored.shape != fresh.shape:
         return False
     with np.errstate(invalid="ignore"):

@@ -95,7 +95,7 @@ class LikelihoodPaths(Paths):
             now = lane.now._replace(state=state, step=lane.now.step + length)
             done = now.step >= lane.until
             return BlockResult(
-                _Lane(path, now, lane.until), done, done & False, jnp.zeros_like(jobs)
+                _Lane(path, now, lane.until), done, jnp.zeros_like(done), jnp.zeros_like(jobs)
             )
 
         def store(sums: Array, jobs: Array, lane: _Lane, done: Array) -> Array:
@@ -106,7 +106,8 @@ class LikelihoodPaths(Paths):
 
     def _stretch(self, lane: _Lane, length: int) -> tuple[Array, Tree]:
         """The gradient that each lane gains in one block, and its state after it."""
-        fixed, now = self.passage.dynamics, lane.now
+        fixed = self.passage.dynamics
+        now = lane.now
         vector, rebuild = flagged_parameters(fixed, self.flags)
         axis = fixed.axis + 1 if fixed.axis == 0 else -1
         after = self.block(now, lane.path.birth, lane.path.stream, length)
@@ -117,7 +118,8 @@ class LikelihoodPaths(Paths):
         def log_likelihood(
             vector: Array, now: PathPoint, until: Array, after: Tree, z: Array
         ) -> Array:
-            steps, moved = now.step + indices(length), rebuild(vector)
+            steps = now.step + indices(length)
+            moved = rebuild(vector)
             before = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), now.state, after)
             # Past the end, repeat the first step: a NaN there would survive a zero weight.
             used = steps < until
@@ -137,9 +139,11 @@ class LikelihoodPaths(Paths):
 
 def process_slope(space: LikelihoodPaths, state: State) -> Gradient:
     """The gradient of log p over the flagged parameters of the process."""
-    paths, fixed = state.particles.body, space.passage.dynamics
+    paths = state.particles.body
+    fixed = space.passage.dynamics
     hit = state.occupied & (state.particles.level >= space.goal)
-    rows, hits = positions(hit), jnp.sum(hit, dtype=jnp.int32)
+    rows = positions(hit)
+    hits = jnp.sum(hit, dtype=jnp.int32)
     sums = space.tally(paths, rows, paths.end.step[rows], hits)
     sums = group_sums(sums, state.ancestor[rows], indices(rows.size) < hits)
     vector, rebuild = flagged_parameters(fixed, space.flags)
@@ -150,7 +154,8 @@ def process_slope(space: LikelihoodPaths, state: State) -> Gradient:
 
 def ensemble_slope(passage: Passage, flags: tuple[bool, ...], state: State) -> Gradient:
     """As `process_slope`, from the sums that weighted paths have gathered on their way."""
-    arrivals, dynamics = state.extra.population.arrivals, passage.dynamics
+    arrivals = state.extra.population.arrivals
+    dynamics = passage.dynamics
     vector, rebuild = flagged_parameters(dynamics, flags)
     some = take(arrivals.samples, positions(arrivals.totals > 0, 32))
     exists = dynamics.is_differentiable(rebuild, vector, some.step, some.state)
@@ -165,7 +170,8 @@ def threshold_slope(state: State, goal: Array, n: int) -> tuple[Array, Array, Ar
     Paths stop at the threshold, so the difference is one-sided, and of second order.
     """
     history = state.history
-    curve, log_p = tails.flatten(jnp, history.curve), history.log_weight.value
+    curve = tails.flatten(jnp, history.curve)
+    log_p = history.log_weight.value
     span = jnp.minimum(min(1.0, (n / 1e4) ** -0.2), -log_p / 3)
     width = goal - tails.invert(jnp, curve, log_p + span)
     near, far = tails.read(jnp, curve, goal - width * jnp.array([0.5, 1.0]))[0] - log_p

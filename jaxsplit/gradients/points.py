@@ -74,7 +74,8 @@ def _boundary_weights(
 
     It is a local quadratic fit, which needs no correction where its window is one-sided.
     """
-    levels, occupied = state.particles.level, state.occupied
+    levels = state.particles.level
+    occupied = state.occupied
     span = 1.2 * jnp.minimum(1, (state.size / 1e4) ** (-1 / 7))  # In log probability.
     share = jnp.minimum(-jnp.expm1(-span), 3 * jnp.expm1(-log_p))
     of_hits = jnp.where(hit, levels, jnp.inf)
@@ -105,11 +106,13 @@ def _boundary_weights(
 def slope(space: Points, flags: Target, state: State, mass: Array | None, log_p: Array) -> Gradient:
     """The gradient of log p over the flagged leaves of `space.target`. Particles weigh `mass`, or
     all the same."""
-    fixed, flagged = space.target, flags.law.parts
+    fixed = space.target
+    flagged = flags.law.parts
     vector, rebuild = flagged_parameters(fixed, jax.tree.leaves(flags))
     hit = state.occupied & (state.particles.level >= space.goal)
     deforms = any_flagged(flags.score) or any(map(_shifted, flagged))
-    weights, exists = jnp.zeros(hit.shape, real()), jnp.array(True)
+    weights = jnp.zeros(hit.shape, real())
+    exists = jnp.array(True)
     if deforms or flags.threshold:
         weights, exists = _boundary_weights(state, space.goal, hit, log_p, mass)
     mass = jnp.ones(hit.shape, real()) if mass is None else mass
@@ -122,7 +125,8 @@ def slope(space: Points, flags: Target, state: State, mass: Array | None, log_p:
         return jnp.asarray(sum(terms), real())
 
     def margin(vector: Array, particle: Tree) -> Array:
-        target, score = rebuild(vector), 0.0
+        target = rebuild(vector)
+        score = 0.0
         if deforms:
             laws = [
                 _with_tilts(b, a) for a, b in zip(fixed.law.parts, target.law.parts, strict=True)
@@ -131,7 +135,8 @@ def slope(space: Points, flags: Target, state: State, mass: Array | None, log_p:
             score = target.score(space.kernel.decode(target, particle)).astype(real())
         return orient(fixed.event) * (score - target.threshold)
 
-    weights, hit_mass = jnp.where(weights != 0, weights * mass, 0), jnp.where(hit, mass, 0)
+    weights = jnp.where(weights != 0, weights * mass, 0)
+    hit_mass = jnp.where(hit, mass, 0)
 
     # In batches, since each particle has a whole gradient of its own.
     width = max(1, min(hit.size, 4096, 2**22 // max(vector.size, fixed.law.size)))

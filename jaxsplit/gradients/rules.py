@@ -139,7 +139,8 @@ def differentiable_runs(job: Job, key_data: Array, replicas: int) -> tuple[Array
 
 
 def _runs_rule(replicas: int, primals: Tree, tangents: Tree) -> Tree:
-    (job, key_data), flags = primals, _flags(tangents[0])
+    (job, key_data) = primals
+    flags = _flags(tangents[0])
     if not any_flagged(
         flags
     ):  # Levels, splits and guides change the error, and not the probability.
@@ -166,7 +167,8 @@ def differentiable_quantile(job: Job, key_data: Array, replicas: int) -> tuple[A
 def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Tree:
     # The quantile keeps log p(threshold, parameters) fixed, so a second run, to the quantile,
     # gives its derivative by the implicit function theorem.
-    (job, key_data), flags = primals, evolve(_flags(tangents[0]), threshold=True)
+    (job, key_data) = primals
+    flags = evolve(_flags(tangents[0]), threshold=True)
     value, runs = differentiable_quantile(job, key_data, replicas)
     problem = evolve(job.space.problem, threshold=value)
     second = evolve(job, space=job.space.with_problem(problem), log_p_stop=real().type(-np.inf))

@@ -38,8 +38,10 @@ def _bound(name: str, value: Any) -> Floats:
 
 def _moments(mean: Real, std: Real, check: Any = checks.numbers) -> tuple[Floats, Floats]:
     """A checked mean and standard deviation, the second in the order of the first's labels."""
-    wanted, found = matrices.labels(mean), matrices.labels(std)
-    mean, std = check("mean", mean), checks.spreads("std", std)
+    wanted = matrices.labels(mean)
+    found = matrices.labels(std)
+    mean = check("mean", mean)
+    std = checks.spreads("std", std)
     if wanted and found and wanted != found:
         std = std[matrices.places("std", found, wanted)]
     return mean, std
@@ -50,7 +52,8 @@ def _weibull_of_variation(variation: Real) -> tuple[Floats, Floats]:
     import scipy.special
 
     xp, functions = (jnp, jax.scipy.special) if checks.is_traced(variation) else (np, scipy.special)
-    wanted, x = xp.log1p(variation**2), xp.minimum(variation, 1.0)
+    wanted = xp.log1p(variation**2)
+    x = xp.minimum(variation, 1.0)
     for _ in range(20 if xp is np else 8):  # Newton's method in 1 / concentration, which is convex.
         excess = functions.gammaln(1 + 2 * x) - 2 * functions.gammaln(1 + x) - wanted
         x = x - excess / (2 * functions.digamma(1 + 2 * x) - 2 * functions.digamma(1 + x))
@@ -73,7 +76,19 @@ def _exponential(z: Array) -> Array:
 
 
 class Normal(Marginal):
-    """Normal, with mean `loc` and standard deviation `scale`."""
+    """The normal law.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation. Zero makes a constant.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Normal(300, 20)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        300
+    """
 
     loc: Any = 0.0
     scale: Any = 1.0
@@ -96,7 +111,20 @@ class Normal(Marginal):
 
 
 class LogNormal(Marginal):
-    """`loc + exp(Y)`, where Y is normal with mean `mu` and standard deviation `sigma`."""
+    """`loc + exp(Y)`, where Y is normal with mean `mu` and standard deviation `sigma`.
+
+    Args:
+        mu: The mean of Y.
+        sigma: The standard deviation of Y.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+        loc: The lower end.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.LogNormal.from_moments(mean=120, std=12)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        120
+    """
 
     mu: Any = 0.0
     sigma: Any = 1.0
@@ -129,7 +157,19 @@ class LogNormal(Marginal):
 
 
 class Uniform(Marginal):
-    """Uniform between `low` and `high`."""
+    """Uniform between `low` and `high`.
+
+    Args:
+        low: The lower end.
+        high: The upper end.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Uniform(2, 6)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        4
+    """
 
     low: Real = 0.0
     high: Real = 1.0
@@ -153,7 +193,19 @@ class Uniform(Marginal):
 
 
 class Exponential(Marginal):
-    """Exponential with mean `scale`, starting at `loc`."""
+    """Exponential with mean `scale`, starting at `loc`.
+
+    Args:
+        scale: The mean distance from `loc`, and so the inverse of the rate.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+        loc: The lower end.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Exponential(5)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        5
+    """
 
     scale: Any = 1.0
     shape: Shape = static(default=())
@@ -175,7 +227,19 @@ class Exponential(Marginal):
 
 
 class Gumbel(Marginal):
-    """The Gumbel law of maxima, with mode `loc`."""
+    """The Gumbel law of maxima: P[X <= x] = exp(-exp(-(x - loc) / scale)).
+
+    Args:
+        loc: The mode.
+        scale: About 0.78 standard deviations.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Gumbel.from_moments(mean=100, std=10)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        100
+    """
 
     loc: Any = 0.0
     scale: Any = 1.0
@@ -201,7 +265,20 @@ class Gumbel(Marginal):
 
 
 class Weibull(Marginal):
-    """Weibull: P[X > loc + x] = exp(-(x / scale) ** concentration)."""
+    """Weibull: P[X > loc + x] = exp(-(x / scale) ** concentration).
+
+    Args:
+        concentration: The exponent, also called the shape or the modulus.
+        scale: The distance from `loc` that is passed with probability 1/e.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+        loc: The lower end.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Weibull.from_moments(mean=300, std=20)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        300
+    """
 
     concentration: Any
     scale: Any = 1.0
@@ -214,7 +291,8 @@ class Weibull(Marginal):
     def from_moments(cls, mean: Real, std: Real, shape: Shape = (), *, loc: Real = 0.0) -> Self:
         """The Weibull law from `loc` with this mean and standard deviation."""
         mean, std = _moments(mean, std)
-        mean, std = checks.positives("mean", mean - loc), checks.positives("std", std)
+        mean = checks.positives("mean", mean - loc)
+        std = checks.positives("std", std)
         concentration, unit_mean = _weibull_of_variation(std / mean)
         return cls(concentration, mean / unit_mean, shape, loc=loc)
 
@@ -222,12 +300,26 @@ class Weibull(Marginal):
         return self.loc + self.scale * _exponential(z) ** (1 / self.concentration)
 
     def log_likelihood(self, x: Array) -> Array:
-        k, y = self.concentration, jnp.log((x - self.loc) / self.scale)
+        k = self.concentration
+        y = jnp.log((x - self.loc) / self.scale)
         return jnp.sum(jnp.log(k / self.scale) + (k - 1) * y - jnp.exp(k * y))
 
 
 class Gamma(Marginal):
-    """Gamma with mean `concentration * scale`, starting at `loc`."""
+    """Gamma with mean `concentration * scale`, starting at `loc`.
+
+    Args:
+        concentration: The shape parameter, at most 1e4 in float32 and 1e6 in float64.
+        scale: The inverse of the rate.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+        loc: The lower end.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Gamma(3, 2)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        6
+    """
 
     concentration: Any
     scale: Any = 1.0
@@ -241,7 +333,8 @@ class Gamma(Marginal):
     def from_moments(cls, mean: Real, std: Real, shape: Shape = (), *, loc: Real = 0.0) -> Self:
         """The gamma law from `loc` with this mean and standard deviation."""
         mean, std = _moments(mean, std)
-        mean, std = checks.positives("mean", mean - loc), checks.positives("std", std)
+        mean = checks.positives("mean", mean - loc)
+        std = checks.positives("std", std)
         return cls((mean / std) ** 2, std**2 / mean, shape, loc=loc)
 
     def transform(self, z: Array) -> Array:
@@ -252,7 +345,21 @@ class Gamma(Marginal):
 
 
 class Beta(Marginal):
-    """Beta with exponents `a` and `b`, stretched over [low, high]."""
+    """Beta with exponents `a` and `b`, stretched over [low, high].
+
+    Args:
+        a: The exponent at the lower end, plus one.
+        b: The exponent at the upper end, plus one.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+        low: The lower end.
+        high: The upper end.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Beta(2, 3, high=10)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        4
+    """
 
     a: Any
     b: Any
@@ -269,7 +376,8 @@ class Beta(Marginal):
     ) -> Self:
         """The beta law on [low, high] with this mean and standard deviation."""
         mean, std = _moments(mean, std)
-        low, high = checks.numbers("low", low), checks.numbers("high", high)
+        low = checks.numbers("low", low)
+        high = checks.numbers("high", high)
         total = (mean - low) * (high - mean) / checks.positives("std", std) ** 2 - 1
         if not checks.is_traced(total) and not np.all(total > 0):
             raise ValueError(
@@ -291,7 +399,20 @@ class Beta(Marginal):
 
 
 class Student(Marginal):
-    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
+    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
+
+    Args:
+        df: The degrees of freedom.
+        loc: The median.
+        scale: The factor on the standard variable.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Student(5, loc=10)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        10
+    """
 
     df: Array
     loc: Any = 0.0
@@ -309,7 +430,21 @@ class Student(Marginal):
 
 
 class TruncatedNormal(Marginal):
-    """`Normal(loc, scale)` given that it lies in [low, high]. The ends are in the same units."""
+    """`Normal(loc, scale)` given that it lies in [low, high]. The ends are in the same units.
+
+    Args:
+        loc: The mean before truncation.
+        scale: The standard deviation before truncation.
+        low: The lower end.
+        high: The upper end.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.TruncatedNormal(0, 5, low=0)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        4
+    """
 
     loc: Any = 0.0
     scale: Any = 1.0
@@ -325,7 +460,8 @@ class TruncatedNormal(Marginal):
             finite = jnp.isfinite(end)
             return jnp.where(finite, (jnp.where(finite, end, 0) - self.loc) / self.scale, far)
 
-        a, b = standard(self.low, -1e3), standard(self.high, 1e3)
+        a = standard(self.low, -1e3)
+        b = standard(self.high, 1e3)
         lower = jnp.logaddexp(log_ndtr(a) + log_ndtr(-z), log_ndtr(b) + log_ndtr(z))
         upper = jnp.logaddexp(log_ndtr(-a) + log_ndtr(-z), log_ndtr(-b) + log_ndtr(z))
         deviate = jnp.where(lower < upper, 1, -1) * special.ndtri_exp(jnp.minimum(lower, upper))

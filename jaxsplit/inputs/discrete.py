@@ -16,7 +16,17 @@ from .law import Marginal, as_shape
 
 
 class Bernoulli(Marginal):
-    """1 with probability `p`, otherwise 0."""
+    """1 with probability `p`, otherwise 0.
+
+    Args:
+        p: The probability of a 1.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> js.inputs.Bernoulli([0.0, 1.0]).sample(jax.random.key(0), 1).tolist()
+        [[0, 1]]
+    """
 
     p: Real = 0.5
     shape: Shape = static(default=())
@@ -32,7 +42,18 @@ class Bernoulli(Marginal):
 
 
 class Categorical(Marginal):
-    """The index i with probability `probs[i]`."""
+    """The index i with probability `probs[i]`.
+
+    Args:
+        probs: One list of probabilities that sum to 1.
+        shape: The shape of an array of independent indices.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Categorical([0.25, 0.5, 0.25])
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        1
+    """
 
     probs: Any
     shape: Shape = static(default=())
@@ -47,7 +68,8 @@ class Categorical(Marginal):
 
     def transform(self, z: Array) -> Array:
         probs = jnp.asarray(self.probs) / jnp.sum(self.probs)
-        before, after = jnp.cumsum(probs)[:-1], jnp.cumsum(probs[::-1])[::-1][1:]
+        before = jnp.cumsum(probs)[:-1]
+        after = jnp.cumsum(probs[::-1])[::-1][1:]
         cuts = jnp.where(before < after, ndtri(before), -ndtri(after))
         return jnp.searchsorted(cuts, z).astype(jnp.int32)
 
@@ -56,7 +78,18 @@ class Categorical(Marginal):
 
 
 class Poisson(Marginal):
-    """Poisson with mean `rate`."""
+    """Poisson with mean `rate`.
+
+    Args:
+        rate: The mean, at most 1e4 in float32 and 1e6 in float64.
+        shape: The shape of an array of independent variables. By default that of the parameters.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Poisson(7.0)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        7
+    """
 
     rate: Real
     shape: Shape = static(default=())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -33,13 +34,13 @@ class Law(Record):
     """The parameters that leave the support in place, which a likelihood ratio differentiates."""
 
     @property
+    @abstractmethod
     def size(self) -> int:
         """The length of the latent vector."""
-        raise NotImplementedError
 
+    @abstractmethod
     def decode(self, latent: Array) -> Tree:
         """One value, from its flat latent vector."""
-        raise NotImplementedError
 
     def draw(self, streams: Stream, counter: int) -> Array:
         """A latent vector for each stream."""
@@ -110,7 +111,8 @@ class Marginal(Law):
     _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}
 
     def __post_init__(self) -> None:
-        values, order = {}, None
+        values = {}
+        order = None
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             if field.name != "shape":
                 usual = checks.positives if field.name in self._positive else checks.numbers
@@ -125,7 +127,8 @@ class Marginal(Law):
                         else value[matrices.places(field.name, found, order)]
                     )
                 values[field.name] = value
-        shape, shapes = as_shape(self.array_shape), {k: np.shape(v) for k, v in values.items()}
+        shape = as_shape(self.array_shape)
+        shapes = {k: np.shape(v) for k, v in values.items()}
         try:
             common = np.broadcast_shapes(shape, *shapes.values())
         except ValueError:
@@ -136,7 +139,8 @@ class Marginal(Law):
                 f"non-empty and broadcast to `shape` {shape or 'or to each other'}."
             )
         set_fields(self, shape=common, **values)
-        low, high = values.get("low", 0), values.get("high", 1)
+        low = values.get("low", 0)
+        high = values.get("high", 1)
         if not checks.is_traced((low, high)) and not np.all(low < high):
             raise ValueError(f"`low` ({low}) must lie below `high` ({high}).")
 
@@ -151,9 +155,9 @@ class Marginal(Law):
     def rounding(self) -> Array:
         return coarseness(getattr(self, "loc", 0.0), getattr(self, "scale", 1.0))
 
+    @abstractmethod
     def transform(self, z: Array) -> Array:
         """The value with the same tail probability as the standard normal deviate `z`."""
-        raise NotImplementedError
 
     def decode(self, latent: Array) -> Array:
         return self.transform(latent.reshape(self.array_shape))

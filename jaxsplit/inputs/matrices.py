@@ -34,7 +34,8 @@ def places(name: str, found: Sequence[Hashable], wanted: Sequence[Hashable]) -> 
 
 
 def _by_label(name: str, table: object, matrix: np.ndarray, names: Any) -> np.ndarray:
-    rows, columns = labels(table), labels(table, "columns")
+    rows = labels(table)
+    columns = labels(table, "columns")
     rows, columns = rows or columns, columns or rows
     if rows is None or columns is None:
         return matrix

@@ -110,14 +110,26 @@ class Joint(Law):
 
 
 class GaussianCopula(Law):
-    """Inputs with these marginal laws, whose normal scores have this correlation matrix.
+    """Inputs with these marginal laws, whose normal scores are jointly normal.
 
-    `marginals` is a tuple, list or dict of laws, and the value has the same structure. Rows of
-    the matrix follow the order in which the laws are written, in a dict too. A matrix with
-    pandas labels is matched to the names of the marginals. It may be singular.
+    Args:
+        marginals: A tuple, list or dict of laws. A value has the same structure.
+        correlation: A matrix, which may be singular. Its rows follow the order in which the laws
+            are written, in a dict too. One with pandas labels is matched to the names of the
+            marginals.
+        kind: What the matrix measures: the normal scores' correlation, or the inputs' own by
+            `"pearson"`, `"spearman"` or `"kendall"`. The law holds it converted to the first.
 
-    `kind` says what the given matrix measures: the normal scores' correlation, or the inputs' own
-    by `"pearson"`, `"spearman"` or `"kendall"`. The law holds it converted to the first.
+    Examples:
+        >>> import jaxsplit as js
+        >>> loads = {"wind": js.inputs.Gumbel(25, 3), "wave": js.inputs.Weibull(2, 4)}
+        >>> law = js.inputs.GaussianCopula(loads, [[1, 1 / 3], [1 / 3, 1]], kind="kendall")
+        >>> round(float(law.correlation[0, 1]), 3)
+        0.5
+
+    References:
+        Liu and Der Kiureghian, "Multivariate distribution models with prescribed marginals and
+        covariances".
     """
 
     marginals: Tree
@@ -176,7 +188,8 @@ class GaussianCopula(Law):
 def _names(written: Tree, laws: Tree) -> list[Any] | None:
     """The name of each row, in the order of writing, if the marginals have names."""
     if hasattr(written, "_asdict"):
-        written, laws = written._asdict(), laws._asdict()
+        written = written._asdict()
+        laws = laws._asdict()
     if not isinstance(written, dict):
         return None
     return [name for name in written for _ in range(Joint(laws[name]).size)]

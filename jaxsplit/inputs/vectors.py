@@ -26,6 +26,16 @@ class MultivariateNormal(Law):
     """A normal vector with this mean and covariance matrix, which may be singular.
 
     If both carry pandas labels, the matrix is put in the order of the mean.
+
+    Args:
+        mean: A vector.
+        cov: The covariance matrix. One triangle of it will do.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.MultivariateNormal([1, 3], [[1, 0.5], [0.5, 1]])
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        2
     """
 
     mean: Any
@@ -83,9 +93,18 @@ class MultivariateStudent(Law):
 
 
 class Transformed(Law):
-    """`transform(z)`, for an array `z` of standard normals with the given shape.
+    """A function of standard normals.
 
-    The transform may return any pytree. What it closes over is read when the law is made.
+    Args:
+        transform: `transform(z)` may return any pytree. What it closes over is read when the law is
+            made.
+        shape: The shape of `z`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> law = js.inputs.Transformed(lambda z: (z**2).sum(), shape=3)
+        >>> round(float(law.sample(jax.random.key(0), 10_000).mean()))
+        3
     """
 
     transform: Any
@@ -114,11 +133,17 @@ class Transformed(Law):
 class Density(Law):
     """A continuous law given by its density and a way to draw from it.
 
+    What the two functions close over is read when the law is made.
+
     Args:
         log_density: `log_density(x)`, up to a constant; `-inf` outside the support.
         sampler: `sampler(key)` returns one exact draw, an array or a pytree of floats.
 
-    What the two functions close over is read when the law is made.
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxsplit as js
+        >>> laplace = js.inputs.Density(lambda x: -jnp.abs(x), jax.random.laplace)
+        >>> round(float(laplace.sample(jax.random.key(0), 4000).var()))
+        2
     """
 
     log_density: Function

@@ -40,7 +40,8 @@ def fit(states: Array, levels: Array, alive: Array) -> FlatBoundary:
 
     # The last rows are the ends of the chains. An exponential law starts one deviation below its
     # mean.
-    t, alive = _along(direction, states[-2048:]), alive[-2048:]
+    t = _along(direction, states[-2048:])
+    alive = alive[-2048:]
     start = jnp.mean(t, where=alive) - jnp.std(t, where=alive)
     both = count(alive & (t >= start)).astype(real())
     good = (both**2 > 0.6 * count(alive) * count(t >= start)) & (both >= 20) & (start > 0.5)
@@ -56,7 +57,8 @@ def redraw(
     Rayleigh's tail, t times the normal one, with a Metropolis test that nearly always passes.
     Also returns whether each proposal is a move: with one input, a failed test leaves none.
     """
-    before, after = _along(boundary.direction, states), _along(boundary.direction, proposals)
+    before = _along(boundary.direction, states)
+    after = _along(boundary.direction, proposals)
     drawn = jnp.sqrt(boundary.start**2 - 2 * jnp.log(uniforms[0]))
     drawn = jnp.where(uniforms[1] * drawn <= before, drawn, before)
     new = jnp.where(

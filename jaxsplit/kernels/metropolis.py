@@ -78,8 +78,14 @@ class PCN(SelfTuning):
 
     Args:
         step: The first step size, in (0, 1].
-        adapt: Whether the step size follows the acceptance rate, and flat boundaries are used.
         steps: Moves for each new particle: by default 10, and 1 in `SubsetSimulation`.
+        adapt: Whether the step size follows the acceptance rate, and flat boundaries are used.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> method = js.AMS(1000, kernel=js.kernels.PCN(0.3, adapt=False, steps=20))
+        >>> method.kernel.steps
+        20
     """
 
     def proposal(
@@ -122,9 +128,18 @@ class PCN(SelfTuning):
 class Gibbs(SelfTuning):
     """Redraws some inputs from their own laws, and keeps the draw if the level still holds.
 
-    It suits discrete inputs, on which small continuous moves change nothing. One input, chosen
-    at random, is always redrawn; each other is with probability `step`. The arguments are those
-    of `PCN`.
+    It suits discrete inputs, on which small continuous moves change nothing.
+
+    Args:
+        step: One input, chosen at random, is always redrawn. Each other is with this probability.
+        steps: Moves for each new particle: by default 10, and 1 in `SubsetSimulation`.
+        adapt: Whether `step` follows the acceptance rate.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> method = js.AMS(1000, kernel=js.kernels.Gibbs(0.1))
+        >>> method.kernel.step
+        0.1
     """
 
     step: Real = 0.3
@@ -148,9 +163,19 @@ class Gibbs(SelfTuning):
 class RandomWalk(SelfTuning):
     """Random-walk Metropolis: the default when the inputs hold a `Density`.
 
-    A proposal adds normal noise of `step` times the particles' spread along each coordinate
-    (with `adapt=False`, of `step` itself). One that the density rejects costs no score call.
-    The arguments are those of `PCN`.
+    A proposal that the density rejects costs no score call.
+
+    Args:
+        step: A proposal adds normal noise of this times the particles' spread along each
+            coordinate; with `adapt=False`, of this itself.
+        steps: Moves for each new particle: by default 10, and 1 in `SubsetSimulation`.
+        adapt: Whether `step` follows the acceptance rate.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> method = js.SubsetSimulation(1000, kernel=js.kernels.RandomWalk(0.5))
+        >>> method.kernel.step
+        0.5
     """
 
     step: Real = 1.0
@@ -192,18 +217,19 @@ class Custom(Kernel):
 
     Args:
         propose: `propose(key, x)` returns a new input with the structure of `x`.
+        steps: Moves for each new particle: by default 10, and 1 in `SubsetSimulation`.
         log_ratio: `log_ratio(x, y)` is log [f(y) q(x | y)] / [f(x) q(y | x)], for the inputs'
             density f and the proposal's q. Leave it out if the proposal is reversible for f.
-        steps: As in `PCN`.
 
-    >>> import jax, jaxsplit as js
-    >>> kernel = js.kernels.Custom(
-    ...     lambda key, x: x + jax.random.normal(key), log_ratio=lambda x, y: (x**2 - y**2) / 2
-    ... )
-    >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 3.0)
-    >>> result = js.estimate(jax.random.key(0), problem, js.AMS(2000, kernel=kernel))
-    >>> bool(1e-3 < result.p < 1.8e-3)
-    True
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> kernel = js.kernels.Custom(
+        ...     lambda key, x: x + jax.random.normal(key), log_ratio=lambda x, y: (x**2 - y**2) / 2
+        ... )
+        >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 3.0)
+        >>> result = js.estimate(jax.random.key(0), problem, js.AMS(2000, kernel=kernel))
+        >>> bool(1e-3 < result.p < 1.8e-3)
+        True
     """
 
     propose: Function

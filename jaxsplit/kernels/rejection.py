@@ -12,6 +12,12 @@ class Rejection(Record):
 
     Args:
         max_tries: More draws than this for each particle, on average at one level, is a fault.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> method = js.LastParticle(1000, kernel=js.kernels.Rejection(max_tries=5000))
+        >>> method.kernel.max_tries
+        5000
     """
 
     max_tries: int = static(default=100_000)

@@ -45,7 +45,14 @@ class Cubes(NamedTuple):
 
 @stored("Bounds", "history cubes points scores std_errors outside reused _unseen _unmixed")
 class Bounds(Table, Record):
-    """Bounds on a probability. With exact masses they are certain; otherwise they are estimates."""
+    """Bounds on a probability. With exact masses they are certain; otherwise they are estimates.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> bounds = js.lipschitz_bounds(abs, js.inputs.Uniform(), 0.9, lipschitz=1, budget=12)
+        >>> bool(bounds.lower <= 0.1 <= bounds.upper), bounds.calls
+        (True, 12)
+    """
 
     history: History
     cubes: Cubes
@@ -114,12 +121,14 @@ class Bounds(Table, Record):
 
 
 def _summarise(tree: Tree, reused: int) -> Bounds:
-    masses, labels = tree.masses, tree.rows["label"]
+    masses = tree.masses
+    labels = tree.rows["label"]
     least, most, outside, draws = masses.coverage
     lower, upper = tree.history()
     leaves = np.nonzero(labels != SPLIT)
     cubes = Cubes(*tree.box(*tree.cube(*leaves)), labels[leaves], most * tree.rows["mass"][leaves])
-    variances, unseen = np.zeros(2), 0.0
+    variances = np.zeros(2)
+    unseen = 0.0
     if masses.n:
         variances += [tree.variance(np.isin(labels, x)) for x in (INSIDE, (INSIDE, UNCERTAIN))]
         empty = (cubes.mass == 0) & (cubes.label != OUTSIDE)
@@ -128,7 +137,8 @@ def _summarise(tree: Tree, reused: int) -> Bounds:
         variances += outside * (1 - outside) / draws * np.array([lower[-1], 1]) ** 2
         unseen += 1 / draws
     history = History(least * lower, np.minimum(most * upper + outside, 1))
-    points, scores = tree.calls["point"].copy(), tree.calls["score"].copy()
+    points = tree.calls["point"].copy()
+    scores = tree.calls["score"].copy()
     return Bounds(
         history, cubes, points, scores, np.sqrt(variances), outside, reused, unseen, masses.unmixed
     )
@@ -181,11 +191,14 @@ def lipschitz_bounds(
     within the cube (Bernard et al., Definition 3.1). Only uncertain cubes are split.
 
     Args:
-        score, inputs, threshold, event: As in `Exceedance`. The inputs must be continuous.
+        score: `score(x)` for one input: JAX code, or any code inside `js.blackbox`.
+        inputs: Continuous laws, as in `Exceedance`.
+        threshold: The score at the edge of the event.
         lipschitz: One number L, with |g(x) - g(y)| <= L max |x_i - y_i|; or one for each input,
             with |g(x) - g(y)| <= sum L_i |x_i - y_i|. Both are in the inputs' own units.
         budget: The most calls to make, counting those reused from `checkpoint`.
         key: For sampled masses.
+        event: One of `">="`, `">"`, `"<="` and `"<"`.
         box: `(low, high)`, each one number or one for each input. By default the inputs' range.
         order: `"mass"` scores the most probable uncertain cube first. `"level"` is the paper's.
         width: Stop once `upper - lower` is this small.
@@ -196,17 +209,27 @@ def lipschitz_bounds(
         checkpoint: A file that gains each call as it completes. Later runs reuse them, with any
             threshold, constant or budget.
 
-    >>> import jaxsplit as js
-    >>> example = js.models.lipschitz_example().problem
-    >>> bounds = js.lipschitz_bounds(example.score, example.inputs, 1.3, lipschitz=1.61, budget=30)
-    >>> f"{bounds.lower:.3g} <= p <= {bounds.upper:.3g}"
-    '0.00208 <= p <= 0.00208'
+    Returns:
+        `Bounds`, with `lower` and `upper`.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> example = js.models.lipschitz_example().problem
+        >>> call = example.score, example.inputs, 1.3
+        >>> bounds = js.lipschitz_bounds(*call, lipschitz=1.61, budget=30)
+        >>> f"{bounds.lower:.3g} <= p <= {bounds.upper:.3g}"
+        '0.00208 <= p <= 0.00208'
+
+    References:
+        Bernard, Cohen, Guyader and Malrieu, "Recursive estimation of a failure probability for a
+        Lipschitz function".
     """
     checks.function("score", score, "score(x)")
     checks.choice("event", event, EVENTS)
     checks.choice("order", order, ("mass", "level"))
     refuse_tracers("lipschitz_bounds", threshold, inputs, lipschitz)
-    threshold, budget = checks.scalar("threshold", threshold), checks.integer("budget", budget)
+    threshold = checks.scalar("threshold", threshold)
+    budget = checks.integer("budget", budget)
     width = -math.inf if width is None else checks.scalar("width", width, checks.positives)
     batch = None if batch is None else checks.integer("batch", batch)
     path = None if checkpoint is None else archive.as_path("checkpoint", checkpoint)
@@ -221,8 +244,10 @@ def lipschitz_bounds(
             f"`budget={budget}` in {domain.size} dimensions could make more than the limit of "
             f"{_MOST_CUBES:,} cubes. Lower it, or use `js.estimate`."
         )
-    constant, weigher = Constant(domain, lipschitz), _masses(domain, masses, key, n, steps)
-    caller, tree = Caller(score, domain, path), Tree(domain, weigher, order == "level")
+    constant = Constant(domain, lipschitz)
+    weigher = _masses(domain, masses, key, n, steps)
+    caller = Caller(score, domain, path)
+    tree = Tree(domain, weigher, order == "level")
     least, most, outside, _ = weigher.coverage
     while tree.heap and (calls := len(tree.calls)) < budget:
         size = min(batch or caller.batch(calls), budget - calls)

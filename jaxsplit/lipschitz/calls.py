@@ -32,9 +32,11 @@ class Log:
     """One line of JSON a call, behind its CRC. Appending never endangers an earlier line."""
 
     def __init__(self, path: Path, header: dict[str, Any]) -> None:
-        self.path, self.scores = path, dict[tuple[float, ...], float]()
+        self.path = path
+        self.scores = dict[tuple[float, ...], float]()
         self.header = {"format": "jaxsplit", "version": 1, "kind": _KIND, **header}
-        self.end, self.same_digest = 0, True
+        self.end = 0
+        self.same_digest = True
         if path.exists() and path.stat().st_size:
             self._load()
         else:
@@ -83,7 +85,8 @@ class Caller:
     """Scores rows of coordinates, in float64 where the score allows it."""
 
     def __init__(self, score: Function, domain: Domain, path: Path | None) -> None:
-        self.domain, self.box = domain, score if isinstance(score, Blackbox) else None
+        self.domain = domain
+        self.box = score if isinstance(score, Blackbox) else None
         self.precision = float(np.finfo(float).eps)
         if self.box is not None:
             digest = identity.of_blackbox(self.box)
@@ -109,7 +112,8 @@ class Caller:
     def _recognise(self, log: Log) -> None:
         """Score some stored points again, since no digest sees all that host code depends on."""
         count = 16 if self.box is None else 1 if log.same_digest else 3
-        points, stored = np.array(list(log.scores)), np.array(list(log.scores.values()))
+        points = np.array(list(log.scores))
+        stored = np.array(list(log.scores.values()))
         rows = np.unique(np.linspace(len(points) - 1, 0, count).astype(int))
         for row, score in self._evaluate(points[rows]):
             if (
@@ -167,7 +171,8 @@ class Constant:
     """The most that the score can change: L max |dx|, or the sum of L_i |dx_i|."""
 
     def __init__(self, domain: Domain, lipschitz: Any) -> None:
-        self.domain, self.weights = domain, domain.flatten("lipschitz", lipschitz)
+        self.domain = domain
+        self.weights = domain.flatten("lipschitz", lipschitz)
         self.norm = (
             np.inf if jax.tree_util.all_leaves([lipschitz]) and not np.ndim(lipschitz) else 1
         )
@@ -178,7 +183,8 @@ class Constant:
         return np.linalg.norm(self.weights * gaps, self.norm, axis=-1)
 
     def _compare(self, points: np.ndarray, scores: np.ndarray, a: Any, b: Any) -> None:
-        allowed, change = self.reach(points[a] - points[b]), np.abs(scores[a] - scores[b])
+        allowed = self.reach(points[a] - points[b])
+        change = np.abs(scores[a] - scores[b])
         # The allowance is for a score that is worked out in float32.
         excess = change - allowed - 5e-7 * (np.abs(scores[a]) + self.reach(points[a]) + allowed)
         if excess.max() > 0:

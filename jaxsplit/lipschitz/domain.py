@@ -18,7 +18,8 @@ class Axes:
     """The laws of the coordinates of one input, taken one at a time."""
 
     def __init__(self, frozen: Any, shape: tuple[int, ...]) -> None:
-        self.frozen, self.shape = frozen, shape
+        self.frozen = frozen
+        self.shape = shape
 
     def __call__(self, name: str, x: np.ndarray) -> np.ndarray:
         """SciPy's function `name`, on rows of coordinates."""
@@ -68,7 +69,8 @@ class Domain:
         """The inputs' structure, with None in place of each random one."""
         self.law = Joint(whole.assemble([x if _constant(x) is None else None for x in whole.parts]))
         self.axes = [axes for part in self.law.parts for axes in axes_of(part)]
-        self.example, self.size = example(self.law), self.law.size
+        self.example = example(self.law)
+        self.size = self.law.size
         self.low, self.high = map(
             np.concatenate, zip(*(a.support() for a in self.axes), strict=True)
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.records import static
-from ..core.types import real
+from ..core.types import Tree, real
 from ..engine import platforms
 from ..engine.arrays import choose, count, indices
 from ..engine.noise import Stream, derive, members, root, uniform
@@ -45,7 +45,8 @@ def corners(size: int) -> np.ndarray:
 class Exact:
     """For independent inputs with known distribution functions."""
 
-    n, unmixed = 0, 0.0
+    n = 0
+    unmixed = 0.0
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -76,10 +77,12 @@ class Exact:
 def _host_log_density(law: Any, x: np.ndarray) -> np.ndarray:
     from scipy.special import ndtri
 
-    axes, rows = axes_of(law), np.asarray(x, float).reshape(-1, law.size)
+    axes = axes_of(law)
+    rows = np.asarray(x, float).reshape(-1, law.size)
     total = along(axes, "logpdf", rows).sum(1)
     if isinstance(law, GaussianCopula):
-        below, above = along(axes, "cdf", rows), along(axes, "sf", rows)
+        below = along(axes, "cdf", rows)
+        above = along(axes, "sf", rows)
         z = np.where(below < 0.5, 1, -1) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
         total -= (z @ (np.linalg.inv(law.correlation) - np.eye(law.size)) * z).sum(1) / 2
     return total.reshape(x.shape[:-1]).astype(x.dtype)
@@ -93,6 +96,9 @@ class _OnHost(Law):
     @property
     def size(self) -> int:
         return self.law.size
+
+    def decode(self, latent: Array) -> Tree:
+        return self.law.decode(latent)
 
 
 def log_likelihood(law: Law, x: Array) -> Array:
@@ -121,7 +127,8 @@ def _metropolis(
     law: Joint, width: int, steps: int | None, stream: Stream, low: Array, high: Array, live: Array
 ) -> tuple[Array, Array]:
     """The children in which `live` chains end, counted; and how far they are from mixed."""
-    size, streams = low.size, members(stream, indices(width))
+    size = low.size
+    streams = members(stream, indices(width))
 
     def propose(step: Array) -> tuple[Array, Array]:
         u = uniform(derive(streams, step, indices(size)[:, None]))
@@ -178,7 +185,10 @@ class Sampled:
     """For any inputs with a density. It never calls the score."""
 
     def __init__(self, domain: Domain, words: Any, n: int, steps: int | None) -> None:
-        self.domain, self.stream, self.n, self.unmixed = domain, root(words), n, 0.0
+        self.domain = domain
+        self.stream = root(words)
+        self.n = n
+        self.unmixed = 0.0
         room = max(256, _NUMBERS // domain.size)
         self.pieces = -(-n // room)
         self.width = -(-n // self.pieces)
@@ -195,8 +205,10 @@ class Sampled:
         if domain.law.gaussian:  # The union bound, since the coordinates depend on each other.
             outside = min(float(domain.tails().sum()), 1.0)
             return Coverage(1 - outside, 1.0, outside)
-        low, high = jnp.asarray(domain.low), jnp.asarray(domain.high)
-        width, aside = max(256, 4 * _NUMBERS // domain.size), derive(self.stream, 2**31)
+        low = jnp.asarray(domain.low)
+        high = jnp.asarray(domain.high)
+        width = max(256, 4 * _NUMBERS // domain.size)
+        aside = derive(self.stream, 2**31)
 
         def missed(batch: Array) -> Array:
             latent = domain.law.draw(members(derive(aside, batch), indices(width)), 0)
@@ -211,7 +223,8 @@ class Sampled:
 
     def _fenced(self) -> bool:
         """Whether the density is zero just beyond every face of the box."""
-        domain, rows = self.domain, np.arange(256 * self.domain.size)
+        domain = self.domain
+        rows = np.arange(256 * self.domain.size)
         u = np.random.default_rng(0).random((rows.size, domain.size))
         u[rows, rows % domain.size] = np.where(rows // domain.size % 2, 1.001, -0.001)
         x = jnp.asarray(domain.low + (domain.high - domain.low) * u)
@@ -228,7 +241,8 @@ class Sampled:
         for start in range(0, len(cubes), self.batch):
             jobs = np.arange(start, min(start + self.batch, len(cubes)))
             padded = np.resize(jobs, self.batch)
-            rows, live = cubes[padded], self.n - pieces[padded] * self.width
+            rows = cubes[padded]
+            live = self.n - pieces[padded] * self.width
             found, unmixed = self._run(first + rows, pieces[padded], low[rows], high[rows], live)
             if np.isnan(unmixed).any():
                 raise ValueError(

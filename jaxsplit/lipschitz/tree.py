@@ -13,7 +13,10 @@ from .calls import Caller, Constant
 from .domain import Domain
 from .masses import Exact, Sampled, corners
 
-OUTSIDE, UNCERTAIN, INSIDE, SPLIT = -1, 0, 1, 2
+OUTSIDE = -1
+UNCERTAIN = 0
+INSIDE = 1
+SPLIT = 2
 
 
 def _grown(table: np.ndarray, rows: int) -> np.ndarray:
@@ -24,9 +27,12 @@ def _grown(table: np.ndarray, rows: int) -> np.ndarray:
 
 class Tree:
     def __init__(self, domain: Domain, masses: Exact | Sampled, by_level: bool) -> None:
-        self.domain, self.masses, self.by_level = domain, masses, by_level
+        self.domain = domain
+        self.masses = masses
+        self.by_level = by_level
         self.corners = corners(domain.size)
-        size, children = (domain.size,), (len(self.corners),)
+        size = (domain.size,)
+        children = (len(self.corners),)
         row: Any = [
             ("parent", int),
             ("child", int),
@@ -40,15 +46,20 @@ class Tree:
             ("queue", np.int32, children),
         ]
         call: Any = [("row", int), ("child", int), ("score", float), ("point", float, size)]
-        self._rows, self._calls = np.zeros(16, row), np.zeros(16, call)
-        self.rows, self.calls = self._rows[:0], self._calls[:0]
+        self._rows = np.zeros(16, row)
+        self._calls = np.zeros(16, call)
+        self.rows = self._rows[:0]
+        self.calls = self._calls[:0]
         self.heap: list[tuple[float, int, int]] = []
-        self.lower, self.gap, self._summed = 0.0, 1.0, 1.0
+        self.lower = 0.0
+        self.gap = 1.0
+        self._summed = 1.0
         """Given the box: the mass inside, the mass uncertain, and the latter when last added up."""
         self._split(np.array([-1]), np.array([0]))
 
     def box(self, index: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low, side = self.domain.low, (self.domain.high - self.domain.low) * 0.5 ** depth[..., None]
+        low = self.domain.low
+        side = (self.domain.high - self.domain.low) * 0.5 ** depth[..., None]
         return low + index * side, np.minimum(low + (index + 1) * side, self.domain.high)
 
     def cube(self, rows: np.ndarray, children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,8 +71,11 @@ class Tree:
         self._rows = _grown(self._rows, first + len(parents))
         mass: Any
         ceiling: Any
-        new, mass, ceiling = self._rows[first : first + len(parents)], 1.0, 1.0
-        new["parent"], new["child"] = parents, children
+        new = self._rows[first : first + len(parents)]
+        mass = 1.0
+        ceiling = 1.0
+        new["parent"] = parents
+        new["child"] = children
         if first:
             new["index"], new["depth"] = self.cube(parents, children)
             mass, ceiling = (
@@ -98,15 +112,20 @@ class Tree:
         """Score the centres of the next `most` cubes, and label them (Definition 3.1)."""
         rows, children = self._take(most)
         low, high = self.box(*self.cube(rows, children))
-        centres, first = (low + high) / 2, len(self.calls)
+        centres = (low + high) / 2
+        first = len(self.calls)
         scores = caller(centres)
         self._calls = _grown(self._calls, first + len(rows))
         self.calls = self._calls[: first + len(rows)]
         new = self.calls[first:]
-        new["row"], new["child"], new["score"], new["point"] = rows, children, scores, centres
+        new["row"] = rows
+        new["child"] = children
+        new["score"] = scores
+        new["point"] = centres
         constant.test_new(self.calls["point"], self.calls["score"], first)
 
-        margin, reach = sign * (scores - goal), constant.reach((high - low) / 2)
+        margin = sign * (scores - goal)
+        reach = constant.reach((high - low) / 2)
         rounding = 4 * caller.precision * (np.abs(scores) + abs(goal) + constant.reach(centres))
         labels = np.where(np.abs(margin) > reach + rounding, np.sign(margin), SPLIT)
         # A cube that rounding has caught up with stays uncertain.
@@ -125,7 +144,8 @@ class Tree:
     def history(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds given the box, after each call. Only positive terms are ever added."""
         places = self.calls["row"], self.calls["child"]
-        labels, masses = self.rows["label"][places], self.rows["mass"][places]
+        labels = self.rows["label"][places]
+        masses = self.rows["mass"][places]
         lower = np.cumsum(masses * (labels == INSIDE))
         upper = lower[-1] + self.rows["mass"][self.rows["label"] == UNCERTAIN].sum()
         return lower, np.cumsum(np.append(upper, (masses * (labels == OUTSIDE))[:0:-1]))[::-1]
@@ -136,7 +156,8 @@ class Tree:
         Its double sum regroups by the multinomial draw at each split cube w, which contributes
         p(w)**2 times the variance, over w's children, of the share of a child that is counted.
         """
-        rows, shares = self.rows, counted.astype(float)
+        rows = self.rows
+        shares = counted.astype(float)
         order = np.argsort(-rows["depth"], kind="stable")
         for level in np.split(order, np.flatnonzero(np.diff(rows["depth"][order])) + 1)[:-1]:
             means = (rows["share"][level] * shares[level]).sum(1)

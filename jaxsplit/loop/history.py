@@ -79,7 +79,8 @@ class Selection(NamedTuple):
 def empty_history(
     report: Report, n: int, stages: int, knots: int, log_p_stop: Array
 ) -> LevelHistory:
-    zero, rows = jnp.zeros((), real()), jnp.zeros((stages, knots), real())
+    zero = jnp.zeros((), real())
+    rows = jnp.zeros((stages, knots), real())
     return LevelHistory(
         status=report.status,
         stages=jnp.int32(0),
@@ -126,7 +127,9 @@ def record_level(history: LevelHistory, selection: Selection, exact: bool) -> Le
         history.log_weight.value + selection.knots.log_above,
         history.variance + jnp.maximum(inflation, 1) * selection.knots.ideal,
     )
-    report, index, zero = history.report, history.stages, jnp.zeros((), real())
+    report = history.report
+    index = history.stages
+    zero = jnp.zeros((), real())
     telling = report.proposed >= _FEWEST_MOVES
     # An extinct run keeps the figures of its last level, which bound p from above.
     log_weight, ideal, variance, families = choose(
@@ -161,7 +164,8 @@ def knot_ranks(sample: int, keep: float) -> np.ndarray:
 
 def survival(counts: Array, total: Array) -> tuple[Array, Array]:
     """The log of `counts / total`, and its variance for independent particles."""
-    lost, kept = (total - counts).astype(real()), counts.astype(real())
+    lost = (total - counts).astype(real())
+    kept = counts.astype(real())
     total = jnp.asarray(total, real())
     log_share = jnp.where(lost < kept, jnp.log1p(-lost / total), jnp.log(kept / total))
     return log_share, lost / total / jnp.maximum(kept, 1)

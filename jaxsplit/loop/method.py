@@ -125,7 +125,8 @@ class Method(Record):
 
     def share_done(self, space: Space, state: State) -> Array:
         """About how much of the run is behind it, for the progress bar."""
-        levels, stages = state.history.levels, state.history.stages
+        levels = state.history.levels
+        stages = state.history.stages
         return (levels[jnp.maximum(stages - 1, 0)] - levels[0]) / (space.goal - levels[0])
 
     def first_knots(self, state: State) -> Floats | None:

@@ -26,7 +26,8 @@ class Curve(NamedTuple):
     "log_p status variance ideal families log_reached trials cost lane_steps goal "
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
-    added="rounding coarse_draw fault_site weights heavy_tails fit missed hidden_margin hidden_memory",
+    added="rounding coarse_draw fault_site weights heavy_tails fit "
+    "missed hidden_margin hidden_memory",
 )
 class Run(NamedTuple):
     log_p: Any

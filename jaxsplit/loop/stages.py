@@ -77,8 +77,10 @@ def select(
     the target is the goal. To end it sooner, because the survivors happen to be in the event,
     would look beyond the level, and bias a small population upwards.
     """
-    level, target = jnp.minimum(level, space.goal), jnp.minimum(target, space.goal)
-    levels, occupied = state.particles.level, state.occupied
+    level = jnp.minimum(level, space.goal)
+    target = jnp.minimum(target, space.goal)
+    levels = state.particles.level
+    occupied = state.occupied
     survivors = occupied & (levels >= target)
     spaced = (np.arange(_KNOT_SAMPLE) / _KNOT_SAMPLE * state.size.astype(real())).astype(jnp.int32)
     inner = ranked(levels[spaced], knot_ranks(_KNOT_SAMPLE, keep))
@@ -104,7 +106,8 @@ def add_neutral_coalescence(state: State, neutral_coalescence: Array) -> State:
 
 def summarise(space: Space, state: State, n: int, rows: int | None = None) -> Run:
     """The figures and the samples of a finished run."""
-    history, rows = state.history, rows or n
+    history = state.history
+    rows = rows or n
     hit = state.occupied & (state.particles.level >= space.goal) & (history.status == Status.OK)
     hits = count(hit)
     # Past `rows` hits, evenly spaced ones stand for all.
@@ -144,7 +147,8 @@ def summarise(space: Space, state: State, n: int, rows: int | None = None) -> Ru
 
 def resample_all(state: State, survivors: Array, target: Array) -> State:
     """Resample a whole new generation, shared evenly among the survivors."""
-    n, running = survivors.size, state.history.running
+    n = survivors.size
+    running = state.history.running
     parents = resample(state.draw(1), survivors, n)
     offspring = Offspring(
         indices(n), parents, jnp.full(n, target), jnp.where(running, jnp.int32(n), 0)

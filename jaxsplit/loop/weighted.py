@@ -19,7 +19,8 @@ def bare_state(
     stream: Stream, report: Report, n: int, knots: int, log_p_stop: Array, extra: Tree
 ) -> State:
     """The state of a method that keeps its particles in `extra`."""
-    none, history = jnp.int32(0), empty_history(report, n, 1, knots, log_p_stop)
+    none = jnp.int32(0)
+    history = empty_history(report, n, 1, knots, log_p_stop)
     particles = Particles(jnp.zeros(1, real()), ())
     return State(
         stream, none, history, particles, indices(1), none, first_generation(1, 0), (), extra
@@ -30,8 +31,10 @@ def summarise_weights(
     space: Space, history: LevelHistory, draws: Particles, weights: Array, log_unit: Array
 ) -> Run:
     """The figures of a run whose independent `draws` carry `weights` times exp(`log_unit`)."""
-    mean, hit = weighted_mean_of(weights), weights > 0
-    hits, rows = count(hit), indices(weights.size)
+    mean = weighted_mean_of(weights)
+    hit = weights > 0
+    hits = count(hit)
+    rows = indices(weights.size)
     picked = positions(hit)[rows % jnp.maximum(hits, 1)]
     draws = take(draws, picked)
     samples, durations = space.outcome(draws)

@@ -1,1 +1,1 @@
-"""The estimators, one file each. Each is written once, against `particles.protocol`."""
+"""The estimators, each in a file or a folder of its own."""

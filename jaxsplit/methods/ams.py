@@ -44,11 +44,12 @@ class AMS(Method):
         max_levels: More levels than this is a fault. The default reaches p = 1e-100.
         lanes: How many particles advance together. It affects speed alone.
 
-    >>> import jax, jaxsplit as js
-    >>> model = js.models.queue_overflow(capacity=20)
-    >>> low, high = js.estimate(jax.random.key(0), model.problem, js.AMS(2000)).interval(0.999)
-    >>> bool(low < model.p < high)
-    True
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> model = js.models.queue_overflow(capacity=20)
+        >>> low, high = js.estimate(jax.random.key(0), model.problem, js.AMS(2000)).interval(0.999)
+        >>> bool(low < model.p < high)
+        True
     """
 
     keep: float = static(default=0.75)
@@ -75,7 +76,8 @@ class AMS(Method):
     def step(self, space: Space, state: State) -> State:
         state, survivors, level = self.select_survivors(space, state)
         killed = jnp.where(state.history.running, count(~survivors), 0)
-        slots, parents = positions(~survivors), resample(state.draw(1), survivors, self.n)
+        slots = positions(~survivors)
+        parents = resample(state.draw(1), survivors, self.n)
         offspring = Offspring(slots, parents, jnp.full(self.n, successor(level)), killed)
         state = state._replace(
             offspring=offspring, ancestor=offspring.place(state.ancestor, state.ancestor[parents])

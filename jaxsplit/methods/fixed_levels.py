@@ -78,14 +78,18 @@ class FixedEffort(FixedLevels):
     Args:
         n: Particles at each level.
         levels: The intermediate thresholds, in units of the score, or of `guide` if there is one.
-        guide, kernel, lanes: As in `AMS`.
+        guide: `guide(t, x)` orders paths in place of the score. It never changes the event.
+        kernel: How inputs are moved; see `js.kernels`.
+        lanes: How many particles advance together. It affects speed alone.
 
-    >>> import jax, jaxsplit as js
-    >>> model = js.models.drifted_brownian(threshold=6.0)
-    >>> result = js.estimate(jax.random.key(0), model.problem, js.FixedEffort(2000, [2, 3, 4, 5]))
-    >>> low, high = result.interval(0.999)
-    >>> bool(low < model.p < high)
-    True
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> model = js.models.drifted_brownian(threshold=6.0)
+        >>> method = js.FixedEffort(2000, levels=[2, 3, 4, 5])
+        >>> result = js.estimate(jax.random.key(0), model.problem, method)
+        >>> low, high = result.interval(0.999)
+        >>> bool(low < model.p < high)
+        True
     """
 
     _: KW_ONLY
@@ -111,15 +115,18 @@ class Branching(FixedLevels):
         n: The number of roots.
         levels: The intermediate thresholds, in units of the score, or of `guide` if there is one.
         splits: One positive number, or one for each level.
+        guide: `guide(t, x)` orders paths in place of the score. It never changes the event.
+        kernel: How inputs are moved; see `js.kernels`.
         capacity: A generation larger than this is a fault. The default is 20 n + 1000.
-        guide, kernel, lanes: As in `AMS`.
+        lanes: How many particles advance together. It affects speed alone.
 
-    >>> import jax, jaxsplit as js
-    >>> model = js.models.drifted_brownian(threshold=6.0)
-    >>> method = js.Branching(2000, levels=[2, 3, 4, 5], splits=7.4)
-    >>> low, high = js.estimate(jax.random.key(0), model.problem, method).interval(0.999)
-    >>> bool(low < model.p < high)
-    True
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> model = js.models.drifted_brownian(threshold=6.0)
+        >>> method = js.Branching(2000, levels=[2, 3, 4, 5], splits=7.4)
+        >>> low, high = js.estimate(jax.random.key(0), model.problem, method).interval(0.999)
+        >>> bool(low < model.p < high)
+        True
     """
 
     splits: ArrayLike
@@ -159,10 +166,8 @@ class Branching(FixedLevels):
                 space, state._replace(particles=part[0], ancestor=part[1]), level, split
             )
             old = state.offspring
-            parents, ancestor = (
-                old.parents.at[:usual].set(new.offspring.parents),
-                state.ancestor.at[:usual].set(new.ancestor),
-            )
+            parents = old.parents.at[:usual].set(new.offspring.parents)
+            ancestor = state.ancestor.at[:usual].set(new.ancestor)
             offspring = old._replace(
                 parents=parents,
                 targets=jnp.full(self.slots, level),

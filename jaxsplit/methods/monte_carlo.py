@@ -50,10 +50,11 @@ class MonteCarlo(Method):
         n: The number of inputs or paths.
         lanes: How many paths advance together. It affects speed alone.
 
-    >>> import jax, jaxsplit as js
-    >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 0.0)
-    >>> round(float(js.estimate(jax.random.key(0), problem, js.MonteCarlo(100_000)).p), 1)
-    0.5
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 0.0)
+        >>> round(float(js.estimate(jax.random.key(0), problem, js.MonteCarlo(100_000)).p), 1)
+        0.5
     """
 
     _: KW_ONLY
@@ -66,7 +67,8 @@ class MonteCarlo(Method):
         one = jax.eval_shape(lambda: space.init(stream, 1)[0])
         batch = min(self.n, 2**14, max(2**8, 2**24 // size(one.particles)))
         kept = jax.tree.map(lambda x: jnp.zeros((batch, *x.shape[1:]), x.dtype), one.particles)
-        knots, none = knot_ranks(batch, 0.5 / batch).size + _BEYOND, jnp.int32(0)
+        knots = knot_ranks(batch, 0.5 / batch).size + _BEYOND
+        none = jnp.int32(0)
         history = empty_history(
             Report.empty(zeros(one.report.faulty_state)), self.n, 1, knots, log_p_stop
         )
@@ -76,7 +78,8 @@ class MonteCarlo(Method):
         return State(stream, none, history, kept, indices(batch), none, offspring, (), tally)
 
     def step(self, space: Space, state: State) -> State:
-        tally, batch = state.extra, state.ancestor.size
+        tally = state.extra
+        batch = state.ancestor.size
         total = jnp.where(state.history.running, jnp.minimum(batch, self.n - tally.drawn), 0)
         particles, _, report = space.sample(state.draw(0), batch, total)
         drawn = indices(batch) < total

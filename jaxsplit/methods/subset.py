@@ -38,10 +38,11 @@ class SubsetSimulation(Method):
         kernel: How inputs are moved; see `js.kernels`. Its `steps` thins the chains.
         max_levels: More levels than this is a fault. The default reaches p = 1e-100.
 
-    >>> import jax, jaxsplit as js
-    >>> model = js.models.four_branch()
-    >>> js.estimate(jax.random.key(0), model.problem, js.SubsetSimulation(10_000)).cost
-    30000
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> model = js.models.four_branch()
+        >>> js.estimate(jax.random.key(0), model.problem, js.SubsetSimulation(10_000)).cost
+        30000
     """
 
     keep: float = static(default=0.1)
@@ -60,7 +61,8 @@ class SubsetSimulation(Method):
         return initialise(space, stream, self.n, stages, knot_count(self.keep), log_p_stop)
 
     def step(self, space: Space, state: State) -> State:
-        levels, chains = state.particles.level, round(self.keep * self.n)
+        levels = state.particles.level
+        chains = round(self.keep * self.n)
         level = kth_smallest(levels, self.n - chains)
         # Where few inputs clear a plateau, first gather them all on it.
         gather = (2 * count(levels > level) < chains) & (count(levels < level) > self.n // 10)

@@ -25,7 +25,21 @@ def _serve_log_prob(up: Real, length: Array, after: Array) -> Array:
 
 
 def queue_overflow(capacity: int = 30, *, arrival: Real = 1.0, service: Real = 2.0) -> Model:
-    """A single queue, from one customer, fills before it empties: the gambler's ruin."""
+    """A single queue, from one customer, fills before it empties: the gambler's ruin.
+
+    Args:
+        capacity: The length at which the queue is full.
+        arrival: The rate of arrivals.
+        service: The rate of services.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.queue_overflow(30).p:.3g}")
+        9.31e-10
+    """
     capacity = checks.integer("capacity", capacity, 2)
     arrival, service = (
         checks.scalar(*x, checks.positives) for x in (("arrival", arrival), ("service", service))
@@ -46,7 +60,8 @@ def _tandem_step(rates: tuple[Any, Any, Any], key: Array, queues: tuple[Array, A
     arrive = rates[0]
     move = arrive + jnp.where(first > 0, rates[1], 0)
     event = jax.random.uniform(key) * (move + jnp.where(second > 0, rates[2], 0))
-    arrives, leaves = event < arrive, (event >= move) & (second > 0)
+    arrives = event < arrive
+    leaves = (event >= move) & (second > 0)
     moves = ~arrives & ~leaves & (first > 0)
     return first + arrives - moves, second + moves - leaves
 
@@ -54,9 +69,21 @@ def _tandem_step(rates: tuple[Any, Any, Any], key: Array, queues: tuple[Array, A
 def tandem_queue(rates: tuple[Any, Any, Any] = (1, 4, 2), capacity: int = 30) -> Model:
     """The second of two queues in line reaches `capacity` before both are empty.
 
-    `rates` are those of arrival, first service and second service. The state is the pair of
-    lengths, from (1, 0), and the score is the second of them. Where the first queue is the slower,
-    as in `(1, 2, 3)`, that score misleads, and the problem needs a guide.
+    The state is the pair of lengths, from (1, 0), and the score is the second of them. Where the
+    first queue is the slower, as in `(1, 2, 3)`, that score misleads, and the problem needs a
+    guide.
+
+    Args:
+        rates: Those of arrival, first service and second service.
+        capacity: The length at which the second queue is full.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.tandem_queue().p:.3g}")
+        1.24e-09
     """
     if np.shape(checks.positives("rates", rates)) != (3,):
         raise ValueError(f"`rates` must be (arrival, first service, second service), not {rates}.")
@@ -89,7 +116,19 @@ def _extend(key: Array, walk: Walk) -> Walk:
 
 
 def self_avoiding_walk(length: int = 30) -> Model:
-    """A random walk on the square lattice takes `length` steps without meeting itself."""
+    """A random walk on the square lattice takes `length` steps without meeting itself.
+
+    Args:
+        length: The number of steps. `p` is known for 10, 20, 30 and 50.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.self_avoiding_walk(10).p:.3g}")
+        0.0421
+    """
     length = checks.integer("length", length, most=2000)
     start = Walk(np.zeros(length + 1, np.int32), np.int32(0), np.False_)
     problem = FirstPassage(

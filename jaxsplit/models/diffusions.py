@@ -28,7 +28,8 @@ def _euler_hitting(drift: float, noise: float, start: float, top: float, dt: flo
     """P[the Euler chain reaches `top` before 0], by a quadrature of its integral equation."""
     from scipy import linalg, special
 
-    step, shift = noise * math.sqrt(dt), drift * dt
+    step = noise * math.sqrt(dt)
+    shift = drift * dt
     panels = math.ceil(top / (3 * step))
     if panels > 400:
         return None
@@ -65,6 +66,22 @@ def drifted_brownian(
     """Brownian motion with drift reaches `threshold` before 0 (Cerou and Guyader, section 5).
 
     `p` is that of the Euler chain, or with `monitor="continuous"` that of the motion itself.
+
+    Args:
+        threshold: The level to reach.
+        drift: The constant drift.
+        noise: The constant factor on the Brownian motion.
+        start: Where it starts, above 0.
+        dt: The time step.
+        monitor: As in `FirstPassage`.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.drifted_brownian(monitor='continuous').p:.3g}")
+        2.41e-10
     """
     process = Diffusion(Partial(_constant, checks.scalar("drift", drift)), noise, dt)
     problem = FirstPassage(process, start, _itself, threshold, floor=0.0, monitor=monitor)
@@ -80,8 +97,23 @@ def drifted_brownian(
 
 
 def double_well_potential(u: Array, a: Real = 0.6, b: Real = 0.3) -> Array:
-    """The potential of `double_well`, at the point `u`."""
-    first, second = u[0] ** 2, u[1] ** 2
+    """The potential of `double_well`, at the point `u`.
+
+    Args:
+        u: A point of the plane.
+        a: The coupling of the two coordinates.
+        b: The depth of the wells in the second coordinate.
+
+    Returns:
+        The energy there.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> js.models.double_well_potential([1.0, 0.0])
+        -0.25
+    """
+    first = u[0] ** 2
+    second = u[1] ** 2
     return -(first / 2 - first**2 / 4) - b * (second / 2 - second**2 / 4) + a / 2 * first * second
 
 
@@ -98,6 +130,20 @@ def double_well(*, beta: float = 10.0, dt: float = 1.0, a: float = 0.6, b: float
 
     With the paper's large step, 60% of the paths never rise above their start: an atom with
     Delta = 0.3956.
+
+    Args:
+        beta: The inverse temperature.
+        dt: The time step.
+        a: The coupling of the two coordinates.
+        b: The depth of the wells in the second coordinate.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.double_well().p:.3g}")
+        0.0592
     """
     beta = checks.scalar("beta", beta, checks.positives)
     process = Diffusion(Partial(_downhill, a, b), (2 / beta) ** 0.5, dt)
@@ -117,7 +163,19 @@ def _radius(x: Array) -> Array:
 
 def ornstein_uhlenbeck(radius: Real = 1.5) -> Model:
     """A planar Ornstein-Uhlenbeck process reaches `radius` before it returns to within 0.01 of
-    the origin (Lagnoux and Lezaud, section 6)."""
+    the origin (Lagnoux and Lezaud, section 6).
+
+    Args:
+        radius: The distance to reach. `p` is known for 0.5, 1 and 1.5.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.ornstein_uhlenbeck().p:.3g}")
+        0.0607
+    """
     process = Diffusion(_restoring, 0.3, 0.01)
     problem = FirstPassage(process, np.array([0.05, 0.0]), _radius, radius, floor=0.01)
     known = {0.5: (0.7260, 4e-4), 1.0: (0.3851, 5e-4), 1.5: (0.0607, 2e-4)}

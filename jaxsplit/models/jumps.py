@@ -35,8 +35,22 @@ def _repair_rates(units: int, failure: Real, repair: Real, down: Array) -> list[
 def repairable_system(
     units: int = 4, *, failure: Real = 1e-4, repair: Real = 1.0, horizon: float | None = 1000.0
 ) -> Model:
-    """All `units` are down at once by `horizon`. Each fails at the rate `failure`, and one at a
-    time is repaired. The state is the number down. `horizon=None` is for `js.passage_time`."""
+    """All the units of a system are down at once. The state is the number that are down.
+
+    Args:
+        units: How many there are.
+        failure: The rate at which each fails.
+        repair: The rate of repairs, which are made one at a time.
+        horizon: The length of the mission. None is for `js.passage_time`.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.repairable_system().p:.3g}")
+        2.39e-12
+    """
     units = checks.integer("units", units, most=200)
     failure, repair = (
         checks.scalar(*x, checks.positives) for x in (("failure", failure), ("repair", repair))
@@ -52,7 +66,8 @@ def repairable_system(
 
 def _expression_rates(constants: tuple[Real, ...], x: dict[str, Array]) -> list[Real]:
     transcription, mrna_decay, translation, protein_decay = constants
-    mrna, protein = x["mrna"], x["protein"]
+    mrna = x["mrna"]
+    protein = x["protein"]
     return [transcription, mrna_decay * mrna, translation * mrna, protein_decay * protein]
 
 
@@ -62,10 +77,22 @@ def gene_expression(
     rates: tuple[Real, ...] = (10.0, 5.0, 2.0, 0.5),
     horizon: float | None = 10.0,
 ) -> Model:
-    """A gene's protein reaches `threshold` molecules by `horizon`, from 2 of mRNA and 8 of protein.
+    """A gene's protein reaches some number of molecules, from 2 of mRNA and 8 of protein.
 
-    `rates` are those of transcription, mRNA decay, translation and protein decay. The state is a
-    dict of `"mrna"` and `"protein"`. `horizon=None` is for `js.passage_time`.
+    The state is a dict of `"mrna"` and `"protein"`.
+
+    Args:
+        threshold: The number of protein molecules.
+        rates: Those of transcription, mRNA decay, translation and protein decay.
+        horizon: The time allowed. None is for `js.passage_time`.
+
+    Returns:
+        A `Model`: the `problem`, and its probability `p` where that is known.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.gene_expression().p:.3g}")
+        9.43e-06
     """
     if np.shape(checks.positives("rates", rates)) != (4,):
         raise ValueError(f"`rates` must be four numbers, not {rates}.")

@@ -5,7 +5,18 @@ from ..problems.kinds import Problem
 
 
 class Model(Record):
-    """A ready problem. `p` is its probability where that is known, and otherwise None."""
+    """A ready problem, with what is known of its answer.
+
+    Args:
+        problem: The `Exceedance` or the `FirstPassage`.
+        p: Its probability where that is known, and otherwise None.
+        std_error: The error of `p`, where that comes from plain Monte Carlo.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> print(f"{js.models.double_well().p:.3g}")
+        0.0592
+    """
 
     problem: Problem
     p: float | None = static(default=None)

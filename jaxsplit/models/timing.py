@@ -52,5 +52,6 @@ def time_platforms(seed: int, n: int) -> Iterator[Timing]:
                 started = time.perf_counter()
                 result = estimate(jax.random.key(seed), model.problem, method, progress=False)
                 seconds.append(time.perf_counter() - started)
-        ratio, error = float(result.p / model.p), float(result.rel_error)
+        ratio = float(result.p / model.p)
+        error = float(result.rel_error)
         yield Timing(device.device_kind, name, seconds[0], seconds[1], ratio, error)

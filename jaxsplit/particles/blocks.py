@@ -47,7 +47,8 @@ def stacked(
     length: int,
 ) -> Stretch:
     states = states_ahead(passage, at, age, streams, length)
-    row, axis = indices(length)[:, None], passage.dynamics.axis
+    row = indices(length)[:, None]
+    axis = passage.dynamics.axis
     places: Tree = (at.step + 1 + row, states)
     axes: Tree = (0, axis)
     if passage.bridge:
@@ -56,10 +57,8 @@ def stacked(
             at.state,
             states,
         )
-        places, axes = (
-            (*places, Arrival(before, derive(streams, age + row, BRIDGE))),
-            (*axes, Arrival(*axes[::-1])),
-        )
+        places = (*places, Arrival(before, derive(streams, age + row, BRIDGE)))
+        axes = (*axes, Arrival(*axes[::-1]))
     evaluate = jax.vmap(jax.vmap(passage.evaluate, axes))
     ended = evaluate(*places)[1]
     # One array serves both the test and the maximum, so that they agree to the last bit.
@@ -67,7 +66,8 @@ def stacked(
     # Twice the row of the first halt, plus one unless it ends the path. Floats reduce faster.
     codes = jnp.where(ended, 2.0 * row, jnp.where(level < limit, 2.0 * length - 1, 2.0 * row + 1))
     code = jnp.min(codes, axis=0).astype(jnp.int32)
-    last, column = code >> 1, indices(code.size)
+    last = code >> 1
+    column = indices(code.size)
     state = jax.tree.map(lambda x: x[last, ..., column] if axis else x[last, column], states)
     highest = jnp.max(jnp.where(row <= last, level, -jnp.inf), axis=0)
     broken = moving & jax.vmap(passage.broken)(state, at.state)
@@ -86,7 +86,8 @@ def fused(
     moving: Array,
     length: int,
 ) -> Stretch:
-    dynamics, stepper = passage.dynamics, passage.dynamics.stepper()
+    dynamics = passage.dynamics
+    stepper = passage.dynamics.stepper()
     draws = stepper.draws(streams, age, length)
     bits = (
         in_memory(lambda: derive(streams, age + indices(length)[:, None], BRIDGE))
@@ -98,12 +99,10 @@ def fused(
         now, highest, going = carry
         # A user's own loop might never return from a state where a path has ended.
         before = choose(going, now.state, at.state) if stepper.loops else now.state
-        state, number = (
-            stepper.move_lanes(
-                dynamics.axis, at.step + index, before, stepper.pick(draws, index), going
-            ),
-            at.step + index + 1,
+        state = stepper.move_lanes(
+            dynamics.axis, at.step + index, before, stepper.pick(draws, index), going
         )
+        number = at.step + index + 1
         arrival = bits and Arrival(before, Stream(bits.high[index], bits.low[index]))
         level, ended = jax.vmap(passage.evaluate)(number, state, arrival)
         now = choose(going, PathPoint(state, number, level, ended), now)

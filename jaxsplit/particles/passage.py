@@ -165,7 +165,8 @@ class Passage(Record):
         highest = lowest = height = self.height(state)
         if self.continuous and not self.bridge:
             shift = OVERSHOOT * self.dynamics.spread(step, state, self.score)
-            highest, lowest = height + shift, height - shift
+            highest = height + shift
+            lowest = height - shift
         elif arrival is not None:
             before = self.height(arrival.before)
             spread = self.dynamics.spread(step - 1, arrival.before, self.score)
@@ -173,7 +174,8 @@ class Passage(Record):
                 jnp.sqrt((height - before) ** 2 - 2 * spread**2 * jnp.log(uniform(Stream(*bits))))
                 for bits in (arrival.bits, arrival.bits[::-1])
             )
-            highest, lowest = (before + height + up) / 2, (before + height - down) / 2
+            highest = (before + height + up) / 2
+            lowest = (before + height - down) / 2
         ended = jnp.asarray(self.dynamics.has_halted(state))
         if self.floor is not None:
             ended |= lowest <= orient(self.event) * self.floor

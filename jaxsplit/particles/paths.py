@@ -66,7 +66,8 @@ class Paths(Space):
 
     def shape(self, jobs: int) -> tuple[int, int]:
         """The number of lanes, and of steps in a block."""
-        settings, numbers = platforms.settings(), size(self.passage.start.output)
+        settings = platforms.settings()
+        numbers = size(self.passage.start.output)
         if self.passage.blackbox:  # Full batches, and the same on every platform.
             return self.lanes or min(jobs, max(16, min(4096, 2**24 // numbers))), 1
         room = settings.block_numbers // numbers
@@ -109,7 +110,8 @@ class Paths(Space):
             return _Lane(fork, streams, fork, fork.level, replaying, jnp.zeros_like(jobs))
 
         def advance(lane: _Lane, jobs: Array, working: Array) -> BlockResult:
-            own, targets = members(stream, jobs), take(offspring.targets, jobs)
+            own = members(stream, jobs)
+            targets = take(offspring.targets, jobs)
             return self._advance(lane, own, targets, top, not on_host or working, length)
 
         def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
@@ -124,7 +126,8 @@ class Paths(Space):
         ):
             # Idle lanes repeat the last job, so that user code never meets an invented state.
             jobs = jnp.minimum(indices(offspring.slots.size), jnp.maximum(offspring.total - 1, 0))
-            own, targets = members(stream, jobs), take(offspring.targets, jobs)
+            own = members(stream, jobs)
+            targets = take(offspring.targets, jobs)
             pool = run_together(
                 offspring.total,
                 load(jobs),
@@ -164,7 +167,8 @@ class Paths(Space):
 
         # A child born where its parent ended, or above the ceiling, has nowhere to go.
         moving = working & ~finished(lane.now, lane.replaying)
-        limit, age = jnp.where(lane.replaying, target, top), lane.now.step - lane.birth.step
+        limit = jnp.where(lane.replaying, target, top)
+        age = lane.now.step - lane.birth.step
         fuses = platforms.settings().fused_operations > 0 or self.passage.blackbox is not None
         now, highest, broken = (blocks.fused if fuses else blocks.stacked)(
             self.passage, lane.now, age, lane.stream, limit, moving, length
@@ -207,7 +211,9 @@ class Paths(Space):
     def rounding(
         self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
-        passage, dynamics, (levels, paths) = self.passage, self.passage.dynamics, particles
+        passage = self.passage
+        dynamics = self.passage.dynamics
+        (levels, paths) = particles
         if passage.guide is not None:
             levels = jnp.where(
                 levels == jnp.inf, jax.vmap(passage.height)(paths.end.state), jnp.nan

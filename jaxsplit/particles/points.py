@@ -63,7 +63,8 @@ class Points(Space):
     def rounding(
         self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
-        target, score = self.target, self.target.score
+        target = self.target
+        score = self.target.score
         dtype = real() if isinstance(score, HostScore) else score.output.dtype
         tie = tie_at(boundary, particles.level, ancestor, used, dtype)
         if isinstance(score, HostScore):  # Its threshold is applied in float64, where it is known.
@@ -88,7 +89,8 @@ class Points(Space):
         return Mutated(particles, self.kernel.init_tuning(self.target), report)
 
     def score(self, latent: Array, active: Array) -> tuple[Particles, Report]:
-        states, none = jax.vmap(lambda z: self.kernel.encode(self.target, z))(latent), jnp.int32(0)
+        states = jax.vmap(lambda z: self.kernel.encode(self.target, z))(latent)
+        none = jnp.int32(0)
         inputs = self.outcome(Particles(active, states))[0]
         particles = Particles(self.target.levels(inputs, active, first=True), states)
         return particles, self._report(particles, active, count(active), none, none)
@@ -143,7 +145,8 @@ class Points(Space):
     @property
     def _weight(self) -> int:
         """`Program.weight` of a move, roughly."""
-        score, law = self.target.score, self.target.law
+        score = self.target.score
+        law = self.target.law
         simple = self.kernel.simple_loops and not law.can_be_nan
         return score.program.weight + 20 if simple and not isinstance(score, HostScore) else 1000
 
@@ -193,7 +196,9 @@ class Points(Space):
         live: Array,
     ) -> Mutated:
         """A population as large as `source`, from a chain at each seed with every state kept."""
-        n, width, steps = source.level.size, seeds.size, self.kernel.steps or 1
+        n = source.level.size
+        width = seeds.size
+        steps = self.kernel.steps or 1
         streams = members(stream, indices(width))
         boundary = self.kernel.fit_boundary(source.body, source.level, source.level >= bound)
 
@@ -204,7 +209,8 @@ class Points(Space):
             before, tuning = carry
             active = live & (index * width + indices(width) < n)
             # The plain moves tune the step, and carry chains across the boundary.
-            now, aimed = tuning, jnp.array(False)
+            now = tuning
+            aimed = jnp.array(False)
             if boundary is not None:
                 aimed = boundary.good & (index % 4 != 1)
                 now = tuning._replace(boundary=boundary._replace(good=aimed))

@@ -1,7 +1,8 @@
 """The protocol between methods and problems.
 
-A method sees only levels, which rise towards `goal`, and every comparison is `level >= target`:
-direction, strictness and guides are settled here and below.
+Levels rise towards `goal`, and every comparison is `level >= target`: direction, strictness and
+guides are settled here and below. A splitting method sees only those levels. The two weighted
+methods also reach through `Space.problem`, to the dynamics or to the law.
 """
 
 from abc import abstractmethod

@@ -67,7 +67,20 @@ class Network(Record):
 
 
 class Guide(Table, Record):
-    """A learned `guide(t, x)`: an estimate of the log probability of the event from `x`."""
+    """A learned `guide(t, x)`: an estimate of the log probability of the event from `x`.
+
+    Args:
+        family: `family(params, t, x)`, the log probability up to scale and offset.
+        params: The fitted parameters of the family.
+        line: The slope and offset that turn the family's value into a log probability.
+        cost: The steps that training simulated.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> guide = js.placement.Guide(lambda a, t, x: a * x, params=2.0, line=(1.0, -8.0), cost=0)
+        >>> float(guide(0.0, 3.0))
+        -2.0
+    """
 
     family: Function
     params: Tree
@@ -105,7 +118,9 @@ class _Trial(NamedTuple):
 
 def _collect(run: StepwiseRun, generator: np.random.Generator) -> _Pairs:
     space: Any = run.job.space
-    rounds, goal, last = [], np.asarray(space.goal), None
+    rounds = []
+    goal = np.asarray(space.goal)
+    last = None
 
     def place(point: Tree) -> Tree:
         return space.passage.dynamics.time(point.step, point.state), space.passage.dynamics.observe(
@@ -180,7 +195,8 @@ def _train(
 def _network(problem: FirstPassage, pairs: _Pairs, timed: bool, generator: Any) -> tuple[Any, Any]:
     network = Network(problem.score, 0.0, 1.0, timed)
     features = np.asarray(jax.vmap(network.features)(*pairs.before))
-    size, spread = features.shape[1], features.std(0)
+    size = features.shape[1]
+    spread = features.std(0)
     params = {
         "layers": [
             (generator.normal(size=(rows, _WIDTH)) / rows**0.5, generator.normal(size=_WIDTH))
@@ -223,20 +239,40 @@ def learn_guide(
     numbers are their own, so an estimate under the result is unbiased, with the same key too.
 
     Args:
+        key: A JAX random key.
+        problem: A `FirstPassage`.
         family: `family(params, t, x)`, your own form of the log committor, up to scale and offset.
             The default is a small network.
         params: The family's starting parameters, a pytree of floats.
         n: Particles in each pilot.
-        steps: Steps of Adam in each round, from `learning_rate` down.
+        rounds: How many times the guide is fitted, and tried in a new pilot.
+        steps: Steps of Adam in each round.
+        learning_rate: That of the first step. It falls from there.
         timed: Whether the default network sees the time; by default, if there is a horizon.
+
+    Returns:
+        The `Guide` whose pilot did best.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> queue = js.models.queue_overflow(8).problem
+        >>> effort = {"n": 300, "rounds": 1, "steps": 200}
+        >>> key = jax.random.key(0)
+        >>> guide = js.placement.learn_guide(key, queue, lambda a, t, n: a * n, 1.0, **effort)
+        >>> bool(guide(0, 7) > guide(0, 2))
+        True
     """
     if not isinstance(problem, FirstPassage):
         raise TypeError("`problem` must be a `js.FirstPassage`: a guide orders paths.")
     if (family is None) != (params is None) or (family is not None and timed is not None):
-        raise ValueError("Pass `family` with its `params`, or neither; `timed` is for neither.")
+        raise ValueError(
+            "Pass `family` together with its `params`. For the default network leave both out; "
+            "only that takes `timed`."
+        )
     if family is not None:
         checks.function("family", family, "family(params, t, x)")
-    rounds, steps = checks.integer("rounds", rounds), checks.integer("steps", steps)
+    rounds = checks.integer("rounds", rounds)
+    steps = checks.integer("steps", steps)
     rate = checks.scalar("learning_rate", learning_rate, checks.positives)
     generator = np.random.default_rng(np.asarray(checks.key(key)))
 
@@ -252,7 +288,8 @@ def learn_guide(
         timed = problem.horizon is not None if timed is None else timed
         family, params = _network(problem, trials[0].pairs, timed, generator)
     guide = _start(family, params, trials[0].pairs)
-    weights, one = (guide.params, guide.line), like(take(trials[0].pairs.before, jnp.int32(0)))
+    weights = (guide.params, guide.line)
+    one = like(take(trials[0].pairs.before, jnp.int32(0)))
     model = trace("family", Partial(_value, guide.family), like(weights), *one)
     for number in range(rounds):
         # A poor guide's pilot misses rare successes, which would teach that there are none.

@@ -47,10 +47,11 @@ class Operators(Record):
         transitions: P_1, ..., P_(M+1). The first is the vector gamma_1, the last the vector f_M,
             and the others are matrices.
 
-    >>> import jaxsplit as js
-    >>> example = js.placement.Operators([[0.01, 0.5], [0.1, 0.001]])
-    >>> round(float(example.p), 6), round(float(example.gamma[1].sum()), 2)
-    (0.0015, 0.51)
+    Examples:
+        >>> import jaxsplit as js
+        >>> example = js.placement.Operators([[0.01, 0.5], [0.1, 0.001]])
+        >>> round(float(example.p), 6), round(float(example.gamma[1].sum()), 2)
+        (0.0015, 0.51)
     """
 
     transitions: Sequence[Any]
@@ -134,14 +135,16 @@ class Operators(Record):
 
     def rel_variance(self, n: Real, splits: ArrayLike) -> Variance:
         """Var / p**2, in its parts due to the thresholds' shape and position (equation 11)."""
-        stages, splits = self.stages_at(), self._splits(splits)
+        stages = self.stages_at()
+        splits = self._splits(splits)
         particles = stages.particles(n, splits)
         shape = jnp.sum((splits - 1) * stages.shape[1:-1] / particles[1:])
         return Variance(shape, jnp.sum(jnp.expm1(-jnp.diff(stages.log_reach)) / particles))
 
     def stage_variances(self, n: Real, splits: ArrayLike) -> Array:
         """The terms of equation 12, over p**2: what each stage adds to the variance."""
-        stages, f = self.stages_at(), self._relative_f
+        stages = self.stages_at()
+        f = self._relative_f
         passing = jnp.exp(jnp.diff(stages.log_reach))
         terms = [
             _mean(mu, jnp.sum(matrix * after**2, 1) - jnp.sum(matrix * after, 1) ** 2)
@@ -168,10 +171,12 @@ class Operators(Record):
         takes such a threshold to exist; a row may come to sum to more than 1 where none does.
         """
         k = checks.integer("k", k, most=len(self.transitions) - 1)
-        g, splits = self.g[k], self._splits(splits)
+        g = self.g[k]
+        splits = self._splits(splits)
 
         def reshaped(log_scale: Array) -> Operators:
-            parts, scale = list(self.transitions), jnp.exp(log_scale)
+            parts = list(self.transitions)
+            scale = jnp.exp(log_scale)
             parts[k - 1] = parts[k - 1] * (scale * g)
             onward = parts[k] / jnp.where(g > 0, g, 1)[:, None]
             parts[k] = jnp.where(g[:, None] > 0, onward, 1 / onward.shape[1]) / scale

@@ -50,7 +50,8 @@ def _evaluate(
     profile: Profile, levels: Array, growth: Array, count: Array, unit_cost: bool, rounding: Floats
 ) -> tuple[Array, Array]:
     """log(variance x cost), and the splits. Levels past `count` lie at the event, and are idle."""
-    stages, used = profile.stages_at(levels, unit_cost), indices(levels.size + 2) <= count
+    stages = profile.stages_at(levels, unit_cost)
+    used = indices(levels.size + 2) <= count
     stages = Stages(
         jnp.where(used, stages.log_reach, profile.log_p),
         jnp.where(used, stages.shape, 0),
@@ -159,18 +160,29 @@ def optimize(  # type: ignore[misc]
     Adam moves the levels and splits, for several numbers of levels at once.
 
     Args:
+        profile: What `pilot` returned.
         budget: Steps or score calls; with `unit_cost`, particles.
-        levels, splits: Where to start. The number of levels is then theirs.
-        steps: Of the optimiser.
+        levels: Where to start. The number of levels is then theirs.
+        splits: The splits to start from, one for each of `levels`.
+        unit_cost: Count particles in place of steps or score calls.
+        steps: The number of steps of Adam.
         trace: Return the search too, as `(method, trace)`.
+
+    Returns:
+        The `Branching`; with `trace`, that and the record of the search.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.drifted_brownian(4.0, dt=0.1).problem
+        >>> profile = js.placement.pilot(jax.random.key(0), problem, 2000)
+        >>> len(js.placement.optimize(profile, 1e5, levels=[2.0, 3.0], splits=7.0).levels)
+        2
     """
     if not isinstance(profile, Profile):
         raise TypeError(f"`profile` must come from `js.placement.pilot`, not {profile!r}.")
     refuse_tracers("optimize", profile.log_p, budget, levels, splits)
-    budget, steps = (
-        checks.scalar("budget", budget, checks.positives),
-        checks.integer("steps", steps),
-    )
+    budget = checks.scalar("budget", budget, checks.positives)
+    steps = checks.integer("steps", steps)
     starts, counts = _starts(profile, levels, splits)
     # The guide and the kernel play no part in the search, and need not be arrays.
     bare = jax.tree.map(jnp.asarray, evolve(profile, guide=None, kernel=None))
@@ -181,7 +193,8 @@ def optimize(  # type: ignore[misc]
     search = Trace(
         ladders, splittings, np.exp(losses[row]) / budget, counts, np.exp(losses.min(1)) / budget
     )
-    levels, splits = ladders[step], splittings[step]
+    levels = ladders[step]
+    splits = splittings[step]
     if np.size(profile.lattice):
         levels = _snap(profile, levels)
         start, count = _starts(profile, levels, None)

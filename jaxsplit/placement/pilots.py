@@ -72,7 +72,8 @@ class _Generation(NamedTuple):
 def _generations(run: StepwiseRun) -> Iterator[_Generation]:
     goal = np.asarray(run.job.space.goal)
     for before, after in run:
-        levels, made = after.particles.level, before.offspring.slots[: before.offspring.total]
+        levels = after.particles.level
+        made = before.offspring.slots[: before.offspring.total]
         parents = np.arange(len(levels), dtype=np.int32)
         parents[made] = before.offspring.parents[: len(made)]
         if run.job.request.paths and not run.job.space.exact:
@@ -82,7 +83,8 @@ def _generations(run: StepwiseRun) -> Iterator[_Generation]:
             cost = spent % 2**32 / len(made) if len(made) else 1.0
         values = np.unique(levels)
         few = values if len(values) < len(levels) / 20 else None
-        log_reach, hits = float(before.history.log_weight.value), levels >= goal
+        log_reach = float(before.history.log_weight.value)
+        hits = levels >= goal
         if not hits.all():  # On a lattice, the last generation is born in the event.
             yield _Generation(levels.min(), log_reach, parents, cost, few, hits)
 
@@ -93,7 +95,9 @@ def _shape_terms(history: list[_Generation], hits: np.ndarray, ahead: float) -> 
     Siblings share their f and are otherwise independent, so the product of their numbers of
     descendants estimates f**2.
     """
-    depth, n, rows = -np.array([g.log_reach for g in history]), len(hits), []
+    depth = -np.array([g.log_reach for g in history])
+    n = len(hits)
+    rows = []
     for index in range(1, len(history)):
         last = min(int(np.searchsorted(depth, depth[index] + ahead)), len(history))
         offspring = hits * 1.0 if last == len(history) else np.ones(n)
@@ -103,7 +107,8 @@ def _shape_terms(history: list[_Generation], hits: np.ndarray, ahead: float) -> 
         size, total, squares = (
             np.bincount(history[index].parents, offspring**k, n) for k in range(3)
         )
-        products, pairs = total**2 - squares, size * (size - 1)
+        products = total**2 - squares
+        pairs = size * (size - 1)
         mean = products.sum() / pairs.sum()
         rows.append((mean - 1, np.sum((products - mean * pairs) ** 2) / pairs.sum() ** 2))
     return np.array(rows).T
@@ -116,7 +121,8 @@ def _shape_term(history: list[_Generation], hits: np.ndarray) -> np.ndarray:
         shorter, noise = _shape_terms(history, hits, ahead)
         if np.sum(best - shorter) > 3 * math.sqrt(variance.sum()):
             break
-        best, variance = shorter, noise
+        best = shorter
+        variance = noise
     return best
 
 
@@ -137,17 +143,21 @@ def _fit(
     from scipy.interpolate import PchipInterpolator
 
     levels, log_reach, costs = np.array([(g.level, g.log_reach, g.cost) for g in history]).T
-    failing, depth = -np.expm1(log_p - log_reach[1:]), -log_reach[1:]
+    failing = -np.expm1(log_p - log_reach[1:])
+    depth = -log_reach[1:]
     shapes = _shape_term(history, hits) / failing
     costs = np.log(np.maximum(costs[1:], 1e-3) / (failing if job.request.paths else 1))
 
     # Knots are close at both ends, and spaced out between to keep noise out of the slopes.
-    index, goal = np.arange(len(history)), float(job.space.goal)
+    index = np.arange(len(history))
+    goal = float(job.space.goal)
     kept = (index % max(1, len(index) // 24) == 0) | (index < 3) | (index > len(index) - 3)
-    knots, heights = np.append(levels[kept], goal), np.append(log_reach[kept], log_p)
+    knots = np.append(levels[kept], goal)
+    heights = np.append(log_reach[kept], log_p)
     knots = knots.astype(real())
     usable = np.isfinite(knots) & (np.diff(knots, prepend=-np.inf) > 0)
-    knots, heights = knots[usable], heights[usable]
+    knots = knots[usable]
+    heights = heights[usable]
     shape = _smooth(depth, shapes, failing**2, max(0.5, -log_p / 8), -heights)
     cost = _smooth(depth, costs, failing, 0.3, -heights)
     curves = np.stack([heights, np.maximum(shape, 0), cost], 1)
@@ -162,15 +172,24 @@ def pilot(
     guide: Function | None = None,
     kernel: Any = None,
 ) -> Profile:
-    """Measure a `Profile` of the problem, by one adaptive run of `n` particles.
+    """Measure a `Profile` of the problem, by one adaptive run.
 
-    `guide` and `kernel` are as in `AMS`; with a guide, levels are in its units.
+    Args:
+        key: A JAX random key.
+        problem: An `Exceedance` or a `FirstPassage`.
+        n: The number of particles.
+        guide: As in `AMS`. The profile's levels are then in its units.
+        kernel: How inputs are moved; see `js.kernels`.
 
-    >>> import jax, jaxsplit as js
-    >>> problem = js.models.drifted_brownian(6.0, dt=0.1).problem
-    >>> profile = js.placement.pilot(jax.random.key(0), problem)
-    >>> bool(0.02 < profile.rel_variance(1000, [2.0, 3.0, 4.0, 5.0], 7.0) < 0.08)
-    True
+    Returns:
+        The `Profile`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.drifted_brownian(6.0, dt=0.1).problem
+        >>> profile = js.placement.pilot(jax.random.key(0), problem)
+        >>> bool(0.02 < profile.rel_variance(1000, [2.0, 3.0, 4.0, 5.0], 7.0) < 0.08)
+        True
     """
     paths = isinstance(problem, FirstPassage)
     n = checks.integer("n", n, 100)
@@ -190,7 +209,8 @@ def pilot(
         warnings.warn(
             f"The pilot run is doubtful. {result.warning}", ReliabilityWarning, stacklevel=2
         )
-    goal, log_p = np.asarray(run.job.space.goal), float(result.log_p)
+    goal = np.asarray(run.job.space.goal)
+    log_p = float(result.log_p)
     knots, pieces = _fit(history, history[-1].hits, log_p, run.job)
     few = [g.values for g in history if g.values is not None]
     lattice = np.unique(np.concatenate(few)) if len(few) == len(history) else np.zeros(0, real())
@@ -237,7 +257,25 @@ def hitting_states(
     *,
     guide: Function | None = None,
 ) -> list[Tree]:
-    """For each level, the states at which paths first reached it, from `n` tries at each."""
+    """For each level, the states at which paths first reached it, from `n` tries at each.
+
+    Args:
+        key: A JAX random key.
+        problem: A `FirstPassage`.
+        levels: The intermediate thresholds.
+        n: The number of paths that try for each.
+        guide: `guide(t, x)` orders paths in place of the score. It never changes the event.
+
+    Returns:
+        For each level, the states along the first axis.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.queue_overflow(8).problem
+        >>> states = js.placement.hitting_states(jax.random.key(0), problem, [3, 5], 500)
+        >>> [int(each.max()) for each in states]
+        [3, 5]
+    """
     crossings = _crossings("hitting_states", key, problem, FixedEffort(n, levels, guide=guide))
     return [jax.tree.map(lambda x, c=c: x[c.reached], c.states) for c in crossings][:-1]
 
@@ -252,10 +290,29 @@ def pilot_operators(
     guide: Function | None = None,
     kernel: Kernel | Rejection | None = None,
 ) -> Operators:
-    """Estimate the operators P_k between `levels`, from `n` particles at each.
+    """Estimate the operators P_k between `levels`.
 
-    `partition(x)` gives the subset of a state or input, as an integer from 0 to 999. The
-    operators take a particle's future to depend on its subset alone.
+    They take a particle's future to depend on its subset alone.
+
+    Args:
+        key: A JAX random key.
+        problem: An `Exceedance` or a `FirstPassage`.
+        levels: The intermediate thresholds.
+        partition: `partition(x)` gives the subset of a state or input, as an integer from 0 to 999.
+        n: The number of particles at each level.
+        guide: `guide(t, x)` orders paths in place of the score. It never changes the event.
+        kernel: How inputs are moved; see `js.kernels`.
+
+    Returns:
+        The `Operators`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> model = js.models.queue_overflow(8)
+        >>> key = jax.random.key(0)
+        >>> operators = js.placement.pilot_operators(key, model.problem, [3, 5], lambda n: 0, 500)
+        >>> bool(0.4 < operators.p / model.p < 2.5)
+        True
     """
     checks.function("partition", partition, "partition(x)")
     method = FixedEffort(n, levels, guide=guide, kernel=kernel)
@@ -269,7 +326,8 @@ def pilot_operators(
     labels = [np.zeros(method.n, int), *labels, np.zeros(len(crossings[-1].reached), int)]
     transitions = []
     for k, (parents, reached, _) in enumerate(crossings):
-        counts, rows = np.zeros(sizes[k : k + 2]), labels[k][parents]
+        counts = np.zeros(sizes[k : k + 2])
+        rows = labels[k][parents]
         np.add.at(counts, (rows, labels[k + 1]), reached)
         transitions.append(jnp.asarray(counts / np.bincount(rows, None, sizes[k]).clip(1)[:, None]))
     return Operators(transitions)

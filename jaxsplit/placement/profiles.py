@@ -26,6 +26,13 @@ class Profile(Table, Record):
 
     Its functions are plain JAX, so they work under `jit`, `vmap`, `grad` and `hessian`. On a
     lattice score they hold at the score's own values, and pass smoothly between them.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.drifted_brownian(4.0, dt=0.1).problem
+        >>> profile = js.placement.pilot(jax.random.key(0), problem, 2000)
+        >>> round(float(profile.log_reach(3.0) - profile.log_reach(2.0)))
+        -2
     """
 
     log_p: Any

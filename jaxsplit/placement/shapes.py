@@ -39,7 +39,19 @@ class CircularDensity(Record):
 def von_mises(angles: Floats, concentration: float | None = None) -> CircularDensity:
     """The kernel estimate of a density of angles, under a von Mises kernel.
 
-    By default the concentration minimises the cross-validated squared error, up to 200.
+    Args:
+        angles: A sample, in radians.
+        concentration: That of the kernel. By default it minimises the cross-validated squared
+            error, up to 200.
+
+    Returns:
+        The density, to be called on angles.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> density = js.placement.von_mises([-0.2, 0.0, 0.2], concentration=2.0)
+        >>> bool(density(0.0) > density(3.0))
+        True
     """
     from scipy.special import ive
 
@@ -47,18 +59,28 @@ def von_mises(angles: Floats, concentration: float | None = None) -> CircularDen
     if (n := angles.size) < 10:
         raise ValueError(f"`angles` must hold at least 10 angles, not {n}.")
     bins = np.bincount(np.round(angles / _ANGLES[1]).astype(int) % _GRID, None, _GRID)
-    moments, orders = np.fft.rfft(bins / n), np.arange(_GRID // 2 + 1)
+    moments = np.fft.rfft(bins / n)
+    orders = np.arange(_GRID // 2 + 1)
     tried: Any = np.geomspace(0.01, 200, 80)
     if concentration is not None:
         tried = np.array([checks.scalar("concentration", concentration, checks.positives)])
-    damping, power = ive(orders, tried[:, None]) / ive(0, tried[:, None]), np.abs(moments) ** 2
+    damping = ive(orders, tried[:, None]) / ive(0, tried[:, None])
+    power = np.abs(moments) ** 2
     best = np.argmin((damping**2 * power - 2 * damping * (n * power - 1) / (n - 1)).sum(1))
     values = np.fft.irfft(moments * damping[best], _GRID) * _GRID / (2 * np.pi)
     return CircularDensity(np.maximum(values, 1e-12), tried[best])
 
 
 class ConformalMap(Record):
-    """A conformal map of the disc of `radius`. Call it on complex points of that disc."""
+    """A conformal map of the disc of `radius`. Call it on complex points of that disc.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> density = js.placement.von_mises([0.0, 0.1], concentration=0.5)
+        >>> stretch = js.placement.conformal_map(density, 1.0)
+        >>> bool(abs(stretch(1 + 0j)) > abs(stretch(-1 + 0j)))
+        True
+    """
 
     coefficients: Floats
     radius: Any
@@ -93,7 +115,8 @@ class ConformalMap(Record):
 
     def signed_distances(self, axis: np.ndarray) -> np.ndarray:
         """From the boundary to each node of a square grid; negative inside."""
-        (x, y), (next_x, next_y) = self.boundary.T, np.roll(self.boundary, -1, 0).T
+        (x, y) = self.boundary.T
+        (next_x, next_y) = np.roll(self.boundary, -1, 0).T
         winding = np.zeros((axis.size, axis.size))
         for column, height in enumerate(axis):
             turns = (next_y > height) * 1 - (y > height)
@@ -109,6 +132,19 @@ def conformal_map(density: Function, radius: float) -> ConformalMap:
 
     |phi'| on the circle is 2 pi times the density. The Schwarz integral for log phi', and the
     integral of phi', are taken term by term on Fourier series.
+
+    Args:
+        density: `density(angles)`, such as `von_mises` returns.
+        radius: That of the circle.
+
+    Returns:
+        The `ConformalMap`.
+
+    Examples:
+        >>> import jaxsplit as js, numpy as np
+        >>> even = js.placement.conformal_map(lambda a: np.ones_like(a) / (2 * np.pi), 2.0)
+        >>> round(float(abs(even(2j))), 3)
+        2.0
     """
     checks.function("density", density, "density(angles)")
     radius = checks.scalar("radius", radius, checks.positives)
@@ -132,7 +168,15 @@ def _starlike_map(density: CircularDensity, radius: float) -> ConformalMap:
 
 
 class Deformation(Record):
-    """A guide whose level sets at `levels` are deformed circles. `deform` makes one."""
+    """A guide whose level sets at `levels` are deformed circles. `deform` makes one.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.ornstein_uhlenbeck(1.0).problem
+        >>> guide = js.placement.deform(jax.random.key(0), problem, [0.3, 0.6], 300)
+        >>> js.Branching(1000, [0.3, 0.6], 1.5, guide=guide).guide is guide
+        True
+    """
 
     levels: Floats
     centre: Floats
@@ -163,12 +207,15 @@ def _tabulate(maps: list[ConformalMap]) -> tuple[np.ndarray, float]:
     """
     extent = 1.5 * max(np.abs(m.boundary).max() for m in maps)
     axis = np.linspace(-extent, extent, _CELLS)
-    inner, below, table = np.hypot(axis, axis[:, None]), 0.0, np.zeros((_CELLS, _CELLS))
+    inner = np.hypot(axis, axis[:, None])
+    below = 0.0
+    table = np.zeros((_CELLS, _CELLS))
     for m in maps:
         # Thresholds must nest, so one that would cut the last is pushed a little outside it.
         outer = np.minimum(m.signed_distances(axis), inner - (m.radius - below) / 10)
         table += (m.radius - below) * np.clip(inner / (inner - outer), 0, 1)
-        inner, below = outer, m.radius
+        inner = outer
+        below = m.radius
     return (table + np.maximum(inner, 0)).astype(real()), extent
 
 
@@ -186,11 +233,26 @@ def deform(
     A pilot of `n` paths a circle gives each hitting density, and so each conformal map. A
     density so peaked that its curve would fold back on itself is first mixed with the uniform one.
     Run the result as `js.Branching(n, levels, splits, guide=deformation)`.
+
+    Args:
+        key: A JAX random key.
+        problem: A `FirstPassage` whose state is a point of the plane.
+        levels: The radii of the circles.
+        n: The number of paths that try for each.
+        centre: That of the circles.
+        concentration: As in `von_mises`.
+
+    Returns:
+        A `Deformation`, to be the `guide` of a `Branching` with these `levels`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.ornstein_uhlenbeck(1.0).problem
+        >>> len(js.placement.deform(jax.random.key(0), problem, [0.3, 0.6], 300).maps)
+        2
     """
-    levels, centre = (
-        np.atleast_1d(checks.positives("levels", levels)),
-        checks.numbers("centre", centre),
-    )
+    levels = np.atleast_1d(checks.positives("levels", levels))
+    centre = checks.numbers("centre", centre)
     checks.ladder(levels, 1, None)
     if np.shape(centre) != (2,):
         raise ValueError(f"`centre` must be a point of the plane, not {centre}.")
@@ -204,7 +266,8 @@ def deform(
             )
         return jnp.sqrt((point[0] - centre[0]) ** 2 + (point[1] - centre[1]) ** 2)
 
-    densities, maps = [], []
+    densities = []
+    maps = []
     for states, level in zip(
         hitting_states(key, problem, levels, n, guide=distance), levels, strict=True
     ):

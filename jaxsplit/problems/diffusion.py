@@ -29,10 +29,16 @@ class Diffusion(Process):
 
     Args:
         drift: `drift(t, x)`, shaped like the state, or one number for all its parts.
-        noise: One number; a diagonal, shaped like the state; a matrix with a row for each number
-            in the state and a column for each Brownian motion; or `noise(t, x)` returning any
-            of these. The rows for a dict follow its sorted keys, or their own pandas labels.
+        noise: One number; a diagonal, shaped like the state; a matrix with a row for each number in
+            the state and a column for each Brownian motion; or `noise(t, x)` returning any of
+            these. The rows for a dict follow its sorted keys, or their own pandas labels.
         dt: The time step.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> ornstein_uhlenbeck = js.Diffusion(drift=lambda t, x: -x, noise=1.0, dt=0.01)
+        >>> js.FirstPassage(ornstein_uhlenbeck, 0.0, lambda x: x, 3.5, horizon=5.0).process.dt
+        0.01
     """
 
     drift: Callable[..., Any]
@@ -228,7 +234,8 @@ def _euler_score(fixed: Euler, moved: Euler, step: Array, x: Tree, z: Array) -> 
     """
     noise = fixed.coefficients(fixed.time(step), x)[1]
     drift, new = moved.coefficients(fixed.time(step), x)
-    inverse, push = _pseudo_inverse(noise), drift * jnp.sqrt(fixed.duration(step)) + apply(new, z)
+    inverse = _pseudo_inverse(noise)
+    push = drift * jnp.sqrt(fixed.duration(step)) + apply(new, z)
     shift = apply(inverse, push)
     pattern = jnp.cos(1.0 + indices(push.size))
     return z @ shift - jnp.sum(inverse.T * new), pattern @ (push - apply(noise, shift))

@@ -44,16 +44,20 @@ class JumpProcess(Process):
 
     Args:
         rates: `rates(x)` gives the rate of each of k reactions, as an array or a list.
-        jumps: The k increments of the state, one a row. For a dict, each names what it changes.
-            Or `jumps(x, index)`, which returns the state after reaction `index`.
+        jumps: The k increments of the state, one a row. For a dict, each names what it changes. Or
+            `jumps(x, index)`, which returns the state after reaction `index`.
 
-    >>> import jax, jaxsplit as js
-    >>> cells = js.JumpProcess(lambda n: [0.5 * n, 1.0 * n], jumps=[1, -1])
-    >>> problem = js.FirstPassage(cells, 1, lambda n: n, threshold=12, horizon=1.0)
-    >>> result = js.estimate(jax.random.key(0), problem, js.WeightedEnsemble(4000))
-    >>> low, high = result.interval(0.999)
-    >>> bool(low < 7.7565e-7 < high)
-    True
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> cells = js.JumpProcess(lambda n: [0.5 * n, 1.0 * n], jumps=[1, -1])
+        >>> problem = js.FirstPassage(cells, 1, lambda n: n, threshold=12, horizon=1.0)
+        >>> result = js.estimate(jax.random.key(0), problem, js.WeightedEnsemble(4000))
+        >>> low, high = result.interval(0.999)
+        >>> bool(low < 7.7565e-7 < high)
+        True
+
+    References:
+        Gillespie, "Exact stochastic simulation of coupled chemical reactions".
     """
 
     rates: Function
@@ -74,7 +78,8 @@ class JumpProcess(Process):
                 checks.numbers("jumps", leaf)
 
     def trace(self, start: Tree) -> tuple["Gillespie", Tree]:
-        state, index = like(start), jax.ShapeDtypeStruct((), jnp.int32)
+        state = like(start)
+        index = jax.ShapeDtypeStruct((), jnp.int32)
         rates = trace("rates", self.rates, state, call=call_rates)
         if power := integers.xor_as_power(rates.as_written[0].jaxpr):
             warnings.warn(
@@ -159,7 +164,8 @@ class Gillespie(Dynamics):
     def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
         """An exponential for the wait, and the uniforms of `choose_reaction`: two to a complex
         number, since a CPU's kernel has one output."""
-        positions, pairs = age + indices(length)[:, None], chances_needed(self.reactions) // 2 + 1
+        positions = age + indices(length)[:, None]
+        pairs = chances_needed(self.reactions) // 2 + 1
 
         def pair(purpose: int) -> Array:
             first, second = halves(derive(streams, positions, purpose))
@@ -212,7 +218,8 @@ class Gillespie(Dynamics):
     def steer(
         self, step: Array, x: JumpState, draw: Tree, guide: Function
     ) -> tuple[JumpState, Array, Tree]:
-        rates, here = self.rates(x.x), guide(x)
+        rates = self.rates(x.x)
+        here = guide(x)
 
         def tilt(rate: Array, index: Array) -> Array:
             change = guide(self._successor(x, rate, index)) - here
@@ -220,7 +227,8 @@ class Gillespie(Dynamics):
 
         tilts = self._each(tilt, rates)
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
-        total, raised = total_rate(rates), total_rate(tilted)
+        total = total_rate(rates)
+        raised = total_rate(tilted)
         # With no horizon the waits are left as they are, since they cannot matter.
         scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
         used = jax.tree.map(lambda r: r * scale, tilted)
@@ -274,7 +282,8 @@ class Gillespie(Dynamics):
     def log_likelihood(
         self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: Tree
     ) -> Array:
-        rates, halted = moved.rates(x.x), self.has_halted(after)
+        rates = moved.rates(x.x)
+        halted = self.has_halted(after)
         fired = jnp.log(jnp.where(halted, 1, self._of_fired(rates, after)))
         if self.horizon is None:  # Only the order of the jumps counts.
             return fired - jnp.log(jnp.where(halted, 1, total_rate(rates)))

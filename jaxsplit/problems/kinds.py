@@ -33,11 +33,12 @@ class Exceedance(Record):
         threshold: Only `js.quantile` does without it.
         event: One of `">="`, `">"`, `"<="` and `"<"`.
 
-    >>> import jax, jaxsplit as js
-    >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 4.0)
-    >>> low, high = js.estimate(jax.random.key(0), problem).interval(0.999)
-    >>> bool(low < 3.167e-5 < high)
-    True
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 4.0)
+        >>> low, high = js.estimate(jax.random.key(0), problem).interval(0.999)
+        >>> bool(low < 3.167e-5 < high)
+        True
     """
 
     score: Function
@@ -67,22 +68,26 @@ class FirstPassage(Record):
         start: A state, which is any pytree of arrays, or `start(key)` returning one.
         score: `score(x)` for one state.
         threshold: Only `js.quantile` does without it.
+        floor: A path ends when, after a step, its score is at or below this.
+        stop: `stop(x)` says whether a path ends at a state.
+        horizon: A path ends at this time.
+        monitor: `"steps"` looks at the score after each step. `"continuous"`, for a diffusion, also
+            accounts for crossings of threshold and floor between steps, by the boundary shift of
+            Broadie, Glasserman and Kou, "A continuity correction for discrete barrier options";
+            with a `horizon`, by drawing the extremes of a Brownian bridge. It needs a
+            differentiable score, and leaves `stop` as it is.
+        max_steps: A path this long is a fault. The default is a million steps, or a horizon whose
+            number of steps is known.
         event: `">="` or `">"` for a rise to the threshold; `"<="` or `"<"` for a fall, in which
             case `floor` is the bound above: a path ends when `score(x) >= floor`.
-        monitor: `"steps"` looks at the score after each step. `"continuous"`, for a diffusion,
-            also accounts for crossings of threshold and floor between steps, by the boundary
-            shift of Broadie, Glasserman and Kou, "A continuity correction for discrete barrier
-            options"; with a `horizon`, by drawing the extremes of a Brownian bridge.
-            It needs a differentiable score, and leaves `stop` as it is.
-        max_steps: A path this long is a fault. The default is a million steps, or a horizon
-            whose number of steps is known.
 
-    >>> import jax, jaxsplit as js
-    >>> falling = js.Diffusion(drift=lambda t, x: -1.0, noise=1.0, dt=0.01)
-    >>> problem = js.FirstPassage(falling, 1.0, lambda x: x, threshold=6.0, floor=0.0)
-    >>> low, high = js.estimate(jax.random.key(0), problem, js.AMS(1000)).interval(0.999)
-    >>> bool(low < 3.554e-5 < high)
-    True
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> falling = js.Diffusion(drift=lambda t, x: -1.0, noise=1.0, dt=0.01)
+        >>> problem = js.FirstPassage(falling, 1.0, lambda x: x, threshold=6.0, floor=0.0)
+        >>> low, high = js.estimate(jax.random.key(0), problem, js.AMS(1000)).interval(0.999)
+        >>> bool(low < 3.554e-5 < high)
+        True
     """
 
     process: Process

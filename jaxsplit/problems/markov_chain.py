@@ -43,12 +43,19 @@ class MarkovChain(Process):
     """A chain in discrete time, whose time is the number of steps times `dt`.
 
     Args:
-        step: `step(key, x)` returns the next state. It must be a pure function of the two,
-            because paths are replayed from their keys. Or `js.blackbox(fn)`, where `fn(rng, x)`
-            is any code and `rng` a NumPy `Generator`.
+        step: `step(key, x)` returns the next state. It must be a pure function of the two, because
+            paths are replayed from their keys. Or `js.blackbox(fn)`, where `fn(rng, x)` is any code
+            and `rng` a NumPy `Generator`.
         dt: The time that a step takes, in the units of `horizon` and of guides.
-        log_prob: `log_prob(x, x_next)`, the log probability or density of a step. Only
-            derivatives with respect to the chain's parameters need it.
+        log_prob: `log_prob(x, x_next)`, the log probability or density of a step. Only derivatives
+            with respect to the chain's parameters need it.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> heads = js.MarkovChain(lambda key, total: total + jax.random.bernoulli(key))
+        >>> three_in_a_row = js.FirstPassage(heads, 0, lambda total: total, 3, horizon=3)
+        >>> round(8 * js.estimate(jax.random.key(0), three_in_a_row, js.MonteCarlo(2000)).p)
+        1
     """
 
     step: Function

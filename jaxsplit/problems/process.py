@@ -209,7 +209,8 @@ class Dynamics(Record):
         self, steps: Array, states: Tree, streams: Stream, active: Array
     ) -> Transitions:
         """Successors of each state, by which to measure how the score moves there."""
-        stepper, draws = self.stepper(), 32 if self.blackbox is None else 2
+        stepper = self.stepper()
+        draws = 32 if self.blackbox is None else 2
         noise = stepper.draws(streams, jnp.zeros_like(steps), draws)
         after = lax.map(
             lambda i: stepper.move_lanes(self.axis, steps, states, stepper.pick(noise, i), active),
@@ -274,7 +275,8 @@ def whole_steps(horizon: Real, dt: Real, round_up: bool) -> tuple[Floats, Floats
     """The number of steps in `horizon`, and whether they fill it exactly."""
     xp = jnp if checks.is_traced((horizon, dt)) else np
     # In float32, 1 / 0.01 may come to a little over 100.
-    ratio, slack = xp.minimum(horizon / dt, 2.0**30 + 128), 3 * np.finfo(np.float32).eps
+    ratio = xp.minimum(horizon / dt, 2.0**30 + 128)
+    slack = 3 * np.finfo(np.float32).eps
     whole = xp.abs(ratio - xp.round(ratio)) <= slack * ratio
     nearest = xp.ceil(ratio) if round_up else xp.floor(ratio)
     return xp.where(whole, xp.round(ratio), nearest).astype(np.int32), whole

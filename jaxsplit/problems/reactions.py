@@ -74,7 +74,8 @@ def _search_in_order(rates: list[Array], chance: Array) -> Array:
     # works out a square root only once.
     entries = [(rate, jnp.float32(index**2)) for index, rate in enumerate(rates)]
     for i, j in _sorting_network(len(entries)):
-        a, b = entries[i], entries[j]
+        a = entries[i]
+        b = entries[j]
         entries[i], entries[j] = choose(b[0] < a[0], (b, a), (a, b))
     *sums, total = itertools.accumulate(rate for rate, _ in entries)
     square = entries[-1][1]
@@ -87,7 +88,9 @@ def _knockout(rates: Array, chances: list[Array]) -> Array:
     winners = indices(2 ** len(chances))
     totals = jnp.pad(rates, (0, winners.size - rates.size))
     for chance in chances:
-        (a, b), (i, j) = jnp.split(totals, 2), jnp.split(winners, 2)
+        (a, b) = jnp.split(totals, 2)
+        (i, j) = jnp.split(winners, 2)
         lesser_wins = chance <= jnp.minimum(a, b) / (a + b)
-        totals, winners = a + b, jnp.where(lesser_wins == (a < b), i, j)
+        totals = a + b
+        winners = jnp.where(lesser_wins == (a < b), i, j)
     return winners[0]

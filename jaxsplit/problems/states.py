@@ -98,6 +98,7 @@ def float_rows(states: Tree) -> Array:
 
 def moves_too_little(x: Array, moves: Array) -> Array:
     """Whether the largest of `moves` is only a few floats at `x`. Counting by ones is exact."""
-    move, eps = jnp.abs(moves).max(0), jnp.finfo(x.dtype).eps
+    move = jnp.abs(moves).max(0)
+    eps = jnp.finfo(x.dtype).eps
     whole = (x == jnp.round(x)).all(0) & (moves == jnp.round(moves)).all(0) & (jnp.abs(x) < 1 / eps)
     return (move > 0) & (move <= 32 * eps * jnp.abs(x)) & ~whole

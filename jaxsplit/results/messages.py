@@ -48,7 +48,8 @@ _DOUBTS = uncertainty.Doubts(
 
 
 def doubts_text(replicas: Replicas) -> str:
-    doubts, dtype = replicas.doubts, replicas.runs.log_p.dtype
+    doubts = replicas.doubts
+    dtype = replicas.runs.log_p.dtype
     if uncertainty.status(np, replicas.runs) == Status.EXTINCT:
         doubts = doubts._replace(few_families=False, misled=False, heavy_tails=False, stuck=False)
     found = (text for text, holds in zip(_DOUBTS, doubts, strict=True) if holds)

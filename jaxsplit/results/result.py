@@ -26,6 +26,13 @@ class Result(Table, Record):
 
     Outside a trace, figures are NumPy values, worked out in float64. Under `jax.vmap` each gains
     the batch axes in front. Only `p` and `log_p` have derivatives; those of the others are NaN.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal(), 0.0)
+        >>> result = js.estimate(jax.random.key(0), problem, js.MonteCarlo(1000))
+        >>> round(float(result.p), 1), result.reliable, result.cost
+        (0.5, True, 1000)
     """
 
     log_p: Any
@@ -51,7 +58,8 @@ class Result(Table, Record):
     @property
     def rel_error(self) -> Any:
         """The relative standard error of `p`; infinite when `p` is 0."""
-        xp, log_p = self._replicas.xp, self._replicas.pooled.log_p
+        xp = self._replicas.xp
+        log_p = self._replicas.pooled.log_p
         error = xp.where(log_p == -xp.inf, xp.inf, xp.sqrt(self._replicas.pooled.variance))
         return self._replicas.export(error)
 
@@ -101,7 +109,9 @@ class Result(Table, Record):
 
     def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The logarithms of the ends of `interval`, which never underflow."""
-        xp, runs, pooled = self._replicas.xp, self._runs, self._replicas.pooled
+        xp = self._replicas.xp
+        runs = self._runs
+        pooled = self._replicas.pooled
         low, high = uncertainty.log_interval(xp, *pooled[:3], confidence)
         bound = uncertainty.extinct_bound(xp, runs, confidence)
         high = xp.where(pooled.log_p == -xp.inf, bound, high)
@@ -151,7 +161,8 @@ class Result(Table, Record):
     @property
     def weights(self) -> Array:
         """The weight of each sample. They sum to 1."""
-        replicas, runs = self._replicas, self._runs
+        replicas = self._replicas
+        runs = self._runs
         each = runs.weights
         if each is None:
             each = distinct_rows(replicas) / replicas.xp.maximum(runs.hits, 1)[..., None]

@@ -25,7 +25,8 @@ def distinct_rows(replicas: Replicas) -> Tree:
 
 
 def per_sample(replicas: Replicas, tree: Tree) -> Tree:
-    xp, batch = replicas.xp, np.ndim(replicas.log_p)
+    xp = replicas.xp
+    batch = np.ndim(replicas.log_p)
     rows = jax.tree.map(
         lambda x: xp.asarray(x).reshape(*x.shape[:batch], -1, *x.shape[batch + 2 :]), tree
     )

@@ -33,7 +33,8 @@ def _between(xp: ModuleType, start: Array, end: Array, share: Array) -> Any:
 
 def _share(xp: ModuleType, start: Floats, end: Floats, x: Array) -> Any:
     usable = xp.isfinite(start) & xp.isfinite(end) & (start != end)
-    start, end = xp.where(usable, start, 0), xp.where(usable, end, 1)
+    start = xp.where(usable, start, 0)
+    end = xp.where(usable, end, 1)
     return xp.where(usable, (x - start) / (end - start), 1)
 
 
@@ -41,7 +42,8 @@ def read(xp: ModuleType, curve: Curve, levels: Array, strict: bool = False) -> t
     """From one flat curve: log P[level >= x], or with `strict` > x, and its variance."""
     used = xp.sum(curve.level < xp.inf)
     place = xp.searchsorted(curve.level, levels, side="right" if strict else "left")
-    left, right = xp.maximum(place - 1, 0), xp.clip(place, 0, xp.maximum(used - 1, 0))
+    left = xp.maximum(place - 1, 0)
+    right = xp.clip(place, 0, xp.maximum(used - 1, 0))
     start = curve.log_above[left]
     end = xp.where(place < used, curve.log_at[right], start)
     share = _share(xp, curve.level[left], curve.level[right], levels)
@@ -117,7 +119,8 @@ def log_tail(replicas: Replicas, x: Real) -> tuple[Any, uncertainty.Pooled]:
             "`guide`. Run it without one, or once for each threshold."
         )
     x = checks.numbers("x", x, lambda x: ~np.isnan(x), "a number")
-    xp, runs = uncertainty.namespace((x, replicas.log_p, replicas.runs.log_p)), replicas.runs
+    xp = uncertainty.namespace((x, replicas.log_p, replicas.runs.log_p))
+    runs = replicas.runs
     # In the run's own precision, so that the threshold itself falls on its knot.
     levels = widen(xp, (replicas.request.sign * xp.ravel(x)).astype(runs.levels.dtype))
     beyond = levels[:, None] > widen(xp, runs.goal)[..., None, :]
@@ -144,7 +147,8 @@ def log_tail(replicas: Replicas, x: Real) -> tuple[Any, uncertainty.Pooled]:
         levels,
         "(m)",
     )
-    log_p, variance = xp.swapaxes(log_p, -1, -2), xp.swapaxes(variance, -1, -2)
+    log_p = xp.swapaxes(log_p, -1, -2)
+    variance = xp.swapaxes(variance, -1, -2)
     log_p = xp.where(beyond | xp.isnan(runs.log_p)[..., None, :], xp.nan, log_p)
     # Lower down, more families are alive: at least as many as a tenth of the variance allows.
     families = xp.maximum(runs.families[..., None, :], 0.1 / xp.maximum(variance, 1e-9))

@@ -20,8 +20,26 @@ from ..particles.scouts import NEGLIGIBLE_SHARE
 
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
+_PLAIN_DISAGREEMENT = 5
+"""Fewer replicas overrule their own error bars if their spread has so many times that variance."""
+
+# These limits decide `reliable`. What they flag and what they let through is measured in
+# `benchmarks/calibration.py`.
 FEWEST_FAMILIES = 4.0
+"""With fewer, Student's interval is too wide to say anything, and covers too seldom."""
 LEAST_ACCEPTANCE = 0.02
+"""Below this, a chain of ten moves most often ends where it began."""
+_SOME_INFLATION = 2
+_FAMILIES_PER_INFLATION = 2.4
+"""Past twice the ideal variance, a run on paths needs so many families for each multiple of it."""
+_GROSS_INFLATION = 8
+_FAMILIES_IF_GROSS = 100
+"""Past eight times the ideal, the score misleads, and only very many families can be trusted."""
+_HEAVY_REPLICAS = 0.25
+"""A pooled result is doubted if replicas with heavy tails carry more than this share of it."""
+_ROUNDING_LIMITS = (1e-3, 0.2)
+"""The share of p that rounding may decide is the relative error, held between these two. Rounding
+moves p by half its share at most, so that allows half a standard error."""
 
 
 def namespace(tree: Tree) -> Any:
@@ -49,11 +67,16 @@ def pool(xp: ModuleType, log_p: Real, variance: Real, families: Real) -> Pooled:
     weights = xp.exp(xp.where(top == -xp.inf, 0, log_p - xp.where(xp.isfinite(top), top, 0)))
     shares = weights / weights.sum(-1, keepdims=True)
     families = 1 / (shares**2 / families).sum(-1)
-    variance, dof = (shares**2 * variance).sum(-1), families
+    variance = (shares**2 * variance).sum(-1)
+    dof = families
     if replicas > 1:
         spread = ((shares - 1 / replicas) ** 2).sum(-1) * replicas / (replicas - 1)
         # A few replicas overrule their own error bars only when they plainly disagree.
-        use = (replicas >= ENOUGH_REPLICAS) | (spread > 5 * variance) | xp.any(weights == 0, -1)
+        use = (
+            (replicas >= ENOUGH_REPLICAS)
+            | (spread > _PLAIN_DISAGREEMENT * variance)
+            | xp.any(weights == 0, -1)
+        )
         use &= spread > 0
         variance = xp.where(use, spread, variance)
         dof = xp.where(use, xp.minimum(families, replicas - 1), dof)
@@ -133,25 +156,39 @@ class Doubts(NamedTuple):
     hidden_memory: Any
 
 
-def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts:
-    shares = pooled.shares
-    ideal, variance = ((shares**2 * widen(xp, x)).sum(-1) for x in (runs.ideal, runs.variance))
-    # A poor guide shows as a variance far above the ideal. Its true size then lies in families too
-    # rare for most runs to hold, so the larger the excess, the more families it takes to trust.
+def _families_needed(xp: ModuleType, runs: Run, shares: Floats) -> Floats:
+    """A poor guide shows as a variance far above the ideal. Its true size then lies in families too
+    rare for most runs to hold, so the larger the excess, the more families it takes to trust."""
+    ideal = (shares**2 * widen(xp, runs.ideal)).sum(-1)
+    variance = (shares**2 * widen(xp, runs.variance)).sum(-1)
     inflation = variance / xp.maximum(ideal, 1e-30)
-    needed = xp.where(inflation > 8, 100, xp.where(inflation > 2, 2.4 * inflation, 0))
+    needed = xp.where(inflation > _SOME_INFLATION, _FAMILIES_PER_INFLATION * inflation, 0)
+    return xp.where(inflation > _GROSS_INFLATION, _FAMILIES_IF_GROSS, needed)
+
+
+def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts:
+    """Which of the reasons not to trust an interval hold for these replicas."""
+    shares = pooled.shares
+    rel_error = xp.sqrt(pooled.variance)
+
+    def on_average(figure: Real) -> Floats:
+        return (shares * figure).sum(-1)
+
+    def in_any_replica(finding: Real) -> Floats:
+        return xp.any(xp.broadcast_to(finding, shares.shape), -1)
+
+    heavy_tails = False if runs.heavy_tails is None else runs.heavy_tails
     return Doubts(
-        pooled.families < FEWEST_FAMILIES,
-        (pooled.families < needed) & request.paths,
-        xp.any(xp.asarray(runs.acceptance) < LEAST_ACCEPTANCE, (-1, -2)),
-        (shares * (False if runs.heavy_tails is None else runs.heavy_tails)).sum(-1) > 0.25,
-        # Rounding moves p by half its share at most, so this allows half a standard error.
-        (shares * runs.rounding).sum(-1) > xp.clip(xp.sqrt(pooled.variance), 1e-3, 0.2),
-        xp.any(xp.broadcast_to(runs.coarse_draw, shares.shape), -1),
-        xp.full(shares.shape[:-1], request.lost is not None),
-        (shares * runs.missed).sum(-1) > xp.maximum(xp.sqrt(pooled.variance), NEGLIGIBLE_SHARE),
-        xp.any(xp.broadcast_to(runs.hidden_margin, shares.shape), -1),
-        xp.any(xp.broadcast_to(runs.hidden_memory, shares.shape), -1),
+        few_families=pooled.families < FEWEST_FAMILIES,
+        misled=(pooled.families < _families_needed(xp, runs, shares)) & request.paths,
+        stuck=xp.any(xp.asarray(runs.acceptance) < LEAST_ACCEPTANCE, (-1, -2)),
+        heavy_tails=on_average(heavy_tails) > _HEAVY_REPLICAS,
+        rounding=on_average(runs.rounding) > xp.clip(rel_error, *_ROUNDING_LIMITS),
+        coarse_draw=in_any_replica(runs.coarse_draw),
+        lost_number=in_any_replica(request.lost is not None),
+        missed_mode=on_average(runs.missed) > xp.maximum(rel_error, NEGLIGIBLE_SHARE),
+        hidden_margin=in_any_replica(runs.hidden_margin),
+        hidden_memory=in_any_replica(runs.hidden_memory),
     )
 
 

@@ -46,7 +46,9 @@ class WalkResult(Result):
         """Each estimator of this run, by name, with its own `p`, variance and interval."""
         if self._request.estimator == "strict":
             return {"strict": self}
-        xp, walks, n = self._replicas.xp, self._runs.walks, self._request.n
+        xp = self._replicas.xp
+        walks = self._runs.walks
+        n = self._request.n
         log_poisson = math.log1p(-1 / n) * widen(xp, walks.records)
         figures = {
             "non_strict": (walks.log_p, walks.ideal),
@@ -58,7 +60,8 @@ class WalkResult(Result):
         }
 
     def _with(self, estimator: str, log_p: Array, ideal: Array) -> Result:
-        xp, runs = self._replicas.xp, self._runs
+        xp = self._replicas.xp
+        runs = self._runs
         runs = runs._replace(
             log_p=xp.where(xp.isfinite(runs.log_p), log_p, runs.log_p),
             variance=runs.variance - runs.ideal + ideal,
@@ -99,7 +102,9 @@ class WalkResult(Result):
                 "Equation 14 bounds the non-strict estimator. For a strict run, read "
                 "`ideal_rel_variance`, which is equation 17."
             )
-        xp, n, drop = self._replicas.xp, self._request.n, self._atom_drops()[1]
+        xp = self._replicas.xp
+        n = self._request.n
+        drop = self._atom_drops()[1]
         finite = xp.where(xp.isfinite(drop), drop, 0)
         continuous = xp.maximum(-widen(xp, self._runs.log_reached) - finite.sum(-1), 0) / n
         jumps = (drop > 0).sum(-1) * math.log((n - 1) / (n - 2))

@@ -151,7 +151,8 @@ class Devices:
 def states_of(job: Job, key_data: Floats) -> Iterator[State]:
     """The loop state of the first replica after each step, on the host."""
     devices = Devices(job, key_data, 1, Session())
-    states, running = devices.init(0, 1, {}), True
+    states = devices.init(0, 1, {})
+    running = True
     while running:
         states = devices.advance(states, 1)[0]
         yield (state := devices.split(states, 1)[0])

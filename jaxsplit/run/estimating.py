@@ -127,34 +127,39 @@ def estimate(
     It works under `jax.jit`, `jax.vmap` and `jax.grad`, and is then one XLA program.
 
     Args:
-        key: A JAX random key. One key gives one answer, on any number of lanes or devices.
+        key: A JAX random key. One key gives one answer on any number of lanes, and to within
+            rounding on any number of devices.
         problem: An `Exceedance` or a `FirstPassage`.
         method: By default `SubsetSimulation(10_000)` for inputs, and `AMS(10_000)` for paths.
         replicas: Independent runs, spread over the visible devices and averaged.
         rel_error: Add replicas until the relative standard error is this small, or until
-            `max_replicas` (by default 1,000) have run or `max_cost` is passed. The status is
-            then `OK` or `BUDGET_SPENT`.
+            `max_replicas` (by default 1,000) have run or `max_cost` is passed. The status is then
+            `OK` or `BUDGET_SPENT`.
+        max_cost: The budget of `rel_error`, in score calls or steps.
+        max_replicas: The budget of `rel_error`, in replicas.
         progress: Show a bar. By default one appears after two seconds, if a person is watching.
         checkpoint: A file for the state of the run. The same call resumes from it.
-        throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault
-            sets `status` and makes `p` NaN.
+        throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault sets
+            `status` and makes `p` NaN.
         scouts: Look for a failure mode that the score hides, and flag the result if there is one.
-            On random inputs that takes up to a tenth more calls, at inputs far beyond the usual,
-            so turn it off for a solver that would hang or crash there.
+            On random inputs that takes up to a tenth more calls, at inputs far beyond the usual, so
+            turn it off for a solver that would hang or crash there.
 
-    >>> import jax, jaxsplit as js
-    >>> problem = js.Exceedance(lambda x: x.sum(), js.inputs.Normal(shape=4), threshold=12.0)
-    >>> result = js.estimate(jax.random.key(0), problem, rel_error=0.1)
-    >>> low, high = result.interval(0.999)
-    >>> bool(low < 9.866e-10 < high), bool(result.rel_error <= 0.1)
-    (True, True)
+    Returns:
+        A `Result`, with `p`, `interval()` and `reliable`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.Exceedance(lambda x: x.sum(), js.inputs.Normal(shape=4), threshold=12.0)
+        >>> result = js.estimate(jax.random.key(0), problem, rel_error=0.1)
+        >>> low, high = result.interval(0.999)
+        >>> bool(low < 9.866e-10 < high), bool(result.rel_error <= 0.1)
+        (True, True)
     """
     key_data = checks.key(key)
     check_problem(problem)
-    method, plan = (
-        choose_method(problem, method),
-        make_plan(replicas, rel_error, max_cost, max_replicas),
-    )
+    method = choose_method(problem, method)
+    plan = make_plan(replicas, rel_error, max_cost, max_replicas)
     job = make_job(problem, method, scouts=scouts)
     if under_trace(key_data, job):
         refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)

@@ -38,7 +38,8 @@ def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -
 
 
 def _explain(job: Job, run: Run) -> str:
-    request, space = job.request, job.space
+    request = job.request
+    space = job.space
     method = job.method
     state = run.faulty_state
     shown = describe(space.problem.dynamics.observe(state) if request.paths else state)
@@ -79,7 +80,8 @@ def _explain(job: Job, run: Run) -> str:
 def raise_fault(job: Job, run: Run, throw: bool) -> None:
     """With `throw`, raise the fault that stopped `run`, if one did."""
     if throw and run.status >= Status.NAN:
-        text, dtype = _explain(job, run), run.log_p.dtype
+        text = _explain(job, run)
+        dtype = run.log_p.dtype
         if job.request.lost:
             text += f" {dtype} cannot hold the number {job.request.lost}. {precision.remedy(dtype)}"
         elif run.rounding > 0.2 or (run.status == Status.NAN and dtype == np.float32):

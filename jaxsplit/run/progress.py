@@ -25,7 +25,8 @@ class Bar:
     def __init__(self, wanted: bool | None, replicas: int | None, sign: int) -> None:
         self.shown = interactive() if wanted is None else wanted
         self.wait = 0.0 if wanted else _PATIENCE
-        self.replicas, self.sign = replicas, sign
+        self.replicas = replicas
+        self.sign = sign
         self.started: float | None = None
         self.bar: Any = None
 

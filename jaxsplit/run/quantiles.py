@@ -30,7 +30,16 @@ from .estimating import Call, drive_precisely
 
 @stored("Quantile", "value _log_p _result")
 class Quantile(Table, Record):
-    """An estimate of the threshold at which the event has probability `p`."""
+    """An estimate of the threshold at which the event has probability `p`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal())
+        >>> found = js.quantile(jax.random.key(0), problem, 1e-9)
+        >>> low, high = found.interval(0.999)
+        >>> bool(low < 5.9978 < high)
+        True
+    """
 
     value: Any
     _log_p: Any
@@ -44,7 +53,8 @@ class Quantile(Table, Record):
 
     def _log_ends(self, confidence: float) -> tuple[Any, Any]:
         """The levels at which the tail curve's band meets `p`."""
-        xp, runs = replicas_of(self._result).xp, replicas_of(self._result).runs
+        xp = replicas_of(self._result).xp
+        runs = replicas_of(self._result).runs
 
         def ends(curve: Any, given: Any) -> tuple[Any, Any]:
             log_p, families = given
@@ -66,7 +76,8 @@ class Quantile(Table, Record):
     def _died_short(self) -> Any:
         """Whether the particles ran out with fewer than five of them past the quantile."""
         result = self._result
-        xp, runs = replicas_of(result).xp, replicas_of(result).runs
+        xp = replicas_of(result).xp
+        runs = replicas_of(result).runs
         resolved = runs.log_reached + xp.log(5 / runs.families)
         short = (runs.status == Status.EXTINCT) & (xp.asarray(self._log_p)[..., None] < resolved)
         return short.all(-1)
@@ -82,7 +93,8 @@ class Quantile(Table, Record):
     def reliable(self) -> Any:
         """False when the run's own diagnostics say not to trust the interval."""
         result = self._result
-        xp, doubts = replicas_of(result).xp, replicas_of(result).doubts
+        xp = replicas_of(result).xp
+        doubts = replicas_of(result).doubts
         doubted = functools.reduce(xp.logical_or, doubts, self._died_short)
         sound = xp.isfinite(self.value) & ~doubted
         return bool(sound) if replicas_of(result).single else sound
@@ -147,10 +159,25 @@ def quantile(
     problem has is set aside, so paths run until they end. Like `estimate`, whose other arguments
     it shares, it works under `jit`, `vmap` and `grad`.
 
-    >>> import jax, jaxsplit as js
-    >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal())
-    >>> round(float(js.quantile(jax.random.key(0), problem, 1e-9).value))
-    6
+    Args:
+        key: A JAX random key.
+        problem: An `Exceedance` or a `FirstPassage`, whose threshold is set aside.
+        p: The probability, strictly between 0 and 1.
+        method: One that finds its own levels, with no guide; by default as in `estimate`.
+        replicas: Independent runs, which are averaged.
+        progress: Show a bar. By default one appears after two seconds, if a person is watching.
+        checkpoint: A file for the state of the run. The same call resumes from it.
+        throw: Raise `SimulationError` on a fault. Otherwise a fault only sets `status`.
+        scouts: Look for a failure mode that the score hides, as in `estimate`.
+
+    Returns:
+        A `Quantile`, with `value`, `interval()` and `reliable`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.Exceedance(lambda x: x, js.inputs.Normal())
+        >>> round(float(js.quantile(jax.random.key(0), problem, 1e-9).value))
+        6
     """
     key_data = checks.key(key)
     check_problem(problem, needs_threshold=False)

@@ -89,14 +89,16 @@ class _Genealogy:
     def lineages(self, names: np.ndarray, unique: bool = False) -> tuple[Path, list[np.ndarray]]:
         """All births, and the rows of `names`, of their parents, and so on; -1 past a founder."""
         table = jax.tree.map(lambda *x: np.concatenate(x), *self.parts)
-        own, parents = _names(table.stream), _names(table.inherited)
+        own = _names(table.stream)
+        parents = _names(table.inherited)
         order = np.argsort(own)
 
         def find(names: np.ndarray) -> np.ndarray:
             rows = order[np.searchsorted(own, names, sorter=order).clip(0, len(own) - 1)]
             return np.where(own[rows] == names, rows, -1)
 
-        chains, rows = [], find(names) if len(own) else np.zeros(0, int)
+        chains = []
+        rows = find(names) if len(own) else np.zeros(0, int)
         while np.any(rows >= 0):
             chains.append(rows)
             rows = np.where((rows >= 0) & (table.birth.step[rows] > 0), find(parents[rows]), -1)
@@ -154,20 +156,25 @@ def reactive_paths(
     then replays the lineages of some hits. The paths differ in length, so it cannot be traced.
 
     Args:
+        key: A JAX random key.
+        problem: A `FirstPassage`.
+        method: Any without weights; by default `AMS(10_000)`.
         count: How many paths, if the run has that many hits.
         every: Keep every `every`-th state. The start and the hit are always kept.
 
-    >>> import jax, jaxsplit as js
-    >>> problem = js.models.queue_overflow(capacity=12).problem
-    >>> paths = js.reactive_paths(jax.random.key(0), problem, js.AMS(200), count=3)
-    >>> [(int(path[0]), int(path[-1])) for path in paths.states]
-    [(1, 12), (1, 12), (1, 12)]
+    Returns:
+        A record with each path's `states` and `times`, and their `durations`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.queue_overflow(capacity=12).problem
+        >>> paths = js.reactive_paths(jax.random.key(0), problem, js.AMS(200), count=3)
+        >>> [(int(path[0]), int(path[-1])) for path in paths.states]
+        [(1, 12), (1, 12), (1, 12)]
     """
-    key_data, count, every = (
-        checks.key(key),
-        checks.integer("count", count),
-        checks.integer("every", every),
-    )
+    key_data = checks.key(key)
+    count = checks.integer("count", count)
+    every = checks.integer("every", every)
     check_problem(problem)
     if not isinstance(problem, FirstPassage):
         raise TypeError("`problem` has no paths. For an `Exceedance`, read `result.samples`.")
@@ -204,7 +211,8 @@ def reactive_paths(
     which = np.full(rows.shape, -1)
     which[rows >= 0] = index.ravel()
 
-    states, times = [], []
+    states = []
+    times = []
     for path, total in enumerate(last.end.step):
         lineage = which[which[:, path] >= 0, path][::-1]
         start = jax.tree.map(

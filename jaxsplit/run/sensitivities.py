@@ -69,13 +69,28 @@ def sensitivity(
 
     The gradient is the one that `jax.grad` gives for `estimate(key, make_problem(params)).log_p`.
 
-    >>> import jax, jaxsplit as js
-    >>> def make_problem(mean):
-    ...     return js.Exceedance(lambda x: x, js.inputs.Normal(mean), 5.0)
-    >>> round(float(js.sensitivity(jax.random.key(0), make_problem, 0.0).gradient), 1)
-    5.2
+    Args:
+        key: A JAX random key.
+        make_problem: `make_problem(params)` returns the problem.
+        params: A pytree of floats.
+        method: How to estimate; by default as in `estimate`.
+        replicas: Independent runs, which are averaged.
+        throw: Raise `SimulationError` on a fault. Otherwise a fault only sets `status`.
+        scouts: Look for a failure mode that the score hides, as in `estimate`.
+
+    Returns:
+        A record with the `gradient` of log p and its `std_error`, both shaped like `params`, and
+        the run's `result`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> def make_problem(mean):
+        ...     return js.Exceedance(lambda x: x, js.inputs.Normal(mean), 5.0)
+        >>> round(float(js.sensitivity(jax.random.key(0), make_problem, 0.0).gradient), 1)
+        5.2
     """
-    key_data, replicas = jnp.asarray(checks.key(key)), checks.integer("replicas", replicas)
+    key_data = jnp.asarray(checks.key(key))
+    replicas = checks.integer("replicas", replicas)
     checks.function("make_problem", make_problem, "make_problem(params)")
     params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), float), params)
     found: dict[str, Any] = {}
@@ -86,7 +101,8 @@ def sensitivity(
 
     def note(primals: Tree, tangents: Tree) -> Any:
         # JAX hands this rule the job, and tells it which of the job's numbers `params` move.
-        (job,), (moved,) = primals, tangents
+        (job,) = primals
+        (moved,) = tangents
         flags = rules.relevant(
             jax.tree.map(lambda t: not isinstance(t, SymbolicZero), moved.space.problem)
         )
@@ -111,7 +127,8 @@ def sensitivity(
         runs, slope = Session(throw).run(
             lambda job: rules.slopes(job, key_data, flags, replicas), job
         )
-    (gradient,), (rows,) = pull_back(slope.value), jax.vmap(pull_back)(slope.influence)
+    (gradient,) = pull_back(slope.value)
+    (rows,) = jax.vmap(pull_back)(slope.influence)
     error = jax.tree.map(lambda x: jnp.sqrt(jnp.sum(x**2, 0)), rows)
     log_p = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p
     answer = Sensitivity(gradient, error, make_result(log_p, runs, job.request))

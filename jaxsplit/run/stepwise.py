@@ -23,7 +23,8 @@ class StepwiseRun:
     """
 
     def __init__(self, job: Job, key_data: Array) -> None:
-        self.job, self.devices = job, Devices(job, key_data, 1, Session())
+        self.job = job
+        self.devices = Devices(job, key_data, 1, Session())
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
         self.states = self.devices.init(0, 1, {})

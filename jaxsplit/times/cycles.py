@@ -54,7 +54,8 @@ class Cycles(Dynamics):
 
     def stepper(self) -> Stepper:
         inner = self.inner.stepper()
-        move, move_active = inner.move, inner.move_active
+        move = inner.move
+        move_active = inner.move_active
         return inner._replace(
             move=move and (lambda step, x, draw: self._arrive(x, move(step, x.inner, draw))),
             move_active=move_active
@@ -153,7 +154,8 @@ class Cycles(Dynamics):
 
 def in_cycles(whole: Passage, boundary: float, mark: float) -> Passage:
     """The passage whose paths are single cycles of `whole`."""
-    inner, height = whole.dynamics, real().type
+    inner = whole.dynamics
+    height = real().type
     return evolve(whole, dynamics=Cycles(inner.axis, whole, height(boundary), height(mark)))
 
 

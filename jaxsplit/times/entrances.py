@@ -13,7 +13,8 @@ from .long_paths import LongPaths, rows_of
 from .memory import remembered
 from .settling import FEWEST_PATHS
 
-_FEWEST, _MOST = 32, 1024
+_FEWEST = 32
+_MOST = 1024
 """Cycles on each path. The first half of them are left for it to forget its start."""
 
 
@@ -37,10 +38,14 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
     """Double the number of cycles until the start is forgotten. None if hits are common."""
     lanes = paths.lanes
     states = cycle_starts(paths.starts(), np.arange(lanes))
-    elapsed, done, last = np.zeros(lanes), 0, _FEWEST
+    elapsed = np.zeros(lanes)
+    done = 0
+    last = _FEWEST
     kept = int(np.clip(2**24 // (lanes * size(passage.start.output)), 1, 8))
     while True:
-        length, cycles, hits = np.zeros(lanes), np.zeros(lanes), 0
+        length = np.zeros(lanes)
+        cycles = np.zeros(lanes)
+        hits = 0
         pool: list[Tree] = []
         for cycle in range(done, last):
             leg = paths.run(passage, states)
@@ -60,7 +65,8 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
         memory = remembered(passage, rows_of(pool[0], np.isin(pool[0].lane, states.lane)), states)
         if memory is None or last == _MOST:
             break
-        done, last = last, 2 * last
+        done = last
+        last = 2 * last
     starts = jax.tree.map(lambda *x: np.concatenate(x), *pool)
     padded = rows_of(starts, np.arange(kept * lanes) % starts.lane.size)
     survives = np.isin(np.arange(lanes), states.lane)

@@ -47,7 +47,8 @@ def rows_of(tree: Tree, rows: np.ndarray | np.integer) -> Tree:
 def _leg(
     passage: Passage, stream: Stream, number: Array, states: Tree, steps: Array, total: Array
 ) -> Tree:
-    stream, dynamics = derive(stream, number), passage.dynamics
+    stream = derive(stream, number)
+    dynamics = passage.dynamics
     starts = jax.vmap(passage.point_at)(states)._replace(step=steps)
     begun = Particles(starts.level, Path(starts, members(stream, indices(steps.size)), starts))
     particles, _, report = Paths(passage, None).mutate(

@@ -36,7 +36,14 @@ from .settling import settle
 
 @stored("PassageTime", "log_value rel_error _dof cost floor cycle_time p warning")
 class PassageTime(Table, Record):
-    """The mean time from the start to the threshold."""
+    """The mean time from the start to the threshold.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> arrivals = js.FirstPassage(js.JumpProcess(lambda n: [2.0], [1]), 0, lambda n: n, 6)
+        >>> round(js.passage_time(jax.random.key(0), arrivals).value, 1)
+        3.0
+    """
 
     log_value: float
     rel_error: float
@@ -123,7 +130,8 @@ def _directly(paths: LongPaths, n: int) -> PassageTime:
 def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
     """The time that the long paths took, and for those that are left, a cycle's length over its
     chance. The error is that of each path's share in all four figures."""
-    lanes, cycle = found.elapsed.size, found.length.sum() / found.cycles.sum()
+    lanes = found.elapsed.size
+    cycle = found.length.sum() / found.cycles.sum()
     notes = [success.warning] if success.warning else []
     if found.memory:
         notes.append(
@@ -194,7 +202,7 @@ def _measure(
             "threshold, put the threshold at its edge."
         ) from error
     paths.cost += success.cost
-    return evolve(
+    return evolve(  # Adding zero turns a floor of -0.0 into 0.0.
         _by_hills_relation(found, success), floor=job.request.sign * float(settled.boundary) + 0.0
     )
 
@@ -229,16 +237,22 @@ def passage_time(
     processes"). A common passage is simulated directly. It works on the host, outside `jit`.
 
     Args:
+        key: A JAX random key.
         problem: With no `horizon` or `stop`. Its `floor` ends no path: it is the boundary of a
             cycle, and is chosen if there is none.
         method: By default `WeightedEnsemble(10_000)`. Its `n` sets the effort of every part.
+        progress: Show a bar. By default one appears after two seconds, if a person is watching.
         checkpoint: A file for the state of the run. The same call resumes from it.
 
-    >>> import jax, jaxsplit as js
-    >>> problem = js.models.repairable_system(horizon=None).problem
-    >>> low, high = js.passage_time(jax.random.key(0), problem).interval(0.999)
-    >>> bool(low < 4.1688e14 < high)
-    True
+    Returns:
+        A `PassageTime`, with `value`, `rate`, `interval()` and `reliable`.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.repairable_system(horizon=None).problem
+        >>> low, high = js.passage_time(jax.random.key(0), problem).interval(0.999)
+        >>> bool(low < 4.1688e14 < high)
+        True
     """
     key_data = checks.key(key)
     check_problem(problem)

@@ -11,7 +11,8 @@ from .memory import rank_correlation, remembered
 _PATHS = 256
 FEWEST_PATHS = 12
 """Left short of the threshold, from which to learn about cycles."""
-_BASIN, _BEYOND_MARK = 0.4, 0.25
+_BASIN = 0.4
+_BEYOND_MARK = 0.25
 """The shares of its steps that the process should spend in the basin, and past the mark."""
 _FLAT_SCORE = (
     "The score does not vary where the process spends its time, so it marks no cycles. Give a "
@@ -25,10 +26,10 @@ class Settled(NamedTuple):
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    """Kolmogorov's, between two samples."""
-    both = np.concatenate([a, b])
-    shares = [np.searchsorted(np.sort(x), both, "right") / x.size for x in (a, b)]
-    return np.abs(shares[0] - shares[1]).max()
+    """Kolmogorov's distance between two samples."""
+    from scipy.stats import ks_2samp
+
+    return ks_2samp(a, b, method="asymp").statistic
 
 
 def _nearest(shares: np.ndarray, wanted: float) -> int:
@@ -52,9 +53,11 @@ def _levels(heights: np.ndarray, floor: float | None, goal: float) -> Settled:
 def settle(paths: LongPaths, floor: float | None) -> Settled | None:
     """Run paths for ever longer, until the law of the score stops changing and its values are
     forgotten. None if nearly all reach the threshold first."""
-    total, goal = min(_PATHS, paths.lanes), float(paths.whole.goal)
+    total = min(_PATHS, paths.lanes)
+    goal = float(paths.whole.goal)
     states: Tree = rows_of(paths.starts(), np.arange(total))
-    before, length = None, 16
+    before = None
+    length = 16
     earlier = states
     while True:
         length = min(length, paths.whole.max_steps)
@@ -69,7 +72,8 @@ def settle(paths: LongPaths, floor: float | None) -> Settled | None:
             return None
         varies = floor is not None or np.ptp(heights) > 0
         if before is not None and varies:
-            before, noise = before[~leg.hit], heights.size**-0.5
+            before = before[~leg.hit]
+            noise = heights.size**-0.5
             if _distance(before, heights) < 2 * noise and rank_correlation(before, heights) < max(
                 0.2, 2 * noise
             ):
@@ -89,4 +93,5 @@ def settle(paths: LongPaths, floor: float | None) -> Settled | None:
                 if varies
                 else _FLAT_SCORE
             )
-        before, length = heights, 2 * length
+        before = heights
+        length = 2 * length

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.schema import stored
-from ..core.status import Status
-from ..core.types import real
-from ..engine.arrays import choose, count, indices, put, take
-from ..engine.noise import below, derive, uniform
-from ..engine.resampling import coalescence
-from ..engine.scattering import sole_writers
-from ..engine.selection import argsort, count_below, positions, successor
-from ..particles.protocol import Offspring, Particles, Space
-from .history import record_level, stop
-from .stages import add_neutral_coalescence
-from .state import State
-from .walk_estimators import Events, no_events, no_walks, store, total_up
+from ...core.schema import stored
+from ...core.status import Status
+from ...core.types import real
+from ...engine.arrays import choose, count, indices, put, take
+from ...engine.noise import below, derive, uniform
+from ...engine.resampling import coalescence
+from ...engine.scattering import sole_writers
+from ...engine.selection import argsort, count_below, positions, successor
+from ...loop.history import record_level, stop
+from ...loop.stages import add_neutral_coalescence
+from ...loop.state import State
+from ...particles.protocol import Offspring, Particles, Space
+from .estimators import Events, no_events, no_walks, store, total_up
 
 
 class Rules(NamedTuple):
@@ -112,13 +112,16 @@ def _open_round(rules: Rules, state: State, frontier: Array | None = None) -> Ro
 
 def choose_parents(rules: Rules, space: Space, state: State) -> State:
     """Set up one move of every walk that has yet to pass the frontier."""
-    walks, levels = state.extra, state.particles.level
-    current, jobs = walks.round, indices(rules.n)
+    walks = state.extra
+    levels = state.particles.level
+    current = walks.round
+    jobs = indices(rules.n)
     sorted_levels = current.pool.level[current.ranked]
     # With no walk above it, a strict walk has no parent; the next step finds it extinct.
     possible = (sorted_levels[-1] > current.frontier) | (not rules.strict)
     moving = behind(space, state) & state.history.running & possible
-    slots, total = positions(moving), count(moving)
+    slots = positions(moving)
+    total = count(moving)
     targets = successor(levels[slots]) if rules.strict else levels[slots]
 
     # A walk is no parent of its own: it was picked for being low, so it is no fair draw.
@@ -152,7 +155,9 @@ def choose_parents(rules: Rules, space: Space, state: State) -> State:
 
 def count_moves(rules: Rules, state: State) -> State:
     """Store the levels that walks have just left, and add the draws on an atom to the pool."""
-    walks, offspring, jobs = state.extra, state.offspring, indices(rules.n)
+    walks = state.extra
+    offspring = state.offspring
+    jobs = indices(rules.n)
     left = walks.moving & (state.particles.level > walks.previous_level)
     events = store(walks.events, left, walks.previous_level, walks.tries, walks.records)
     current = walks.round
@@ -177,8 +182,10 @@ def count_moves(rules: Rules, state: State) -> State:
 
 def next_round(rules: Rules, space: Space, state: State, stuck: Array) -> State:
     """Enter the finished round in the history, and open the next."""
-    walks, levels = state.extra, state.particles.level
-    current, knots = walks.round, state.history.curve.level.shape[1]
+    walks = state.extra
+    levels = state.particles.level
+    current = walks.round
+    knots = state.history.curve.level.shape[1]
     outcome, totals = total_up(walks.events, walks.totals, rules.n, rules.estimator, knots)
     top = jnp.minimum(
         jnp.where(jnp.isnan(current.frontier), space.goal, current.frontier), space.goal
@@ -186,7 +193,7 @@ def next_round(rules: Rules, space: Space, state: State, stuck: Array) -> State:
     outcome = outcome._replace(
         level=top,
         log_fraction=jnp.where(stuck, -jnp.inf, outcome.log_fraction),
-        coalescence=coalescence(state.ancestor, levels == levels, rules.n),
+        coalescence=coalescence(state.ancestor, ~jnp.isnan(levels), rules.n),
         knots=outcome.knots._replace(
             level=jnp.minimum(outcome.knots.level, top),
             log_above=jnp.where(stuck, -jnp.inf, outcome.knots.log_above),

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.schema import stored
-from ..core.types import real
-from ..engine.arrays import Sum, count, indices, put, take
-from ..engine.selection import sort_and_rank
-from .history import Knots, Selection
-from .outcome import Walks
+from ...core.schema import stored
+from ...core.types import real
+from ...engine.arrays import Sum, count, indices, put, take
+from ...engine.selection import sort_and_rank
+from ...loop.history import Knots, Selection
+from ...loop.outcome import Walks
 
 
 @stored("Events", "level tries records total")
@@ -50,7 +50,9 @@ def total_up(
 ) -> tuple[Selection, Walks]:
     """What a round adds to the chosen estimator, and to the run's sums."""
     capacity = events.level.size
-    (level, rank), tries, records = sort_and_rank(events.level), events.tries, events.records
+    (level, rank) = sort_and_rank(events.level)
+    tries = events.tries
+    records = events.records
     run = jnp.cumsum(level != jnp.roll(level, 1), dtype=jnp.int32)
     run = run - run[0]
     values = jnp.full(capacity, jnp.inf, real()).at[run].min(level)
@@ -59,9 +61,11 @@ def total_up(
     )
 
     if estimator == "strict":  # Equations 16 and 17, at the estimated Delta.
-        drop, ideal = -jnp.log1p(-r / n), jnp.log1p(r / (n * (n - r)))
+        drop = -jnp.log1p(-r / n)
+        ideal = jnp.log1p(r / (n * (n - r)))
     else:  # Equation 13. A geometric law's estimator has relative variance (1 - Delta) / n.
-        drop, ideal = jnp.log1p(r / (n - 1)), r / ((n - 1 + r) * (n - 1))
+        drop = jnp.log1p(r / (n - 1))
+        ideal = r / ((n - 1 + r) * (n - 1))
     totals = Walks(
         totals.log_p.plus(-drop.sum()),
         totals.ideal + ideal.sum(),

@@ -10,34 +10,40 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from ..core import checks
-from ..core.records import set_fields, static
-from ..core.schema import stored
-from ..core.status import Status
-from ..core.tracing import see_derivative_rules, traced_in
-from ..core.types import real
-from ..engine.arrays import Counter, choose, count, indices, put, some, take, zeros
-from ..engine.noise import Stream, derive, members
-from ..host.scores import HostScore
-from ..importance.fitting import Failures, directions, mixture, regression_slope
-from ..importance.proposal import COMPONENTS, DIRECTIONS, Proposal, defended
-from ..inputs.structure import Joint
-from ..kernels.target import Target
-from ..loop.history import add_report, stop
-from ..loop.method import Method
-from ..loop.outcome import Run
-from ..loop.state import State
-from ..loop.weighted import bare_state, summarise_weights
-from ..loop.weighted_tail import spaced_levels, tail_sums, weighted_curve
-from ..particles.protocol import Particles, Report, Space
-from ..particles.scouts import Hits
-from ..problems.kinds import Exceedance, Problem
-from .subset import SubsetSimulation
+from ...core import checks
+from ...core.records import set_fields, static
+from ...core.schema import stored
+from ...core.status import Status
+from ...core.tracing import see_derivative_rules, traced_in
+from ...core.types import real
+from ...engine.arrays import Counter, choose, count, indices, put, some, take, zeros
+from ...engine.noise import Stream, derive, members
+from ...host.scores import HostScore
+from ...inputs.structure import Joint
+from ...kernels.target import Target
+from ...loop.history import add_report, stop
+from ...loop.method import Method
+from ...loop.outcome import Run
+from ...loop.state import State
+from ...loop.weighted import bare_state, summarise_weights
+from ...particles.protocol import Particles, Report, Space
+from ...particles.scouts import Hits
+from ...problems.kinds import Exceedance, Problem
+from ..subset import SubsetSimulation
+from .fitting import Failures, directions, mixture, regression_slope
+from .proposal import COMPONENTS, DIRECTIONS, Proposal, defended
+from .tail_curve import spaced_levels, tail_sums, weighted_curve
 
 _EXPLORING = (0.5, 0.25, 0.1, 0.08)
 """The share of broad draws in each round of adaptation, and then in the final draws."""
 _ROUNDS = len(_EXPLORING) - 1
 _GRADIENTS = 48
+"""The score is differentiated at so many failures, to find the directions that matter."""
+_DISAGREEMENT = 3.5
+"""In standard errors. Chance alone sets a pilot and its draws so far apart once in 2,000 runs."""
+_PILOT_BIAS = 0.1
+"""A pilot of a thousand is off by up to this in log p, which its own error bar leaves out."""
+_MANY_DRAWS = 200
 
 
 @stored("ImportanceFit", "proposal level log_pilot pilot_variance")
@@ -74,12 +80,13 @@ class ImportanceSampling(Method):
         n: The number of final draws.
         pilot: Score calls for each level of the pilot, and for each round.
 
-    >>> import jax, jaxsplit as js
-    >>> model = js.models.rp111()
-    >>> result = js.estimate(jax.random.key(0), model.problem, js.ImportanceSampling(20_000))
-    >>> low, high = result.interval(0.999)
-    >>> bool(low < model.p < high), bool(result.rel_error < 0.02)
-    (True, True)
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> model = js.models.rp111()
+        >>> result = js.estimate(jax.random.key(0), model.problem, js.ImportanceSampling(20_000))
+        >>> low, high = result.interval(0.999)
+        >>> bool(low < model.p < high), bool(result.rel_error < 0.02)
+        (True, True)
     """
 
     _: KW_ONLY
@@ -126,8 +133,10 @@ class ImportanceSampling(Method):
         return state.extra.fit
 
     def _start(self, space: Space, stream: Stream, log_p_stop: Array, pilot: State) -> State:
-        size, zero = space.problem.law.size, jnp.zeros((), real())
-        rank, parts = min(size, DIRECTIONS), 2 * COMPONENTS + 1
+        size = space.problem.law.size
+        zero = jnp.zeros((), real())
+        rank = min(size, DIRECTIONS)
+        parts = 2 * COMPONENTS + 1
         unit = jnp.tile(jnp.eye(rank, dtype=real()), (parts, 1, 1))
         standard = Proposal(
             jnp.zeros((size, rank), real()), unit[:, 0] * 0, unit, unit, jnp.zeros(parts, real())
@@ -149,7 +158,8 @@ class ImportanceSampling(Method):
         return state._replace(particles=blank(self.n), ancestor=indices(self.n))
 
     def step(self, space: Space, state: State) -> State:
-        state, extra = state._replace(iteration=state.iteration + 1), state.extra
+        state = state._replace(iteration=state.iteration + 1)
+        extra = state.extra
         phase = jnp.where(extra.pilot.history.running, 0, jnp.where(extra.rounds <= _ROUNDS, 1, 2))
         stages = (self._climb, self._adapt, self._sample)
         return lax.switch(
@@ -175,9 +185,11 @@ class ImportanceSampling(Method):
 
     def _adapt(self, space: Space, live: Array, state: State) -> State:
         """Fit a proposal to the failures so far; and unless it is the last, try it."""
-        extra, rounds = state.extra, state.extra.rounds
+        extra = state.extra
+        rounds = state.extra.rounds
         failures, level = self._failures(space, state)
-        slopes, history = extra.slopes, state.history
+        slopes = extra.slopes
+        history = state.history
         if space.problem.law.size > DIRECTIONS:
             slopes, calls = lax.cond(
                 rounds == 0,
@@ -222,13 +234,15 @@ class ImportanceSampling(Method):
 
     def _failures(self, space: Space, state: State) -> tuple[Failures, Array]:
         """The pilot's failures and those of the rounds so far, and the level that they reach."""
-        extra, (levels, points) = state.extra, state.extra.tried
+        extra = state.extra
+        (levels, points) = state.extra.tried
         # Each draw is weighed against all the proposals so far, which steadies the early ones.
         ratios = jax.vmap(lambda proposal: proposal.log_ratio(points))(extra.proposals)
         log_weights = -logsumexp(
             jnp.where(indices(_ROUNDS)[:, None] < extra.rounds, ratios, -jnp.inf), axis=0
         )
-        drawn, first = indices(levels.size) < extra.rounds * self.pilot, extra.pilot.particles
+        drawn = indices(levels.size) < extra.rounds * self.pilot
+        first = extra.pilot.particles
         reached = jnp.minimum(
             extra.pilot.history.levels[extra.pilot.history.stages - 1], first.level.max()
         )
@@ -243,11 +257,13 @@ class ImportanceSampling(Method):
         )
         level = jnp.where(jnp.isfinite(space.goal), space.goal, quantile)
 
-        hit, early = drawn & (levels >= level), first.level >= jnp.minimum(level, reached)
+        hit = drawn & (levels >= level)
+        early = first.level >= jnp.minimum(level, reached)
         weights = jnp.where(hit, jax.nn.softmax(log_weights, where=hit), 0)
         effective = jnp.where(some(hit), 1 / jnp.sum(weights**2), 0)
         # The pilot's failures are relatives, and together count for only a few independent ones.
-        share, worth = 5 / (5 + effective), jnp.clip(count(early) / 5, 1, self.pilot / 30)
+        share = 5 / (5 + effective)
+        worth = jnp.clip(count(early) / 5, 1, self.pilot / 30)
         own = early * share / count(early)
         weights *= 1 - share
         parts = (points, first.body), (weights, own), (weights**2, own * share / worth)
@@ -261,7 +277,8 @@ class ImportanceSampling(Method):
             else max(256, 2**22 // (space.problem.law.size + 64))
         )
         rows = state.size + indices(-(-self.n // -(-self.n // most)))
-        active, proposal = live & (rows < self.n), state.extra.fit.proposal
+        active = live & (rows < self.n)
+        proposal = state.extra.fit.proposal
         points = proposal.draw(members(derive(state.stream, 0, 1), rows))
         drawn, report = space.score(points, active)
         particles, log_weights = put(
@@ -289,11 +306,9 @@ class ImportanceSampling(Method):
         return jnp.exp(jnp.minimum(state.extra.log_weights - log_unit, 30)), log_unit
 
     def finish(self, space: Space, state: State) -> Run:
-        (weights, log_unit), fit, levels = (
-            self._weights(state),
-            state.extra.fit,
-            state.particles.level,
-        )
+        (weights, log_unit) = self._weights(state)
+        fit = state.extra.fit
+        levels = state.particles.level
         run = summarise_weights(
             space,
             state.history,
@@ -301,11 +316,11 @@ class ImportanceSampling(Method):
             jnp.where(levels >= fit.level, weights, 0),
             log_unit,
         )
-        # Above the pilot, the draws have found what it missed. Below it, they may miss a mode.
-        gap = (fit.log_pilot - run.log_p) / (jnp.sqrt(fit.pilot_variance + run.variance) + 0.1)
-        disagrees = jnp.isfinite(space.goal) & ((gap > 3.5) | ((gap < -3.5) & (run.families < 200)))
+        disagrees = jnp.isfinite(space.goal) & _disagrees_with_pilot(run, fit)
         curve = weighted_curve(levels, weights, log_unit, space.goal)
-        return run._replace(curve=curve, heavy_tails=run.heavy_tails | disagrees, fit=fit)
+        return run._replace(
+            curve=curve, heavy_tails=disagrees | jnp.asarray(run.heavy_tails), fit=fit
+        )
 
     def final_hits(self, space: Space, state: State) -> Hits:
         levels = state.particles.level
@@ -318,9 +333,18 @@ class ImportanceSampling(Method):
         return cost / (cost + self.n - state.size)
 
 
+def _disagrees_with_pilot(run: Run, fit: Fit) -> Array:
+    """Below the pilot, the draws may have lost a mode. Above it, they have found what it missed,
+    which they can be trusted to have measured only if many of them share the weight."""
+    error = jnp.sqrt(fit.pilot_variance + run.variance) + _PILOT_BIAS
+    gap = (fit.log_pilot - run.log_p) / error
+    return (gap > _DISAGREEMENT) | ((gap < -_DISAGREEMENT) & (run.families < _MANY_DRAWS))
+
+
 def _slopes(target: Target, pilot: State, failures: Failures) -> tuple[Array, Array]:
     """Directions in which the score rises at the failures, and the calls that they took."""
-    size, score = target.law.size, target.score
+    size = target.law.size
+    score = target.score
     functions = traced_in(target)
     if (
         not isinstance(score, HostScore)

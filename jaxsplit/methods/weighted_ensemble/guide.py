@@ -1,7 +1,8 @@
 """The automatic guide: the log chance of the event, as a table over the score and the time left.
 
-With no horizon it is the pilot's tail curve: reaching a level and going on from it multiply to
-p. Otherwise it comes from `score_chain`, and the tail curve only corrects that.
+For a diffusion or a chain with no horizon it is the pilot's tail curve: reaching a level and going
+on from it multiply to p. Against a horizon, and for any jump process, it comes from `score_chain`,
+and the tail curve only corrects that.
 """
 
 from typing import NamedTuple
@@ -11,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.schema import stored
-from ..core.types import real
-from ..engine.arrays import count, indices, size, some
-from ..engine.noise import Stream, members
-from ..particles.passage import OVERSHOOT, Passage
-from ..problems.kinds import orient
+from ...core.schema import stored
+from ...core.types import real
+from ...engine.arrays import count, indices, size, some
+from ...engine.noise import Stream, members
+from ...particles.passage import OVERSHOOT, Passage
+from ...problems.kinds import orient
 from . import score_chain
 from .pilot import Pilot
 
@@ -77,7 +78,8 @@ def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array, stride: Array) -> 
     """Minus the log probability of reaching each node, carried on beyond both ends."""
     last = pilot.knots - 1
     rows = jnp.minimum(indices(pilot.heights.size), last)
-    heights, depths = pilot.heights[rows], pilot.depths[rows]
+    heights = pilot.heights[rows]
+    depths = pilot.depths[rows]
     heights += OVERSHOOT * stride * (rows > 0)  # A path that reaches a level lands past it.
     # Slopes are taken over several stages, since one may be very short.
     early = jnp.minimum(count(depths < 1), last)
@@ -142,7 +144,8 @@ def _correct_chain(
         log_chance = jnp.where(close, least, log_chance)
     # The score alone may be far from a Markov process, and the chain then far from the pilot.
     modelled = -_interpolate(pilot.start[None], nodes, log_chance[-1])[0]
-    measured, dynamics = curve[-1], passage.dynamics
+    measured = curve[-1]
+    dynamics = passage.dynamics
     exact = size(passage.start.output) == 1 and (
         dynamics.has_continuous_paths or dynamics.jumps_in_continuous_time
     )

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.types import real
-from ..engine.arrays import count
+from ...core.types import real
+from ...engine.arrays import count
 from .proposal import COMPONENTS, DIRECTIONS, factorise, log_densities, product
 
 _ITERATIONS = 8
@@ -41,7 +41,7 @@ def regression_slope(points: Array, levels: Array) -> Array:
 
 
 def _leading(rows: Array, most: int) -> tuple[Array, Array]:
-    """The largest eigenvalues of rows' rows, and their vectors, by subspace iteration."""
+    """The largest eigenvalues of `rows.T @ rows`, and their vectors, by subspace iteration."""
 
     def improve(_: Array, vectors: Array) -> Array:
         return jnp.linalg.qr(product(rows.T, product(rows, vectors)))[0]
@@ -64,7 +64,8 @@ def directions(failures: Failures, slopes: Array) -> Array:
     strengths, steep = _leading(slopes, DIRECTIONS // 2)
     steep = steep * (strengths > jnp.maximum(0.04 * jnp.sum(slopes**2), 0.5))
     rest = points - product(product(points, steep), steep.T)
-    mean, floor = product(weights, rest), size * noise.sum()
+    mean = product(weights, rest)
+    floor = size * noise.sum()
     shifted = (jnp.sum(mean**2) > 2 * floor + 0.1) * mean / jnp.maximum(jnp.linalg.norm(mean), 1e-9)
     rest -= product(rest, shifted)[:, None] * shifted
     spreads, wide = _leading(rest * jnp.sqrt(weights)[:, None], DIRECTIONS // 2 - 1)
@@ -75,8 +76,10 @@ def directions(failures: Failures, slopes: Array) -> Array:
 
 def mixture(failures: Failures, basis: Array) -> tuple[Array, Array, Array]:
     """The shares, means and covariances of a Gaussian mixture, by weighted EM."""
-    y, weights = product(failures.points, basis), failures.weights
-    rank, used = y.shape[1], jnp.any(basis != 0, 0)
+    y = product(failures.points, basis)
+    weights = failures.weights
+    rank = y.shape[1]
+    used = jnp.any(basis != 0, 0)
     identity = jnp.eye(rank, dtype=real())
 
     # Each seed lies far from the others, so that a light mode gets one too.

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from ..core.records import evolve
-from ..engine.arrays import indices, some
-from ..engine.noise import Stream, members
-from ..engine.scattering import sum_by
-from ..particles.passage import Passage
-from ..problems.kinds import orient
+from ...core.records import evolve
+from ...engine.arrays import indices, some
+from ...engine.noise import Stream, members
+from ...engine.scattering import sum_by
+from ...particles.passage import Passage
+from ...problems.kinds import orient
 from .pilot import Pilot
 
 _NODES = 64
@@ -30,7 +30,9 @@ def _rates(
     passage: Passage, pilot: Pilot, stream: Stream, live: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The nodes, the rates between them, the rate at which `stop` ends a path at each, the cost."""
-    dynamics, points, filled = passage.dynamics, pilot.states, pilot.filled
+    dynamics = passage.dynamics
+    points = pilot.states
+    filled = pilot.filled
     after, rates, cost = dynamics.transitions(
         points.step, points.state, members(stream, indices(filled.size)), filled & live
     )
@@ -42,7 +44,8 @@ def _rates(
     if passage.horizon is None:  # The pilot's states are on their way up, and may see no `stop`.
         stopped |= (change < 0) & (heights + change <= pilot.sink) & jnp.isfinite(pilot.sink)
     stopped &= heights + change < passage.goal
-    ending, rates = jnp.sum(rates * stopped, 0), rates * ~stopped
+    ending = jnp.sum(rates * stopped, 0)
+    rates = rates * ~stopped
 
     low = pilot.low
     if passage.horizon is None:  # The nodes begin where paths end, if that is not far.
@@ -55,10 +58,8 @@ def _rates(
         above = jnp.ceil((passage.goal - pilot.start) / unit - 1e-3)
         fits = jnp.isfinite(unit) & (above <= _NODES - 10)
         below = jnp.minimum(jnp.ceil((pilot.start - low) / unit - 1e-3), _NODES - 1 - above)
-        spacing, low = (
-            jnp.where(fits, unit, spacing),
-            jnp.where(fits, pilot.start - unit * below, low),
-        )
+        spacing = jnp.where(fits, unit, spacing)
+        low = jnp.where(fits, pilot.start - unit * below, low)
         resolved = jnp.abs(change) >= 0.99 * spacing
     nodes = low + spacing * indices(_NODES)
 
@@ -73,10 +74,12 @@ def _rates(
         return lax.optimization_barrier(jnp.matmul(weights, values, precision="highest"))
 
     small = jnp.where(resolved, 0, change / spacing)
-    drift, variance = jnp.sum(rates * small, 0), jnp.sum(rates * small**2, 0)
+    drift = jnp.sum(rates * small, 0)
+    variance = jnp.sum(rates * small**2, 0)
     if not dynamics.jumps_in_continuous_time:
         variance -= drift**2 / jnp.maximum(rates.sum(0), 1e-30)
-    drift, half = average(drift), average(variance) / 2
+    drift = average(drift)
+    half = average(variance) / 2
     half = jnp.maximum(half, jnp.abs(drift) / 20 + 1e-30)
     up, down = (half * _bernoulli_function(sign * drift / half) for sign in (-1, 1))
     moving = jnp.abs(drift) + half > 2e-30
@@ -101,7 +104,8 @@ def solve(
     time doubles up to the horizon; and the steps that it took."""
     nodes, matrix, ending, cost = _rates(passage, pilot, stream, live)
     spacing = nodes[1] - nodes[0]
-    hit, lost = nodes >= passage.goal - 1e-3 * spacing, jnp.zeros(_NODES, bool)
+    hit = nodes >= passage.goal - 1e-3 * spacing
+    lost = jnp.zeros(_NODES, bool)
     if passage.floor is not None:
         lost = nodes <= orient(passage.event) * passage.floor + 1e-3 * spacing
     if passage.horizon is None:  # With no way to fail, every node would be sure to succeed.

@@ -12,23 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.schema import stored
-from ..core.types import real
-from ..engine.arrays import choose, count, indices, some, take
-from ..engine.noise import Stream, derive
-from ..engine.resampling import resample
-from ..engine.scattering import last_writers
-from ..engine.selection import ranked, successor
-from ..particles.passage import Passage, PathPoint
-from ..particles.paths import Paths
-from ..particles.protocol import Particles, Report, first_generation
-from ..problems.kinds import orient
+from ...core.schema import stored
+from ...core.types import real
+from ...engine.arrays import choose, count, indices, some, take
+from ...engine.noise import Stream, derive
+from ...engine.resampling import resample
+from ...engine.scattering import last_writers
+from ...engine.selection import ranked, successor
+from ...particles.passage import Passage, PathPoint
+from ...particles.paths import Paths
+from ...particles.protocol import Particles, Report, first_generation
+from ...problems.kinds import orient
 
-BINS, DEPTH = 64, 8
+BINS = 64
+DEPTH = 8
 """States are kept in so many bins of the score, and so many to a bin."""
 _STAGES = 256
 _SHARE = 0.4
-"""Of the paths that should pass a stage."""
+"""This share of the paths should pass a stage."""
+_FIRST_GAPS = 16
+"""The first level lies one part in so many of the way to the goal."""
+_ENOUGH_PATHS = 8
+"""A stage that fewer paths pass is tried again, with a lower level."""
+_MOST_FAILURES = 8
+"""The pilot ends where it is after so many such tries in a row."""
 
 
 @stored(
@@ -57,31 +64,29 @@ class Pilot(NamedTuple):
 
 
 def start_pilot(paths: Paths, stream: Stream, n: int) -> Pilot:
-    passage, particles = paths.passage, paths.init(stream, n)[0].particles
+    passage = paths.passage
+    particles = paths.init(stream, n)[0].particles
     levels = jax.lax.optimization_barrier(particles.level)  # XLA is slow to rank constants.
     start = jnp.minimum(ranked(levels, np.array([n // 2]))[0], passage.goal)
     span = passage.goal - start
     low = jnp.minimum(start - 0.6 * span, particles.level.min())
     if passage.floor is not None:
         low = jnp.maximum(low, jnp.minimum(orient(passage.event) * passage.floor, start))
-    none, states = jnp.int32(0), take(particles.body.birth, indices(BINS * DEPTH))
-    heights, depths = jnp.full(_STAGES, start), jnp.zeros(_STAGES, real())
-    filled = jnp.zeros(BINS * DEPTH, bool)
     return Pilot(
-        particles,
-        none,
-        start,
-        span / 16,
-        none,
-        heights,
-        depths,
-        none + 1,
-        low,
-        start,
-        jnp.array(jnp.inf, real()),
-        states,
-        filled,
-        ~(span > 0),
+        particles=particles,
+        stage=jnp.int32(0),
+        level=start,
+        gap=span / _FIRST_GAPS,
+        failures=jnp.int32(0),
+        heights=jnp.full(_STAGES, start),
+        depths=jnp.zeros(_STAGES, real()),
+        knots=jnp.int32(1),
+        low=low,
+        start=start,
+        sink=jnp.array(jnp.inf, real()),
+        states=take(particles.body.birth, indices(BINS * DEPTH)),
+        filled=jnp.zeros(BINS * DEPTH, bool),
+        done=~(span > 0),
     )
 
 
@@ -100,8 +105,11 @@ def climb(
     paths: Paths, stream: Stream, pilot: Pilot, live: Array, collect: bool
 ) -> tuple[Pilot, Report]:
     """One stage. If too few paths pass it, the next tries again with a lower level."""
-    goal, source, n = paths.goal, pilot.particles, pilot.particles.level.size
-    dynamics, gap = paths.passage.dynamics, pilot.gap
+    goal = paths.goal
+    source = pilot.particles
+    n = pilot.particles.level.size
+    dynamics = paths.passage.dynamics
+    gap = pilot.gap
     if dynamics.jumps_in_continuous_time:  # It only collects states, so it must see every height.
         end = source.body.end
         source = source._replace(
@@ -115,7 +123,7 @@ def climb(
     total = count(passed)
     # On a lattice there may be no lower level, and then one path will do.
     between = (after.level > source.level) & ~passed
-    accept = (total >= 8) | ((total > 0) & (~some(between) | (pilot.failures >= 2)))
+    accept = (total >= _ENOUGH_PATHS) | ((total > 0) & (~some(between) | (pilot.failures >= 2)))
     log_share = jnp.log(jnp.maximum(total, 0.5).astype(real()) / n)
     reached = jnp.minimum(jnp.min(jnp.where(passed, after.level, jnp.inf)), goal)
     rise = reached - pilot.level
@@ -141,5 +149,5 @@ def climb(
     )
     pilot = choose(accept, moved, pilot)
     failures = jnp.where(accept, 0, pilot.failures + 1)
-    done = (pilot.level >= goal) | (failures > 8) | (pilot.stage >= _STAGES - 2)
+    done = (pilot.level >= goal) | (failures > _MOST_FAILURES) | (pilot.stage >= _STAGES - 2)
     return pilot._replace(stage=pilot.stage + 1, gap=gap, failures=failures, done=done), report

@@ -6,20 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import checks
-from ..core.records import set_fields, static
-from ..core.status import Status
-from ..core.types import Function, real
-from ..engine.arrays import count
-from ..engine.noise import Stream
-from ..loop import rounds_of_walks
-from ..loop.history import stop
-from ..loop.method import Method
-from ..loop.outcome import Run
-from ..loop.rounds_of_walks import Rules
-from ..loop.stages import initialise, level_capacity, mutate, summarise
-from ..loop.state import State
-from ..particles.protocol import Particles, Space
+from ...core import checks
+from ...core.records import set_fields, static
+from ...core.status import Status
+from ...core.types import Function, real
+from ...engine.arrays import count
+from ...engine.noise import Stream
+from ...loop.history import stop
+from ...loop.method import Method
+from ...loop.outcome import Run
+from ...loop.stages import initialise, level_capacity, mutate, summarise
+from ...loop.state import State
+from ...particles.protocol import Particles, Space
+from . import rounds_of_walks
+from .rounds_of_walks import Rules
 
 
 class LastParticle(Method):
@@ -40,18 +40,22 @@ class LastParticle(Method):
     Args:
         n: The number of walks.
         estimator: Which of the three gives `p`. A non-strict run reports both of its own.
+        guide: `guide(t, x)` orders paths in place of the score. It never changes the event.
+        kernel: How inputs are moved; see `js.kernels`.
         batch: Walks in a round; by default a quarter of them.
-        pool: On an atom, every draw becomes a starting point until there are `pool * n`.
-            From then on a draw replaces the point that it started from.
-        max_tries: More moves than this for each walk, on average on one atom, is a fault.
-            If no walk has left the atom after a tenth of them, the run is extinct.
-        guide, kernel, max_levels, lanes: As in `AMS`; a round counts as a level.
+        pool: On an atom, every draw becomes a starting point until there are `pool * n`. From then
+            on a draw replaces the point that it started from.
+        max_tries: More moves than this for each walk, on average on one atom, is a fault. If no
+            walk has left the atom after a tenth of them, the run is extinct.
+        max_levels: More rounds than this is a fault. The default reaches p = 1e-100.
+        lanes: How many particles advance together. It affects speed alone.
 
-    >>> import jax, jax.numpy as jnp, jaxsplit as js
-    >>> problem = js.Exceedance(jnp.floor, js.inputs.Normal(), 3)
-    >>> result = js.estimate(jax.random.key(0), problem, js.LastParticle(1000))
-    >>> result.atoms.values[-3:].tolist(), sorted(result.estimators)
-    ([0.0, 1.0, 2.0], ['non_strict', 'poisson'])
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxsplit as js
+        >>> problem = js.Exceedance(jnp.floor, js.inputs.Normal(), 3)
+        >>> result = js.estimate(jax.random.key(0), problem, js.LastParticle(1000))
+        >>> result.atoms.values[-3:].tolist(), sorted(result.estimators)
+        ([0.0, 1.0, 2.0], ['non_strict', 'poisson'])
     """
 
     _: KW_ONLY
@@ -92,7 +96,8 @@ class LastParticle(Method):
         state = rounds_of_walks.count_moves(rules, state)
 
         # Once all have passed it, the levels that they left enter the estimate.
-        behind, moves = count(rounds_of_walks.behind(space, state)), state.extra.round.moves
+        behind = count(rounds_of_walks.behind(space, state))
+        moves = state.extra.round.moves
         stuck = (behind == self.n) & (
             rules.strict | (moves.astype(real()) >= self.max_tries / 10 * self.n)
         )
@@ -107,7 +112,8 @@ class LastParticle(Method):
         return rounds_of_walks.choose_parents(rules, space, state)
 
     def finish(self, space: Space, state: State) -> Run:
-        run, totals = summarise(space, state, self.n), state.extra.totals
+        run = summarise(space, state, self.n)
+        totals = state.extra.totals
         return run._replace(
             trials=jnp.where((totals.iterations == 0) & (run.status == Status.OK), run.trials, 0),
             walks=totals._replace(log_p=totals.log_p.value),

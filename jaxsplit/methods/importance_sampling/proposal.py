@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from ..core.schema import stored
-from ..core.types import real
-from ..engine.arrays import count, in_memory
-from ..engine.noise import Stream, derive, normals, uniform
+from ...core.schema import stored
+from ...core.types import real
+from ...engine.arrays import count, in_memory
+from ...engine.noise import Stream, derive, normals, uniform
 
 COMPONENTS = 8
 DIRECTIONS = 8

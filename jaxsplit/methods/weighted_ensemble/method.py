@@ -8,29 +8,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.records import derived, evolve, static
-from ..core.schema import stored
-from ..core.status import Status
-from ..core.tracing import see_derivative_rules
-from ..core.types import Function, Tree
-from ..engine.arrays import Counter, count, indices, zeros
-from ..engine.noise import Stream, derive, members
-from ..ensemble import population
-from ..ensemble.guide import GuideTable, fit_guide, needs_model
-from ..ensemble.pilot import Pilot, climb, start_pilot
-from ..ensemble.population import Population, empty_population, is_over, one_pass
-from ..loop.history import add_report, stop
-from ..loop.method import Method
-from ..loop.outcome import Run
-from ..loop.state import State
-from ..loop.weighted import bare_state, summarise_weights
-from ..particles.passage import Passage
-from ..particles.paths import Path, Paths
-from ..particles.protocol import Particles, Report, Space
-from ..problems.kinds import FirstPassage, Problem
+from ...core.records import derived, evolve, static
+from ...core.schema import stored
+from ...core.status import Status
+from ...core.tracing import see_derivative_rules
+from ...core.types import Function, Tree
+from ...engine.arrays import Counter, count, indices, zeros
+from ...engine.noise import Stream, derive, members
+from ...loop.history import add_report, stop
+from ...loop.method import Method
+from ...loop.outcome import Run
+from ...loop.state import State
+from ...loop.weighted import bare_state, summarise_weights
+from ...particles.passage import Passage
+from ...particles.paths import Path, Paths
+from ...particles.protocol import Particles, Report, Space
+from ...problems.kinds import FirstPassage, Problem
+from .guide import GuideTable, fit_guide, needs_model
+from .pilot import Pilot, climb, start_pilot
+from .population import Population, empty_population, is_over, one_pass
+from .weighted_paths import Rules
 
 _PASSES = 64
-"""Of the population, in one step of the method."""
+"""One step of the method makes so many passes of the population."""
 
 
 @stored("EnsembleState", "pilot table population")
@@ -45,10 +45,10 @@ class WeightedEnsemble(Method):
     and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions").
 
     A path whose weight times exp(guide) has doubled is split, and one for which it has halved plays
-    roulette. Steering shifts a diffusion's normals by sqrt(dt) noise' grad(guide), or multiplies
-    each rate of a jump process by exp(the change of the guide), and the weight takes the likelihood
-    ratio. The estimate is the mean weight that a started path delivers to the event. It is unbiased
-    whatever the guide.
+    roulette; with no steering the factor is three. Steering shifts a diffusion's normals by
+    sqrt(dt) noise' grad(guide), or multiplies each rate of a jump process by exp(the change of the
+    guide), and the weight takes the likelihood ratio. The estimate is the mean weight that a
+    started path delivers to the event. It is unbiased whatever the guide.
 
     Args:
         n: The number of paths that are started.
@@ -56,12 +56,13 @@ class WeightedEnsemble(Method):
             By default a pilot finds one, as a function of the score and the time left.
         steer: By default, wherever the process and the guide allow it.
 
-    >>> import jax, jaxsplit as js
-    >>> model = js.models.drifted_brownian(12.0)
-    >>> result = js.estimate(jax.random.key(0), model.problem, js.WeightedEnsemble(2000))
-    >>> low, high = result.interval(0.999)
-    >>> bool(low < model.p < high), bool(result.rel_error < 0.03)
-    (True, True)
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> model = js.models.drifted_brownian(12.0)
+        >>> result = js.estimate(jax.random.key(0), model.problem, js.WeightedEnsemble(2000))
+        >>> low, high = result.interval(0.999)
+        >>> bool(low < model.p < high), bool(result.rel_error < 0.03)
+        (True, True)
     """
 
     _: KW_ONLY
@@ -89,7 +90,7 @@ class WeightedEnsemble(Method):
             raise ValueError(f"`steer=True` cannot be honoured: {obstacle}. Leave `steer` out.")
         return evolve(super().bind(space, sign), steer=self.steer is not False and not obstacle)
 
-    def _rules(self, passage: Passage, table: GuideTable | None) -> population.Rules:
+    def _rules(self, passage: Passage, table: GuideTable | None) -> Rules:
         def guide(t: Array, state: Tree, peak: Array) -> Array:
             if table is not None:
                 height = passage.secured_height(state)
@@ -103,12 +104,14 @@ class WeightedEnsemble(Method):
             assert passage.guide is not None
             return passage.guide(t, passage.dynamics.observe(state))
 
-        return population.Rules(
+        return Rules(
             evolve(passage, guide=None), guide, bool(self.steer), self.differentiated or ()
         )
 
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
-        passage, pilot, table = space.problem, None, None
+        passage = space.problem
+        pilot = None
+        table = None
         if passage.guide is None:
             # Steering turns the noise of a guide into variance, so a long run repays a better one.
             finer = self.steer and passage.dynamics.has_continuous_paths and self.n >= 8000
@@ -158,7 +161,8 @@ class WeightedEnsemble(Method):
 
     def _move(self, passage: Passage, state: State) -> State:
         """Some passes of the population."""
-        extra, stream = state.extra, derive(state.stream, 0, 1)
+        extra = state.extra
+        stream = derive(state.stream, 0, 1)
         rules = self._rules(passage, extra.table)
         live = state.history.running & (True if extra.pilot is None else extra.pilot.done)
         # A black box pauses after every pass, so that a failure loses the fewest calls.
@@ -178,13 +182,13 @@ class WeightedEnsemble(Method):
         return state._replace(history=history, extra=extra._replace(population=paths))
 
     def finish(self, space: Space, state: State) -> Run:
-        arrivals, paths = (
-            state.extra.population.arrivals,
-            Paths(evolve(space.problem, guide=None), None),
-        )
+        arrivals = state.extra.population.arrivals
+        paths = Paths(evolve(space.problem, guide=None), None)
         ends = arrivals.samples
         streams = members(state.stream, indices(self.n))
-        hits = Particles(ends.level, Path(ends._replace(ended=ends.ended & False), streams, ends))
+        hits = Particles(
+            ends.level, Path(ends._replace(ended=jnp.zeros_like(ends.ended)), streams, ends)
+        )
         return summarise_weights(paths, state.history, hits, arrivals.totals, arrivals.log_unit)
 
     def share_done(self, space: Space, state: State) -> Array:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.types import real
-from ..engine.arrays import count, indices
-from ..engine.selection import positions, ranked, successor
-from .outcome import Curve
+from ...core.types import real
+from ...engine.arrays import count, indices
+from ...engine.selection import positions, ranked, successor
+from ...loop.outcome import Curve
 
 KNOTS = 48
 _FEWEST_EFFECTIVE = 50
@@ -17,7 +17,8 @@ _FEWEST_EFFECTIVE = 50
 
 def spaced_levels(levels: Array, used: Array) -> Array:
     """`KNOTS` of the used levels, evenly spaced by rank among the first few hundred."""
-    first, total = levels[positions(used, 256)], jnp.clip(count(used), 1, 256)
+    first = levels[positions(used, 256)]
+    total = jnp.clip(count(used), 1, 256)
     return ranked(jnp.where(indices(256) < total, first, jnp.inf), indices(KNOTS) * total // KNOTS)
 
 

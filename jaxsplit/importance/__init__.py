@@ -1,1 +1,0 @@
-"""The parts of importance sampling: its proposal, and how that is fitted to failures."""

@@ -1,0 +1,185 @@
+"""Paths that carry a weight, and one block of their steps."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.derivatives import flagged_parameters
+from ...core.schema import stored
+from ...core.status import Status
+from ...core.types import Tree, real
+from ...engine.arrays import Counter, choose, in_memory, indices, take
+from ...engine.fusing import fused_loop
+from ...engine.noise import Stream, derive
+from ...particles.blocks import BRIDGE
+from ...particles.passage import Arrival, Passage, PathPoint
+from ...particles.protocol import Report
+from ...problems.process import Stepper
+
+_LARGEST_GUIDE = 1e6
+"""A guide is clipped to this, so that a difference of two infinite ones is no NaN."""
+_LOSS = 5
+"""A jump that ends its path short of the event lowers the guide by so much more."""
+_BOOKKEEPING = 60
+_GRADIENT = 500
+"""About what weights and a gradient add to the `Program.weight` of a step."""
+
+
+@stored("WeightedPaths", "point peak alive root log_weight log_importance gradient")
+class WeightedPaths(NamedTuple):
+    """Every field has a row for each slot of the buffer."""
+
+    point: PathPoint
+    peak: Array
+    """The highest level so far."""
+    alive: Array
+    root: Array
+    """The number of the started path from which this one descends."""
+    log_weight: Array
+    log_importance: Array
+    """The log weight, plus the rise of the guide since the root's start."""
+    gradient: Array
+    """The gradient of the log likelihood so far, shaped (slots, parameters)."""
+
+
+class Rules(NamedTuple):
+    """What stays the same throughout a run."""
+
+    passage: Passage
+    """It has no guide of its own, so that levels are heights."""
+    guide: Callable[[Array, Tree, Array], Array]
+    """A function of the time, the dynamics' state, and the highest level so far."""
+    steers: bool
+    flags: tuple[bool, ...]
+    """Which leaves of the dynamics are being differentiated."""
+
+    @property
+    def window(self) -> float:
+        """How far the log importance may stray. Unsteered paths stray all the time, and a narrow
+        window would have them wait for most of each block."""
+        return math.log(2 if self.steers else 3)
+
+    def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:
+        value = self.guide(self.passage.dynamics.time(step, state), state, peak)
+        return jnp.clip(value, -_LARGEST_GUIDE, _LARGEST_GUIDE)
+
+    def steer(self, step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
+        """One path's step up the guide, as `Dynamics.steer` returns it."""
+        passage = self.passage
+        time = passage.dynamics.time(step, x)
+
+        def guide(y: Tree) -> Array:
+            if not passage.dynamics.jumps_in_continuous_time:
+                return self.guide(time, y, peak)
+            lost = passage.is_absorbed(y) & (passage.height(y) < passage.goal) & (y is not x)
+            return self.guide(time, y, peak) - _LOSS * lost
+
+        return passage.dynamics.steer(step, x, draw, guide)
+
+    def gradient(self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
+        """The gradient of the log likelihood of one path's step."""
+        dynamics = self.passage.dynamics
+        vector, rebuild = flagged_parameters(dynamics, self.flags)
+        return jax.grad(lambda v: dynamics.log_likelihood(rebuild(v), step, x, after, draw))(vector)
+
+
+class _Block(NamedTuple):
+    """What the steps of one block share."""
+
+    rules: Rules
+    stepper: Stepper
+    start: PathPoint
+    draws: Tree
+    bridge_bits: Stream | None
+    offset: Array
+    """What turns a path's log weight plus its guide into its log importance."""
+    live: Array
+
+    def step(self, index: Array, now: WeightedPaths) -> WeightedPaths:
+        """Move the paths that are still within the window by one step."""
+        rules = self.rules
+        passage = rules.passage
+        within = (jnp.abs(now.log_importance) < rules.window) | (index == 0)
+        going = self.live & now.alive & ~now.point.ended & (now.point.level < passage.goal) & within
+        before = now.point.state
+        if self.stepper.loops:  # A user's own loop might never return from where a path has ended.
+            before = choose(going, before, self.start.state)
+        number = now.point.step
+        state, log_weight, draw = self._move(index, now, before, going)
+
+        arrival = None
+        if (bits := self.bridge_bits) is not None:
+            arrival = Arrival(before, Stream(bits.high[index], bits.low[index]))
+        level, ended = jax.vmap(passage.evaluate)(number + 1, state, arrival)
+        guide = jax.vmap(rules.guide_at)(number + 1, state, now.peak)
+        # A path at fault stays at its last sound state, with a NaN level.
+        sound = ~(jax.vmap(passage.broken)(state, before) | jnp.isnan(level))
+        moved = PathPoint(state=state, step=number + 1, level=level, ended=ended)
+        after = now._replace(
+            point=choose(sound, moved, now.point._replace(level=level * jnp.nan)),
+            peak=jnp.maximum(now.peak, level),
+            log_weight=log_weight,
+            log_importance=log_weight + guide + self.offset,
+        )
+        if rules.flags:
+            gradients = jax.vmap(rules.gradient, (0, 0, 0, passage.dynamics.axis))
+            after = after._replace(gradient=now.gradient + gradients(number, before, state, draw))
+        return choose(going, after, now)._replace(alive=now.alive, root=now.root)
+
+    def _move(
+        self, index: Array, now: WeightedPaths, before: Tree, going: Array
+    ) -> tuple[Tree, Array, Tree]:
+        """The next states, their log weights, and the draws that would lead there unsteered."""
+        axis = self.rules.passage.dynamics.axis
+        draw = self.stepper.pick(self.draws, index)
+        if not self.rules.steers:
+            state = self.stepper.move_lanes(axis, now.point.step, before, draw, going)
+            return state, now.log_weight, draw
+        steer = jax.vmap(self.rules.steer, (0, 0, 0, axis), (0, 0, axis))
+        state, log_ratio, draw = steer(now.point.step, before, now.peak, draw)
+        return state, now.log_weight + log_ratio, draw
+
+
+def advance(
+    rules: Rules, paths: WeightedPaths, streams: Stream, live: Array
+) -> tuple[WeightedPaths, Report]:
+    """A block of steps. A path waits from the step at which it leaves the window."""
+    passage = rules.passage
+    stepper = passage.dynamics.stepper()
+    length = passage.dynamics.ensemble_block
+    start = paths.point
+    draws = stepper.draws(streams, jnp.zeros_like(start.step), length)
+    bridge_bits = None
+    if passage.bridge:
+        bridge_bits = in_memory(lambda: derive(streams, indices(length)[:, None], BRIDGE))
+    guide = jax.vmap(rules.guide_at)(start.step, start.state, paths.peak)
+    offset = paths.log_importance - paths.log_weight - guide
+    block = _Block(rules, stepper, start, draws, bridge_bits, offset, live)
+
+    operations = (2 if rules.steers else 1) * (stepper.weight + passage.weight) + _BOOKKEEPING
+    paths = fused_loop(block.step, paths, length, operations + _GRADIENT * bool(rules.flags))
+    report = _worst_fault(passage, paths, live)._replace(
+        cost=Counter.of(jnp.sum(paths.point.step - start.step)),
+        lane_steps=live * jnp.asarray(length * start.step.size, real()),
+    )
+    return paths, report
+
+
+def _worst_fault(passage: Passage, paths: WeightedPaths, live: Array) -> Report:
+    """A report of a path that has met a NaN; or else of one that has run out of steps."""
+    now = paths.point
+    unfinished = ~now.ended & (now.level < passage.goal)
+    undefined = jnp.isnan(now.level) | (unfinished & jnp.isnan(paths.log_importance))
+    too_long = unfinished & (now.step >= passage.max_steps)
+    by_severity = jnp.array([Status.RUNNING, Status.STEP_LIMIT, Status.NAN], jnp.int32)
+    severity = jnp.where(undefined, 2, too_long) * (live & paths.alive)
+    worst = jnp.argmax(severity)
+    # An age of -1 says that the state is the last sound one, and that there is nothing to replay.
+    site = jnp.array([now.step[worst], -1, 0, 0]).astype(jnp.uint32)
+    return Report.empty(take(now.state, worst))._replace(
+        status=by_severity[severity[worst]], site=site
+    )
