@@ -9,8 +9,9 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit.files import archive
+from jaxsplit.host.function import WITNESSES
 
-from ..formats.calls import SECOND
+from ..formats.calls import SECOND, interrupted_after
 from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -132,3 +133,15 @@ def test_users_text_stays_text_in_a_notebook():
     assert "<b>T" in str(found)
     assert "&lt;b&gt;T" in found._repr_html_() and "<b>" not in found._repr_html_()
     assert jax.tree.structure(found.gradient) == jax.tree.structure({"<b>T": 0})
+
+
+@pytest.mark.quick
+def test_a_result_and_a_journal_of_format_3(tmp_path):
+    folder = FIRST.with_name("3")
+    flagged = js.load(folder / "scouted.npz")
+    assert not flagged.reliable and "scouts found" in flagged.warning
+    calls = []
+    path = shutil.copy(folder / "journal.npz", tmp_path)
+    result = js.estimate(*interrupted_after(None, calls), checkpoint=path)
+    assert_near(result, Q(1))
+    assert result.cost == 200 and len(calls) <= 50 + WITNESSES

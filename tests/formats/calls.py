@@ -31,3 +31,15 @@ SECOND = {
     "importance": (TAIL, js.ImportanceSampling(200, pilot=100)),
 }
 """Those of format 2. Each file holds a run that was interrupted after its first step."""
+
+
+def interrupted_after(limit, calls):
+    """The call behind the checkpoint of format 3, whose journal holds 150 of its 200 answers."""
+
+    def solver(x):
+        if len(calls) == limit:
+            raise KeyboardInterrupt
+        calls.append(x)
+        return x
+
+    return KEY, js.Exceedance(js.blackbox(solver), js.inputs.Normal(), 1.0), js.MonteCarlo(200)

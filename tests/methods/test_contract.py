@@ -27,6 +27,8 @@ CASES = {
     "inputs-LastParticle": (*INPUTS, js.LastParticle(300)),
     "inputs-FixedEffort": (*INPUTS, js.FixedEffort(600, [1.0, 1.8, 2.5])),
     "inputs-Branching": (*INPUTS, js.Branching(600, [1.0, 1.8, 2.5], [6.3, 4.4, 5.8])),
+    "inputs-ImportanceSampling": (*INPUTS, js.ImportanceSampling(1000, pilot=300)),
+    "paths-WeightedEnsemble": (*PATHS, js.WeightedEnsemble(500)),
     "paths-MonteCarlo": (*PATHS, js.MonteCarlo(20_000)),
     "paths-AMS": (*PATHS, js.AMS(300)),
     "paths-LastParticle": (*PATHS, js.LastParticle(300)),
@@ -42,13 +44,19 @@ def test_contract(case, tmp_path):
     results = repeat(problem, method, 100)
     assert_calibrated(results, p)
     assert np.mean([r.reliable for r in results]) > 0.9
-    lower = Q(2) if "inputs" in case else brownian(2.0).p
-    assert_covers([r.tail_interval(2.0) for r in results], lower)
+    if case == "paths-WeightedEnsemble":
+        with pytest.raises(ValueError, match="has none"):
+            results[0].tail(2.0)
+    else:
+        # The curve of importance sampling holds only near its threshold.
+        x = 2.9 if method.weighted else 2.0
+        lower = Q(x) if "inputs" in case else brownian(x).p
+        assert_covers([r.tail_interval(x) for r in results], lower)
+        assert results[0].tail(problem.threshold) == pytest.approx(results[0].p, rel=1e-4)
 
     result = results[0]
     assert result.status == js.Status.OK and result.cost > 0
     assert result.p == pytest.approx(np.exp(float(result.log_p)))
-    assert result.tail(problem.threshold) == pytest.approx(result.p, rel=1e-4)
     assert np.all(result.samples >= problem.threshold) and result.weights.sum() == pytest.approx(1)
     assert np.all(np.diff(result.levels) > 0)
     assert "95% interval" in str(result)
