@@ -51,7 +51,9 @@ class Number(NamedTuple):
     shadow: Callable[[], Array] | None = None
     """The true value as a float, worked out on demand. None if `value` is surely true."""
     bound: float = math.inf
-    """On the size of the true value."""
+    """A bound on the size of the true value."""
+    wrapped: Callable[[], Array] | None = None
+    """A cheaper way to `has_wrapped`, for a value that was only picked from others."""
 
     def as_float(self) -> Array:
         return jnp.asarray(self.value).astype(real()) if self.shadow is None else self.shadow()
@@ -59,6 +61,8 @@ class Number(NamedTuple):
     def has_wrapped(self) -> Array:
         if self.shadow is None:
             return jnp.zeros(np.shape(self.value), bool)
+        if self.wrapped is not None:
+            return self.wrapped()
         limits = np.iinfo(self.value.dtype)
         shadow = self.shadow()
         slack = 1 + 4 * float(np.finfo(real()).eps)  # The shadow of a limit may round past it.
@@ -169,6 +173,13 @@ def _with_shadows(equation: JaxprEqn, operands: list[Number], results: list[Arra
         found = equation.primitive.bind(*values, **params)
         return found if equation.primitive.multiple_results else [found]
 
+    @functools.cache
+    def wrapped() -> Array:
+        flags = [x.has_wrapped() if i in places else x.value for i, x in enumerate(operands)]
+        return equation.primitive.bind(*flags, **equation.params)
+
+    if name in ("select_n", "broadcast_in_dim"):
+        return [Number(results[0], lambda: shadows()[0], bound, wrapped)]
     return [Number(x, lambda i=i: shadows()[i], bound) for i, x in enumerate(results)]  # type: ignore[misc]
 
 
@@ -202,6 +213,14 @@ def _convert(equation: JaxprEqn, operand: Number, plain: Array) -> Number:
 
 
 def _compare(equation: JaxprEqn, a: Number, b: Number, plain: Array) -> Number:
+    if a.shadow is None or b.shadow is None:  # The end of the range is beyond any sound count.
+        nearest = (
+            jnp.where(jnp.isfinite(x.as_float()), x.true_value(x.value.dtype), x.value)
+            if x.shadow
+            else x.value
+            for x in (a, b)
+        )
+        return Number(equation.primitive.bind(*nearest, **equation.params))
     by_shadows = equation.primitive.bind(a.as_float(), b.as_float(), **equation.params)
     known = jnp.isfinite(a.as_float()) & jnp.isfinite(b.as_float())
     return Number(jnp.where((a.has_wrapped() | b.has_wrapped()) & known, by_shadows, plain))
@@ -263,10 +282,17 @@ def _while(equation: JaxprEqn, operands: list[Number]) -> list[Number]:
     return _numbers(end)
 
 
+def _same_rank(outside: Sequence[Var | Literal], inside: Sequence[Var | Literal]) -> int:
+    ranks = [[getattr(var.aval, "ndim", 0) for var in side] for side in (outside, inside)]
+    return sum(a == b for a, b in zip(*ranks, strict=True))
+
+
 def _scan(equation: JaxprEqn, operands: list[Number]) -> list[Number]:
     params = equation.params
-    fixed = params["num_consts"]
-    carried = params["num_carry"]
+    # Releases of JAX name these counts differently. What is scanned has one more axis outside.
+    inner, _ = opened(params["jaxpr"])
+    carried = _same_rank(equation.outvars, inner.outvars)
+    fixed = _same_rank(equation.invars, inner.invars[-len(operands) :]) - carried
     constants = _pairs(operands[:fixed])
 
     def body(carry: list[_Pair], row: list[_Pair]) -> tuple[list[_Pair], list[_Pair]]:

@@ -79,7 +79,11 @@ def _descend(margin: Margin, side: int, start: np.ndarray) -> Point:
     if not (on_boundary and found.x @ found.x <= start @ start + _tolerance(margin)):
         return _boundary_towards_origin(margin, side, start)
     # SLSQP gives up both at a solution that noise blurs, and far from any.
-    return Point(found.x, converged=bool(found.success) or _is_stationary(margin, found.x))
+    past_boundary = margin(found.x) / scale
+    converged = bool(found.success) or _is_stationary(margin, found.x)
+    # The search may stop a whole tolerance off the boundary, and one Newton step mends that.
+    distance = max(float(np.linalg.norm(found.x)), _SAME_POINT)
+    return Point(found.x * (1 - past_boundary / distance), converged)
 
 
 def _boundary_towards_origin(margin: Margin, side: int, start: np.ndarray) -> Point:

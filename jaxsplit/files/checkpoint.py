@@ -20,7 +20,7 @@ from ..loop.method import Method
 from ..loop.outcome import Run
 from ..loop.state import State
 from ..particles.paths import Paths
-from ..problems.kinds import Problem
+from ..problems.kinds import FirstPassage, Problem
 from . import archive, identity, witnesses
 from .archive import FileError
 
@@ -30,6 +30,7 @@ _PAUSE = 0.5
 _WRITING_SHARE = 0.02
 """A slow disk makes the pauses longer, to keep writing at this share of the time."""
 _OTHER_CODE = "problem, guide or kernel"
+_NARROW = ("float16", "bfloat16", "float32", "complex64", "int32")
 
 Arrays = dict[str, np.ndarray]
 
@@ -166,7 +167,7 @@ class Checkpoint:
                 raise self._refuse(what)
         # Another release of JAX may trace the same function into other operations.
         comparable = scheme == identity.SCHEME and self.header["code"]["jax"] == jax.__version__
-        if comparable and not self._same_code:
+        if comparable and not self._same_code and not self._held_a_narrow_state():
             raise self._refuse(_OTHER_CODE)
         if self.job.blackbox is not None:
             self._recognise_box(self.job.blackbox)
@@ -175,6 +176,15 @@ class Checkpoint:
             example = witnesses.probe_like(self.job)
             points = self._restore("probe", example, self.probes, any_rows=True)
             self._require_same("probed", witnesses.responses(self.job, points, timed=True))
+
+    def _held_a_narrow_state(self) -> bool:
+        """Version 2 traced a simulator's problem in any narrow types that its start had."""
+        problem = self.question.problem
+        if self.header["version"] > 2 or self.job.blackbox is None:
+            return False
+        start = problem.start if isinstance(problem, FirstPassage) else ()
+        dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(start))
+        return any(dtype is not None and dtype.name in _NARROW for dtype in dtypes)
 
     @property
     def _calls_host(self) -> bool:

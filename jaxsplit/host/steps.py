@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core.formatting import describe
+from ..core.records import static
 from ..core.types import Function, Tree
 from ..engine.arrays import choose
 from .function import WITNESSES, HostFunction
@@ -65,6 +66,13 @@ def _cast(part: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return part.astype(dtype)
 
 
+def _visibly(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    if before.dtype != np.float32:
+        return after
+    lost = (after != before) & (after.astype(np.float32) == before)
+    return np.where(lost, np.nextafter(before, np.float32(np.inf)), after)
+
+
 def _summary(state: Tree) -> float:
     """One number that changes with the state."""
     flat = np.concatenate([np.real(x).ravel() for x in jax.tree.leaves(state)]).astype(float)
@@ -74,6 +82,9 @@ def _summary(state: Tree) -> float:
 
 class HostStep(HostFunction):
     """Its points are pairs of a seed and a state, and its answers are the next states."""
+
+    shows_small_moves: bool = static(default=False)
+    """Whether a move that float32 would round away becomes one gap, so that a check can see it."""
 
     @property
     def takes_batches(self) -> bool:
@@ -122,15 +133,20 @@ class HostStep(HostFunction):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (states, active))
         state_shapes, mask_shape = shapes
 
-        def assemble(rows: np.ndarray, answers: Tree | None) -> tuple[Tree, np.ndarray]:
+        def assemble(
+            rows: np.ndarray, answers: Tree | None, before: Tree
+        ) -> tuple[Tree, np.ndarray]:
             after = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state_shapes)
             failed = np.zeros(mask_shape.shape, bool)
             failed[rows] = answers is None
+            if answers is not None and before is not None:
+                answers = jax.tree.map(lambda x, new: _visibly(x[rows], new), before, answers)
             if answers is not None:
                 with np.errstate(over="ignore"):
                     for column, moved in zip(*map(jax.tree.leaves, (after, answers)), strict=True):
                         column[rows] = moved
             return after, failed
 
-        after, failed = call_active_rows(self, assemble, shapes, (seeds, states), active)
+        before = states if self.shows_small_moves else None
+        after, failed = call_active_rows(self, assemble, shapes, (seeds, states), active, before)
         return choose(active & ~failed, after, states), failed

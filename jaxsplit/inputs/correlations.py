@@ -65,7 +65,7 @@ def _hermite_coefficients(xp: ModuleType, marginals: list[Law]) -> Floats:
     values = xp.where(xp.isfinite(values), values, values[z.size // 2])
     values = values - xp.sum(weights[:, None] * values, 0)
     # In units of their size at four deviations, the squares below stay within range.
-    size = xp.abs(values[np.searchsorted(z, [-4, 4])]).sum(0)
+    size = xp.abs(values[np.abs(z - [[-4], [4]]).argmin(1)]).sum(0)
     values = values / xp.maximum(size, 1e-30)
     squares = weights[:, None] * values**2
     if xp is np and np.any(squares[np.abs(z) > 10].sum(0) > 1e-3 * squares.sum(0)):

@@ -11,7 +11,7 @@ from jax import Array
 from ..core import lattices
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
-from ..core.tracing import Traced, real_scalar, trace, trace_score, with_derivative_rules
+from ..core.tracing import Traced, like, real_scalar, trace, trace_score, with_derivative_rules
 from ..core.types import Function, Real, Tree, real
 from ..engine.arrays import size
 from ..engine.keys import KEY_ARGUMENTS, with_key
@@ -314,7 +314,7 @@ def _trace_guide(guide: Function, dynamics: Dynamics, state: Tree) -> Traced:
 
 def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
     start, dynamics = _trace_start(problem)
-    state = start.output
+    state = like(start.output)
     # A traced start is taken to lie on any lattice. If it does not, it is too far off to be moved.
     dynamics, units = dynamics.on_lattice(lattices.units_of(start, [], if_traced=0.0))
     score, slack = _trace_score(problem, state, units)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from ..core.types import Tree, real
 from ..engine.arrays import choose, count, indices, take
 from ..engine.noise import Stream, members
+from ..host.function import with_host_functions
 from ..problems.states import float_rows, has_floats, moves_too_little
 from .passage import Passage
 
@@ -33,6 +34,7 @@ class Repetition(NamedTuple):
 
 def repeat_steps(passage: Passage, stream: Stream, budget: Array | float) -> Repetition:
     """Take each of the first steps of a few new paths twice, in at most `budget` calls."""
+    passage = with_host_functions(passage, shows_small_moves=True)
     dynamics = passage.dynamics
     simulator = passage.blackbox
     assert simulator is not None

@@ -71,3 +71,12 @@ def test_a_large_array_is_not_copied_for_its_digest(tmp_path):
     tracemalloc.stop()
     mesh[0] = 1
     assert peak < mesh.nbytes / 50 and digests.of_blackbox(box) != before
+
+
+@slow
+def test_a_simulators_checkpoint_with_a_float32_start_still_opens(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "formats" / "2" / "simulator-finished.npz", tmp_path)
+    chain = js.MarkovChain(js.blackbox(lambda rng, x: x + rng.normal()))
+    problem = js.FirstPassage(chain, jnp.array(0.0), identity, 2.0, horizon=3)
+    result = js.estimate(KEY, problem, js.MonteCarlo(100), checkpoint=path)
+    assert (result.p, result.cost) == (pytest.approx(0.15), 287)

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import multiprocessing
+import pickle
 import re
 import sqlite3
 import threading
@@ -167,15 +168,23 @@ def test_a_dead_worker_is_blamed_on_the_calls_under_way():
     assert "cannot tell" in note and max(map(float, re.findall(r"-?\d+\.\d+", note))) > 2
 
 
-@slow
-def test_dask_does_not_merge_equal_inputs():
-    distributed = pytest.importorskip("distributed")
-    cluster = {"processes": False, "dashboard_address": None, "n_workers": 1, "host": "127.0.0.1"}
-    values = []
-    with distributed.Client(protocol="inproc://", **cluster) as client:
-        box = js.blackbox(workers.noisy_count, executor=client.get_executor())
-        for threshold in (0.0, 0.5):
-            problem = js.Exceedance(box, js.inputs.Bernoulli(0.0, 2), threshold)
-            values.append(js.estimate(KEY, problem, js.MonteCarlo(200)).p)
-    # The noise is not seeded, so the bounds lie six deviations out. Merged calls give 0 or 1.
-    assert values == pytest.approx([0.5, Q(0.5)], abs=0.21)
+class MergesEqualTasks(concurrent.futures.ThreadPoolExecutor):
+    """Like Dask's executor, it takes a function for pure, and knows a task by its arguments."""
+
+    def __init__(self):
+        super().__init__(1)
+        self.known = {}
+
+    def submit(self, function, *args):
+        name = pickle.dumps([x for x in args if not callable(x)])
+        if name not in self.known:
+            self.known[name] = super().submit(function, *args)
+        return self.known[name]
+
+
+def test_an_executor_cannot_merge_the_calls_of_a_noisy_score():
+    rng = np.random.default_rng(0)
+    with MergesEqualTasks() as pool:
+        box = js.blackbox(lambda bits: bits.sum() + rng.normal(), executor=pool)
+        problem = js.Exceedance(box, js.inputs.Bernoulli(0.0, 2), 0.5)
+        assert_near(js.estimate(KEY, problem, PLAIN), Q(0.5))

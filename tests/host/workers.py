@@ -17,7 +17,3 @@ def dies_above_two(x):
     if x > 2:
         os._exit(1)
     return x
-
-
-def noisy_count(bits):
-    return bits.sum() + np.random.default_rng().normal()
