@@ -52,6 +52,7 @@ def test_paths(ax):
     assert len(ax.collections) > 0
 
 
+@pytest.mark.slow
 def test_placement(ax):
     profile, levels = stored("profile"), [1.5, 2.0, 3.0]
     assert js.plot.placement(profile, levels, 4.0, 1, ax) is ax

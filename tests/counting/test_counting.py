@@ -82,6 +82,7 @@ def test_a_count_beyond_any_float_prints():
     assert answer.log_count == pytest.approx(4999 * math.log(2)) and "e+1504" in str(answer)
 
 
+@pytest.mark.slow
 def test_finding_none_is_not_called_unsatisfiable():
     formula = js.Formula(3, itertools.product((1, -1), (2, -2), (3, -3)))
     with pytest.warns(js.ReliabilityWarning):

@@ -57,6 +57,7 @@ def test_a_nonlinear_problem_with_a_moving_support():
     assert_gradient(make, params, js.SubsetSimulation(5000), 40, truth)
 
 
+@pytest.mark.slow
 def test_drift_noise_and_threshold_of_a_diffusion():
     def make(params):
         return brownian(params[2], drift=params[0], noise=params[1])
@@ -75,6 +76,7 @@ def test_a_chain_with_its_step_probability():
     assert_gradient(lambda x: make(x).problem, [1.0], js.FixedEffort(1000, [3, 6, 9]), 60, [truth])
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_forward_and_reverse_under_jit_and_vmap_through_pytree_leaves():
     def p(problem):

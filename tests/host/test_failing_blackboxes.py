@@ -30,6 +30,7 @@ def test_few_calls_follow_a_failure(failure):
         assert js.estimate(KEY, problem, js.MonteCarlo(10_000)).reliable
 
 
+@pytest.mark.slow
 def test_an_error_and_then_a_dead_worker(tmp_path):
     (tmp_path / "solver.py").write_text(
         "import os, pathlib, time\n"

@@ -73,6 +73,7 @@ def test_a_simulators_run(method, tmp_path):
     assert_resumes(run, counted, [0.02, 0.3, 0.6, 0.999], tmp_path / "run")
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_score_on_an_executor_from_its_first_batch_to_its_scouts(tmp_path):
     counted = Counted()

@@ -33,6 +33,7 @@ def test_time_is_steps_times_dt():
     np.testing.assert_allclose(result.durations, 0.7, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_step_with_an_operation_that_returns_nothing():
     def step(key, n):
         jax.debug.callback(lambda n: None, n)

@@ -45,6 +45,7 @@ def test_a_correlation_out_of_the_marginals_reach_is_refused():
         js.inputs.GaussianCopula(LOGNORMALS, pair(-0.5), kind="pearson")
 
 
+@pytest.mark.slow
 def test_multivariate_t():
     law = stats.multivariate_t([1.0, 0.0], pair(0.5), df=5)
     result = js.estimate(KEY, js.Exceedance(lambda x: x.sum(), law, 40.0))

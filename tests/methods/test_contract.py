@@ -78,6 +78,7 @@ def test_exports_for_cuda_without_callbacks(case, monkeypatch):
     assert exported.platforms == ("cuda",) and "stablehlo.while" in exported.mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [pytest.param("paths-AMS", marks=pytest.mark.quick), "inputs-AMS", "paths-Branching"]
 )

@@ -69,6 +69,7 @@ def test_defaults_are_unbiased_and_their_intervals_hold(make):
     assert np.mean([r.reliable for r in results]) >= 0.8
 
 
+@pytest.mark.slow
 def test_a_start_within_a_step_of_the_floor_is_not_steered_too_hard():
     model = js.models.ornstein_uhlenbeck(0.5)
     results = repeat(model.problem, js.WeightedEnsemble(500), 20)

@@ -37,6 +37,7 @@ KNOWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_calibration(name):
     model = getattr(js.models, name)()
@@ -71,6 +72,7 @@ def test_tail_band_conditional_mean_and_quantile_cover():
         results[0].tail(5.1)
 
 
+@pytest.mark.slow
 def test_replicas_pool_without_bias_and_cover():
     results = repeat(tail(3.0), js.SubsetSimulation(2000), 100, replicas=10)
     assert_covers([r.interval() for r in results], Q(3))
@@ -107,6 +109,7 @@ def test_chains_that_do_not_move_are_flagged():
     assert not result.reliable and result.acceptance.min() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_float64_and_a_pytree_of_laws():
     inputs = {"load": (stats.norm(1, 3), js.inputs.Normal(0, 4)), "spare": js.inputs.Gamma(2.0)}

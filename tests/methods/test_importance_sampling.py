@@ -76,6 +76,7 @@ def test_where_no_fit_can_do_well_it_names_the_method_to_use():
         assert not result.reliable and "SubsetSimulation" in result.warning
 
 
+@pytest.mark.slow
 def test_tail_samples_and_means_are_weighted():
     results = repeat(tail(5.0), METHOD, 60)
     assert_calibrated(results, Q(5))

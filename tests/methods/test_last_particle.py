@@ -83,6 +83,7 @@ def test_the_atom_is_found():
     assert low < results[0].ideal_rel_variance < high
 
 
+@pytest.mark.slow
 def test_estimators_coincide_on_a_continuous_score():
     exact = js.kernels.Rejection()
     result = js.estimate(KEY, tail(2.0), js.LastParticle(100, kernel=exact))
@@ -91,6 +92,7 @@ def test_estimators_coincide_on_a_continuous_score():
         assert other.p == pytest.approx(0.99**result.iterations, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "p", "estimator"),
     [
@@ -104,17 +106,20 @@ def test_atoms_with_imperfect_sampling(problem, p, estimator):
     assert_calibrated(repeat(problem, js.LastParticle(500, estimator=estimator), 100), p)
 
 
+@pytest.mark.slow
 def test_quantile():
     found = [js.quantile(key, tail(None), Q(3), js.LastParticle(300)) for key in keys(100)]
     assert_covers([q.interval() for q in found], 3.0)
     assert_mean([q.value for q in found], 3.0)
 
 
+@pytest.mark.slow
 def test_one_walk_at_a_time_is_not_taken_for_a_stuck_chain():
     result = js.estimate(KEY, tail(4.0), js.LastParticle(200, batch=1))
     assert result.reliable and 0.3 < np.nanmean(result.acceptance) < 0.6
 
 
+@pytest.mark.slow
 def test_limits_are_faults():
     problem = js.Exceedance(lambda x: x > 2.5, NORMAL, 1)
     with pytest.raises(js.SimulationError, match="max_tries"):

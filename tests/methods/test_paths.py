@@ -24,6 +24,7 @@ AMS = js.AMS(1000)
 M = js.models
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "p", "runs"),
     [
@@ -59,6 +60,7 @@ def test_a_misleading_score_is_flagged_and_a_guide_mends_it():
         results[0].tail(10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keep",
     [pytest.param(0.99, marks=pytest.mark.slow), 0.9, pytest.param(0.5, marks=pytest.mark.slow)],
@@ -68,6 +70,7 @@ def test_ties_leave_no_bias(keep):
     assert_mean([r.p for r in results], 1 / (2**30 - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "method", "p"),
     [

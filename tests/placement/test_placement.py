@@ -38,6 +38,7 @@ def test_profile_predicts_and_the_optimiser_lowers_the_measured_variance():
     assert good < assert_predicts(profile(), MODEL.problem, js.Branching(2000, *BAD), 150) / 1.5
 
 
+@pytest.mark.slow
 def test_from_bad_levels_at_unit_cost_it_finds_the_known_optimum():
     # It is that of ideal shapes, so the step is short: overshoot makes particles unequal.
     start = [1.1, 1.2, 1.3, 5.0, 5.9]

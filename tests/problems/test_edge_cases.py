@@ -28,11 +28,13 @@ from ..support import (
 PLANE = js.inputs.Normal(shape=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("event", "p"), [(">=", Q(4)), (">", Q(5))])
 def test_ties(event, p):
     assert_calibrated(repeat(js.Exceedance(jnp.floor, NORMAL, 4, event=event), None, 100), p)
 
 
+@pytest.mark.slow
 def test_fair_bits():
     problem = js.Exceedance(jnp.sum, js.inputs.Bernoulli(shape=40), 38)
     assert_calibrated(repeat(problem, None, 40), 821 / 2**40)
@@ -95,6 +97,7 @@ def test_a_diffusion_that_blows_up_shows_its_state(sign):
         js.estimate(KEY, problem, js.AMS(100))
 
 
+@pytest.mark.slow
 def test_far_tail_and_underflow():
     results = repeat(js.Exceedance(identity, js.inputs.Exponential(), 30), None, 30)
     assert_calibrated(results, math.exp(-30))
@@ -104,6 +107,7 @@ def test_far_tail_and_underflow():
     assert "e-51" in str(result).splitlines()[0]
 
 
+@pytest.mark.slow
 def test_endless_path_and_level_limit_name_their_options():
     endless = js.FirstPassage(js.MarkovChain(lambda key, x: x), 0, identity, 1)
     with pytest.raises(js.SimulationError, match="max_steps=1000000"):
@@ -112,6 +116,7 @@ def test_endless_path_and_level_limit_name_their_options():
         js.estimate(KEY, tail(6), js.SubsetSimulation(100, max_levels=3))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_path_length():
     def memory(steps):
         process = js.Diffusion(lambda t, x: 0.0, 1.0, 1.0)
@@ -123,6 +128,7 @@ def test_memory_does_not_grow_with_path_length():
     assert memory(100_000) <= 1.05 * memory(100) < 5e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [tail, lambda threshold: brownian(threshold).problem])
 def test_loops_compile_once(make, caplog):
     js.estimate(KEY, make(2.0), js.AMS(100))

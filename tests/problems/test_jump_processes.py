@@ -32,6 +32,7 @@ def immigration():
     return js.FirstPassage(process, 40, identity, 80, horizon=100.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "p"),
     [
@@ -88,6 +89,7 @@ def test_a_rate_a_billionth_of_the_total_fires_as_often_as_it_should(reactions):
     assert_near(js.estimate(KEY, problem, method), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_ways_to_write_jumps_agree():
     def rates(x):
         return [2.0, 1.0 * x["a"]]

@@ -54,6 +54,7 @@ def test_seeded_constants_are_no_randomness():
     assert_near(js.estimate(KEY, js.Exceedance(score, NORMAL, 2)), Q(2))
 
 
+@pytest.mark.slow
 def test_nothing_after_the_horizon_counts_and_nothing_before_is_left_out():
     short = js.FirstPassage(STILL, 0.0, identity, 0.25, horizon=0.01)
     result = js.estimate(KEY, short, js.MonteCarlo(100_000))
@@ -98,6 +99,7 @@ def test_the_maximum_of_a_smooth_field():
     assert_near(js.estimate(KEY, problem), np.mean(draws.max(1) >= 2))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_an_ill_conditioned_matrix():
     def make(length):
         return js.Exceedance(jnp.mean, MultivariateNormal(np.zeros(10), field(10, length, jnp)), 3)
@@ -132,6 +134,7 @@ def test_a_nan_input_or_state_is_a_fault_whatever_the_score():
         )
 
 
+@pytest.mark.slow
 def test_slips_name_their_cause():
     with pytest.warns(js.ReliabilityWarning, match='Every path starts.*event="<="'):
         assert js.estimate(KEY, js.FirstPassage(STILL, 5.0, identity, 0), js.AMS(100)).p == 1
@@ -160,6 +163,7 @@ def test_a_count_below_its_interval_says_why():
     assert all(("unbiased" in str(c)) == (c.count < c.interval()[0]) for c in counts)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 def test_a_corrected_derivative_rule_is_seen(kind):

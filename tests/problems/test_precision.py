@@ -86,6 +86,7 @@ def test_float64_gets_the_answer(name):
         assert_near(js.estimate(KEY, TOO_COARSE[name]), Q(4))
 
 
+@pytest.mark.slow
 def test_every_entry_point_sees_it():
     assert not jax.jit(
         lambda key: js.estimate(key, TOO_COARSE["offset"], js.MonteCarlo(10**5)).reliable
@@ -157,6 +158,7 @@ def test_a_black_box_keeps_its_float64_meaning(score, law, threshold, tmp_path):
         assert_same(js.estimate(*call, checkpoint=tmp_path / "run"), result)
 
 
+@pytest.mark.slow
 def test_a_black_box_under_jit_and_in_a_quantile():
     problem = js.Exceedance(js.blackbox(lambda x: 1e7 + x, vectorized=True), NORMAL, 1e7 + 4)
     assert_near(jax.jit(lambda key: js.estimate(key, problem))(KEY), Q(4))

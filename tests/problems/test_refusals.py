@@ -18,6 +18,7 @@ def blows_up(key, x):
     return jnp.where(jax.random.uniform(first) < 0.01, jnp.inf, x + jax.random.normal(second))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "score", "method"),
     [

@@ -92,6 +92,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch):
     assert_same(resumed, js.estimate(KEY, PROBLEM, METHOD, replicas=3))
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_writing_resumes_in_a_new_process(tmp_path):
     killed = start_python(
         """
@@ -111,6 +112,7 @@ def test_a_run_killed_while_writing_resumes_in_a_new_process(tmp_path):
     assert_same(resumed, js.estimate(KEY, PROBLEM, METHOD, replicas=2))
 
 
+@pytest.mark.slow
 def test_a_blackbox_run_resumes_without_repeating_its_levels(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint.Checkpoint, "due", True)
     calls, limit = [], [np.inf]
@@ -133,6 +135,7 @@ def test_a_blackbox_run_resumes_without_repeating_its_levels(tmp_path, monkeypat
     assert len(calls) <= whole.cost - 1700 + 500 + 16
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_run(tmp_path):
     process = start_python(
         """
@@ -218,6 +221,7 @@ LOOPBACK = """
 """
 
 
+@pytest.mark.slow
 def test_two_hosts_give_the_single_process_result():
     # Gloo picks its own interface, so the hosts get a network that has loopback alone.
     isolate = ["unshare", "--user", "--map-root-user", "--net", "--uts"]
