@@ -3,7 +3,7 @@
 Splitting climbs the score. Where that is the least of two margins, in pascals and in metres, it is
 the one in metres at almost every input, and the run never turns towards the other. Scouts do not
 climb. They start from a law so wide that every mode fails often, and split their way back to the
-true law, asking only whether an input fails (after Cheng, Papaioannou and Straub, "Rare event
+true law, asking only whether an input fails (after Cheng et al., "Rare event
 estimation with sequential directional importance sampling").
 
 A hidden mode is steep or jumps, so its failures have scores that the run's own hits do not have, or
@@ -69,7 +69,7 @@ class Hits(NamedTuple):
     """They are zero outside the event."""
     boundary: Array
     """The least level of the event."""
-    plain_draws: int
+    plain_draws: Array | int
     """How many inputs the run drew from their own law."""
 
 

@@ -58,7 +58,7 @@ def doubts_text(replicas: Replicas) -> str:
         other="Raise `n`, pass a better `guide` (see `js.placement.learn_guide`), or use `js.AMS`."
         if replicas.request.paths
         else "Raise `n` and `pilot`, or use `js.SubsetSimulation`.",
-        missed=np.sum(replicas.pooled.shares * replicas.runs.missed),
+        missed=uncertainty.missed_share(np, replicas.runs, replicas.pooled, replicas.request),
         dtype=dtype,
         lost=replicas.request.lost,
         remedy=precision.remedy(dtype),

@@ -166,6 +166,13 @@ def _families_needed(xp: ModuleType, runs: Run, shares: Floats) -> Floats:
     return xp.where(inflation > _GROSS_INFLATION, _FAMILIES_IF_GROSS, needed)
 
 
+def missed_share(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Floats:
+    """The probability of the failures that only scouts found, as a multiple of p."""
+    if request.weighted:  # Replicas that share a fit miss the same, and only the first has scouts.
+        return xp.broadcast_to(runs.missed, pooled.shares.shape).max(-1)
+    return (pooled.shares * runs.missed).sum(-1)
+
+
 def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts:
     """Which of the reasons not to trust an interval hold for these replicas."""
     shares = pooled.shares
@@ -186,7 +193,8 @@ def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubt
         rounding=on_average(runs.rounding) > xp.clip(rel_error, *_ROUNDING_LIMITS),
         coarse_draw=in_any_replica(runs.coarse_draw),
         lost_number=in_any_replica(request.lost is not None),
-        missed_mode=on_average(runs.missed) > xp.maximum(rel_error, NEGLIGIBLE_SHARE),
+        missed_mode=missed_share(xp, runs, pooled, request)
+        > xp.maximum(rel_error, NEGLIGIBLE_SHARE),
         hidden_margin=in_any_replica(runs.hidden_margin),
         hidden_memory=in_any_replica(runs.hidden_memory),
     )

@@ -326,7 +326,10 @@ class ImportanceSampling(Method):
         levels = state.particles.level
         level = state.extra.fit.level
         weights = jnp.where(levels >= level, self.particle_weights(state), 0)
-        return Hits(state.particles, weights, level, plain_draws=self.pilot)
+        # A replica that shares the first one's fit has no pilot, and nothing new to miss.
+        has_pilot = state.extra.pilot.history.stages > 0
+        plain_draws = jnp.where(has_pilot, self.pilot, jnp.inf)
+        return Hits(state.particles, weights, level, plain_draws)
 
     def share_done(self, space: Space, state: State) -> Array:
         cost = state.history.report.cost.low
