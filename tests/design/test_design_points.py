@@ -64,11 +64,11 @@ def printed(digits):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("digits", "step"), [(7, None), (5, None), (7, 0.1)])
-def test_printed_output_gives_one_point(digits, step):
+@pytest.mark.parametrize(("digits", "options"), [(7, {}), (5, {}), (7, {"step": 0.1})])
+def test_printed_output_gives_one_point(digits, options):
     problem = printed(digits)
-    for key in keys(20 if digits == 7 and step is None else 3):
-        found = js.design_points(key, problem, step=step)
+    for key in keys(20 if digits == 7 and not options else 3):
+        found = js.design_points(key, problem, **options)
         assert found.reliable and found.beta == pytest.approx([4.5], abs=10.0 ** (3 - digits))
         assert found.importance == pytest.approx(WEIGHTS**2 / (WEIGHTS @ WEIGHTS), abs=0.02)
 

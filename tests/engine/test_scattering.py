@@ -44,7 +44,7 @@ def in_reverse(update):
 @pytest.mark.parametrize(
     ("problem", "method"),
     [
-        (js.models.repairable_system().problem, js.WeightedEnsemble(500, steer=False)),
+        (js.models.gene_expression(14, horizon=1.0).problem, js.WeightedEnsemble(200)),
         (js.Exceedance(lambda x: jnp.floor(x / 2.5), NORMAL, 1), js.LastParticle(100, pool=1)),
     ],
 )
