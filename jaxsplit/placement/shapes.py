@@ -40,7 +40,7 @@ def von_mises(angles: Floats, concentration: float | None = None) -> CircularDen
     """The kernel estimate of a density of angles, under a von Mises kernel.
 
     Args:
-        angles: A sample, in radians.
+        angles: A sample of at least ten, in radians.
         concentration: That of the kernel. By default it minimises the cross-validated squared
             error, up to 200.
 
@@ -49,7 +49,7 @@ def von_mises(angles: Floats, concentration: float | None = None) -> CircularDen
 
     Examples:
         >>> import jaxsplit as js
-        >>> density = js.placement.von_mises([-0.2, 0.0, 0.2], concentration=2.0)
+        >>> density = js.placement.von_mises([-0.2, 0.0, 0.2] * 4, concentration=2.0)
         >>> bool(density(0.0) > density(3.0))
         True
     """
@@ -76,7 +76,7 @@ class ConformalMap(Record):
 
     Examples:
         >>> import jaxsplit as js
-        >>> density = js.placement.von_mises([0.0, 0.1], concentration=0.5)
+        >>> density = js.placement.von_mises([0.0, 0.1] * 5, concentration=0.5)
         >>> stretch = js.placement.conformal_map(density, 1.0)
         >>> bool(abs(stretch(1 + 0j)) > abs(stretch(-1 + 0j)))
         True
