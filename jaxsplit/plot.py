@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from .core import checks
@@ -82,7 +83,7 @@ def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) 
     return ax
 
 
-def levels(result: Result, ax: Any = None) -> Any:
+def levels(result: Result, ax: "Axes | None" = None) -> "Axes":
     """The level of each stage, and on a second scale the Markov chains' acceptance.
 
     Args:
@@ -113,7 +114,9 @@ def levels(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def samples(result: Result, ax: Any = None, *, coordinates: tuple[int, int] = (0, 1)) -> "Axes":
+def samples(
+    result: Result, ax: "Axes | None" = None, *, coordinates: tuple[int, int] = (0, 1)
+) -> "Axes":
     """Two coordinates of the samples in the event; or their histogram, if there is one alone.
 
     Args:
@@ -220,10 +223,10 @@ def placement(
     levels: Floats,
     splits: ArrayLike,
     index: int,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     unit_cost: bool = False,
-) -> Any:
+) -> "Axes":
     """Variance x cost as `levels[index]` moves between its neighbours, the splits held fixed.
 
     Args:
@@ -248,7 +251,7 @@ def placement(
     ladder = jnp.asarray(checks.numbers("levels", levels))
     index = checks.integer("index", index, 0, ladder.size - 1)
 
-    def product(level: Floats) -> Any:
+    def product(level: Floats) -> Array:
         moved = ladder.at[index].set(level)
         cost = profile.cost(1, moved, splits, unit_cost=unit_cost)
         return profile.rel_variance(1, moved, splits) * cost
@@ -262,7 +265,7 @@ def placement(
     return ax
 
 
-def tree(result: Bounds, ax: "Axes | None" = None) -> Any:
+def tree(result: Bounds, ax: "Axes | None" = None) -> "Axes":
     """The labelled cubes: in one dimension by their size, and in two as a map with the calls.
 
     Args:

@@ -18,6 +18,8 @@ _NAMES = {
     "key": {"key", "rng", "rng_key", "prng", "prng_key", "subkey", "seed", "_key"},
 }
 """What people call the arguments whose order they mistake."""
+Check = Callable[[str, object], Any]
+"""From an argument's name and its value to the checked value."""
 
 
 def is_traced(value: object) -> bool:
@@ -71,7 +73,7 @@ def spreads(name: str, value: object) -> Any:
     return numbers(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
 
 
-def scalar(name: str, value: object, check: Callable[[str, Any], Any] = numbers) -> Any:
+def scalar(name: str, value: object, check: Check = numbers) -> Any:
     """One number that passes `check`."""
     value = check(name, value)
     if np.ndim(value):
@@ -103,9 +105,9 @@ def splits(value: object, levels: int) -> Any:
     return value * np.ones(levels)
 
 
-def ladder(levels: Real, sign: int, threshold: Any) -> None:
+def ladder(levels: Real, sign: int, threshold: Real | None) -> None:
     """Require levels that move strictly in the direction `sign`, short of any threshold."""
-    rungs = [levels, [] if threshold is None else [threshold]]
+    rungs: list[Any] = [levels, [] if threshold is None else [threshold]]
     if not is_traced(rungs) and np.any(np.diff(sign * np.concatenate(rungs)) <= 0):
         aim = "" if threshold is None else f" towards `threshold` ({threshold:g}), and leave it out"
         raise ValueError(

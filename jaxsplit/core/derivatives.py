@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .types import Tree, real
+from .types import T, Tree, real
 
 
 def any_flagged(flags: Tree) -> bool:
@@ -23,14 +23,14 @@ def no_derivative(what: str, why: str) -> TypeError:
 
 
 def flagged_parameters(
-    tree: Tree, flags: list[bool] | tuple[bool, ...]
-) -> tuple[Array, Callable[..., Tree]]:
+    tree: T, flags: list[bool] | tuple[bool, ...]
+) -> tuple[Array, Callable[[Array], T]]:
     """The flagged leaves as one vector, and the function that puts such a vector back."""
     leaves, structure = jax.tree.flatten(tree)
     chosen = [jnp.asarray(leaf, real()) for leaf, flag in zip(leaves, flags, strict=True) if flag]
     vector, unravel = ravel_pytree(chosen)
 
-    def rebuild(vector: Array) -> Tree:
+    def rebuild(vector: Array) -> T:
         new = iter(unravel(vector))
         return jax.tree.unflatten(
             structure,

@@ -7,30 +7,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .programs import Program, evaluate_equations
+from .programs import Program, evaluate_equations, evaluate_opened
 from .tracing import Traced
 from .types import Tree
 
 
-def _inlined(jaxpr: Jaxpr, *values: Tree) -> list[Tree]:
+def _inlined(jaxpr: Jaxpr, *values: Array) -> list[Array]:
     """Evaluate `jaxpr`, opening the `jit`s within it: `jax.random`'s functions are such."""
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
-
-    def read(var: Tree) -> Tree:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            results = _inlined(
-                getattr(inner, "jaxpr", inner), *inner.consts, *map(read, equation.invars)
-            )
-        else:
-            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return evaluate_opened(jaxpr, values, opens=lambda equation: equation.primitive.name == "jit")
 
 
 class Hoisted(NamedTuple):
@@ -57,10 +43,10 @@ def hoist(step: Traced, key_leaves: int) -> Hoisted:
     key = jaxpr.invars[first : first + key_leaves]
     state = jaxpr.invars[first + key_leaves :]
 
-    def reads(equation: Tree, variables: set[Tree]) -> bool:
+    def reads(equation: JaxprEqn, variables: set[Var]) -> bool:
         return any(not isinstance(v, Literal) and v in variables for v in equation.invars)
 
-    def downstream(start: Sequence[Tree]) -> set[Tree]:
+    def downstream(start: Sequence[Var]) -> set[Var]:
         reached = set(start)
         for equation in jaxpr.eqns:
             if reads(equation, reached):

@@ -1,57 +1,35 @@
 """Random numbers from NumPy, SciPy or `random`, which tracing would turn into constants."""
 
-import functools
 import hashlib
 import random
 import threading
 import time
-import types
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+
+from .referents import referents
 
 _Generator = np.random.Generator | np.random.RandomState | random.Random
 _TRIALS = 10
 """A thread that draws at random times fills all the calls and none of the pauses with a chance of
 at most 4**-10."""
 _LONGEST_PAUSE = 0.2
-"""In seconds."""
+"""The pause is in seconds."""
+_LONGEST_SEARCHED = 20
+"""A longer list or dict is taken for data, and is not searched for generators."""
 
 
 def generators_in(value: object, depth: int = 3) -> Iterator[_Generator]:
     """The generators that a function refers to, by closure, global, default or attribute."""
-    parts: list[object] = []
     if isinstance(value, _Generator):
         if not isinstance(value, random.SystemRandom):
             yield value
-    elif isinstance(value, types.FunctionType):
-        parts = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
-        parts += [value.__globals__.get(name) for name in value.__code__.co_names]
-        parts += closed_over(value)
-    elif isinstance(value, functools.partial):
-        parts = [value.func, *value.args, *value.keywords.values()]
-    elif isinstance(value, types.MethodType):
-        parts = [value.__func__, value.__self__]
-    elif isinstance(value, tuple | list | dict):
-        parts = (
-            list(value.values() if isinstance(value, dict) else value) if len(value) < 20 else []
-        )
-    elif not isinstance(value, types.ModuleType | type):
-        parts = list(getattr(value, "__dict__", {}).values())
-    for part in parts if depth else ():
+        return
+    is_data = isinstance(value, tuple | list | dict) and len(value) >= _LONGEST_SEARCHED
+    for part in referents(value) if depth and not is_data else ():
         if not isinstance(part, float | int | str | np.ndarray | None):
             yield from generators_in(part, depth - 1)
-
-
-def closed_over(function: types.FunctionType) -> list[object]:
-    """The values in a function's closure. A variable that is not yet assigned has none."""
-    values = []
-    for cell in function.__closure__ or ():
-        try:
-            values.append(cell.cell_contents)
-        except ValueError:
-            continue
-    return values
 
 
 def _state(generator: _Generator) -> object:

@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
-from .programs import evaluate_equations
+from .programs import evaluate_opened
 from .tracing import Traced
 from .types import Tree, real
 
@@ -28,41 +27,32 @@ _PRODUCTS = {
 _SATURATING = {"tanh", "logistic", "erf", "exp", "cos"}
 _RESHAPES = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
+_SATURATED = 32
+"""A function within so many floats of 1 has lost all but a digit of its distance from 1."""
+_FEWEST_STEPS = 100
+"""A chance of fewer steps of a uniform draw than this is wrong by 1% or more."""
 _DRAWS = {"_uniform", "_gumbel"}
 _SEARCHES = {"searchsorted", "_searchsorted"}
+_CALLS = {"jit", "pjit", "custom_jvp_call", "custom_vjp_call"}
+_Note = Callable[[str, list[Array], list[Array]], None]
 
 
-def _operations(
-    jaxpr: Any, values: list[Any], on_call: Callable[[str, list[Any], list[Any]], None]
-) -> list[Any]:
-    """Evaluate `jaxpr`, and tell `on_call` the name, arguments and results of each operation.
-
-    It looks inside calls, and not inside loops or branches.
-    """
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        args = list(map(read, equation.invars))
-        inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
-        called = equation.params.get("name")
-        if called in _DRAWS | _SEARCHES:
-            name = called
-        if name in ("jit", "pjit", "custom_jvp_call", "custom_vjp_call"):
-            results = _operations(getattr(inner, "jaxpr", inner), [*inner.consts, *args], on_call)
-        else:
-            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
-            on_call(name, args, results)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _name(equation: JaxprEqn) -> str:
+    """JAX's own draws and searches count as single operations, under their own names."""
+    called = equation.params.get("name", "")
+    return called if called in _DRAWS | _SEARCHES else equation.primitive.name
 
 
-def _inspect(function: Traced, args: Tree, on_call: Callable[..., None]) -> None:
-    if not function.program.calls_host:  # Host code is not called for a diagnosis.
-        _operations(function.program.jaxpr, function.arguments(*args), on_call)
+def _inspect(function: Traced, args: tuple[Tree, ...], note: _Note) -> None:
+    """Tell `note` the name, operands and results of each operation outside loops and branches."""
+    if function.program.calls_host:  # Host code is not called for a diagnosis.
+        return
+    evaluate_opened(
+        function.program.jaxpr,
+        function.arguments(*args),
+        opens=lambda equation: _name(equation) in _CALLS,
+        watch=lambda equation, operands, results: note(_name(equation), operands, results),
+    )
 
 
 def _is_float(x: Tree) -> bool:
@@ -77,7 +67,7 @@ def out_of_range(function: Traced, *args: Tree) -> Array:
     """Whether a product overflows or underflows, or a smooth function rounds to 1."""
     findings: list[Array] = []
 
-    def usable(x: Tree, whole: bool) -> Array:
+    def usable(x: Array | float, whole: bool) -> Array:
         # A Python number is still as the user wrote it, even if it is about to round to zero.
         fine = (
             jnp.array(x != 0 and np.isfinite(x))
@@ -86,7 +76,7 @@ def out_of_range(function: Traced, *args: Tree) -> Array:
         )
         return jnp.all(fine) if whole else fine
 
-    def note(name: str, args: list[Any], results: list[Any]) -> None:
+    def note(name: str, args: list[Array], results: list[Array]) -> None:
         if name not in _PRODUCTS | _SATURATING or not _is_float(result := results[0]):
             return
         sound = functools.reduce(
@@ -94,7 +84,7 @@ def out_of_range(function: Traced, *args: Tree) -> Array:
         )
         if name in _SATURATING:
             findings.append(
-                sound & (jnp.abs(jnp.abs(result) - 1) < 32 * jnp.finfo(result.dtype).eps)
+                sound & (jnp.abs(jnp.abs(result) - 1) < _SATURATED * jnp.finfo(result.dtype).eps)
             )
         if name == "dot_general":  # Its terms may cancel, so a zero alone shows nothing.
             sound &= jnp.isinf(result) | (jnp.abs(args[0]).max() * jnp.abs(args[1]).max() == 0)
@@ -109,7 +99,7 @@ def contests(function: Traced, *args: Tree) -> list[Array]:
     """The numbers among which each `max` or `min` chooses one, signed so that the largest wins."""
     found: list[Array] = []
 
-    def note(name: str, args: list[Any], results: list[Any]) -> None:
+    def note(name: str, args: list[Array], results: list[Array]) -> None:
         if name.removeprefix("reduce_") in ("max", "min") and np.size(results[0]) == 1:
             rivals = jnp.concatenate([jnp.ravel(x).astype(real()) for x in args])
             found.append(rivals if name.endswith("max") else -rivals)
@@ -125,20 +115,20 @@ def unresolved_chance(function: Traced, *args: Tree) -> Array:
     `categorical`.
     """
     findings: list[Array] = []
-    alive: list[Any] = []  # So that no id below is used twice.
+    alive: list[Array] = []  # So that no id below is used twice.
     random: set[int] = set()
-    uniform: dict[int, Any] = {}
+    uniform: dict[int, Array] = {}
     """The upper end of each value that is uniform from zero."""
     gumbel: set[int] = set()
-    sums: dict[int, Any] = {}
+    sums: dict[int, Array] = {}
 
     def small(chances: Array) -> Array:
-        return (chances > 0) & (chances < 100 * jnp.finfo(chances.dtype).eps)
+        return (chances > 0) & (chances < _FEWEST_STEPS * jnp.finfo(chances.dtype).eps)
 
-    def pairs(args: list[Any]) -> Iterator[tuple[Any, Any]]:
+    def pairs(args: list[Array]) -> Iterator[tuple[Array, Array]]:
         return ((a, b) for a, b in (args[:2], args[1::-1]) if id(b) not in random)
 
-    def note(name: str, args: list[Any], results: list[Any]) -> None:
+    def note(name: str, args: list[Array], results: list[Array]) -> None:
         alive.extend(results)
         result = results[0] if results else None
         if name in _DRAWS or name == "random_bits" or any(id(x) in random for x in args):

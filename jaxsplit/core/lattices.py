@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .programs import dtype_of, opened
 from .tracing import Traced
@@ -35,7 +35,7 @@ _GAPS = 4
 _FINEST = 64
 """A lattice whose unit is fewer gaps between floats than this is lost in rounding anyway."""
 _SCORE_DRIFT = 1e-3
-"""Of a unit. A score may be a small difference of large sums, whose rounding it keeps."""
+"""A score may drift by this share of a unit: it keeps the rounding of larger sums."""
 _MOST_PASSES = 4
 """A unit that still shrinks after so many steps belongs to a product, and not to a sum."""
 
@@ -85,7 +85,10 @@ def _broadcast(
 
 
 def _slice(
-    units: np.ndarray, start_indices: Tree, limit_indices: Tree, strides: Tree
+    units: np.ndarray,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
 ) -> np.ndarray:
     return units[tuple(map(slice, start_indices, limit_indices, strides or [1] * units.ndim))]
 
@@ -135,7 +138,7 @@ def _constant(value: Tree, if_traced: float = math.nan) -> _Known:
 def _follow(jaxpr: Jaxpr, arguments: Sequence[_Known]) -> list[_Known]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
 
-    def read(var: Tree) -> _Known:
+    def read(var: Var | Literal) -> _Known:
         return _constant(var.val) if isinstance(var, Literal) else known[var]
 
     for equation in jaxpr.eqns:

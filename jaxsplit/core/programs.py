@@ -2,14 +2,15 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .types import Tree
+from .types import Floats, Tree
 
 _WEIGHTS = {
     **dict.fromkeys(["jit", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"], 0),
@@ -26,7 +27,7 @@ class Program:
         self,
         jaxpr: Jaxpr,
         output: Tree,
-        rules: tuple[Any, ...] = (),
+        rules: tuple[object, ...] = (),
         source: "Program | None" = None,
     ) -> None:
         self.jaxpr = jaxpr
@@ -78,7 +79,7 @@ class Program:
         return sum(_WEIGHTS.get(name, 1) for name in _operation_names(self.jaxpr))
 
     @property
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[jax.core.AbstractValue]:
         """The types of its constants and arguments."""
         return [var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
 
@@ -92,12 +93,12 @@ class Program:
         return hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest()
 
 
-def opened(closed: Any) -> tuple[Jaxpr, Sequence[Any]]:
+def opened(closed: Jaxpr) -> tuple[Jaxpr, Sequence[Array]]:
     """The operations and the constants of a jaxpr that is a parameter of an operation."""
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
-def dtype_of(var: Any) -> np.dtype:
+def dtype_of(var: Var | Literal) -> np.dtype:
     """The type of a jaxpr's variable or literal. A token has none, and counts as a boolean."""
     return getattr(var.aval, "dtype", np.dtype(bool))
 
@@ -126,11 +127,11 @@ def _value(value: Any) -> str:
     return f"={array.shape}{array.dtype}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def _words(jaxpr: Jaxpr) -> Iterator[Any]:
+def _words(jaxpr: Jaxpr) -> Iterator[object]:
     # `str(jaxpr)` will not do: it leaves out the constants of nested jaxprs.
-    names: dict[Any, str] = {}
+    names: dict[Var, str] = {}
 
-    def name(var: Any) -> str:
+    def name(var: Var | Literal) -> str:
         if isinstance(var, Literal):
             return _value(var.val)
         if var not in names:
@@ -149,7 +150,7 @@ def _words(jaxpr: Jaxpr) -> Iterator[Any]:
     yield from map(name, jaxpr.outvars)
 
 
-def parameter_words(parameter: Any) -> Iterator[Any]:
+def parameter_words(parameter: Any) -> Iterator[object]:
     if hasattr(parameter, "eqns"):
         for constant in getattr(parameter, "consts", ()):
             yield id(constant) if isinstance(constant, jax.core.Tracer) else _value(constant)
@@ -170,7 +171,7 @@ def _is_rule(parameter: object) -> bool:
     return callable(parameter) or hasattr(parameter, "call_wrapped")
 
 
-def fingerprint(program: Program, constants: list[Any]) -> int:
+def fingerprint(program: Program, constants: list[Array]) -> int:
     """A hash of the operations, and of the first few numbers of each constant."""
     heads = [
         _value(x)
@@ -183,8 +184,11 @@ def fingerprint(program: Program, constants: list[Any]) -> int:
 
 
 def evaluate_equations(
-    jaxpr: Jaxpr, equations: Sequence[Tree], known: dict[Tree, Tree], wanted: Sequence[Tree]
-) -> list[Tree]:
+    jaxpr: Jaxpr,
+    equations: Sequence[JaxprEqn],
+    known: Mapping[Var, Floats],
+    wanted: Sequence[Var | Literal],
+) -> list[Array]:
     """The `wanted` variables, from some of a jaxpr's equations and the values that they read."""
     read = (*(v for equation in equations for v in equation.invars), *wanted)
     inputs = list(dict.fromkeys(v for v in read if not isinstance(v, Literal) and v in known))
@@ -196,3 +200,31 @@ def evaluate_equations(
         debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
     )
     return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
+
+
+Watcher = Callable[[JaxprEqn, list[Array], list[Array]], None]
+"""It is told of each operation, with its operands and its results."""
+
+
+def evaluate_opened(
+    jaxpr: Jaxpr,
+    values: Sequence[Array],
+    opens: Callable[[JaxprEqn], bool],
+    watch: Watcher = lambda *_: None,
+) -> list[Array]:
+    """Evaluate `jaxpr` one operation at a time, going into the calls that `opens` picks."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+
+    def read(var: Var | Literal) -> Array:
+        return var.val if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if opens(equation):
+            inner, constants = opened(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
+            results = evaluate_opened(inner, [*constants, *operands], opens, watch)
+        else:
+            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
+            watch(equation, operands, results)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))

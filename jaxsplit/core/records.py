@@ -3,14 +3,17 @@
 import abc
 import copy
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
 R = TypeVar("R", bound="Record")
+_Layout = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
+"""The names of a record's leaves, and its other fields with their values."""
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> Any:
     """Declare a field that shapes the compiled program, and so is no leaf."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -31,11 +34,12 @@ class Record(abc.ABC):  # noqa: B024
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         plain = not hasattr(cls, "table_rows")  # A result shows itself as a table.
         record: Any = dataclasses.dataclass(frozen=True, eq=False, repr=plain)(cls)
         fields = [(f.name, "static" in f.metadata) for f in dataclasses.fields(record)]
 
-        def flatten(self: Record) -> tuple[list[Any], Any]:
+        def flatten(self: Record) -> tuple[list[object], _Layout]:
             names = []
             children = []
             fixed = []
@@ -48,12 +52,12 @@ class Record(abc.ABC):  # noqa: B024
                     children.append(value)
             return children, (tuple(names), tuple(fixed))
 
-        def flatten_with_keys(self: Record) -> tuple[list[Any], Any]:
+        def flatten_with_keys(self: Record) -> tuple[list[tuple[Hashable, object]], _Layout]:
             children, layout = flatten(self)
             keys = map(jax.tree_util.GetAttrKey, layout[0])
             return list(zip(keys, children, strict=True)), layout
 
-        def unflatten(layout: Any, children: Any) -> Record:
+        def unflatten(layout: _Layout, children: Iterable[object]) -> Record:
             self = object.__new__(cls)
             self.__dict__.update(zip(layout[0], children, strict=True))
             self.__dict__.update(layout[1])
@@ -62,12 +66,12 @@ class Record(abc.ABC):  # noqa: B024
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
-def set_fields(record: Record, **values: Any) -> None:
+def set_fields(record: Record, **values: object) -> None:
     """Store normalised arguments; for `__post_init__` alone."""
     record.__dict__.update(values)
 
 
-def evolve(record: R, **changes: Any) -> R:
+def evolve(record: R, **changes: object) -> R:
     """Copy a record with some fields changed, without validating again."""
     changed = copy.copy(record)
     changed.__dict__.update(changes)

@@ -6,17 +6,38 @@ Newton's method on a scale where they are concave.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betaln, gammaln, log_ndtr, ndtri
 
-from .types import Floats, Real, Tree
+from .types import Floats, Real
 
 Tails = tuple[Array, Array, Array]
 """log P[Y <= y], log P[Y > y], and the log density of Y."""
+
+
+_MOST_TERMS = 2000
+_MOST_NEWTON_STEPS = 40
+"""These two limits only end a loop that has met a NaN. A sound one converges long before."""
+
+
+class _Convergent(NamedTuple):
+    """A continued fraction up to some term, with Lentz's two ratios."""
+
+    term: Array
+    value: Array
+    c: Array
+    d: Array
+    moving: Array
+
+
+class _Iterate(NamedTuple):
+    step: Array | int
+    y: Array
+    moving: Array
 
 
 def _complement(log_p: Array) -> Array:
@@ -30,18 +51,20 @@ def _continued_fraction(first: Array, term: Callable[[Array], tuple[Array, Array
     def nonzero(x: Array) -> Array:
         return jnp.where(jnp.abs(x) < 1e-30, 1e-30, x)
 
-    def refine(carry: Tree) -> Any:
-        i, value, c, d, _ = carry
-        factor: Any = 1.0
+    def refine(now: _Convergent) -> _Convergent:
+        i, value, c, d, _ = now
+        factor: Real = 1.0
         for index in (i, i + 1):  # Odd and even terms differ in size, so they are judged together.
             a, b = term(index)
             c = nonzero(b + a / c)
             d = 1 / nonzero(b + a * d)
             factor = factor * c * d
-        return i + 2, value / factor, c, d, jnp.any(jnp.abs(factor - 1) > 8 * eps)
+        return _Convergent(i + 2, value / factor, c, d, jnp.any(jnp.abs(factor - 1) > 8 * eps))
 
-    start = (jnp.ones((), first.dtype), 1 / first, first, jnp.zeros_like(first), jnp.array(True))
-    return lax.while_loop(lambda carry: carry[4] & (carry[0] < 2000), refine, start)[1]
+    start = _Convergent(
+        jnp.ones((), first.dtype), 1 / first, first, jnp.zeros_like(first), jnp.array(True)
+    )
+    return lax.while_loop(lambda now: now.moving & (now.term < _MOST_TERMS), refine, start).value
 
 
 def gamma_tails(y: Array, a: Array) -> Tails:
@@ -94,19 +117,22 @@ def _inverse(tails: Callable[..., Tails], guess: Callable[..., Array]) -> Callab
 
     @jax.custom_jvp
     def solve(log_p: Array, upper: Array, *shapes: Array) -> Array:
-        def improve(carry: Tree) -> Any:
+        def improve(carry: _Iterate) -> _Iterate:
             i, y, moving = carry
             change = correction(y, log_p, upper, *shapes)
             limit = 1 + jnp.abs(y)
             # Convergence is quadratic, so the step after one this small would be lost in rounding.
             more = jnp.abs(change) > jnp.finfo(y.dtype).eps ** 0.5 * limit / 8
-            return i + 1, jnp.where(moving, y + jnp.clip(change, -limit, limit), y), moving & more
+            moved = jnp.where(moving, y + jnp.clip(change, -limit, limit), y)
+            return _Iterate(i + 1, moved, moving & more)
 
-        start = (0, guess(log_p, upper, *shapes), jnp.ones_like(upper))
-        return lax.while_loop(lambda c: jnp.any(c[2]) & (c[0] < 40), improve, start)[1]
+        start = _Iterate(0, guess(log_p, upper, *shapes), jnp.ones_like(upper))
+        return lax.while_loop(
+            lambda now: jnp.any(now.moving) & (now.step < _MOST_NEWTON_STEPS), improve, start
+        ).y
 
     @solve.defjvp
-    def implicit(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    def implicit(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         y = solve(*primals)
         total = jnp.zeros_like(y)
         for i in (0, *range(2, len(primals))):

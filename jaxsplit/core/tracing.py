@@ -12,12 +12,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax import Array
+from jax.extend.core import Jaxpr, Literal, Var
 
 from . import host_randomness, integers
-from .programs import Program, fingerprint, parameter_words
+from .programs import Program, dtype_of, fingerprint, parameter_words
 from .records import Record, evolve, static
-from .types import Floats, Function, Tree, float64, real
+from .types import Floats, Function, T, Tree, float64, real
 
 _LOOK_UPS = (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError)
 _UNTRACEABLE = (
@@ -34,9 +35,9 @@ _LOOK_UP = (
 _USE_JAX = "Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
 
 
-def _as_traced(value: object, variable: Any) -> Any:
+def _as_traced(value: Array, variable: Var) -> Array:
     """A float in the precision that it was traced in, which `jax.enable_x64` may have changed."""
-    dtype = variable.aval.dtype
+    dtype = dtype_of(variable)
     narrower = dtype == np.float32 and jax.typeof(value).dtype == np.float64
     return jax.numpy.asarray(value, dtype) if narrower else value
 
@@ -44,27 +45,27 @@ def _as_traced(value: object, variable: Any) -> Any:
 class Traced(Record):
     """A function of fixed argument shapes, with its parameters as leaves."""
 
-    parameters: list[Any]
+    parameters: list[Array]
     program: Program = static()
     lost: float | None = static(default=None)
     """A factor in it that tracing rounded to zero or to infinity."""
 
     @property
-    def output(self) -> Tree:
+    def output(self) -> Any:
         """The shapes and dtypes of what the user's function returns.
 
         A call gives a float in place of an integer score that might not fit its type.
         """
         return self.program.output
 
-    def arguments(self, *args: Tree) -> list[Any]:
+    def arguments(self, *args: Tree) -> list[Array]:
         """The values of the jaxpr's constants and inputs."""
         jaxpr = self.program.jaxpr
         values = [*self.parameters, *jax.tree.leaves(args)]
         return list(map(_as_traced, values, (*jaxpr.constvars, *jaxpr.invars)))
 
     @property
-    def as_written(self) -> tuple[Program, list[Any]]:
+    def as_written(self) -> tuple[Program, list[Array]]:
         """The program and the parameters from before any rewriting."""
         source = self.program.source or self.program
         added = len(self.program.inputs) - len(source.inputs)
@@ -82,7 +83,7 @@ class Traced(Record):
             program=Program(closed.jaxpr, program.output, source=program.source or program),
         )
 
-    def __call__(self, *args: Tree) -> Tree:
+    def __call__(self, *args: Tree) -> Any:
         jaxpr = self.program.jaxpr
         values = self.arguments(*args)
         split = len(jaxpr.constvars)
@@ -99,11 +100,11 @@ def with_derivative_rules(function: Traced) -> Traced:
     if not (program.uses("custom_jvp_call") or program.uses("custom_vjp_call")):
         return function
     jaxpr = program.jaxpr
-    shapes: Tree = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+    shapes: list[Any] = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
     floats = [i for i, x in enumerate(shapes) if jax.numpy.issubdtype(x.dtype, np.floating)]
 
-    def derivative(reverse: bool, *values: Floats) -> Any:
-        def call(*moved: Tree) -> Any:
+    def derivative(reverse: bool, *values: Floats) -> Tree:
+        def call(*moved: Array) -> list[Array]:
             filled = [
                 *{**dict(enumerate(values)), **dict(zip(floats, moved, strict=True))}.values()
             ]
@@ -131,7 +132,7 @@ def traced_in(tree: Tree) -> list[Traced]:
     return [x for x in jax.tree.leaves(tree, _is_traced) if _is_traced(x)]
 
 
-def see_derivative_rules(tree: Tree) -> Tree:
+def see_derivative_rules(tree: T) -> T:
     """Apply `with_derivative_rules` to every traced function in a pytree."""
     return jax.tree.map(
         lambda x: with_derivative_rules(x) if _is_traced(x) else x, tree, is_leaf=_is_traced
@@ -189,13 +190,13 @@ class _Source:
         self.places = [i for i, leaf in enumerate(self.leaves) if _is_parameter(leaf)]
         self.parameters = [self.leaves[i] for i in self.places]
 
-    def __call__(self, parameters: list[Any], *args: Tree) -> Tree:
+    def __call__(self, parameters: list[Array], *args: Tree) -> Tree:
         filled = list(self.leaves)
         for place, parameter in zip(self.places, parameters, strict=True):
             filled[place] = parameter
         return self.call(jax.tree.unflatten(self.structure, filled), *args)
 
-    def trace(self, examples: Tree) -> tuple[Traced, int]:
+    def trace(self, examples: tuple[Tree, ...]) -> tuple[Traced, int]:
         """The traced function, and its fingerprint."""
         # It is a new function each time, since JAX would otherwise answer from its cache.
         traced = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)
@@ -207,14 +208,14 @@ class _Source:
         mark = fingerprint(program, closed.consts)
         return Traced([*closed.consts, *self.parameters], program), mark
 
-    def trace_without_jit(self, examples: Tree) -> None:
+    def trace_without_jit(self, examples: tuple[Tree, ...]) -> None:
         """A `jit` within the function would hide its draws from NumPy."""
         with contextlib.suppress(Exception), jax.disable_jit():
             self.trace(examples)
 
 
 def _trace_or_explain(
-    name: str, source: _Source, examples: Tree, remedy: str
+    name: str, source: _Source, examples: tuple[Tree, ...], remedy: str
 ) -> tuple[Traced, int]:
     try:
         return source.trace(examples)
@@ -238,7 +239,7 @@ def _trace_or_explain(
         raise
 
 
-def _lost_factor(traced: Traced, source: _Source, examples: Tree) -> float | None:
+def _lost_factor(traced: Traced, source: _Source, examples: tuple[Tree, ...]) -> float | None:
     """A factor in the function that float32 has rounded to zero or to infinity."""
     jaxpr = traced.program.jaxpr
     factors = _factors(jaxpr, traced.parameters[: len(jaxpr.constvars)])
@@ -278,7 +279,7 @@ def _with_shadows(program: Program, delivery: Delivery, dtype: np.dtype) -> Trac
     return Traced([], program).rewritten(run)
 
 
-def _factors(jaxpr: Jaxpr, constants: list[Any]) -> Iterator[float]:
+def _factors(jaxpr: Jaxpr, constants: list[Array]) -> Iterator[float]:
     """The size of each number that multiplies or divides, and of each small constant array."""
     operands = (v for e in jaxpr.eqns if e.primitive.name in ("mul", "div") for v in e.invars)
     for value in (*(v.val for v in operands if isinstance(v, Literal)), *constants):
@@ -321,6 +322,6 @@ def trace_score(score: Function, x: Tree, remedy: str = _USE_JAX) -> Traced:
     )
 
 
-def like(tree: Tree) -> Tree:
+def like(tree: T) -> T:
     """The shapes and dtypes of a pytree, as JAX would hold it."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)), tree)

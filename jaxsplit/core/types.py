@@ -2,19 +2,32 @@
 
 import contextlib
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-Tree = Any
-"""A pytree whose structure the user chooses: a state, an input, or the parameters of a model."""
+
+class Tree(Protocol):
+    """A pytree whose structure the user chooses: a state, an input, or the parameters of a model.
+
+    Anything will do as one, and nothing may be assumed of it: unlike `Any`, it has no attribute
+    and no operator, so the type checker lets it go only to `jax.tree` and to the user's functions.
+    """
+
+
+T = TypeVar("T")
+"""A pytree that a function returns in the structure in which it came."""
 Floats = Array | np.ndarray
 """An array: NumPy's on the host, and JAX's inside a trace."""
 Real = Array | np.ndarray | float
-Function = Callable[..., Tree]
+Reals = Real | Sequence[float]
+"""Numbers as a user may write them."""
+Flags = Array | np.ndarray | bool
+"""Truth values, on the host or inside a trace."""
+Function = Callable[..., Any]
 """A function of the user's."""
 Shape = int | tuple[int, ...]
 FilePath = str | os.PathLike[str]

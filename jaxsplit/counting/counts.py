@@ -26,7 +26,7 @@ from .formula import Formula, reduce
 from .gibbs import ClauseGibbs, index
 
 _MOST_WORK = 2**30
-"""Of particles times literals, which bounds the memory."""
+"""Particles times literals may come to this, which bounds the memory."""
 
 
 def _exp(log_value: Real) -> float:
@@ -124,7 +124,7 @@ class Count(Table, Record):
         return rows + ([("warning", self.warning)] if self.warning else [])
 
 
-def _check(formula: Any) -> None:
+def _check(formula: object) -> None:
     if not isinstance(formula, Formula):
         raise TypeError(
             f"`formula` must come from `js.read_dimacs(path)` or `js.Formula`, not {formula!r}."

@@ -75,7 +75,7 @@ class _Sweep(NamedTuple):
     levels: Array
 
 
-class ClauseGibbs(Kernel):
+class ClauseGibbs(Kernel[Array, Tree]):
     """Redraws each variable in turn, given that enough clauses stay true."""
 
     clauses: Clauses

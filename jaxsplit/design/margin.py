@@ -11,9 +11,9 @@ from ..kernels.target import Target, trace_target
 from ..problems.kinds import Exceedance, orient
 
 _STEP = 1e-4
-"""Of a forward difference on a score with no noise, in standard deviations."""
+"""The step of a forward difference on a score with no noise, in standard deviations."""
 _LARGEST_STEP = 0.3
-"""Of a central difference. A longer one would smooth away the shape of the boundary."""
+"""The longest step of a central difference. More would smooth the boundary away."""
 _NOISE_POINTS = 12
 _NOISE_DEGREE = 4
 """Noise is what a polynomial of this degree leaves of the score at so many points on a line."""

@@ -25,6 +25,16 @@ from .margin import Margin, decode_rows
 from .search import search
 
 _PILOT = 500
+_LARGEST_PILOT = 2000
+_CALLS_AN_INPUT = 5
+"""Each level of the pilot takes so many calls for each input, within the two limits above."""
+_AT_ORIGIN = 1e-6
+"""A design point this near the origin shows no direction, so the gradient stands for it."""
+_UNSETTLED = (
+    "The search did not settle on separate points: the score may jump or have too few "
+    "digits, or the boundary may be nearly as close in many directions. The first-order "
+    "figures may be far off. For a noisy score, print more digits or try a larger `step`."
+)
 
 
 @stored("DesignPoints", "beta points importance p cost warning")
@@ -134,6 +144,38 @@ def _importance(law: Joint, direction: np.ndarray) -> Tree:
     return jax.tree.map(lambda x: (x / total)[()], law.assemble(parts))
 
 
+def _require_continuous(law: Joint) -> None:
+    marginals = [
+        x
+        for part in law.parts
+        for x in (Joint(part.marginals).parts if isinstance(part, GaussianCopula) else [part])
+    ]
+    if not law.gaussian or any(x.discrete and x.size for x in marginals):
+        raise ValueError(
+            "`design_points` needs continuous `inputs` with a map to normal space: no discrete law "
+            "and no `Density`. Read the `samples` of `js.estimate` for the likely failures."
+        )
+
+
+def _beyond_boundary(key_data: Array, problem: Exceedance, side: int) -> tuple[np.ndarray, int]:
+    """A pilot's points across the boundary from the median, in normal space; and its calls."""
+    rising = orient(problem.event) * side > 0
+    calls = np.clip(_CALLS_AN_INPUT * Joint(problem.inputs).size, _PILOT, _LARGEST_PILOT)
+    method = ImportanceSampling(_PILOT, pilot=calls)
+    run = StepwiseRun(make_job(evolve(problem, event=">" if rising else "<"), method), key_data)
+    *_, (_, state) = run
+    populations = state.particles, state.extra.tried, state.extra.pilot.particles
+    drawn = jax.tree.map(lambda *x: np.concatenate(x), *populations)
+    points = drawn.body[drawn.level >= np.asarray(run.job.space.goal)]
+    if not len(points):
+        raise SimulationError(
+            f"The pilot found no {'failure' if side > 0 else 'safe input'}, so there is no "
+            "design point. Check that `threshold` can be crossed.",
+            Status.EXTINCT,
+        )
+    return points, state.history.report.cost.to_int()
+
+
 def design_points(key: Array, problem: Exceedance, *, step: float | None = None) -> DesignPoints:
     """The most likely points of failure, their reliability indices, and the inputs' importance.
 
@@ -167,57 +209,24 @@ def design_points(key: Array, problem: Exceedance, *, step: float | None = None)
     if step is not None:
         step = checks.scalar("step", step, checks.positives)
     law = Joint(problem.inputs)
-    marginals = [
-        x
-        for part in law.parts
-        for x in (Joint(part.marginals).parts if isinstance(part, GaussianCopula) else [part])
-    ]
-    if not law.gaussian or any(x.discrete and x.size for x in marginals):
-        raise ValueError(
-            "`design_points` needs continuous `inputs` with a map to normal space: no discrete law "
-            "and no `Density`. Read the `samples` of `js.estimate` for the likely failures."
-        )
+    _require_continuous(law)
     with float64():
         margin = Margin(problem, step)
-        at_median = margin(np.zeros(law.size))
         # If the median fails, the design points are the nearest safe ones.
-        side = -1 if at_median > 0 else 1
-        rising = orient(problem.event) * side > 0
-        method = ImportanceSampling(_PILOT, pilot=max(_PILOT, min(5 * law.size, 2000)))
-        run = StepwiseRun(make_job(evolve(problem, event=">" if rising else "<"), method), key_data)
-        *_, (_, state) = run
-        drawn = jax.tree.map(
-            lambda *x: np.concatenate(x),
-            state.particles,
-            state.extra.tried,
-            state.extra.pilot.particles,
-        )
-        starts = drawn.body[drawn.level >= np.asarray(run.job.space.goal)]
-        if not len(starts):
-            raise SimulationError(
-                f"The pilot found no {'failure' if side > 0 else 'safe input'}, so there is no "
-                "design point. Check that `threshold` can be crossed.",
-                Status.EXTINCT,
-            )
+        side = -1 if margin(np.zeros(law.size)) > 0 else 1
+        starts, pilot_calls = _beyond_boundary(key_data, problem, side)
         points, settled = search(margin, side, starts)
-        nearest = points[0] if np.linalg.norm(points[0]) > 1e-6 else margin.gradient(points[0])
-        importance = _importance(law, nearest)
+        at_origin = np.linalg.norm(points[0]) <= _AT_ORIGIN
+        importance = _importance(law, margin.gradient(points[0]) if at_origin else points[0])
         values = jax.device_get(decode_rows(law, points))
-    warning = None
     if not settled:
-        warning = (
-            "The search did not settle on separate points: the score may jump or have too few "
-            "digits, or the boundary may be nearly as close in many directions. The first-order "
-            "figures may be far off. For a noisy score, print more digits or try a larger `step`."
-        )
-        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
+        warnings.warn(_UNSETTLED, ReliabilityWarning, stacklevel=2)
     p = _first_order(points)
-    cost = margin.calls + int(state.history.report.cost.low)
     return DesignPoints(
-        side * np.linalg.norm(points, axis=1),
-        values,
-        importance,
-        p if side > 0 else 1 - p,
-        cost,
-        warning,
+        beta=side * np.linalg.norm(points, axis=1),
+        points=values,
+        importance=importance,
+        p=p if side > 0 else 1 - p,
+        cost=margin.calls + pilot_calls,
+        warning=None if settled else _UNSETTLED,
     )

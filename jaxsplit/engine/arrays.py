@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.schema import stored
-from ..core.types import Tree, real
+from ..core.types import Floats, T, Tree, real
 from . import platforms
 
 
@@ -40,18 +40,18 @@ def some(mask: Array) -> Array:
     return count(mask) > 0
 
 
-def take(tree: Tree, rows: Array) -> Tree:
+def take(tree: T, rows: Floats) -> T:
     """Gather rows. An index past the end reads the last row."""
     return jax.tree.map(lambda x: jnp.take(x, rows, axis=0, mode="clip"), tree)
 
 
-def put(tree: Tree, rows: Array, values: Tree, mask: Array) -> Tree:
+def put(tree: T, rows: Array, values: T, mask: Array) -> T:
     """Scatter `values` to `rows` where `mask` holds."""
     rows = jnp.where(mask, rows, jnp.iinfo(jnp.int32).max).astype(jnp.uint32)
     return jax.tree.map(lambda x, v: x.at[rows].set(v, mode="drop"), tree, values)
 
 
-def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
+def choose(mask: Array, chosen: T, other: T) -> T:
     """`where`, with `mask` on the leading axes of every leaf."""
 
     def leaf(a: Array, b: Array) -> Array:
@@ -60,7 +60,7 @@ def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(leaf, chosen, other)
 
 
-def zeros(shapes: Tree, *leading: int) -> Tree:
+def zeros(shapes: T, *leading: int) -> T:
     """Zeros shaped like the leaves of `shapes`, behind `leading` axes."""
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
 
@@ -70,13 +70,13 @@ def size(shapes: Tree) -> int:
     return sum(int(np.prod(x.shape)) for x in jax.tree.leaves(shapes))
 
 
-def in_memory(compute: Callable[[], Tree]) -> Tree:
+def in_memory(compute: Callable[[], T]) -> T:
     """`compute()`, worked out once. XLA would otherwise repeat it inside each of its users."""
     if platforms.settings().fused_operations:  # On a GPU a branch would wait for the host.
         return lax.optimization_barrier(compute())
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
-    def run() -> Tree:
+    def run() -> T:
         values = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
@@ -104,6 +104,10 @@ class Counter(NamedTuple):
     def to_int(self) -> int:
         """The count, on the host."""
         return (int(self.high) << 32) + int(self.low)
+
+    def to_float(self) -> Array:
+        """The count, to within rounding."""
+        return self.high * 2.0**32 + self.low
 
     def plus(self, other: "Counter") -> "Counter":
         low = self.low + other.low

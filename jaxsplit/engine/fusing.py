@@ -2,16 +2,21 @@
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.types import Tree
+from ..core.types import T
 from . import platforms
 from .arrays import indices
 
+Rows = TypeVar("Rows")
 
-def fused_scan(step: Callable[[Tree, Array], Tree], carry: Tree, length: int, weight: int) -> Tree:
+
+def fused_scan(
+    step: Callable[[T, Array], tuple[T, Rows]], carry: T, length: int, weight: int
+) -> tuple[T, Rows]:
     """`lax.scan` over step numbers, unrolled as far as the `Program.weight` of a step allows.
 
     Compiling takes time in proportion to what is unrolled, and a large step gains nothing from it.
@@ -19,7 +24,7 @@ def fused_scan(step: Callable[[Tree, Array], Tree], carry: Tree, length: int, we
     most = min(length, platforms.settings().fused_operations // max(weight, 1))
     together = max(k for k in range(1, max(most, 1) + 1) if length % k == 0)
 
-    def scan(unroll: int, carry: Tree) -> Tree:
+    def scan(unroll: int, carry: T) -> tuple[T, Rows]:
         return lax.scan(step, carry, indices(length), unroll=unroll)
 
     if together <= 2:
@@ -30,7 +35,7 @@ def fused_scan(step: Callable[[Tree, Array], Tree], carry: Tree, length: int, we
     )
 
 
-def fused_loop(step: Callable[[Array, Tree], Tree], carry: Tree, length: int, weight: int) -> Tree:
+def fused_loop(step: Callable[[Array, T], T], carry: T, length: int, weight: int) -> T:
     """As `fused_scan`, for `step(index, carry)` with no output."""
     if length == 1:
         return step(jnp.int32(0), carry)

@@ -1,6 +1,7 @@
 """Calls from a compiled program to the host."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def _shape_in_words(x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*x.shape, x.dtype.itemsize // 4), np.uint32)
 
 
-def call_host(function: Callable[..., Tree], shapes: Tree, *args: Tree, vmap_method: str) -> Tree:
+def call_host(function: Callable[..., Tree], shapes: Tree, *args: Tree, vmap_method: str) -> Any:
     """`jax.pure_callback`, with NumPy arguments, that also works inside `jax.enable_x64`.
 
     That setting holds in one thread, and callbacks may run in another. So numbers in double

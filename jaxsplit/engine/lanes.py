@@ -5,31 +5,35 @@ of steps, and the lanes that have finished hand in their results and take the ne
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.types import Tree
 from .arrays import Counter, choose, count, indices, some
 
+Lanes = TypeVar("Lanes")
+"""Whatever the caller keeps of its jobs under way, with a row for each lane."""
+Results = TypeVar("Results")
+_ALL_DONE, _AT_WORK, _FAILED = range(3)
 
-class BlockResult(NamedTuple):
+
+class BlockResult(NamedTuple, Generic[Lanes]):
     """What one block did in each lane."""
 
-    lanes: Tree
+    lanes: Lanes
     finished: Array
     failed: Array
     steps: Array
 
 
-class Pool(NamedTuple):
-    lanes: Tree
+class Pool(NamedTuple, Generic[Lanes, Results]):
+    lanes: Lanes
     jobs: Array
     queued: Array
     """The first job that no lane has taken."""
-    results: Tree
+    results: Results
     failed: Array
     steps: Counter
     blocks: Array
@@ -38,11 +42,11 @@ class Pool(NamedTuple):
 def run_queue(
     total: Array,
     width: int,
-    load: Callable[[Array], Tree],
-    advance: Callable[[Tree, Array, Array], BlockResult],
-    store: Callable[[Tree, Array, Tree, Array], Tree],
-    results: Tree,
-) -> Pool:
+    load: Callable[[Array], Lanes],
+    advance: Callable[[Lanes, Array, Array], BlockResult[Lanes]],
+    store: Callable[[Results, Array, Lanes, Array], Results],
+    results: Results,
+) -> Pool[Lanes, Results]:
     """Run jobs `0 .. total - 1` on `width` lanes, or stop at the first that fails.
 
     `load(jobs)` makes lanes, `advance(lanes, jobs, working)` runs one block, and
@@ -75,12 +79,20 @@ def run_queue(
     jobs = indices(width)
     failed = jnp.zeros(width, bool)
     first = Pool(
-        load(clip(jobs)), jobs, jnp.int32(width), results, failed, Counter.of(0), jnp.int32(0)
+        lanes=load(clip(jobs)),
+        jobs=jobs,
+        queued=jnp.int32(width),
+        results=results,
+        failed=failed,
+        steps=Counter.of(0),
+        blocks=jnp.int32(0),
     )
     return lax.while_loop(busy, block, first)
 
 
-def run_together(total: Array, lanes: Tree, advance: Callable[[Tree, Array], BlockResult]) -> Pool:
+def run_together(
+    total: Array, lanes: Lanes, advance: Callable[[Lanes, Array], BlockResult[Lanes]]
+) -> Pool[Lanes, Lanes]:
     """Run the first `total` of these lanes, each with a job of its own, until all have finished.
 
     With no queue, a pass is little more than the block itself. The results are the lanes.
@@ -96,7 +108,7 @@ def run_together(total: Array, lanes: Tree, advance: Callable[[Tree, Array], Blo
             lanes=outcome.lanes,
             jobs=jobs,
             # One reduction says both whether any lane is at work and whether any has failed.
-            queued=jnp.max(jnp.where(failed, 2, jobs < total)).astype(jnp.int32),
+            queued=jnp.max(jnp.where(failed, _FAILED, jobs < total)).astype(jnp.int32),
             results=pool.results + outcome.steps.astype(jnp.uint32),
             failed=failed,
             blocks=pool.blocks + 1,
@@ -104,6 +116,14 @@ def run_together(total: Array, lanes: Tree, advance: Callable[[Tree, Array], Blo
 
     busy = (total > 0).astype(jnp.int32)
     steps = jnp.zeros(jobs.size, jnp.uint32)
-    start = Pool(lanes, jobs, busy, steps, jobs < 0, Counter.of(0), jnp.int32(0))
-    pool = lax.while_loop(lambda pool: pool.queued == 1, block, start)
+    start: Pool = Pool(
+        lanes=lanes,
+        jobs=jobs,
+        queued=busy,
+        results=steps,
+        failed=jobs < 0,
+        steps=Counter.of(0),
+        blocks=jnp.int32(0),
+    )
+    pool = lax.while_loop(lambda pool: pool.queued == _AT_WORK, block, start)
     return pool._replace(results=pool.lanes, steps=Counter.of_sum(pool.results))

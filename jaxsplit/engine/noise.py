@@ -8,7 +8,7 @@ The cipher is Threefry-2x32 (Salmon et al., "Parallel random numbers: as easy as
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from .arrays import in_memory
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _ROUNDS = 20
+Word = Array | np.ndarray | np.integer | int
+"""One of the two 32-bit words of a counter, or an array of them."""
 
 
 @stored("Stream", "high low")
@@ -31,7 +33,7 @@ class Stream(NamedTuple):
     low: Array
 
 
-def _word(value: Any) -> Array:
+def _word(value: Word) -> Array:
     return jnp.asarray(np.uint32(value) if isinstance(value, int) else value).astype(jnp.uint32)
 
 
@@ -54,7 +56,7 @@ def _cipher(high: Array, low: Array, first: Array, second: Array) -> Stream:
     return Stream(a, b)
 
 
-def derive(stream: Stream, first: Any, second: Any = 0) -> Stream:
+def derive(stream: Stream, first: Word, second: Word = 0) -> Stream:
     """64 random bits for a two-word counter. They serve as numbers or as a new stream."""
     return _cipher(stream.high, stream.low, _word(first), _word(second))
 
@@ -103,7 +105,7 @@ def below(bits: Stream, bound: Array) -> Array:
 def _quarter_sine(t: Array) -> Array:
     """sin(pi t / 2) on [-1, 1], to rounding. `jnp.sin` does not vectorise on a CPU."""
     terms = 6 if t.dtype == jnp.float32 else 11
-    total: Any = 0.0
+    total: Array | float = 0.0
     for k in reversed(range(terms)):
         total = total * (t * t) + (-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(
             2 * k + 1
@@ -111,7 +113,7 @@ def _quarter_sine(t: Array) -> Array:
     return total * t
 
 
-def normal_pairs(stream: Stream, first: Any, second: Any) -> Array:
+def normal_pairs(stream: Stream, first: Word, second: Word) -> Array:
     """Two independent normals for each counter, as a complex number (Box-Muller).
 
     XLA's CPU kernels have one output, so two real arrays would run the cipher twice.
@@ -119,7 +121,7 @@ def normal_pairs(stream: Stream, first: Any, second: Any) -> Array:
     return in_memory(lambda: _box_muller(stream, first, second))
 
 
-def _box_muller(stream: Stream, first: Any, second: Any) -> Array:
+def _box_muller(stream: Stream, first: Word, second: Word) -> Array:
     a, b = derive(stream, first, second)
     if real() == np.float32:
         tail = (_float(a >> 1) + (_float(b & 511) + 0.5) * 2.0**-9) * 2.0**-31
@@ -132,7 +134,7 @@ def _box_muller(stream: Stream, first: Any, second: Any) -> Array:
     return lax.complex(radius * _quarter_sine(angle), radius * cosine)
 
 
-def normals(streams: Stream, counter: Any, width: int) -> Array:
+def normals(streams: Stream, counter: Word, width: int) -> Array:
     """`width` normals for each of a row of streams, shaped (streams, width)."""
     pair = jnp.arange((width + 1) // 2, dtype=jnp.uint32)
     if width < 16:  # The longer axis goes last, where it fills the vector unit.

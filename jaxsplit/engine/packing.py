@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.types import Tree
+from ..core.types import T, Tree
 
 
 class Packed(NamedTuple):
@@ -33,7 +33,7 @@ def pack(table: Tree) -> Packed:
     return Packed(jnp.stack([word for word in words if word is not None], 1), rest)
 
 
-def unpack(packed: Packed, like: Tree) -> Tree:
+def unpack(packed: Packed, like: T) -> T:
     """The table again, with the structure and dtypes of `like`."""
     columns = (packed.words[:, i] for i in range(packed.words.shape[1]))
 

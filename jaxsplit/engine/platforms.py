@@ -55,7 +55,7 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(simple_loops: bool = False) -> dict[str, Any]:
+def compiler_options(simple_loops: bool = False) -> dict[str, object]:
     """Options for a top-level `jit`.
 
     XLA leaves the upper half of AVX-512 idle by default. Its older code generator compiles in half
@@ -63,7 +63,7 @@ def compiler_options(simple_loops: bool = False) -> dict[str, Any]:
     """
     # Never add `xla_cpu_copy_insertion_use_region_analysis`: it overwrites loop state that
     # `LastParticle` still reads.
-    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    wanted: dict[str, object] = {"xla_cpu_prefer_vector_width": 512}
     # By default it compiles in 32 parts, whose overhead only as many cores repay.
     wanted["xla_cpu_parallel_codegen_split_count"] = min(cores(), 32)
     if simple_loops or not settings().optimise:

@@ -1,6 +1,6 @@
 """Whether floats are fine enough for the event, and numbers that change when they are cast."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.tracing import Traced
-from ..core.types import Tree, real
+from ..core.types import T, Tree, real
 from .arrays import count
 
 
@@ -27,7 +27,7 @@ class Tie(NamedTuple):
 
     level: Array
     share: Array
-    """Of those that reach it. Zero unless unrelated particles are among them."""
+    """Their share of those that reach it. It is zero unless unrelated particles are among them."""
     rows: Array
     """Two of them, from different families."""
     on_grid: Array
@@ -76,7 +76,7 @@ def uneven(like: Array) -> Array:
     return jnp.asarray(1 + np.cos(np.arange(1.0, like.size + 1)).reshape(like.shape) / 2, real())
 
 
-def beside_integers(value: Any) -> Any:
+def beside_integers(value: T) -> T | float:
     """A threshold or floor that casting would round onto an integer, kept on its own side.
 
     Integers are where lattice scores have their atoms.

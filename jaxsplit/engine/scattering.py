@@ -9,10 +9,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.types import Floats
 from .arrays import indices, take
 
 _ENOUGH_BITS = 20
-"""Of each term, against the largest that shares its index. The rest is far below any error bar."""
+"""Each term keeps so many bits of the largest with its index, far more than an error bar sees."""
 
 
 def last_writers(rows: Array, mask: Array, length: int) -> Array:
@@ -26,7 +27,7 @@ def sole_writers(rows: Array, mask: Array, length: int) -> Array:
     return mask & (take(last_writers(rows, mask, length), rows) == indices(rows.size))
 
 
-def sum_by(rows: Array, terms: Array, length: int) -> Array:
+def sum_by(rows: Floats, terms: Array, length: int) -> Array:
     """For each of `length` rows, the sum of the `terms` that have its index. Others are dropped.
 
     Terms are added as integers, in units of a small part of the largest in their row.

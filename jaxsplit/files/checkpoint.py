@@ -11,7 +11,7 @@ import numpy as np
 from ..core.records import evolve
 from ..core.schema import LAYOUTS
 from ..core.tracing import traced_in
-from ..core.types import Floats, Tree, real
+from ..core.types import Floats, T, Tree, real
 from ..host.function import HostFunction
 from ..host.journal import Journal
 from ..host.session import Session
@@ -35,7 +35,7 @@ _NARROW = ("float16", "bfloat16", "float32", "complex64", "int32")
 Arrays = dict[str, np.ndarray]
 
 
-def _members(name: str, tree: Tree, added: bool = False) -> Iterator[tuple[str, Tree, bool]]:
+def _members(name: str, tree: Tree, added: bool = False) -> Iterator[tuple[str, Any, bool]]:
     """Each leaf with its name in a file, and whether older files lack it."""
     if layout := LAYOUTS.get(type(tree)):
         for attribute, field in layout.fields.items():
@@ -214,7 +214,7 @@ class Checkpoint:
         if not witnesses.box_repeats(function, *self.witness, same):
             raise self._refuse("black-box score or step")
 
-    def _restore(self, prefix: str, shapes: Tree, arrays: Arrays, any_rows: bool = False) -> Tree:
+    def _restore(self, prefix: str, shapes: T, arrays: Arrays, any_rows: bool = False) -> T:
         def restore(name: str, shape: jax.ShapeDtypeStruct, added: bool) -> np.ndarray:
             array = arrays.get(name)
             if array is None and added:
@@ -254,7 +254,7 @@ class Checkpoint:
         self.arrays = {}
         return done, flying
 
-    def leg(self, number: int, shapes: Tree) -> Tree | None:
+    def leg(self, number: int, shapes: T) -> T | None:
         """A leg of the plain paths of `passage_time`, if it has been run before."""
         arrays = _under(f"leg/{number}", self.legs)
         return self._restore(f"leg/{number}", shapes, arrays) if arrays else None

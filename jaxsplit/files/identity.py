@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import itertools
 import math
 import types
 from collections.abc import Iterator
@@ -13,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.host_randomness import closed_over
 from ..core.records import Record
+from ..core.referents import referents
 from ..core.tracing import Traced, traced_in
 from ..core.types import Tree, real
 from ..host.box import Blackbox
@@ -43,7 +42,7 @@ def _array(value: Any, scheme: int) -> str:
     return f"{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def _words(value: Any, scheme: int) -> Iterator[str]:
+def _words(value: object, scheme: int) -> Iterator[str]:
     if isinstance(value, Traced):
         return
     if isinstance(value, Foreign):
@@ -74,12 +73,12 @@ def _digest(words: Iterator[str]) -> str:
 
 
 def of_numbers(value: object, scheme: int = SCHEME) -> str:
-    """Of the numbers and options in a problem or a method, under their public names."""
+    """A digest of the numbers and options in a problem or a method, under their public names."""
     return _digest(_words(value, scheme))
 
 
 def of_code(tree: Tree) -> str:
-    """Of the traced functions in a pytree, in any order. It holds within one release of JAX."""
+    """A digest of a pytree's traced functions, in any order, within one release of JAX."""
     written = (function.as_written for function in traced_in(tree))
     each = (
         program.digest() + "".join(_array(x, SCHEME) for x in parameters)
@@ -113,7 +112,7 @@ def _host_array(value: Any, whole: bool) -> str:
 
 
 def _host_words(value: object, depth: int, whole_arrays: bool) -> Iterator[str]:
-    parts: list[Any] = []
+    parts: list[object] = []
     if isinstance(value, str | int | float | complex | None):
         yield repr(value)
     elif isinstance(value, type | types.ModuleType):
@@ -125,27 +124,17 @@ def _host_words(value: object, depth: int, whole_arrays: bool) -> Iterator[str]:
         yield value.co_code.hex() + repr(value.co_names)
         parts = list(value.co_consts)
     elif isinstance(value, types.FunctionType):
-        parts = [
-            value.__code__,
-            *(value.__defaults__ or ()),
-            *(value.__kwdefaults__ or {}).values(),
-        ]
-        parts += [*closed_over(value), *map(value.__globals__.get, value.__code__.co_names)]
-    elif isinstance(value, functools.partial):
-        parts = [value.func, *value.args, *value.keywords.values()]
-    elif isinstance(value, types.MethodType):
-        parts = [value.__func__, value.__self__]
-    elif isinstance(value, tuple | list | dict):
-        parts = list(itertools.islice(value.values() if isinstance(value, dict) else value, 100))
+        parts = [value.__code__, *referents(value)]
     else:
-        yield getattr(value, "__name__", type(value).__qualname__)
-        parts = list(getattr(value, "__dict__", {}).values())
+        if not isinstance(value, functools.partial | types.MethodType | tuple | list | dict):
+            yield getattr(value, "__name__", type(value).__qualname__)
+        parts = referents(value)
     for part in parts if depth else ():
         yield from _host_words(part, depth - 1, whole_arrays)
 
 
 def of_blackbox(box: Blackbox, whole_arrays: bool = False) -> str:
-    """Of a host function's code and the values that it refers to.
+    """A digest of a host function's code and the values that it refers to.
 
     It changes with harmless edits too, and misses some that matter, such as a file that the
     function reads. So it only decides how many stored inputs are scored again. Files of

@@ -1,6 +1,7 @@
 """Saving and loading results. The header holds a tree of names, and the archive its arrays."""
 
 import collections
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,15 @@ from ..core import checks
 from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import CLASSES, LAYOUTS
-from ..core.types import FilePath, Tree
+from ..core.types import FilePath
 from . import archive
 from .archive import FileError
 
 _KIND = "result"
 
 
-def _encode(value: object, arrays: dict[str, Any]) -> Any:
-    def each(pairs: Any) -> list[Any]:
+def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
+    def each(pairs: Iterable[tuple[object, object]]) -> list[list[object]]:
         return [[_encode(key, arrays), _encode(item, arrays)] for key, item in pairs]
 
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -50,7 +51,7 @@ def _encode(value: object, arrays: dict[str, Any]) -> Any:
     return {"dict": each((jax.tree_util.keystr(path, simple=True), x) for path, x in children)}
 
 
-def _decode(node: Tree, arrays: dict[str, np.ndarray]) -> Tree:
+def _decode(node: object, arrays: dict[str, np.ndarray]) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
@@ -69,7 +70,7 @@ def _decode(node: Tree, arrays: dict[str, np.ndarray]) -> Tree:
     return record(**{attributes[name]: item for name, item in items.items()})
 
 
-def save(path: FilePath, result: Any) -> None:
+def save(path: FilePath, result: Table) -> None:
     """Write a result to one file, atomically and without pickle.
 
     A pytree class of your own among the samples comes back as a dict of its fields.
@@ -93,7 +94,7 @@ def save(path: FilePath, result: Any) -> None:
         )
     if checks.is_traced(result):
         raise TypeError("`js.save` works on the host. Call it outside `jit`, `vmap` and `grad`.")
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
     archive.write(archive.as_path("path", path), _KIND, {"value": _encode(result, arrays)}, arrays)
 
 

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from ..core.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
 from ..core.records import evolve
-from ..core.types import Tree, real
+from ..core.tracing import Traced
+from ..core.types import Floats, Real, Tree, real
 from ..engine.arrays import count, indices, take
 from ..engine.selection import kth_smallest, positions
 from ..host.scores import HostScore
@@ -26,6 +27,10 @@ from ..loop.state import State
 from ..particles.points import Points
 from ..problems.kinds import orient
 from .terms import Gradient, group_sums, ratio
+
+_MOST_ROWS = 4096
+_MOST_NUMBERS = 2**22
+"""Each particle has a whole gradient of its own, so they go in batches within these limits."""
 
 
 def _with_tilts(law: Law, source: Law) -> Law:
@@ -68,7 +73,7 @@ def check(space: Points, flags: Target) -> None:
 
 
 def _boundary_weights(
-    state: State, goal: Array, hit: Array, log_p: Array, mass: Array | None
+    state: State, goal: Array, hit: Array, log_p: Floats, mass: Array | None
 ) -> tuple[Array, Array]:
     """A kernel whose sum estimates the density of the levels at `goal`; and whether one exists.
 
@@ -103,65 +108,85 @@ def _boundary_weights(
     return jnp.where(inside, legendre / (edge - start), 0), ~atom & (edge > start)
 
 
-def slope(space: Points, flags: Target, state: State, mass: Array | None, log_p: Array) -> Gradient:
-    """The gradient of log p over the flagged leaves of `space.target`. Particles weigh `mass`, or
-    all the same."""
-    fixed = space.target
-    flagged = flags.law.parts
-    vector, rebuild = flagged_parameters(fixed, jax.tree.leaves(flags))
-    hit = state.occupied & (state.particles.level >= space.goal)
-    deforms = any_flagged(flags.score) or any(map(_shifted, flagged))
-    weights = jnp.zeros(hit.shape, real())
-    exists = jnp.array(True)
-    if deforms or flags.threshold:
-        weights, exists = _boundary_weights(state, space.goal, hit, log_p, mass)
-    mass = jnp.ones(hit.shape, real()) if mass is None else mass
+class _Terms:
+    """The two functions of a particle whose gradients, in the flagged parameters, make up p's."""
 
-    def tilt(vector: Array, particle: Tree) -> Array:
-        structure: Any = jax.tree.structure(fixed.law.laws, lambda x: isinstance(x, Law))
-        x = structure.flatten_up_to(space.kernel.decode(fixed, particle))
-        laws = zip(fixed.law.parts, rebuild(vector).law.parts, flagged, x, strict=True)
+    def __init__(self, space: Points, flags: Target) -> None:
+        self.kernel = space.kernel
+        self.fixed = space.target
+        self.flags = flags
+        self.vector, self.rebuild = flagged_parameters(self.fixed, jax.tree.leaves(flags))
+        self.deforms = any_flagged(flags.score) or any(map(_shifted, flags.law.parts))
+        """Whether the parameters move the failure boundary in latent space."""
+
+    def tilt(self, vector: Array, particle: Tree) -> Array:
+        """The log density of a particle's input."""
+        law = self.fixed.law
+        values: list[Any] = law.values_of(self.kernel.decode(self.fixed, particle))
+        moved = self.rebuild(vector).law.parts
+        laws = zip(law.parts, moved, self.flags.law.parts, values, strict=True)
         terms = (_with_tilts(a, b).log_likelihood(value) for a, b, f, value in laws if _tilted(f))
         return jnp.asarray(sum(terms), real())
 
-    def margin(vector: Array, particle: Tree) -> Array:
-        target = rebuild(vector)
+    def margin(self, vector: Array, particle: Tree) -> Real:
+        """How far a particle's score lies past the threshold."""
+        target = self.rebuild(vector)
         score = 0.0
-        if deforms:
-            laws = [
-                _with_tilts(b, a) for a, b in zip(fixed.law.parts, target.law.parts, strict=True)
-            ]
-            target = evolve(target, law=Joint(fixed.law.assemble(laws)))
-            score = target.score(space.kernel.decode(target, particle)).astype(real())
-        return orient(fixed.event) * (score - target.threshold)
+        if self.deforms:
+            assert isinstance(target.score, Traced)
+            pairs = zip(self.fixed.law.parts, target.law.parts, strict=True)
+            laws = [_with_tilts(moved, fixed) for fixed, moved in pairs]
+            x = self.kernel.decode(
+                evolve(target, law=Joint(self.fixed.law.assemble(laws))), particle
+            )
+            score = target.score(x).astype(real())
+        return orient(self.fixed.event) * (score - target.threshold)
 
-    weights = jnp.where(weights != 0, weights * mass, 0)
+    def sums(self, state: State, hit_mass: Array, near_mass: Array) -> tuple[Array, Array]:
+        """The weighted gradients, summed by group; and which parameters moved some margin."""
+        total = hit_mass.size
+        width = min(total, _MOST_ROWS, _MOST_NUMBERS // max(self.vector.size, self.fixed.law.size))
+        width = max(width, 1)
+
+        def add(batch: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = batch * width + indices(width)
+            particle, ancestor, inside, weight = take(
+                (state.particles.body, state.ancestor, hit_mass, near_mass), rows
+            )
+            tilts = jax.vmap(jax.grad(self.tilt), (None, 0))(self.vector, particle)
+            speeds = jax.vmap(jax.grad(self.margin), (None, 0))(self.vector, particle)
+            near = (rows < total) & (weight != 0)
+            sums = group_sums(inside[:, None] * tilts, ancestor, (rows < total) & (inside > 0))
+            sums += group_sums(weight[:, None] * speeds, ancestor, near)
+            return totals[0] + sums, totals[1] | jnp.any(near[:, None] & (speeds != 0), 0)
+
+        start = jnp.zeros((GROUPS, self.vector.size), real()), jnp.zeros(self.vector.size, bool)
+        return lax.fori_loop(0, math.ceil(total / width), add, start)
+
+    def all_felt(self, felt: Array) -> Array:
+        """A parameter that no sample feels acts through a jump, if at all. Zero is a guess."""
+
+        def movers(target: Target) -> list[Array]:
+            laws = [evolve(law, **dict.fromkeys(law.tilting)) for law in target.law.parts]
+            return jax.tree.leaves([target.score, laws])
+
+        pairs = zip(movers(self.rebuild(felt.astype(real()))), movers(self.flags), strict=True)
+        each = [jnp.any(leaf != 0) for leaf, flag in pairs if flag is True]
+        return jnp.stack([jnp.array(True), *each]).all()
+
+
+def slope(
+    space: Points, flags: Target, state: State, mass: Array | None, log_p: Floats
+) -> Gradient:
+    """The gradient of log p over the flagged leaves of `space.target`. Particles weigh `mass`, or
+    all the same."""
+    terms = _Terms(space, flags)
+    hit = state.occupied & (state.particles.level >= space.goal)
+    density = jnp.zeros(hit.shape, real())
+    exists = jnp.array(True)
+    if terms.deforms or flags.threshold:
+        density, exists = _boundary_weights(state, space.goal, hit, log_p, mass)
+    mass = jnp.ones(hit.shape, real()) if mass is None else mass
     hit_mass = jnp.where(hit, mass, 0)
-
-    # In batches, since each particle has a whole gradient of its own.
-    width = max(1, min(hit.size, 4096, 2**22 // max(vector.size, fixed.law.size)))
-
-    def add(batch: Array, totals: Any) -> Any:
-        rows = batch * width + indices(width)
-        particle, ancestor, inside, weight = take(
-            (state.particles.body, state.ancestor, hit_mass, weights), rows
-        )
-        tilts, speeds = (jax.vmap(jax.grad(f), (None, 0))(vector, particle) for f in (tilt, margin))
-        near = (rows < hit.size) & (weight != 0)
-        sums = group_sums(inside[:, None] * tilts, ancestor, (rows < hit.size) & (inside > 0))
-        sums += group_sums(weight[:, None] * speeds, ancestor, near)
-        return totals[0] + sums, totals[1] | jnp.any(near[:, None] & (speeds != 0), 0)
-
-    start = jnp.zeros((GROUPS, vector.size), real()), jnp.zeros(vector.size, bool)
-    sums, felt = lax.fori_loop(0, math.ceil(hit.size / width), add, start)
-    # A parameter that no sample feels acts through a jump, if at all: zero would be a guess.
-    seen = rebuild(felt.astype(real()))
-    pairs = [(seen.score, flags.score)]
-    pairs += [
-        tuple(evolve(x, **dict.fromkeys(x.tilting)) for x in pair)  # type: ignore[misc]
-        for pair in zip(seen.law.parts, flagged, strict=True)
-    ]
-    for leaf, flag in zip(*(jax.tree.leaves([p[i] for p in pairs]) for i in (0, 1)), strict=True):
-        if flag is True:
-            exists &= jnp.any(leaf != 0)
-    return Gradient(*ratio(sums, state.ancestor, hit_mass), exists)
+    sums, felt = terms.sums(state, hit_mass, jnp.where(density != 0, density * mass, 0))
+    return Gradient(*ratio(sums, state.ancestor, hit_mass), exists & terms.all_felt(felt))

@@ -13,17 +13,20 @@ from ..core.derivatives import GROUPS, any_flagged
 from ..core.records import evolve
 from ..core.status import Status
 from ..core.tracing import see_derivative_rules
-from ..core.types import Tree, real
+from ..core.types import T, Tree, real
+from ..kernels.target import Target
 from ..loop.job import Job, over_replicas, run_replicas
 from ..loop.outcome import Run
+from ..particles.passage import Passage
 from ..particles.paths import Paths
 from ..particles.points import Points
+from ..particles.protocol import TracedProblem
 from ..results import tails, uncertainty
 from . import paths, points
 from .terms import Gradient
 
 
-def _one_slope(job: Job, key_data: Array, flags: Tree, replica: Array) -> tuple[Run, Gradient]:
+def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[Run, Gradient]:
     space = job.space.base
     if isinstance(space, Points):
         state = job.advance(job.init(key_data, replica))
@@ -52,9 +55,9 @@ def _one_slope(job: Job, key_data: Array, flags: Tree, replica: Array) -> tuple[
     return job.finish(state), slope
 
 
-def relevant(flags: Tree) -> Tree:
+def relevant(flags: TracedProblem) -> TracedProblem:
     """Flags without those of the guide, which cannot change the probability."""
-    if hasattr(flags, "guide"):
+    if isinstance(flags, Passage):
         return evolve(flags, guide=jax.tree.map(lambda _: False, flags.guide))
     return flags
 
@@ -81,19 +84,21 @@ def _slopes(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _first_order(job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int) -> Tree:
+def _first_order(
+    job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int
+) -> tuple[Run, Gradient]:
     return _slopes(job, key_data, flat, replicas)
 
 
 @_first_order.defjvp
-def _no_second_order(*_: Any) -> Any:
+def _no_second_order(*_: object) -> tuple[tuple[Run, Gradient], tuple[Run, Gradient]]:
     raise TypeError(
         "jaxsplit estimates first derivatives only. For a second one, take finite differences of "
         "`jax.grad`."
     )
 
 
-def slopes(job: Job, key_data: Array, flags: Tree, replicas: int) -> tuple[Run, Gradient]:
+def slopes(job: Job, key_data: Array, flags: Any, replicas: int) -> tuple[Run, Gradient]:
     """Run the job, and estimate the gradient of log p in the flagged leaves of its problem."""
     space = job.space.base
     if isinstance(space, Points):
@@ -109,7 +114,7 @@ def _is_zero(tangent: Tree) -> bool:
     return isinstance(tangent, SymbolicZero) or jax.typeof(tangent).dtype == jax.dtypes.float0
 
 
-def _flags(tangents: Job) -> Tree:
+def _flags(tangents: Job) -> Target | Passage:
     return relevant(jax.tree.map(lambda tangent: not _is_zero(tangent), tangents.space.problem))
 
 
@@ -125,7 +130,7 @@ def _still(runs: Run) -> Run:
 
 
 def _log_p(runs: Run) -> Array:
-    return uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p
+    return jnp.asarray(uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p)
 
 
 _run = jax.jit(run_replicas, static_argnums=2)
@@ -138,7 +143,9 @@ def differentiable_runs(job: Job, key_data: Array, replicas: int) -> tuple[Array
     return _log_p(runs), runs
 
 
-def _runs_rule(replicas: int, primals: Tree, tangents: Tree) -> Tree:
+def _runs_rule(
+    replicas: int, primals: tuple[Job, Array], tangents: tuple[Job, Array]
+) -> tuple[tuple[Array, Run], tuple[Array, Run]]:
     (job, key_data) = primals
     flags = _flags(tangents[0])
     if not any_flagged(
@@ -159,12 +166,14 @@ differentiable_runs.defjvp(_runs_rule, symbolic_zeros=True)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def differentiable_quantile(job: Job, key_data: Array, replicas: int) -> tuple[Array, Run]:
-    """The quantile at `job.log_enough`, and the run that found it."""
+    """The quantile at `job.log_p_stop`, and the run that found it."""
     runs = _run(job, key_data, replicas)
     return jnp.asarray(tails.quantile(jnp, runs, job.log_p_stop, job.request.sign)), runs
 
 
-def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Tree:
+def _quantile_rule(
+    replicas: int, primals: tuple[Job, Array], tangents: tuple[Job, Array]
+) -> tuple[tuple[Array, Run], tuple[Array, Run]]:
     # The quantile keeps log p(threshold, parameters) fixed, so a second run, to the quantile,
     # gives its derivative by the implicit function theorem.
     (job, key_data) = primals
@@ -186,7 +195,7 @@ def _quantile_rule(replicas: int, primals: Tree, tangents: Tree) -> Tree:
     return (value, runs._replace(status=status)), (change / per_threshold, _still(runs))
 
 
-def _floats(tree: Tree) -> Tree:
+def _floats(tree: T) -> T:
     return jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), real()), tree)
 
 

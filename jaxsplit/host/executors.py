@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 
 from ..core import host_randomness
-from ..core.types import Function, Tree
+from ..core.types import Function, T, Tree
 
 PATIENCE = 0.1
 """Seconds that a wait lasts before it begins again. Python hears Ctrl-C between the two."""
@@ -56,8 +56,8 @@ class Spread:
         self.draws: set[_Draw] = set()
 
     def answers(
-        self, rows: Iterable[int], read: Callable[[int, Callable[[], Tree]], Tree], patient: bool
-    ) -> Iterator[tuple[int, Tree]]:
+        self, rows: Iterable[int], read: Callable[[int, Callable[[], Tree]], T], patient: bool
+    ) -> Iterator[tuple[int, T]]:
         """Yield each row with `read(row, result)`, as its call is completed.
 
         An exception surfaces at once; if `patient`, after the calls that had already started.
@@ -93,7 +93,7 @@ class Spread:
             self.under_way[future] = waiting.popleft()
             future.add_done_callback(self.finished.put)
 
-    def _next_answer(self, read: Callable[[int, Callable[[], Tree]], Tree]) -> tuple[int, Tree]:
+    def _next_answer(self, read: Callable[[int, Callable[[], Tree]], T]) -> tuple[int, T]:
         future = self._next_finished()
         row = self.under_way.pop(future)
         failure = future.exception()

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
 
 from ..core.records import Record, evolve, static
-from ..core.types import Function, Tree
+from ..core.types import Function, T, Tree
 from .box import Blackbox
 from .executors import Spread
 from .journal import Batch
@@ -18,9 +19,12 @@ WITNESSES = 16
 _DOUBLE = {"f": np.float64, "c": np.complex128}
 Rows = int | slice
 """One row of a batch, or all of them."""
+Point = TypeVar("Point")
+"""What a box is called on, or a batch of such."""
+Answer = TypeVar("Answer")
 
 
-class HostFunction(Record):
+class HostFunction(Record, Generic[Point, Answer]):
     """A black box, with the ticket by which its callbacks find the run that they belong to."""
 
     box: Blackbox = static()
@@ -45,21 +49,21 @@ class HostFunction(Record):
         """What is called on a point."""
         return self.box.function
 
-    def widened(self, points: Tree) -> Tree:
+    def widened(self, points: Point) -> Point:
         """`points` as NumPy arrays, with floats, real or complex, in double precision."""
         arrays = jax.tree.map(np.asarray, points)
         return jax.tree.map(lambda x: x.astype(_DOUBLE.get(x.dtype.kind, x.dtype)), arrays)
 
     @abstractmethod
-    def blank_answers(self, points: Tree) -> Tree:
+    def blank_answers(self, points: Point) -> Answer:
         """New arrays to hold the answers at these points."""
 
     @abstractmethod
-    def read(self, returned: Tree, point: Callable[[], Tree], batch: bool) -> Tree:
+    def read(self, returned: Tree, point: Callable[[], Point], batch: bool) -> Answer:
         """What a call on `point()` returned, checked and converted."""
 
     @abstractmethod
-    def describe_point(self, point: Tree, batch: bool = False) -> str:
+    def describe_point(self, point: Point, batch: bool = False) -> str:
         """A point as a message shows it."""
 
     @abstractmethod
@@ -71,22 +75,22 @@ class HostFunction(Record):
         """The shapes of a point, from those of the problem's input or state."""
 
     @abstractmethod
-    def summaries(self, answers: Tree) -> np.ndarray:
+    def summaries(self, answers: Answer) -> np.ndarray:
         """One number for each row of answers, by which a checkpoint knows the function."""
 
-    def ends_run(self, answer: Tree) -> bool:
+    def ends_run(self, answer: Answer) -> bool:
         """Whether further calls would be wasted after this answer."""
         return False
 
-    def answer_to_failure(self, error: Exception, point: Tree, batch: bool) -> Tree:
+    def answer_to_failure(self, error: Exception, point: Point, batch: bool) -> Answer:
         """Raise what a call raised, with a note of its point; or give an answer in its place."""
         shown = self.describe_point(point, batch)
         error.add_note(f"The `js.blackbox` function was called on {shown}")
         raise error
 
     def evaluate(
-        self, points: Tree, rows: Iterable[int], patient: bool = False
-    ) -> Iterator[tuple[Rows, Tree]]:
+        self, points: Point, rows: Iterable[int], patient: bool = False
+    ) -> Iterator[tuple[Rows, Answer]]:
         """Call the box on some rows of `points`, and yield each answer as it is completed.
 
         A box that takes batches gets all the rows, at once. An exception surfaces at once; if
@@ -94,10 +98,10 @@ class HostFunction(Record):
         """
         leaves, structure = jax.tree.flatten(points)
 
-        def point_at(row: Rows) -> Tree:  # It is a copy, because the box may write to it.
+        def point_at(row: Rows) -> Point:  # It is a copy, because the box may write to it.
             return jax.tree.unflatten(structure, [leaf[row].copy() for leaf in leaves])
 
-        def read(row: Rows, result: Callable[[], Tree]) -> Tree:
+        def read(row: Rows, result: Callable[[], Tree]) -> Answer:
             try:
                 return self.read(result(), lambda: point_at(row), self.takes_batches)
             except Exception as error:
@@ -105,14 +109,15 @@ class HostFunction(Record):
 
         task = self.task
         if self.box.executor is not None:
-            spread = Spread(self.box.executor, task, point_at, self.describe_point)
+            describe = cast(Callable[[Tree], str], self.describe_point)
+            spread = Spread(self.box.executor, task, point_at, describe)
             yield from spread.answers(rows, read, patient)
             return
         calls: Iterable[Rows] = [slice(None)] if self.takes_batches else rows
         for row in calls:
             yield row, read(row, lambda row=row: task(point_at(row)))  # type: ignore[misc]
 
-    def summaries_at(self, points: Tree) -> np.ndarray:
+    def summaries_at(self, points: Point) -> np.ndarray:
         """Call the box on every row, outside any run. For a score, these are the scores."""
         points = self.widened(points)
         batch = Batch(points, self.blank_answers(points))
@@ -129,7 +134,7 @@ class HostFunction(Record):
         return points, self.summaries(answers)
 
 
-def with_host_functions(tree: Tree, **changes: object) -> Tree:
+def with_host_functions(tree: T, **changes: object) -> T:
     """`tree`, with these changes to every host function in it."""
 
     def is_host(node: object) -> bool:

@@ -7,22 +7,22 @@ answers them, and the box is called only for what was never finished.
 import collections
 import functools
 import hashlib
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
 
-from ..core.types import Tree
+from ..core.types import T, Tree
 
 MOST_BYTES = 2**30
 """Answers past this size are not kept, and are worked out again after an interruption."""
 
 
-class Batch:
+class Batch(Generic[T]):
     """The points of one request, and the answers that have come so far."""
 
-    def __init__(self, points: Tree, blank_answers: Tree) -> None:
-        self.points = points
+    def __init__(self, points: Tree, blank_answers: T) -> None:
+        self.points: Any = points
         self.answers = blank_answers
         self.columns: list[np.ndarray] = jax.tree.leaves(blank_answers)
         self.done = np.zeros(len(self.columns[0]), bool)

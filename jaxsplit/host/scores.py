@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,7 +35,7 @@ class _Quietly:
             return self.score(x)
 
 
-class HostScore(HostFunction):
+class HostScore(HostFunction[Tree, Any]):
     """Its points are inputs, and its answers are their scores in float64."""
 
     @property

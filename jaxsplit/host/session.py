@@ -1,12 +1,13 @@
 """All that one run knows of its black box, and the callbacks that reach it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..core.records import evolve
-from ..core.types import Function, Tree, precision, real
+from ..core.types import T, Tree, precision, real
 from ..engine.host import call_host
 from . import threads
 from .function import HostFunction, Rows, with_host_functions
@@ -34,7 +35,7 @@ class Session:
         self._latest: tuple[HostFunction, Batch] | None = None
         self._replays = _ReplayCheck()
 
-    def run(self, program: Function, *args: Tree) -> Tree:
+    def run(self, program: Callable[..., T], *args: Tree) -> T:
         """`program(*args)`, with every black box in `args` called on this thread."""
         return threads.run_and_serve(
             lambda ticket: program(*with_host_functions(args, ticket=ticket)), self.answer
@@ -118,7 +119,7 @@ def call_active_rows(
     points: Tree,
     active: jax.Array,
     *extras: Tree,
-) -> Tree:
+) -> Any:
     """From inside a compiled program, call a black box on the active rows of `points`.
 
     Returns `assemble(rows, answers, *extras)`, worked out on the host and shaped like `shapes`.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -39,7 +40,7 @@ def _shaped_like(returned: Tree, x: Tree) -> Tree:
     """What a step returned, in new arrays with the structure of the state that it was given."""
     leaves, structure = jax.tree.flatten(x)
     if type(x) in (list, tuple) and isinstance(returned, list | tuple | np.ndarray):
-        returned = type(x)(returned)
+        returned = type(x)(returned)  # type: ignore[call-arg]
     try:
         parts = [np.array(part) for part in structure.flatten_up_to(returned)]  # type: ignore[attr-defined]
     except (TypeError, ValueError):
@@ -80,7 +81,7 @@ def _summary(state: Tree) -> float:
     return float(np.nan_to_num(flat, posinf=0, neginf=0) @ uneven_factors)
 
 
-class HostStep(HostFunction):
+class HostStep(HostFunction[Any, Any]):
     """Its points are pairs of a seed and a state, and its answers are the next states."""
 
     shows_small_moves: bool = static(default=False)
@@ -99,15 +100,17 @@ class HostStep(HostFunction):
     def task(self) -> Function:
         return _SeededStep(self.box.function, as_batch_of_one=self.box.vectorized and self.replays)
 
-    def blank_answers(self, points: Tree) -> Tree:
+    def blank_answers(self, points: tuple[np.ndarray, Tree]) -> Tree:
         _, states = points
         return jax.tree.map(np.array, states)
 
-    def read(self, returned: Tree, point: Callable[[], Tree], batch: bool) -> Tree:
+    def read(
+        self, returned: Tree, point: Callable[[], tuple[np.ndarray, Tree]], batch: bool
+    ) -> Tree:
         _, state = point()
         return _shaped_like(returned, state)
 
-    def describe_point(self, point: Tree, batch: bool = False) -> str:
+    def describe_point(self, point: tuple[np.ndarray, Tree], batch: bool = False) -> str:
         seeds, x = point
         state = f"the batch {x!r}" if batch else f"the state {describe(x)}"
         return f"{state}, with np.random.default_rng({seeds.ravel()[:SEED_WORDS].tolist()})"
@@ -118,7 +121,7 @@ class HostStep(HostFunction):
             faulty |= (np.isfinite(before) & ~np.isfinite(after)).reshape(faulty.size, -1).any(1)
         return faulty
 
-    def point_like(self, example: Tree) -> Tree:
+    def point_like(self, example: Any) -> Tree:
         return jax.ShapeDtypeStruct((SEED_WORDS,), np.uint32), example.x
 
     def summaries(self, answers: Tree) -> np.ndarray:

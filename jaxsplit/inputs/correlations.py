@@ -3,11 +3,12 @@
 import contextlib
 from collections.abc import Hashable, Sequence
 from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ..core import checks
 from ..core.types import Floats, Function, float64, real
@@ -54,11 +55,11 @@ def to_normal_space(
 def _values(law: Law, z: np.ndarray) -> Floats:
     """The value of each of a law's variables at each normal score, one variable a column."""
     latent = jnp.tile(jnp.asarray(z, real())[:, None], law.size)
-    return jax.vmap(law.decode)(latent).reshape(z.size, -1)
+    return cast(Array, jax.vmap(law.decode)(latent)).reshape(z.size, -1)
 
 
 def _hermite_coefficients(xp: ModuleType, marginals: list[Law]) -> Floats:
-    """Of each standardised marginal, as a function of its normal score, one a column."""
+    """The coefficients of each standardised marginal in its normal score, one a column."""
     z = _GRID
     weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
     values = xp.asarray(jnp.hstack([_values(law, z) for law in marginals if law.size]), float)

@@ -1,6 +1,6 @@
 """Discrete laws. Their values are int32."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 
 from ..core import checks, special
 from ..core.records import set_fields, static
-from ..core.types import Real, Shape
+from ..core.types import Floats, Real, Shape
 from .continuous import shape_parameter
 from .law import Marginal, as_shape
 
@@ -55,7 +55,7 @@ class Categorical(Marginal):
         1
     """
 
-    probs: Any
+    probs: Floats
     shape: Shape = static(default=())
     discrete = True
     tilting = ("probs",)

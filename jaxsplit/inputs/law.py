@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..core import checks
 from ..core.records import Record, set_fields
@@ -49,7 +49,7 @@ class Law(Record):
     def log_prior(self, latent: Array) -> Array:
         return -0.5 * (latent**2).sum()
 
-    def log_likelihood(self, x: Tree) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         """Within the support, up to terms in neither `x` nor the `tilting` parameters."""
         raise NotImplementedError
 
@@ -82,7 +82,7 @@ def coarseness(location: Real, spread: Real) -> Array:
 class Constant(Law):
     """A number or an array among the inputs."""
 
-    value: Any
+    value: ArrayLike
     discrete = True
     can_be_nan = False
 
@@ -108,7 +108,7 @@ class Marginal(Law):
 
     _positive: ClassVar[tuple[str, ...]] = ()
     _spreads: ClassVar[tuple[str, ...]] = ()
-    _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}
+    _checks: ClassVar[dict[str, checks.Check]] = {}
 
     def __post_init__(self) -> None:
         values = {}

@@ -33,7 +33,9 @@ def places(name: str, found: Sequence[Hashable], wanted: Sequence[Hashable]) -> 
     return [place[label] for label in wanted]
 
 
-def _by_label(name: str, table: object, matrix: np.ndarray, names: Any) -> np.ndarray:
+def _by_label(
+    name: str, table: object, matrix: np.ndarray, names: Sequence[Hashable] | None
+) -> np.ndarray:
     rows = labels(table)
     columns = labels(table, "columns")
     rows, columns = rows or columns, columns or rows
@@ -114,7 +116,7 @@ def exact_factor(matrix: Any) -> np.ndarray | None:
     return scale[:, None] * (vectors * np.sqrt(values))[:, ::-1]
 
 
-def correlate(matrix: Any, factor: Any, latent: Array) -> Array:
+def correlate(matrix: Floats, factor: Floats | None, latent: Array) -> Array:
     """Standard normals, given the covariance `matrix`, whose factor may be known."""
     factor = jnp.linalg.cholesky(matrix) if factor is None else factor
     return jnp.matmul(factor, latent, precision="highest")

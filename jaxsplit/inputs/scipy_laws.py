@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..core.records import set_fields, static
-from ..core.types import Function, Real, Tree, real
+from ..core.types import Function, Real, real
 from ..engine.host import call_host
 from . import continuous as c
 from . import discrete as d
@@ -23,7 +23,7 @@ class Foreign(Marginal):
     """A SciPy law with no native family. Its own quantile functions run on the host."""
 
     frozen: Any = static()
-    shape: Any = static(default=())
+    shape: tuple[int, ...] = static(default=())
     on_host = True
 
     def __post_init__(self) -> None:
@@ -152,8 +152,8 @@ def to_scipy(law: Marginal) -> Any:
     """A continuous law as a frozen SciPy distribution, for float64 work on the host."""
     from scipy import stats
 
-    x: Tree = jax.tree.map(lambda leaf: np.asarray(leaf, float), law)
-    makers: dict[type, Callable[[], Any]] = {
+    x: Any = jax.tree.map(lambda leaf: np.asarray(leaf, float), law)
+    makers: dict[type, Callable[[], object]] = {
         c.Normal: lambda: stats.norm(x.loc, x.scale),
         c.LogNormal: lambda: stats.lognorm(x.sigma, x.loc, np.exp(x.mu)),
         c.Uniform: lambda: stats.uniform(x.low, x.high - x.low),

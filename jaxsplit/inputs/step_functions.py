@@ -9,7 +9,7 @@ import numpy as np
 _HALVINGS = 40
 """They narrow a step's place from one cell of the grid to the rounding of a float64."""
 _NODES = 96
-"""Of the quadrature over the correlation, whose integrand is smooth in its arcsine."""
+"""The quadrature over the correlation has so many nodes. It is smooth in the arcsine."""
 
 
 class Steps(NamedTuple):

@@ -1,6 +1,7 @@
 """Several laws as one: independent in any pytree, or joined by a copula."""
 
 import itertools
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.records import derived, set_fields, static
-from ..core.types import Tree
+from ..core.types import Floats, Tree
 from ..engine.noise import Stream, normals
 from . import correlations, matrices
 from .continuous import Normal
@@ -19,7 +20,7 @@ from .law import Constant, Law, Marginal
 from .scipy_laws import from_scipy
 
 
-def is_law(value: Any) -> bool:
+def is_law(value: object) -> bool:
     return isinstance(value, Law)
 
 
@@ -27,7 +28,7 @@ def as_laws(inputs: Tree, name: str = "inputs") -> Tree:
     """Check a pytree of laws, and convert SciPy's."""
 
     def convert(value: Any) -> Law:
-        law = value if is_law(value) else from_scipy(value)
+        law = value if isinstance(value, Law) else from_scipy(value)
         if law is None and isinstance(value, int | float | np.number | np.ndarray | jax.Array):
             whole = np.result_type(getattr(value, "dtype", type(value))).kind in "biu"
             fits = whole and (checks.is_traced(value) or np.all(np.abs(value) < 2**31))
@@ -82,7 +83,7 @@ class Joint(Law):
         rows = zip(self.parts, latents, *map(self.values_of, (value, other)), strict=True)
         return self.assemble([part.direction(z, x, y) for part, z, x, y in rows])
 
-    def split(self, latent: Any) -> list[tuple[Law, Any]]:
+    def split(self, latent: Floats) -> list[tuple[Law, Any]]:
         """Each law with its own stretch of the last axis of `latent`."""
         ends = itertools.accumulate(part.size for part in self.parts)
         return [(p, latent[..., e - p.size : e]) for p, e in zip(self.parts, ends, strict=True)]
@@ -92,7 +93,7 @@ class Joint(Law):
         structure: Any = jax.tree.structure(self.laws, is_law)
         return structure.flatten_up_to(value)
 
-    def assemble(self, values: list[Tree]) -> Tree:
+    def assemble(self, values: Sequence[Tree]) -> Tree:
         """The laws' values, in the user's structure."""
         return jax.tree.unflatten(jax.tree.structure(self.laws, is_law), values)
 
@@ -133,10 +134,10 @@ class GaussianCopula(Law):
     """
 
     marginals: Tree
-    correlation: Any
+    correlation: Floats
     _: KW_ONLY
     kind: str = static(default="normal")
-    factor: Any = derived(default=None)
+    factor: Floats | None = derived(default=None)
 
     def __post_init__(self) -> None:
         checks.choice("kind", self.kind, correlations.KINDS)
@@ -185,7 +186,7 @@ class GaussianCopula(Law):
         )
 
 
-def _names(written: Tree, laws: Tree) -> list[Any] | None:
+def _names(written: Tree, laws: Any) -> list[Hashable] | None:
     """The name of each row, in the order of writing, if the marginals have names."""
     if hasattr(written, "_asdict"):
         written = written._asdict()
@@ -195,7 +196,7 @@ def _names(written: Tree, laws: Tree) -> list[Any] | None:
     return [name for name in written for _ in range(Joint(laws[name]).size)]
 
 
-def _number(written: Tree, laws: Tree, rows: Any) -> Tree:
+def _number(written: Tree, laws: Any, rows: Iterator[int]) -> Tree:
     """`laws`, each replaced by its row numbers in the order of writing."""
     if is_law(laws):
         return np.fromiter(rows, int, laws.size)

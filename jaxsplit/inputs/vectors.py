@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ class MultivariateStudent(Law):
         return self.normal.size + 1
 
     def decode(self, latent: Array) -> Array:
-        scale = lax.rsqrt(self.mixing.decode(latent[-1:]))
+        scale = lax.rsqrt(cast(Array, self.mixing.decode(latent[-1:])))
         return self.normal.decode(latent[:-1]) * scale + self.loc
 
     def normal_scores(self) -> Array:

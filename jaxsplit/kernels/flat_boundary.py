@@ -17,6 +17,14 @@ from ..engine.arrays import count, in_memory
 
 MOST_INPUTS = 128
 """Beyond this, the fit costs more than it saves."""
+_JUDGED = 2048
+"""A fit is judged on so many particles."""
+_LEAST_OVERLAP = 0.6
+"""It is good if the share of the living beyond the plane, times the share of those beyond it
+that live, is at least this; and if `_FEWEST_AGREEING` particles show it."""
+_FEWEST_AGREEING = 20
+_NEAREST_START = 0.5
+"""Nearer the origin, Rayleigh's tail is a poor proposal for the normal one."""
 
 
 class FlatBoundary(NamedTuple):
@@ -40,11 +48,15 @@ def fit(states: Array, levels: Array, alive: Array) -> FlatBoundary:
 
     # The last rows are the ends of the chains. An exponential law starts one deviation below its
     # mean.
-    t = _along(direction, states[-2048:])
-    alive = alive[-2048:]
+    t = _along(direction, states[-_JUDGED:])
+    alive = alive[-_JUDGED:]
     start = jnp.mean(t, where=alive) - jnp.std(t, where=alive)
     both = count(alive & (t >= start)).astype(real())
-    good = (both**2 > 0.6 * count(alive) * count(t >= start)) & (both >= 20) & (start > 0.5)
+    good = (
+        (both**2 > _LEAST_OVERLAP * count(alive) * count(t >= start))
+        & (both >= _FEWEST_AGREEING)
+        & (start > _NEAREST_START)
+    )
     return FlatBoundary(jnp.where(good, direction, 0), jnp.where(good, start, 0), good)
 
 

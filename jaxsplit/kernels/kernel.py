@@ -1,7 +1,7 @@
 """What a Markov kernel provides: moves that leave the inputs' law, given a level, unchanged."""
 
 from dataclasses import KW_ONLY
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,11 @@ from ..engine.noise import Stream
 from .flat_boundary import FlatBoundary
 from .target import Target
 
+Chain = TypeVar("Chain")
+"""The state of a Markov chain, or a row of such."""
+Adaptation = TypeVar("Adaptation")
+"""What a kernel learns as a run goes on, such as the size of its steps."""
+
 
 class Moved(NamedTuple):
     states: Tree
@@ -24,7 +29,7 @@ class Moved(NamedTuple):
     """The rows whose score was worked out."""
 
 
-class Kernel(Record):
+class Kernel(Record, Generic[Chain, Adaptation]):
     """The base of the kernels. Its methods act on a batch of chains."""
 
     _: KW_ONLY
@@ -42,52 +47,52 @@ class Kernel(Record):
         """Check that the kernel suits `target`, and trace the user's functions."""
         return self
 
-    def encode(self, target: Target, latent: Array) -> Tree:
+    def encode(self, target: Target, latent: Array) -> Chain:
         """The chain's state at a latent vector."""
-        return latent
+        return cast(Chain, latent)
 
-    def decode(self, target: Target, state: Tree) -> Tree:
+    def decode(self, target: Target, state: Chain) -> Tree:
         """The user's input at a chain's state."""
-        return target.law.decode(state)
+        return target.law.decode(cast(Array, state))
 
-    def init_tuning(self, target: Target) -> Tree:
-        return ()
+    def init_tuning(self, target: Target) -> Adaptation:
+        return cast(Adaptation, ())
 
-    def fit_scale(self, tuning: Tree, states: Tree, alive: Array) -> Tree:
+    def fit_scale(self, tuning: Adaptation, states: Chain, alive: Array) -> Adaptation:
         """Adapt to where the particles are."""
         return tuning
 
-    def fit_boundary(self, states: Tree, levels: Array, alive: Array) -> FlatBoundary | None:
+    def fit_boundary(self, states: Chain, levels: Array, alive: Array) -> FlatBoundary | None:
         """A direction for long chains to redraw along, if the kernel can use one."""
         return None
 
-    def tune(self, tuning: Tree, accepted: Array, proposed: Array) -> Tree:
+    def tune(self, tuning: Adaptation, accepted: Array, proposed: Array) -> Adaptation:
         """Adapt to how many proposals were accepted."""
         return tuning
 
-    def noise(self, streams: Stream, moves: Array, states: Tree) -> Array | None:
+    def noise(self, streams: Stream, moves: Array, states: Chain) -> Array | None:
         """The normals of several moves at once, if the kernel's proposal can take them so."""
         return None
 
     def proposal(
         self,
         target: Target,
-        tuning: Tree,
+        tuning: Adaptation,
         streams: Stream,
         index: Array,
-        states: Tree,
+        states: Chain,
         noise: Array | None,
-    ) -> tuple[Tree, Array]:
+    ) -> tuple[Chain, Array]:
         """Proposals, and which of them pass the Metropolis test of the inputs' own law."""
         raise NotImplementedError
 
     def move(
         self,
         target: Target,
-        tuning: Tree,
+        tuning: Adaptation,
         streams: Stream,
         index: Array,
-        states: Tree,
+        states: Chain,
         levels: Array,
         bounds: Array,
         active: Array,

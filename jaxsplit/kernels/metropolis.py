@@ -1,7 +1,7 @@
 """The built-in Markov kernels."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,11 @@ _ASIDE = 2**30
 @stored("Tuning", "step scale boundary=aim")
 class Tuning(NamedTuple):
     step: Array
-    scale: Any = None
+    scale: Array | None = None
     boundary: flat_boundary.FlatBoundary | None = None
 
 
-class SelfTuning(Kernel):
+class SelfTuning(Kernel[Array, Tuning]):
     """A kernel whose `step` follows the acceptance rate, unless `adapt` is false."""
 
     step: Real = 0.6
@@ -189,6 +189,7 @@ class RandomWalk(SelfTuning):
     def fit_scale(self, tuning: Tuning, states: Array, alive: Array) -> Tuning:
         if not self.adapt:
             return tuning
+        assert tuning.scale is not None
         spread = jnp.std(states, axis=0, where=alive[:, None])
         return tuning._replace(
             scale=jnp.where((spread > 0) & (count(alive) > 4), spread, tuning.scale)
@@ -197,12 +198,13 @@ class RandomWalk(SelfTuning):
     def proposal(
         self,
         target: Target,
-        tuning: Any,
+        tuning: Tuning,
         streams: Stream,
         index: Array,
         states: Array,
         noise: Array | None,
     ) -> tuple[Array, Array]:
+        assert tuning.scale is not None
         proposals = states + tuning.step * tuning.scale * normals(streams, index, states.shape[1])
         log_prior = jax.vmap(target.law.log_prior)
         return proposals, _metropolis(streams, index, log_prior(proposals) - log_prior(states))
@@ -212,7 +214,7 @@ def _metropolis(streams: Stream, index: Array, log_ratio: Array) -> Array:
     return jnp.log(uniform(derive(streams, index, _ASIDE))) <= log_ratio
 
 
-class Custom(Kernel):
+class Custom(Kernel[Tree, Tree]):
     """Your own proposal, in your own units. The library adds the test of the level.
 
     Args:

@@ -1,6 +1,6 @@
 """An exceedance problem, traced: what a kernel's chains explore."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from ..core import checks, lattices, tracing
 from ..core.records import Record, static
 from ..core.tracing import Traced
-from ..core.types import Floats, Function, Tree, real
+from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.precision import beside_integers
 from ..engine.selection import successor
 from ..host.box import Blackbox
@@ -24,7 +24,7 @@ from ..problems.kinds import Exceedance, orient
 class Target(Record):
     law: Joint
     score: Traced | HostScore
-    threshold: Any
+    threshold: Real
     exact_threshold: Floats | None
     """For a black box, the two words of the threshold in float64."""
     event: str = static()
@@ -74,7 +74,7 @@ class Target(Record):
 _decode_zero = jax.jit(lambda law: law.decode(jnp.zeros(law.size, real())))
 
 
-def example(law: Joint) -> Tree:
+def example(law: Joint) -> Any:
     """The shapes of one value of `law`."""
     shapes = _decode_zero.eval_shape(law)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
@@ -89,12 +89,13 @@ def trace_score(score: Function, x: Tree) -> Traced:
 def trace_target(problem: Exceedance) -> Target:
     """Trace the score, so that a mistake shows before anything compiles."""
     law = Joint(problem.inputs)
+    threshold = cast(Real, problem.threshold)
     if isinstance(problem.score, Blackbox):
         known = isinstance(problem.threshold, float) and np.isfinite(problem.threshold)
         return Target(
             law=law,
             score=HostScore(problem.score),
-            threshold=problem.threshold,
+            threshold=threshold,
             exact_threshold=np.array([problem.threshold]).view(np.uint32) if known else None,
             event=problem.event,
             slack=0.0,
@@ -102,7 +103,7 @@ def trace_target(problem: Exceedance) -> Target:
     score = trace_score(problem.score, example(law))
     inputs = _units(law)
     (units,) = lattices.units_of(score, inputs)
-    threshold = beside_integers(problem.threshold)
+    threshold = beside_integers(threshold)
     return Target(
         law=law,
         score=lattices.snapped(score, [units], is_update=False),

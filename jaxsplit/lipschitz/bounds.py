@@ -2,17 +2,18 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..core import checks
 from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning
-from ..core.types import Floats, Function, Real
+from ..core.types import FilePath, Floats, Function, Real, Tree
 from ..files import archive
 from ..problems.kinds import EVENTS, orient
 from ..results import uncertainty
@@ -20,9 +21,15 @@ from ..run.arguments import refuse_tracers
 from .calls import Caller, Constant
 from .domain import Domain
 from .masses import MIXED, Exact, Sampled
-from .tree import INSIDE, OUTSIDE, SPLIT, UNCERTAIN, Tree
+from .tree import INSIDE, OUTSIDE, SPLIT, UNCERTAIN, CubeTree
 
 _MOST_CUBES = 2**24
+_UNMIXED = 10 * MIXED
+"""Chains aim at `MIXED`. Those that end ten times as far from mixing are doubted."""
+_UNSEEN_PARTS = 20
+"""The cubes in which no sample fell may hold one part in so many of the upper bound."""
+_ERROR_PARTS = 3
+"""A standard error over one part in so many of the bound comes from fewer than ten samples."""
 
 
 @stored("History", "lower upper")
@@ -40,7 +47,7 @@ class Cubes(NamedTuple):
     low: Floats
     high: Floats
     label: Floats
-    mass: Any
+    mass: Floats
 
 
 @stored("Bounds", "history cubes points scores std_errors outside reused _unseen _unmixed")
@@ -60,10 +67,10 @@ class Bounds(Table, Record):
     """Where the score was called, in order, with the inputs flattened to one row each."""
     scores: Floats
     std_errors: Floats
-    """Of `lower` and `upper`; zero with exact masses."""
+    """The standard errors of `lower` and `upper`; zero with exact masses."""
     outside: Real
     """The probability outside the box, which `upper` includes."""
-    reused: Any
+    reused: int
     """How many of the calls came from the checkpoint."""
     _unseen: Real
     _unmixed: Real
@@ -93,12 +100,15 @@ class Bounds(Table, Record):
     @property
     def warning(self) -> str | None:
         """What to beware of, or None."""
-        if self._unmixed > 10 * MIXED:
+        if self._unmixed > _UNMIXED:
             return (
                 "The density is too peaked within some cube for its chains to have mixed, so the "
                 "masses may be biased. Raise `steps`, or narrow `box`."
             )
-        if self._unseen > self.upper / 20 or self.std_errors[1] > self.upper / 3:
+        if (
+            self._unseen > self.upper / _UNSEEN_PARTS
+            or self.std_errors[1] > self.upper / _ERROR_PARTS
+        ):
             return (
                 "Too few samples fell where the event may lie, so `upper` may be too low. Read "
                 "`interval()`, or raise `n`."
@@ -120,7 +130,7 @@ class Bounds(Table, Record):
         return rows + ([("warning", self.warning)] if self.warning else [])
 
 
-def _summarise(tree: Tree, reused: int) -> Bounds:
+def _summarise(tree: CubeTree, reused: int) -> Bounds:
     masses = tree.masses
     labels = tree.rows["label"]
     least, most, outside, draws = masses.coverage
@@ -140,11 +150,21 @@ def _summarise(tree: Tree, reused: int) -> Bounds:
     points = tree.calls["point"].copy()
     scores = tree.calls["score"].copy()
     return Bounds(
-        history, cubes, points, scores, np.sqrt(variances), outside, reused, unseen, masses.unmixed
+        history=history,
+        cubes=cubes,
+        points=points,
+        scores=scores,
+        std_errors=np.sqrt(variances),
+        outside=outside,
+        reused=reused,
+        _unseen=unseen,
+        _unmixed=masses.unmixed,
     )
 
 
-def _masses(domain: Domain, kind: str | None, key: Any, n: Any, steps: Any) -> Exact | Sampled:
+def _masses(
+    domain: Domain, kind: str | None, key: Array | None, n: int | None, steps: int | None
+) -> Exact | Sampled:
     if kind is None:
         kind = "exact" if domain.independent else "sampled"
     checks.choice("masses", kind, ("exact", "sampled"))
@@ -166,23 +186,36 @@ def _masses(domain: Domain, kind: str | None, key: Any, n: Any, steps: Any) -> E
     return Exact(domain)
 
 
+def _require_room(domain: Domain, budget: int) -> None:
+    if domain.size > math.log2(budget):
+        raise ValueError(
+            f"A cube in {domain.size} dimensions has 2**{domain.size} children, which do not fit "
+            f"`budget={budget}`. Raise it, or use `js.estimate`, which suits many inputs."
+        )
+    if budget * 2**domain.size > _MOST_CUBES:
+        raise ValueError(
+            f"`budget={budget}` in {domain.size} dimensions could make more than the limit of "
+            f"{_MOST_CUBES:,} cubes. Lower it, or use `js.estimate`."
+        )
+
+
 def lipschitz_bounds(
     score: Function,
     inputs: Tree,
     threshold: float,
     *,
-    lipschitz: Any,
+    lipschitz: Tree,
     budget: int,
     key: jax.Array | None = None,
     event: str = ">=",
-    box: Any = None,
+    box: tuple[Tree, Tree] | None = None,
     order: str = "mass",
     width: float | None = None,
     batch: int | None = None,
     masses: str | None = None,
     n: int | None = None,
     steps: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
 ) -> Bounds:
     """Bounds on P[score(X) `event` threshold], from at most `budget` calls to the score.
 
@@ -234,20 +267,11 @@ def lipschitz_bounds(
     batch = None if batch is None else checks.integer("batch", batch)
     path = None if checkpoint is None else archive.as_path("checkpoint", checkpoint)
     domain = Domain(inputs, box)
-    if domain.size > math.log2(budget):
-        raise ValueError(
-            f"A cube in {domain.size} dimensions has 2**{domain.size} children, which do not fit "
-            f"`budget={budget}`. Raise it, or use `js.estimate`, which suits many inputs."
-        )
-    if budget * 2**domain.size > _MOST_CUBES:
-        raise ValueError(
-            f"`budget={budget}` in {domain.size} dimensions could make more than the limit of "
-            f"{_MOST_CUBES:,} cubes. Lower it, or use `js.estimate`."
-        )
+    _require_room(domain, budget)
     constant = Constant(domain, lipschitz)
     weigher = _masses(domain, masses, key, n, steps)
     caller = Caller(score, domain, path)
-    tree = Tree(domain, weigher, order == "level")
+    tree = CubeTree(domain, weigher, order == "level")
     least, most, outside, _ = weigher.coverage
     while tree.heap and (calls := len(tree.calls)) < budget:
         size = min(batch or caller.batch(calls), budget - calls)

@@ -64,7 +64,7 @@ class Log:
         self.same_digest = same["score"]
         self.scores = {tuple(point): score for point, score in records[1:]}
 
-    def _append(self, record: Any) -> None:
+    def _append(self, record: object) -> None:
         text = json.dumps(record).encode()
         line = b"%08x %s\n" % (zlib.crc32(text), text)
         try:
@@ -182,7 +182,9 @@ class Constant:
     def reach(self, gaps: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.weights * gaps, self.norm, axis=-1)
 
-    def _compare(self, points: np.ndarray, scores: np.ndarray, a: Any, b: Any) -> None:
+    def _compare(
+        self, points: np.ndarray, scores: np.ndarray, a: np.ndarray | int, b: np.ndarray
+    ) -> None:
         allowed = self.reach(points[a] - points[b])
         change = np.abs(scores[a] - scores[b])
         # The allowance is for a score that is worked out in float32.

@@ -120,7 +120,7 @@ class _Chains(NamedTuple):
     log_density: Array
     peak: Array
     log_total: Array
-    """Of the density over all proposals so far."""
+    """The log of the sum of the density over all proposals so far."""
 
 
 def _metropolis(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.types import Real
 from .calls import Caller, Constant
 from .domain import Domain
 from .masses import Exact, Sampled, corners
@@ -25,7 +26,7 @@ def _grown(table: np.ndarray, rows: int) -> np.ndarray:
     return np.concatenate([table, np.zeros(max(rows, 2 * len(table)) - len(table), table.dtype)])
 
 
-class Tree:
+class CubeTree:
     def __init__(self, domain: Domain, masses: Exact | Sampled, by_level: bool) -> None:
         self.domain = domain
         self.masses = masses
@@ -69,8 +70,8 @@ class Tree:
     def _split(self, parents: np.ndarray, children: np.ndarray) -> None:
         first = len(self.rows)
         self._rows = _grown(self._rows, first + len(parents))
-        mass: Any
-        ceiling: Any
+        mass: Real
+        ceiling: Real
         new = self._rows[first : first + len(parents)]
         mass = 1.0
         ceiling = 1.0
@@ -151,7 +152,7 @@ class Tree:
         return lower, np.cumsum(np.append(upper, (masses * (labels == OUTSIDE))[:0:-1]))[::-1]
 
     def variance(self, counted: np.ndarray) -> float:
-        """Of the estimated mass of the `counted` leaves: Theorem 4.4, in one pass up the tree.
+        """The variance of the `counted` leaves' mass: Theorem 4.4, in one pass up the tree.
 
         Its double sum regroups by the multinomial draw at each split cube w, which contributes
         p(w)**2 times the variance, over w's children, of the share of a child that is counted.

@@ -8,6 +8,7 @@ from jax import Array
 
 from ..core.status import Status
 from ..core.types import real
+from ..engine import purposes
 from ..engine.arrays import Counter
 from ..engine.noise import Stream, derive
 from ..particles import margins, repetition, scouts
@@ -19,8 +20,6 @@ from .outcome import Run
 from .state import State
 
 _BUDGET = 0.1
-_AUDIT = 2**28
-"""The second counter word of an audit's stream, which no method's draws come near."""
 
 
 def audited(run: Run, method: Method, space: Space, state: State, with_scouts: bool) -> Run:
@@ -28,8 +27,8 @@ def audited(run: Run, method: Method, space: Space, state: State, with_scouts: b
     run = run._replace(
         missed=jnp.zeros((), real()), hidden_margin=jnp.array(False), hidden_memory=jnp.array(False)
     )
-    stream = derive(state.stream, 0, _AUDIT)
-    budget = _BUDGET * (run.cost[0] * 2.0**32 + run.cost[1])
+    stream = derive(state.stream, 0, purposes.AUDIT)
+    budget = _BUDGET * Counter(*run.cost).to_float()
     problem = space.problem
     if isinstance(problem, Passage) and problem.blackbox is not None:
         run = _with_repetition(run, problem, stream, jnp.where(run.status < Status.NAN, budget, 0))
@@ -37,7 +36,7 @@ def audited(run: Run, method: Method, space: Space, state: State, with_scouts: b
         return run
     if isinstance(problem, Passage):
         return _with_margins(run, problem, stream)
-    if isinstance(space, Points) and problem.law.gaussian:  # Scouts widen a normal law.
+    if isinstance(space, Points) and space.target.law.gaussian:  # Scouts widen a normal law.
         return _with_scouts(run, space, state, method.final_hits(space, state), stream, budget)
     return run
 

@@ -27,6 +27,12 @@ from .outcome import Curve
 
 SMALLEST_LOG_P = -100 * math.log(10)
 """Unless `max_levels` says otherwise, a run has room to reach this."""
+_MOST_COALESCENCE = 0.9
+"""This keeps the variance finite when one family is left. Such a run is flagged anyway."""
+_SURELY_PAST = 5
+"""A quantile's run goes so many standard errors past its probability, to hold any interval."""
+_LARGEST_TABLE = 2**18
+"""A larger table of knots against particles leaves a CPU's cache."""
 _FEWEST_MOVES = 50
 """Fewer say nothing of the acceptance rate, so they are carried over to the next stage."""
 
@@ -116,16 +122,17 @@ def record_level(history: LevelHistory, selection: Selection, exact: bool) -> Le
     variance = ideal
     if not exact:
         variance = jnp.maximum(
-            ideal, -jnp.log1p(-jnp.minimum(coalescence, 0.9)) - history.neutral_coalescence
+            ideal,
+            -jnp.log1p(-jnp.minimum(coalescence, _MOST_COALESCENCE)) - history.neutral_coalescence,
         )
     inflation = jnp.where(
         extinct | (selection.ideal <= 0), 1, (variance - history.variance) / selection.ideal
     )
     row = Curve(
-        selection.knots.level,
-        history.log_weight.value + selection.knots.log_at,
-        history.log_weight.value + selection.knots.log_above,
-        history.variance + jnp.maximum(inflation, 1) * selection.knots.ideal,
+        level=selection.knots.level,
+        log_at=history.log_weight.value + selection.knots.log_at,
+        log_above=history.log_weight.value + selection.knots.log_above,
+        variance=history.variance + jnp.maximum(inflation, 1) * selection.knots.ideal,
     )
     report = history.report
     index = history.stages
@@ -150,7 +157,7 @@ def record_level(history: LevelHistory, selection: Selection, exact: bool) -> Le
         ),
         curve=jax.tree.map(lambda table, new: table.at[index].set(new), history.curve, row),
     )
-    enough = log_weight.value + 5 * jnp.sqrt(variance) < history.log_p_stop
+    enough = log_weight.value + _SURELY_PAST * jnp.sqrt(variance) < history.log_p_stop
     history = stop(history, extinct, Status.EXTINCT)
     history = stop(history, selection.final | enough, Status.OK)
     return stop(history, history.stages >= history.levels.size, Status.LEVEL_LIMIT)
@@ -174,7 +181,7 @@ def survival(counts: Array, total: Array) -> tuple[Array, Array]:
 def count_knots(knots: Array, levels: Array, alive: Array) -> tuple[Array, Array]:
     """How many living particles are at or above each knot, and how many above it."""
     levels = jnp.where(alive, levels, jnp.nan)
-    if platforms.settings().fused_operations or knots.size * levels.size < 2**18:
+    if platforms.settings().fused_operations or knots.size * levels.size < _LARGEST_TABLE:
         return count(levels >= knots[:, None], 1), count(levels > knots[:, None], 1)
     # A CPU counts one row in vectors, and several at once number by number.
     return lax.map(lambda knot: (count(levels >= knot), count(levels > knot)), knots)

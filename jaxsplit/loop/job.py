@@ -1,5 +1,6 @@
 """A method and a traced problem, and the pure loop over them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from ..core.records import Record, evolve, static
 from ..core.tracing import traced_in
-from ..core.types import Function, Real, Tree, real
+from ..core.types import Real, T, Tree, real
 from ..engine.noise import derive, root
 from ..engine.precision import lost_number
 from ..host.function import HostFunction, with_host_functions
@@ -59,7 +60,7 @@ class Job(Record):
         return audited(run, self.method, self.space, state, self.scouts)
 
 
-def over_replicas(function: Function, replicas: int) -> Tree:
+def over_replicas(function: Callable[[Array], T], replicas: int) -> T:
     """Stack `function(replica)`. Replicas take turns: under `vmap` each would wait for the last."""
     if replicas == 1:
         return jax.tree.map(lambda x: x[None], function(jnp.uint32(0)))
@@ -80,12 +81,12 @@ def make_job(
     numbers = {"threshold": problem.threshold, **space.problem.numbers(problem)}
     functions = [(function.parameters, function.lost) for function in traced_in(space)]
     request = Request(
-        type(method).__name__,
-        method.n,
-        problem.event,
-        isinstance(problem, FirstPassage),
-        method.guide is not None,
-        method.estimator,
+        method=type(method).__name__,
+        n=method.n,
+        event=problem.event,
+        paths=isinstance(problem, FirstPassage),
+        guided=method.guide is not None,
+        estimator=method.estimator,
         weighted=method.weighted,
     )
     method = method.bind(space, request.sign)

@@ -1,7 +1,7 @@
 """What a method must provide, and what it may declare."""
 
 from abc import abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Generic, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,12 +18,13 @@ from ..particles.spaces import make_space
 from ..problems.kinds import Exceedance, FirstPassage, Problem
 from .outcome import Run
 from .stages import summarise
-from .state import State
+from .state import Extra, State
 
 
-class Method(Record):
+class Method(Record, Generic[Extra]):
     """A way to estimate a probability: pure `init`, `step` and `finish`, for a driver to call.
 
+    It is generic in what it keeps in `State.extra`.
     A subclass makes fields of the options that it takes. The others keep their values here.
     """
 
@@ -93,29 +94,29 @@ class Method(Record):
         return evolve(self, guide=None, kernel=None)
 
     @abstractmethod
-    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State[Extra]:
         """The first state. A quantile's run ends once it is surely past `log_p_stop`."""
 
-    def init_from(self, space: Space, stream: Stream, log_p_stop: Array, fit: Tree) -> State:
+    def init_from(self, space: Space, stream: Stream, log_p_stop: Array, fit: Any) -> State[Extra]:
         """The first state of a replica that shares a fit."""
         raise NotImplementedError
 
-    def fit_of(self, state: State) -> Tree:
+    def fit_of(self, state: State[Extra]) -> Tree:
         """The fit that a replica has so far, if replicas can share one."""
         return None
 
     @abstractmethod
-    def step(self, space: Space, state: State) -> State:
+    def step(self, space: Space, state: State[Extra]) -> State[Extra]:
         """One step. Under `vmap` it is called on finished runs too, and must then do no work."""
 
-    def finish(self, space: Space, state: State) -> Run:
+    def finish(self, space: Space, state: State[Extra]) -> Run:
         return summarise(space, state, self.n)
 
-    def particle_weights(self, state: State) -> Array | None:
+    def particle_weights(self, state: State[Extra]) -> Array | None:
         """The weight of each of the state's particles, unless all weigh the same."""
         return None
 
-    def final_hits(self, space: Space, state: State) -> Hits:
+    def final_hits(self, space: Space, state: State[Extra]) -> Hits:
         """The particles with which a run on inputs has ended."""
         history = state.history
         last_level = history.levels[jnp.maximum(history.stages - 1, 0)]
@@ -123,21 +124,21 @@ class Method(Record):
         hit = state.occupied & (state.particles.level >= level)
         return Hits(state.particles, hit.astype(real()), level, plain_draws=self.n)
 
-    def share_done(self, space: Space, state: State) -> Array:
+    def share_done(self, space: Space, state: State[Extra]) -> Array:
         """About how much of the run is behind it, for the progress bar."""
         levels = state.history.levels
         stages = state.history.stages
         return (levels[jnp.maximum(stages - 1, 0)] - levels[0]) / (space.goal - levels[0])
 
-    def first_knots(self, state: State) -> Floats | None:
+    def first_knots(self, state: State[Extra]) -> Floats | None:
         """Order statistics of the first generation's levels, once a state on the host has them."""
         return state.history.curve.level[0] if state.history.stages else None
 
-    def mutated_size(self, before: State, after: State) -> Array:
+    def mutated_size(self, before: State[Extra], after: State[Extra]) -> Array:
         """How many slots hold the particles that a step has made."""
         return after.size
 
-    def spare_parents(self, state: State) -> Particles | None:
+    def spare_parents(self, state: State[Extra]) -> Particles | None:
         """Particles outside the population that may yet have children."""
         return None
 

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..core.schema import stored
-from ..core.types import Floats, Real, Tree
+from ..core.types import Flags, Floats, Real, Tree
 from ..problems.kinds import orient
 
 
@@ -13,12 +14,12 @@ from ..problems.kinds import orient
 class Curve(NamedTuple):
     """Knots of the tail curve, a row for each stage. Unused rows hold +inf levels."""
 
-    level: Any
-    log_at: Array
+    level: Floats
+    log_at: Floats
     """log P[level >= knot]."""
-    log_above: Array
+    log_above: Floats
     """log P[level > knot]."""
-    variance: Any
+    variance: Floats
 
 
 @stored(
@@ -30,50 +31,56 @@ class Curve(NamedTuple):
     "missed hidden_margin hidden_memory",
 )
 class Run(NamedTuple):
-    log_p: Any
-    status: Any
-    variance: Real
-    """Of `log_p`."""
-    ideal: Any
+    """The figures of one replica. Each is one number unless it says otherwise. In a result, all
+    have one more axis in front, over the replicas."""
+
+    log_p: Floats
+    status: Floats | np.int32
+    variance: Floats
+    """The variance of `log_p`."""
+    ideal: Floats
     """The variance that independent particles would give."""
-    families: Any
+    families: Floats
     """The effective number of first-generation ancestors of the survivors."""
     log_reached: Array
     """The log probability of the last level that some particle passed."""
-    trials: Any
+    trials: Floats
     """The number of particles if they were all independent, as in a run of one stage; else 0."""
-    cost: Any
-    """In two 32-bit words, the high one first."""
+    cost: Floats
+    """The two words of a `Counter`, shaped (2,)."""
     lane_steps: Array
     goal: Array
-    stages: Real
+    stages: Floats
     levels: Array
     acceptance: Array
+    """`levels` and `acceptance` are shaped (capacity,), and their first `stages` are in use."""
     curve: Curve
     hits: Floats
     """How many rows of `samples` are distinct particles. The others repeat them."""
     samples: Tree
-    durations: Tree
+    durations: Array | None
     ancestors: Array
+    """`samples`, `durations` and `ancestors` are shaped (rows, ...)."""
     faulty_state: Tree
-    walks: Tree = None
+    walks: "Walks | None" = None
     """The last-particle algorithm's own figures."""
     rounding: Real = 0.0
-    coarse_draw: Real = False
-    """These two are the fields of `precision.Rounding`."""
-    fault_site: Any = None
+    """About the share of p that rounding decides."""
+    coarse_draw: Flags = False
+    """Whether a step compares a uniform draw with a chance too small for it."""
+    fault_site: Floats | None = None
     """Where on which path `faulty_state` lay."""
     weights: Floats | None = None
-    """Of the samples, if they differ. They sum to 1."""
+    """The samples' weights, if they differ. They sum to 1."""
     heavy_tails: Floats | None = None
     """Whether such weights are too uneven for `variance` to be trusted."""
     fit: Tree = None
     """What later replicas may take over from this one."""
     missed: Real = 0.0
     """The probability of failures that scouts found and the run did not, as a multiple of p."""
-    hidden_margin: Real = False
+    hidden_margin: Flags = False
     """Whether the score of a path takes the worst of some margins, and one hides another."""
-    hidden_memory: Real = False
+    hidden_memory: Flags = False
     """Whether a simulator gave two next states for one generator and one state."""
 
 
@@ -101,7 +108,7 @@ class Walks(NamedTuple):
 
     log_p: Any
     """By the walk's minimum-variance estimator."""
-    ideal: Any
-    iterations: Any
-    records: Any
+    ideal: Floats
+    iterations: Floats
+    records: Floats
     """The count of the pure Poisson estimator."""

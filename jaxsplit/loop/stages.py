@@ -8,13 +8,15 @@ from jax import Array
 
 from ..core.status import Status
 from ..core.types import real
-from ..engine.arrays import choose, count, indices, take
+from ..engine.arrays import count, indices, take
 from ..engine.noise import Stream, derive
+from ..engine.precision import Rounding
 from ..engine.resampling import coalescence, resample, resampling_coalescence
 from ..engine.selection import positions, ranked
 from ..particles.protocol import Offspring, Particles, Space
 from .history import (
     SMALLEST_LOG_P,
+    LevelHistory,
     Selection,
     add_report,
     count_knots,
@@ -25,7 +27,7 @@ from .history import (
     survival,
 )
 from .outcome import Run
-from .state import State
+from .state import Purpose, State
 
 _KNOT_SAMPLE = 256
 
@@ -36,13 +38,21 @@ def level_capacity(max_levels: int | None, keep: float) -> int:
 
 
 def initialise(
-    space: Space, stream: Stream, n: int, stages: int, knots: int, enough: Array
+    space: Space, stream: Stream, n: int, stages: int, knots: int, log_p_stop: Array
 ) -> State:
     """The first generation: `n` independent particles, each the ancestor of a family."""
     (particles, tuning, report), offspring = space.init(derive(stream, 0), n)
-    history = empty_history(report, n, stages, knots, enough)
+    history = empty_history(report, n, stages, knots, log_p_stop)
     return State(
-        stream, jnp.int32(1), history, particles, indices(n), jnp.int32(n), offspring, tuning
+        stream=stream,
+        iteration=jnp.int32(1),
+        history=history,
+        particles=particles,
+        ancestor=indices(n),
+        size=jnp.int32(n),
+        offspring=offspring,
+        tuning=tuning,
+        extra=None,
     )
 
 
@@ -55,7 +65,7 @@ def mutate(
     )
     source = state.particles if source is None else source
     particles, tuning, report = space.mutate(
-        state.draw(0), state.tuning, source, state.particles, offspring, ceiling
+        state.draw(Purpose.MOVES), state.tuning, source, state.particles, offspring, ceiling
     )
     history = add_report(state.history, report)
     return state._replace(
@@ -113,12 +123,24 @@ def summarise(space: Space, state: State, n: int, rows: int | None = None) -> Ru
     # Past `rows` hits, evenly spaced ones stand for all.
     spaced = (indices(rows) * (hits.astype(real()) / rows)).astype(jnp.int32)
     picked = positions(hit)[jnp.where(hits > rows, spaced, indices(rows) % jnp.maximum(hits, 1))]
-    samples, durations = space.outcome(take(state.particles, picked))
-    log_p = choose(history.status == Status.EXTINCT, -jnp.inf, history.log_weight.value)
+    log_p = jnp.where(history.status == Status.EXTINCT, -jnp.inf, history.log_weight.value)
     # A run with no threshold, or one that died out, is judged at the last level that it set.
     arrived = (history.status == Status.OK) & jnp.isfinite(space.goal)
     boundary = jnp.where(arrived, space.goal, history.levels[jnp.maximum(history.stages - 1, 0)])
     rounding = space.rounding(state.particles, state.ancestor, state.occupied, boundary)
+    run = run_of(space, history, log_p, take(state.particles, picked), rounding)
+    return run._replace(
+        trials=jnp.where(history.stages == 1, jnp.int32(n), 0),
+        hits=jnp.minimum(hits, rows),
+        ancestors=picked if space.exact else state.ancestor[picked],
+    )
+
+
+def run_of(
+    space: Space, history: LevelHistory, log_p: Array, hits: Particles, rounding: Rounding
+) -> Run:
+    """A history's figures as a `Run`, in which each row of `hits` is an independent sample."""
+    samples, durations = space.outcome(hits)
     return Run(
         log_p=jnp.where(history.status >= Status.NAN, jnp.nan, log_p),
         status=history.status,
@@ -126,7 +148,7 @@ def summarise(space: Space, state: State, n: int, rows: int | None = None) -> Ru
         ideal=history.ideal,
         families=history.families,
         log_reached=history.log_weight.value,
-        trials=jnp.where(history.stages == 1, jnp.int32(n), 0),
+        trials=jnp.int32(0),
         cost=jnp.stack(history.report.cost),
         lane_steps=history.report.lane_steps,
         goal=space.goal,
@@ -134,10 +156,10 @@ def summarise(space: Space, state: State, n: int, rows: int | None = None) -> Ru
         levels=history.levels,
         acceptance=history.acceptance,
         curve=history.curve,
-        hits=jnp.minimum(hits, rows),
+        hits=jnp.int32(hits.level.size),
         samples=samples,
         durations=durations,
-        ancestors=picked if space.exact else state.ancestor[picked],
+        ancestors=indices(hits.level.size),
         faulty_state=space.faulty_state(history.report),
         rounding=rounding.share,
         coarse_draw=rounding.coarse_draw,
@@ -149,7 +171,7 @@ def resample_all(state: State, survivors: Array, target: Array) -> State:
     """Resample a whole new generation, shared evenly among the survivors."""
     n = survivors.size
     running = state.history.running
-    parents = resample(state.draw(1), survivors, n)
+    parents = resample(state.draw(Purpose.SELECTION), survivors, n)
     offspring = Offspring(
         indices(n), parents, jnp.full(n, target), jnp.where(running, jnp.int32(n), 0)
     )

@@ -1,6 +1,7 @@
 """The loop state that every method shares."""
 
-from typing import NamedTuple
+import enum
+from typing import Generic, NamedTuple, TypeVar
 
 from jax import Array
 
@@ -11,13 +12,28 @@ from ..engine.noise import Stream, derive
 from ..particles.protocol import Offspring, Particles
 from .history import LevelHistory
 
+Extra = TypeVar("Extra")
+"""What a method keeps besides the fields that all methods share."""
+
+
+class Purpose(enum.IntEnum):
+    """What the random numbers of a step are for. Each purpose has a stream of its own."""
+
+    MOVES = 0
+    """Simulating paths, or moving or drawing inputs."""
+    SELECTION = 1
+    """Resampling and splitting; and for the weighted ensemble, fitting its table."""
+    PARENTS = 2
+    MARKS = 3
+    """The last-particle algorithm draws these two: where a walk starts, and its records."""
+
 
 @stored(
     "State",
     "stream iteration=tick history=ledger particles ancestor=family size "
     "offspring=order tuning extra=own",
 )
-class State(NamedTuple):
+class State(NamedTuple, Generic[Extra]):
     """The loop state of every method."""
 
     stream: Stream
@@ -25,17 +41,17 @@ class State(NamedTuple):
     history: LevelHistory
     particles: Particles
     ancestor: Array
+    """For each slot, the particle of the first generation from which it descends."""
     size: Array
     """How many slots are in use."""
     offspring: Offspring
     """The children that the next step begins by making."""
     tuning: Tree
-    extra: Tree = None
-    """Whatever else the method keeps."""
+    extra: Extra
 
-    def draw(self, purpose: int) -> Stream:
+    def draw(self, purpose: Purpose) -> Stream:
         """This step's random numbers for one purpose."""
-        return derive(self.stream, self.iteration, purpose)
+        return derive(self.stream, self.iteration, int(purpose))
 
     @property
     def occupied(self) -> Array:

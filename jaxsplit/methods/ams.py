@@ -22,11 +22,11 @@ from ..loop.stages import (
     mutate,
     select,
 )
-from ..loop.state import State
+from ..loop.state import Purpose, State
 from ..particles.protocol import Offspring, Space
 
 
-class AMS(Method):
+class AMS(Method[None]):
     """Adaptive multilevel splitting (Cerou and Guyader, "Adaptive multilevel splitting for rare
     event analysis").
 
@@ -77,7 +77,7 @@ class AMS(Method):
         state, survivors, level = self.select_survivors(space, state)
         killed = jnp.where(state.history.running, count(~survivors), 0)
         slots = positions(~survivors)
-        parents = resample(state.draw(1), survivors, self.n)
+        parents = resample(state.draw(Purpose.SELECTION), survivors, self.n)
         offspring = Offspring(slots, parents, jnp.full(self.n, successor(level)), killed)
         state = state._replace(
             offspring=offspring, ancestor=offspring.place(state.ancestor, state.ancestor[parents])

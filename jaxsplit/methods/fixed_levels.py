@@ -1,7 +1,7 @@
 """Splitting at levels chosen in advance: with fixed effort, or with fixed splits."""
 
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..kernels.rejection import Rejection
 from ..loop.history import stop
 from ..loop.method import Method
 from ..loop.stages import initialise, knot_count, mutate, resample_all, select
-from ..loop.state import State
+from ..loop.state import Purpose, State
 from ..particles.protocol import Offspring, Space, first_generation
 from ..problems.kinds import Problem, orient
 
@@ -30,7 +30,7 @@ _KEEP = 0.005
 """The tail curve has knots down to this share of a stage."""
 
 
-class FixedLevels(Method):
+class FixedLevels(Method[None]):
     """A method that runs each generation up to the next of the given levels."""
 
     levels: Floats
@@ -132,7 +132,7 @@ class Branching(FixedLevels):
     splits: ArrayLike
     _: KW_ONLY
     guide: Function | None = None
-    kernel: Any = None
+    kernel: Kernel | Rejection | None = None
     capacity: int | None = static(default=None)
     lanes: int | None = static(default=None)
 
@@ -184,7 +184,7 @@ class Branching(FixedLevels):
     def _branch(self, space: Space, state: State, level: Array, split: Array) -> State:
         state, survivors = select(space, state, level, level, _KEEP, self.n)
         slots = indices(survivors.size)
-        extra = uniform(derive(state.draw(1), slots)) <= split % 1
+        extra = uniform(derive(state.draw(Purpose.SELECTION), slots)) <= split % 1
         children = jnp.where(survivors, jnp.floor(split) + extra, 0)
         history = stop(state.history, ~(children.sum() <= self.slots), Status.CAPACITY)
         children = jnp.where(history.running, children, 0).astype(jnp.int32)

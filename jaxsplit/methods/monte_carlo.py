@@ -25,7 +25,7 @@ from ..loop.history import (
 from ..loop.method import Method
 from ..loop.outcome import Run
 from ..loop.stages import summarise
-from ..loop.state import State
+from ..loop.state import Purpose, State
 from ..particles.protocol import Report, Space, first_generation
 
 _BEYOND = 12
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
     above: Array
 
 
-class MonteCarlo(Method):
+class MonteCarlo(Method[Tally]):
     """The share of `n` independent inputs or paths that reach the event.
 
     Memory does not grow with `n`: `samples` holds the first hits, up to 16,384 of them.
@@ -63,7 +63,7 @@ class MonteCarlo(Method):
     replays = False
     climbs_score = False
 
-    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State[Tally]:
         one = jax.eval_shape(lambda: space.init(stream, 1)[0])
         batch = min(self.n, 2**14, max(2**8, 2**24 // size(one.particles)))
         kept = jax.tree.map(lambda x: jnp.zeros((batch, *x.shape[1:]), x.dtype), one.particles)
@@ -73,15 +73,27 @@ class MonteCarlo(Method):
             Report.empty(zeros(one.report.faulty_state)), self.n, 1, knots, log_p_stop
         )
         counts = jnp.zeros(knots, jnp.int32)
-        tally = Tally(none, none, jnp.zeros(knots, real()), counts, counts)
+        tally = Tally(
+            drawn=none, hits=none, knots=jnp.zeros(knots, real()), at=counts, above=counts
+        )
         offspring = first_generation(1, 0)
-        return State(stream, none, history, kept, indices(batch), none, offspring, (), tally)
+        return State(
+            stream=stream,
+            iteration=none,
+            history=history,
+            particles=kept,
+            ancestor=indices(batch),
+            size=none,
+            offspring=offspring,
+            tuning=(),
+            extra=tally,
+        )
 
-    def step(self, space: Space, state: State) -> State:
+    def step(self, space: Space, state: State[Tally]) -> State[Tally]:
         tally = state.extra
         batch = state.ancestor.size
         total = jnp.where(state.history.running, jnp.minimum(batch, self.n - tally.drawn), 0)
-        particles, _, report = space.sample(state.draw(0), batch, total)
+        particles, _, report = space.sample(state.draw(Purpose.MOVES), batch, total)
         drawn = indices(batch) < total
         hit = drawn & (particles.level >= space.goal)
         slots = state.size + jnp.cumsum(hit, dtype=jnp.int32) - 1
@@ -91,7 +103,11 @@ class MonteCarlo(Method):
         )
         at, above = count_knots(knots, particles.level, drawn)
         tally = Tally(
-            tally.drawn + total, tally.hits + count(hit), knots, tally.at + at, tally.above + above
+            drawn=tally.drawn + total,
+            hits=tally.hits + count(hit),
+            knots=knots,
+            at=tally.at + at,
+            above=tally.above + above,
         )
         history = add_report(state.history, report)
         outcome = Selection(
@@ -111,13 +127,13 @@ class MonteCarlo(Method):
             extra=tally,
         )
 
-    def share_done(self, space: Space, state: State) -> Array:
+    def share_done(self, space: Space, state: State[Tally]) -> Array:
         return state.extra.drawn / self.n
 
-    def first_knots(self, state: State) -> Floats | None:
+    def first_knots(self, state: State[Tally]) -> Floats | None:
         return state.extra.knots if state.iteration else None
 
-    def finish(self, space: Space, state: State) -> Run:
+    def finish(self, space: Space, state: State[Tally]) -> Run:
         return summarise(space, state, self.n, state.ancestor.size)
 
 

@@ -1,7 +1,6 @@
 """Waste-free subset simulation."""
 
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,15 +15,17 @@ from ..kernels.rejection import Rejection
 from ..loop.history import add_report
 from ..loop.method import Method, check_keep
 from ..loop.stages import add_neutral_coalescence, initialise, knot_count, level_capacity, select
-from ..loop.state import State
+from ..loop.state import Purpose, State
 from ..particles.protocol import Space
 from ..problems.kinds import Exceedance
 
 _PLENTY = 50
 """Ending early with k hits biases p by at most 1 / (e k)."""
+_BELOW_PLATEAU = 10
+"""A level at a plateau repays its calls if one input in so many lies below it."""
 
 
-class SubsetSimulation(Method):
+class SubsetSimulation(Method[None]):
     """Subset simulation (Au and Beck, "Estimation of small failure probabilities in high
     dimensions by subset simulation"), the default for `Exceedance` problems.
 
@@ -56,7 +57,7 @@ class SubsetSimulation(Method):
         super().__post_init__()
         set_fields(self, keep=check_keep(self.keep, self.n))
 
-    def init(self, space: Any, stream: Stream, log_p_stop: Array) -> State:
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
         stages = level_capacity(self.max_levels, round(self.keep * self.n) / self.n)
         return initialise(space, stream, self.n, stages, knot_count(self.keep), log_p_stop)
 
@@ -65,7 +66,9 @@ class SubsetSimulation(Method):
         chains = round(self.keep * self.n)
         level = kth_smallest(levels, self.n - chains)
         # Where few inputs clear a plateau, first gather them all on it.
-        gather = (2 * count(levels > level) < chains) & (count(levels < level) > self.n // 10)
+        gather = (2 * count(levels > level) < chains) & (
+            count(levels < level) > self.n // _BELOW_PLATEAU
+        )
         target = jnp.where(gather, level, successor(level))
         # Where many clear it and all are in the event, another level would only spend calls.
         hits = count(levels >= space.goal)
@@ -74,9 +77,14 @@ class SubsetSimulation(Method):
         state, survivors = select(space, state, level, target, self.keep, self.n)
 
         def next_level(state: State) -> State:
-            seeds = resample(state.draw(1), survivors, chains)
+            seeds = resample(state.draw(Purpose.SELECTION), survivors, chains)
             particles, tuning, report = space.chains(
-                state.draw(0), state.tuning, state.particles, seeds, target, state.history.running
+                state.draw(Purpose.MOVES),
+                state.tuning,
+                state.particles,
+                seeds,
+                target,
+                state.history.running,
             )
             state = state._replace(
                 iteration=state.iteration + 1,

@@ -16,11 +16,11 @@ from ..problems.markov_chain import MarkovChain
 from .model import Model
 
 
-def _serve(up: Real, key: Array, length: Array) -> Array:
+def _serve(up: Real, key: Array, length: Any) -> Array:
     return length + jnp.where(jax.random.uniform(key) < up, 1, -1)
 
 
-def _serve_log_prob(up: Real, length: Array, after: Array) -> Array:
+def _serve_log_prob(up: Real, length: Any, after: Array) -> Array:
     return jnp.log(jnp.where(after > length, up, 1 - up))
 
 
@@ -55,7 +55,9 @@ def queue_overflow(capacity: int = 30, *, arrival: Real = 1.0, service: Real = 2
     return Model(problem, share * math.exp(-max(rate, 0) * (capacity - 1)))
 
 
-def _tandem_step(rates: tuple[Any, Any, Any], key: Array, queues: tuple[Array, Array]) -> Any:
+def _tandem_step(
+    rates: tuple[float, float, float], key: Array, queues: tuple[Array, Array]
+) -> tuple[Array, Array]:
     first, second = queues
     arrive = rates[0]
     move = arrive + jnp.where(first > 0, rates[1], 0)
@@ -66,7 +68,7 @@ def _tandem_step(rates: tuple[Any, Any, Any], key: Array, queues: tuple[Array, A
     return first + arrives - moves, second + moves - leaves
 
 
-def tandem_queue(rates: tuple[Any, Any, Any] = (1, 4, 2), capacity: int = 30) -> Model:
+def tandem_queue(rates: tuple[float, float, float] = (1, 4, 2), capacity: int = 30) -> Model:
     """The second of two queues in line reaches `capacity` before both are empty.
 
     The state is the pair of lengths, from (1, 0), and the score is the second of them. Where the
@@ -91,7 +93,7 @@ def tandem_queue(rates: tuple[Any, Any, Any] = (1, 4, 2), capacity: int = 30) ->
     problem = FirstPassage(
         MarkovChain(step), (1, 0), lambda q: q[1], capacity, stop=lambda q: q[0] + q[1] == 0
     )
-    known: dict[Any, float] = {(1, 4, 2, 30): 1.241763e-9, (1, 2, 3, 20): 1.147189e-9}
+    known: dict[tuple[float, ...], float] = {(1, 4, 2, 30): 1.241763e-9, (1, 2, 3, 20): 1.147189e-9}
     numbers = (*rates, capacity)
     return Model(
         problem, None if checks.is_traced(numbers) else known.get(tuple(map(float, numbers)))

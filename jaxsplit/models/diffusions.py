@@ -1,7 +1,6 @@
 """Diffusions from the papers."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..core import checks
-from ..core.types import Real, Tree
+from ..core.types import Real
 from ..problems.diffusion import Diffusion
 from ..problems.kinds import FirstPassage
 from .model import Model
 
 
-def _constant(value: Any, t: Array, x: Array) -> Any:
+def _constant(value: Real, t: Array, x: Array) -> Real:
     return value
 
 
@@ -58,7 +57,7 @@ def drifted_brownian(
     threshold: Real = 12.0,
     *,
     drift: Real = -1.0,
-    noise: Tree = 1.0,
+    noise: float = 1.0,
     start: Real = 1.0,
     dt: float = 0.01,
     monitor: str = "steps",

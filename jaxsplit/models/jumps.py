@@ -13,7 +13,9 @@ from .model import Model
 
 
 def _chance_by(generator: Floats, start: int, horizon: float) -> float:
-    """Of being in the last state, which absorbs. Every term is positive, so a tiny answer keeps
+    """The chance of being in the last state, which absorbs.
+
+    Every term is positive, so a tiny answer keeps
     its digits, which `scipy.linalg.expm` does not promise."""
     fastest = generator.sum(1).max() * horizon
     doublings = max(int(np.ceil(np.log2(fastest))), 0) + 4

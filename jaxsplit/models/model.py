@@ -21,4 +21,4 @@ class Model(Record):
     problem: Problem
     p: float | None = static(default=None)
     std_error: float = static(default=0.0)
-    """Of `p`, where it comes from plain Monte Carlo."""
+    """The standard error of `p`, where it comes from plain Monte Carlo."""

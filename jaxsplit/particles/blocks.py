@@ -11,13 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.types import Tree, real
+from ..engine import purposes
 from ..engine.arrays import choose, in_memory, indices
 from ..engine.fusing import fused_loop
 from ..engine.noise import Stream, derive
 from .passage import Arrival, Passage, PathPoint
-
-BRIDGE = 2**30
-"""The second counter word of the draws for a Brownian bridge."""
 
 
 class Stretch(NamedTuple):
@@ -49,15 +47,15 @@ def stacked(
     states = states_ahead(passage, at, age, streams, length)
     row = indices(length)[:, None]
     axis = passage.dynamics.axis
-    places: Tree = (at.step + 1 + row, states)
-    axes: Tree = (0, axis)
+    places: tuple = (at.step + 1 + row, states)
+    axes: tuple = (0, axis)
     if passage.bridge:
         before = jax.tree.map(
             lambda first, x: jnp.concatenate([jnp.moveaxis(first, 0, axis)[None], x[:-1]]),
             at.state,
             states,
         )
-        places = (*places, Arrival(before, derive(streams, age + row, BRIDGE)))
+        places = (*places, Arrival(before, derive(streams, age + row, purposes.BRIDGE)))
         axes = (*axes, Arrival(*axes[::-1]))
     evaluate = jax.vmap(jax.vmap(passage.evaluate, axes))
     ended = evaluate(*places)[1]
@@ -90,7 +88,7 @@ def fused(
     stepper = passage.dynamics.stepper()
     draws = stepper.draws(streams, age, length)
     bits = (
-        in_memory(lambda: derive(streams, age + indices(length)[:, None], BRIDGE))
+        in_memory(lambda: derive(streams, age + indices(length)[:, None], purposes.BRIDGE))
         if passage.bridge
         else None
     )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.inspection import contests
-from ..core.types import Tree, real
+from ..core.types import Floats, Tree, real
 from ..engine.arrays import count, indices, take
 from ..engine.noise import Stream
 from .passage import Passage
@@ -27,7 +27,7 @@ tenth left, and is carried on as an exponential. That errs on the side of a warn
 
 
 def hides_a_margin(
-    passage: Passage, stream: Stream, hits: Tree, total: Array, log_p: Array
+    passage: Passage, stream: Stream, hits: Tree, total: Array, log_p: Floats
 ) -> Array:
     """Whether a margin that decides none of the first `total` of `hits` might decide others."""
     if not any(map(passage.score.program.uses, ("max", "min", "reduce_max", "reduce_min"))):
@@ -39,7 +39,7 @@ def hides_a_margin(
     return jnp.stack([jnp.array(False), *hidden]).any()
 
 
-def _is_hidden(at_hits: Array, at_start: Array, log_p: Array) -> Array:
+def _is_hidden(at_hits: Array, at_start: Array, log_p: Floats) -> Array:
     """`at_hits` has a row for each hit and a column for each margin, of which the largest wins."""
     winners = at_hits.max(axis=1, keepdims=True)
     climb = jnp.abs(winners - at_start.max()).mean()

@@ -1,7 +1,7 @@
 """A first-passage problem, traced: where paths start, how they are ranked and when they end."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from ..core import lattices
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
 from ..core.tracing import Traced, like, real_scalar, trace, trace_score, with_derivative_rules
-from ..core.types import Function, Real, Tree, real
+from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.arrays import size
 from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream, uniform
@@ -20,7 +20,7 @@ from ..engine.precision import beside_integers
 from ..engine.selection import successor
 from ..host.steps import HostStep
 from ..problems.kinds import FirstPassage, orient
-from ..problems.process import Dynamics
+from ..problems.process import Dynamics, X
 from ..problems.states import has_floats, without_new_infinities
 
 OVERSHOOT = 0.5825971579390107
@@ -32,33 +32,35 @@ where more would bias a continuous score, dozens."""
 
 
 @stored("PathPoint", "state step level ended=over")
-class PathPoint(NamedTuple):
+class PathPoint(NamedTuple, Generic[X]):
     """A place on a path."""
 
-    state: Tree
+    state: X
     step: Array
     level: Array
     ended: Array
     """Whether the path ends here, by floor, stop or horizon."""
 
 
-class Arrival(NamedTuple):
+class Arrival(NamedTuple, Generic[X]):
     """How a path came to a state: from where, and with which spare random bits."""
 
-    before: Tree
+    before: X
     bits: Stream
 
 
-class Passage(Record):
-    dynamics: Dynamics
+class Passage(Record, Generic[X]):
+    """A `FirstPassage` whose functions have been traced."""
+
+    dynamics: Dynamics[X, Any]
     start: Traced
     score: Traced
     stop: Traced | None
     guide: Traced | None
     threshold: Real
-    floor: Real
-    horizon: Any
-    last_step: Any
+    floor: Real | None
+    horizon: Real | None
+    last_step: Floats | None
     continuous: bool = static()
     max_steps: int = static()
     event: str = static()
@@ -97,11 +99,11 @@ class Passage(Record):
         return (3 * own + 30 if self.continuous else own) + 10 + size(self.start.output)
 
     @property
-    def example(self) -> Tree:
+    def example(self) -> X:
         """The shapes of one state of the dynamics."""
         return jax.eval_shape(self.dynamics.begin, self.start.output)
 
-    def height(self, state: Tree) -> Array:
+    def height(self, state: X) -> Array:
         score = self.score(self.dynamics.observe(state)).astype(real())
         for mark in (self.threshold, self.floor) if self.slack else ():
             if mark is not None:
@@ -118,7 +120,7 @@ class Passage(Record):
         at_start = self.score(self.start(Stream(zero, zero), zero)).astype(real())
         return jnp.abs(jnp.where(mark == 0, at_start, mark))
 
-    def broken(self, state: Tree, before: Tree) -> Array:
+    def broken(self, state: X, before: X) -> Array:
         """Whether `state`, which came from `before`, is a fault.
 
         A state may hold infinities, as for the time of an event that is not due. But if a new one
@@ -131,15 +133,15 @@ class Passage(Record):
         mended = self.height(without_new_infinities(state, before))
         return broken | ((self.height(state) >= self.target) & (mended < self.target))
 
-    def secured_height(self, state: Tree) -> Array:
+    def secured_height(self, state: X) -> Array:
         """The height that a path has, or is sure to reach before it can end."""
         return self.height(state)
 
-    def sample_of(self, state: Tree) -> Tree:
+    def sample_of(self, state: X) -> Tree:
         """What a result keeps of a hit."""
         return self.dynamics.observe(state)
 
-    def is_absorbed(self, state: Tree) -> Array:
+    def is_absorbed(self, state: X) -> Array:
         """Whether the floor or `stop` ends a path that steps to this state."""
         stops = jnp.array(False) if self.stop is None else self.stop(self.dynamics.observe(state))
         return (
@@ -152,14 +154,14 @@ class Passage(Record):
         """Where a new path starts."""
         return self.point_at(self.dynamics.begin(self.start(stream, jnp.uint32(0))))
 
-    def point_at(self, state: Tree) -> PathPoint:
+    def point_at(self, state: X) -> PathPoint:
         """The start of a path. It ends at once only if there is no time for a step."""
         step = jnp.int32(0)
         ended = jnp.array(False) if self.last_step is None else step >= self.last_step
         return PathPoint(state, step, self._rank(step, state, self.height(state)), ended)
 
     def evaluate(
-        self, step: Array, state: Tree, arrival: Arrival | None = None
+        self, step: Array, state: X, arrival: Arrival | None = None
     ) -> tuple[Array, Array]:
         """The level of a state, which is NaN if the model is, and whether the path ends there."""
         highest = lowest = height = self.height(state)
@@ -185,7 +187,7 @@ class Passage(Record):
             ended |= step >= self.last_step
         return self._rank(step, state, highest), ended
 
-    def _rank(self, step: Array, state: Tree, height: Array) -> Array:
+    def _rank(self, step: Array, state: X, height: Array) -> Array:
         if self.guide is None:
             return height
         largest = jnp.finfo(real()).max
@@ -198,7 +200,7 @@ class Passage(Record):
             height >= self.target, jnp.inf, jnp.where(jnp.isnan(height), height, level)
         )
 
-    def before_fault(self, state: Tree, site: np.ndarray) -> tuple[Tree, float]:
+    def before_fault(self, state: X, site: np.ndarray) -> tuple[Tree, float]:
         """The last finite state, and its time, of a path that was at `state` a block earlier."""
         step, age = site[:2, None].astype(np.int32)
         if age < 0 or self.blackbox is not None:  # The state is the last finite one already.
@@ -225,7 +227,7 @@ class Passage(Record):
         )
 
 
-def _state(value: Any) -> Tree:
+def _state(value: Tree) -> Tree:
     leaves = jax.tree.leaves(value)
     if not leaves or any(isinstance(leaf, str) or callable(leaf) for leaf in leaves):
         raise TypeError(
@@ -258,7 +260,7 @@ def trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
         return _trace_passage(problem, guide)
     except (TypeError, ValueError, AttributeError):
         # A list of numbers is a pytree, but people write it for an array too.
-        start = problem.start
+        start: Any = problem.start
         if type(start) not in (list, tuple) or any(
             isinstance(x, dict) or callable(x) for x in start
         ):
@@ -279,8 +281,9 @@ def _trace_start(problem: FirstPassage) -> tuple[Traced, Dynamics]:
             "would be the same. Draw from that key, and not from one in the state or a fixed one."
         )
 
-    def draw_and_cast(*args: Tree) -> Tree:
-        return jax.tree.map(lambda x, shape: x.astype(shape.dtype), _draw_start(*args), state)
+    def draw_and_cast(start: Tree, stream: Stream, position: Array) -> Tree:
+        drawn = _draw_start(start, stream, position)
+        return jax.tree.map(lambda x, shape: x.astype(shape.dtype), drawn, state)
 
     pairs = zip(jax.tree.leaves(start.output), jax.tree.leaves(state), strict=True)
     if any(drawn.dtype != held.dtype for drawn, held in pairs):
@@ -320,6 +323,7 @@ def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
     score, slack = _trace_score(problem, state, units)
     if dynamics.blackbox is not None and score.output.dtype.kind == "f":
         slack = _SIMULATOR_SLACK[real()]
+    assert problem.threshold is not None
     threshold = beside_integers(problem.threshold)
     floor = beside_integers(problem.floor)
     if threshold is not problem.threshold or floor is not problem.floor:

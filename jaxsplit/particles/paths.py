@@ -5,7 +5,7 @@ and its stream, and a child finds its branching point by replaying its parent up
 Memory does not grow with path length, and no answer depends on which lane ran what.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,18 @@ from ..core.status import Status
 from ..core.types import Tree, real
 from ..engine import platforms
 from ..engine.arrays import choose, count, indices, put, size, some, take, zeros
-from ..engine.lanes import BlockResult, run_queue, run_together
+from ..engine.lanes import BlockResult, Pool, run_queue, run_together
 from ..engine.noise import Stream, members
-from ..engine.packing import pack, unpack
+from ..engine.packing import Packed, pack, unpack
 from ..engine.precision import Rounding, tie_at, varies
 from . import blocks
 from .passage import Passage, PathPoint
 from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
 
 _PROBES = 16
+"""So many states are looked at to see whether steps are too fine for the floats."""
+_MOST_TOGETHER = 2**16
+"""`Counter.of_sum` adds the steps of no more lanes than this."""
 
 
 @stored("Path", "birth stream end inherited=heritage")
@@ -34,11 +37,13 @@ class Path(NamedTuple):
     birth: PathPoint
     stream: Stream
     end: PathPoint
-    inherited: Tree = None
+    inherited: Any = None
     """What a subclass of `Paths` hands down from parent to child."""
 
 
 class _Lane(NamedTuple):
+    """A child under way. Until it reaches its target it is `replaying` its parent."""
+
     birth: PathPoint
     stream: Stream
     now: PathPoint
@@ -47,7 +52,52 @@ class _Lane(NamedTuple):
     status: Array
 
 
-class Paths(Space):
+_Results = tuple[Array, PathPoint, PathPoint]
+"""The level, the birth and the end of each path."""
+
+
+class _Generation(NamedTuple):
+    """The children that are to be made, and what they start from."""
+
+    stream: Stream
+    offspring: Offspring
+    forks: PathPoint
+    """For each parent, the place from which its children go on."""
+    parent_streams: Stream
+    top: Array
+    """A path stops on reaching this level."""
+    length: int
+    """The number of steps in a block."""
+
+    def load(self, jobs: Array) -> _Lane:
+        fork, inherited = take(
+            (self.forks, self.parent_streams), take(self.offspring.parents, jobs)
+        )
+        replaying = fork.level < take(self.offspring.targets, jobs)
+        return _Lane(
+            birth=fork,
+            stream=choose(replaying, inherited, members(self.stream, jobs)),
+            now=fork,
+            best=fork.level,
+            replaying=replaying,
+            status=jnp.zeros_like(jobs),
+        )
+
+
+def _report(pool: Pool, steps_a_block: int) -> Report:
+    """What the lanes spent, and the first of them that met a fault."""
+    failed = take(pool.lanes, jnp.argmax(pool.failed))
+    step = failed.now.step
+    site = (step, step - failed.birth.step, *failed.stream)
+    return Report.empty(failed.now.state)._replace(
+        cost=pool.steps,
+        lane_steps=pool.blocks.astype(real()) * float(steps_a_block),
+        status=jnp.where(some(pool.failed), failed.status, jnp.int32(Status.RUNNING)),
+        site=jnp.stack([x.astype(jnp.uint32) for x in site]),
+    )
+
+
+class Paths(Space[Passage]):
     """The space of a `FirstPassage` problem."""
 
     passage: Passage
@@ -101,57 +151,49 @@ class Paths(Space):
         width, length = self.shape(offspring.slots.size)
         forks = source.body.birth if ceiling is None else source.body.end
         top = self.goal if ceiling is None else ceiling
-        on_host = self.passage.blackbox is not None
+        generation = _Generation(stream, offspring, forks, source.body.stream, top, length)
+        results = (into.level, into.body.birth, into.body.end)
+        on_accelerator = platforms.settings().fused_operations and self.passage.blackbox is None
+        if on_accelerator and offspring.slots.size <= width <= _MOST_TOGETHER:
+            pool, (level, birth, end) = self._run_together(generation, results)
+        else:
+            pool, (level, birth, end) = self._run_in_turn(generation, results, width)
+        streams = offspring.place(into.body.stream, members(stream, indices(offspring.slots.size)))
+        paths = Path(birth=birth, stream=streams, end=end, inherited=into.body.inherited)
+        return Mutated(Particles(level, paths), tuning, _report(pool, width * length))
 
-        def load(jobs: Array) -> _Lane:
-            fork, inherited = take((forks, source.body.stream), take(offspring.parents, jobs))
-            replaying = fork.level < take(offspring.targets, jobs)
-            streams = choose(replaying, inherited, members(stream, jobs))
-            return _Lane(fork, streams, fork, fork.level, replaying, jnp.zeros_like(jobs))
+    def _run_together(self, generation: _Generation, results: _Results) -> tuple[Pool, _Results]:
+        """Give each child a lane of its own."""
+        offspring = generation.offspring
+        # Idle lanes repeat the last job, so that user code never meets an invented state.
+        jobs = jnp.minimum(indices(offspring.slots.size), jnp.maximum(offspring.total - 1, 0))
+        own = members(generation.stream, jobs)
+        targets = take(offspring.targets, jobs)
 
-        def advance(lane: _Lane, jobs: Array, working: Array) -> BlockResult:
-            own = members(stream, jobs)
+        def advance(lane: _Lane, working: Array) -> BlockResult[_Lane]:
+            return self._advance(lane, own, targets, generation.top, working, generation.length)
+
+        pool = run_together(offspring.total, generation.load(jobs), advance)
+        return pool, offspring.place(results, (pool.lanes.best, pool.lanes.birth, pool.lanes.now))
+
+    def _run_in_turn(
+        self, generation: _Generation, results: _Results, width: int
+    ) -> tuple[Pool, _Results]:
+        """Pass the children through `width` lanes."""
+        offspring = generation.offspring
+
+        def advance(lane: _Lane, jobs: Array, working: Array) -> BlockResult[_Lane]:
+            own = members(generation.stream, jobs)
             targets = take(offspring.targets, jobs)
-            return self._advance(lane, own, targets, top, not on_host or working, length)
+            moving = self.passage.blackbox is None or working  # Only a simulator's steps are dear.
+            return self._advance(lane, own, targets, generation.top, moving, generation.length)
 
-        def store(results: Tree, jobs: Array, lane: _Lane, done: Array) -> Tree:
+        def store(results: Packed, jobs: Array, lane: _Lane, done: Array) -> Packed:
             final = (lane.best, lane.birth, lane.now)
             return put(results, take(offspring.slots, jobs), pack(final), done)
 
-        results = (into.level, into.body.birth, into.body.end)
-        if (
-            platforms.settings().fused_operations
-            and not on_host
-            and offspring.slots.size <= width <= 2**16
-        ):
-            # Idle lanes repeat the last job, so that user code never meets an invented state.
-            jobs = jnp.minimum(indices(offspring.slots.size), jnp.maximum(offspring.total - 1, 0))
-            own = members(stream, jobs)
-            targets = take(offspring.targets, jobs)
-            pool = run_together(
-                offspring.total,
-                load(jobs),
-                lambda lane, working: self._advance(lane, own, targets, top, working, length),
-            )
-            level, birth, end = offspring.place(
-                results, (pool.lanes.best, pool.lanes.birth, pool.lanes.now)
-            )
-        else:
-            pool = run_queue(offspring.total, width, load, advance, store, pack(results))
-            level, birth, end = unpack(pool.results, results)
-        streams = offspring.place(into.body.stream, members(stream, indices(offspring.slots.size)))
-        failed = take(pool.lanes, jnp.argmax(pool.failed))
-        step = failed.now.step
-        report = Report.empty(failed.now.state)._replace(
-            cost=pool.steps,
-            lane_steps=pool.blocks.astype(real()) * float(width * length),
-            status=jnp.where(some(pool.failed), failed.status, jnp.int32(Status.RUNNING)),
-            site=jnp.stack(
-                [x.astype(jnp.uint32) for x in (step, step - failed.birth.step, *failed.stream)]
-            ),
-        )
-        paths = Path(birth, streams, end, into.body.inherited)
-        return Mutated(Particles(level, paths), tuning, report)
+        pool = run_queue(offspring.total, width, generation.load, advance, store, pack(results))
+        return pool, unpack(pool.results, results)
 
     def _advance(
         self,

@@ -16,7 +16,9 @@ from ..engine.fusing import fused_loop, fused_scan
 from ..engine.noise import Stream, members
 from ..engine.precision import Rounding, tie_at, varies
 from ..host.scores import HostScore
+from ..kernels.flat_boundary import FlatBoundary
 from ..kernels.kernel import Kernel
+from ..kernels.metropolis import Tuning
 from ..kernels.target import Target
 from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
 
@@ -27,7 +29,22 @@ class _Chains(NamedTuple):
     calls: Array
 
 
-class Points(Space):
+_Carry = tuple[_Chains, Tree]
+"""Chains under way, and their kernel's tuning."""
+_PLAIN_EVERY = 4
+"""One move in so many is plain. Those tune the step, and carry chains across the boundary."""
+
+
+def _aim(tuning: Tree, boundary: FlatBoundary | None, index: Array) -> tuple[Tree, Array]:
+    """The tuning for one move of the chains, and whether that move redraws across `boundary`."""
+    if boundary is None:
+        return tuning, jnp.array(False)
+    assert isinstance(tuning, Tuning)
+    aimed = boundary.good & (index % _PLAIN_EVERY != 1)
+    return tuning._replace(boundary=boundary._replace(good=aimed)), aimed
+
+
+class Points(Space[Target]):
     """The space of an `Exceedance` problem."""
 
     target: Target
@@ -205,15 +222,10 @@ class Points(Space):
         length = -(-n // width)
         noise = self.kernel.noise(streams, indices(length * steps), take(source.body, seeds))
 
-        def extend(carry: tuple[_Chains, Tree], index: Array) -> tuple[Tree, Particles]:
+        def extend(carry: _Carry, index: Array) -> tuple[_Carry, Particles]:
             before, tuning = carry
             active = live & (index * width + indices(width) < n)
-            # The plain moves tune the step, and carry chains across the boundary.
-            now = tuning
-            aimed = jnp.array(False)
-            if boundary is not None:
-                aimed = boundary.good & (index % 4 != 1)
-                now = tuning._replace(boundary=boundary._replace(good=aimed))
+            now, aimed = _aim(tuning, boundary, index)
             after = self._walk(
                 now,
                 streams,

@@ -6,7 +6,7 @@ methods also reach through `Space.problem`, to the dynamics or to the law.
 """
 
 from abc import abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,17 +14,25 @@ from jax import Array
 from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import Status
-from ..core.types import Tree, real
+from ..core.types import T, Tree, real
 from ..engine.arrays import Counter, choose, indices, put
 from ..engine.noise import Stream
 from ..engine.precision import Rounding
+from ..kernels.target import Target
+from .passage import Passage
+
+Body = TypeVar("Body")
+"""Whatever a space needs to make a child: a point, or the seed of a path."""
+TracedProblem = TypeVar("TracedProblem", bound=Target | Passage)
+"""A traced problem."""
 
 
 @stored("Particles", "level body")
-class Particles(NamedTuple):
+class Particles(NamedTuple, Generic[Body]):
+    """A population. Each array has a row for each particle."""
+
     level: Array
-    body: Tree
-    """Whatever the space needs to make a child: a point, or the seed of a path."""
+    body: Body
 
 
 @stored("Offspring", "slots parents targets total")
@@ -37,7 +45,7 @@ class Offspring(NamedTuple):
     """Each child is drawn given `level >= target`. Its parent meets that condition."""
     total: Array
 
-    def place(self, into: Tree, values: Tree) -> Tree:
+    def place(self, into: T, values: T) -> T:
         """Put each child's row of `values` in its slot."""
         return put(into, self.slots, values, indices(self.slots.size) < self.total)
 
@@ -66,13 +74,13 @@ class Report(NamedTuple):
     def empty(faulty_state: Tree) -> "Report":
         zero = jnp.zeros((), real())
         return Report(
-            Counter.of(0),
-            zero,
-            zero,
-            zero,
-            jnp.int32(Status.RUNNING),
-            faulty_state,
-            jnp.zeros(4, jnp.uint32),
+            cost=Counter.of(0),
+            lane_steps=zero,
+            accepted=zero,
+            proposed=zero,
+            status=jnp.int32(Status.RUNNING),
+            faulty_state=faulty_state,
+            site=jnp.zeros(4, jnp.uint32),
         )
 
     @property
@@ -101,16 +109,16 @@ class Mutated(NamedTuple):
         return self._replace(particles=Particles(level, body._replace(inherited=inherited)))
 
 
-class Space(Record):
+class Space(Record, Generic[TracedProblem]):
     """A problem, as a source of particles."""
 
     @property
     @abstractmethod
-    def problem(self) -> Tree:
+    def problem(self) -> TracedProblem:
         """The traced problem, a `Target` or a `Passage`: all that the probability depends on."""
 
     @abstractmethod
-    def with_problem(self, problem: Tree) -> Self:
+    def with_problem(self, problem: TracedProblem) -> Self:
         """The same space for another traced problem."""
 
     @property
@@ -161,7 +169,7 @@ class Space(Record):
         """
 
     @abstractmethod
-    def outcome(self, particles: Particles) -> tuple[Any, Array | None]:
+    def outcome(self, particles: Particles) -> tuple[Tree, Array | None]:
         """The states or inputs in the user's units, and for paths their durations."""
 
     @abstractmethod

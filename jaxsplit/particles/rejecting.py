@@ -13,7 +13,7 @@ from ..engine.arrays import count, indices, put, take, zeros
 from ..engine.noise import Stream, derive
 from ..engine.precision import Rounding
 from ..engine.selection import positions
-from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
+from .protocol import Mutated, Offspring, Particles, Report, Space, TracedProblem, first_generation
 
 
 class _Search(NamedTuple):
@@ -23,15 +23,17 @@ class _Search(NamedTuple):
     report: Report
 
 
-class Rejecting(Space):
-    inner: Space
+class Rejecting(Space[TracedProblem]):
+    """A space whose children are drawn afresh until they lie above their level."""
+
+    inner: Space[TracedProblem]
     max_tries: int = static()
 
     @property
-    def problem(self) -> Tree:
+    def problem(self) -> TracedProblem:
         return self.inner.problem
 
-    def with_problem(self, problem: Tree) -> Self:
+    def with_problem(self, problem: TracedProblem) -> Self:
         return evolve(self, inner=self.inner.with_problem(problem))
 
     @property

@@ -21,7 +21,7 @@ _STEPS = 4
 """If a step is a coin flip of its own, all 32 pairs of steps agree once in 4e9 runs."""
 MOST_CALLS = 2 * _PATHS * _STEPS
 _SOLVER_NOISE = 1e-6
-"""Of a step's own size. A parallel solver may add in any order, and that is no memory."""
+"""Steps may differ by this share of their size: a parallel solver adds in any order."""
 
 
 class Repetition(NamedTuple):

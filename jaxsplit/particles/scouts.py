@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.types import real
+from ..core.types import Floats, real
 from ..engine.arrays import choose, count, indices, take
 from ..engine.noise import Stream, derive, members, normals
 from ..engine.resampling import resample
@@ -47,7 +47,7 @@ _COMPARED_HITS = 128
 _KEEP = 0.15
 """About this share of the scouts passes from one width of the law to the next."""
 _MOVES = 8
-"""Of each chain at each width. Every state is kept, which makes up for `_KEEP`."""
+"""A chain makes so many moves at each width. Every state is kept, which makes up for `_KEEP`."""
 _CALLS_A_MOVE = 1.7
 """One for the move, and one more if it is accepted or is the chain's first."""
 _FEWEST_CHAINS = 3
@@ -91,7 +91,7 @@ class _Familiar(NamedTuple):
     high: Array
     """The hits' levels lie between these two."""
     mean: Array
-    """Of the hits in standard normal space, if most lie one way from the origin; else zero."""
+    """The hits' mean in standard normal space, if most lie one way from the origin; else zero."""
 
     def judge(self, points: Array, levels: Array) -> Array:
         # If all the hits tie, their level tells nothing.
@@ -115,7 +115,7 @@ class _Search(NamedTuple):
     stage: Array
     chains: _Chains
     log_chance: Array
-    """Of a strange failure, at the present width."""
+    """The log chance of a strange failure, at the present width."""
     by_level: Array
     """The share of those that are strange in their level."""
 
@@ -174,7 +174,7 @@ class _Plan(NamedTuple):
 
 
 def search(
-    space: Points, stream: Stream, hits: Hits, log_p: Array, log_p_asked: Array, budget: Array
+    space: Points, stream: Stream, hits: Hits, log_p: Floats, log_p_asked: Array, budget: Array
 ) -> Findings:
     """Look for failures unlike `hits`, in at most `budget` calls of the score.
 

@@ -58,7 +58,7 @@ class Network(Record):
         parts = (x, self.score(x), t if self.timed else ())
         return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, real()), parts))[0]
 
-    def __call__(self, params: Tree, t: Any, x: Tree) -> Array:
+    def __call__(self, params: Any, t: Any, x: Tree) -> Array:
         hidden = inputs = (self.features(t, x) - self.centre) / self.scale
         for weights, biases in params["layers"]:
             hidden = hidden @ weights + biases
@@ -102,8 +102,8 @@ class Guide(Table, Record):
 class _Pairs(NamedTuple):
     """Where particles were born, and where they crossed the next level if they did."""
 
-    before: Tree
-    after: Tree
+    before: Any
+    after: Any
     alive: Floats
     hit: Floats
     log_mean: Floats
@@ -122,7 +122,7 @@ def _collect(run: StepwiseRun, generator: np.random.Generator) -> _Pairs:
     goal = np.asarray(space.goal)
     last = None
 
-    def place(point: Tree) -> Tree:
+    def place(point: Any) -> Tree:
         return space.passage.dynamics.time(point.step, point.state), space.passage.dynamics.observe(
             point.state
         )
@@ -182,7 +182,7 @@ def _train(
         )
         return jnp.mean(lax.stop_gradient(error) * value)
 
-    def step(carry: Tree, index: Array) -> Any:
+    def step(carry: Any, index: Array) -> Any:
         weights, state = carry
         rows = jax.random.randint(jax.random.fold_in(key, index), (_BATCH,), 0, pairs.hit.size)
         slope = jax.grad(loss)(weights, take(pairs, rows), index < warm)

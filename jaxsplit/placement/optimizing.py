@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ..core import checks
 from ..core.records import evolve
@@ -24,12 +25,12 @@ class Trace(NamedTuple):
     """The search behind `optimize`. The first three have a row for each step."""
 
     levels: np.ndarray
-    splits: Any
+    splits: Array
     rel_variance: Floats
     """At the budget."""
     counts: Real
     """The numbers of levels that were tried, and in `best` the variance that each came to."""
-    best: Any
+    best: Array
 
 
 class _Design(NamedTuple):
@@ -79,7 +80,7 @@ def _descend(
             value, splits = _evaluate(profile, levels, design.growth, count, unit_cost, rounding)
             return value, (levels, splits)
 
-        def step(carry: Tree, index: Array) -> Any:
+        def step(carry: tuple[_Design, Tree], index: Array) -> tuple[tuple[_Design, Tree], Tree]:
             design, state = carry
             # Two kinds of local minimum are kept away at first: a tiny generation on an idle
             # level, by making the generations equal; and each integer split, by not rounding.
@@ -150,7 +151,7 @@ def optimize(  # type: ignore[misc]
     budget: float,
     *,
     levels: Any = None,
-    splits: Any = None,
+    splits: ArrayLike | None = None,
     unit_cost: bool = False,
     steps: int = 600,
     trace: bool = False,

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -170,7 +170,7 @@ def pilot(
     n: int = 20_000,
     *,
     guide: Function | None = None,
-    kernel: Any = None,
+    kernel: Kernel | Rejection | None = None,
 ) -> Profile:
     """Measure a `Profile` of the problem, by one adaptive run.
 

@@ -11,7 +11,7 @@ from ..core import checks
 from ..core.formatting import Table, scientific
 from ..core.records import Record, static
 from ..core.schema import stored
-from ..core.types import Function, Real
+from ..core.types import Floats, Function, Real
 from .advice import Advice, advise
 from .stages import Stages, as_splits
 
@@ -35,14 +35,14 @@ class Profile(Table, Record):
         -2
     """
 
-    log_p: Any
+    log_p: Floats
     """The pilot's own estimate."""
     _knots: Any
     _pieces: Any
     """Cubic pieces of three curves: log gamma, and the two that `_curves` unpacks."""
-    _root_cost: Any
+    _root_cost: Floats
     lattice: Any
-    goal: Any
+    goal: Floats
     guide: Function | None
     kernel: Any
     pilot_cost: int = static()
@@ -68,7 +68,7 @@ class Profile(Table, Record):
         """Var(f) / E(f)**2 at each level, where f is a particle's chance of the event."""
         return self._curves(levels)[1]
 
-    def level_at(self, log_reach: Any) -> Array:
+    def level_at(self, log_reach: Real) -> Array:
         """The level that is reached with this log probability, to within a knot's curvature."""
         heights = self.log_reach(self.sign * self._knots)
         return self.sign * jnp.interp(-jnp.asarray(log_reach), -heights, self._knots)
@@ -89,13 +89,15 @@ class Profile(Table, Record):
             cost = jnp.maximum(cost, 1e-3 * whole[:-span])
         return Stages(log_reach, shape, jnp.ones_like(cost) if unit_cost else cost)
 
-    def rel_variance(self, n: Any, levels: Array, splits: Any, *, rounding: bool = True) -> Array:
+    def rel_variance(
+        self, n: Real, levels: Array, splits: ArrayLike, *, rounding: bool = True
+    ) -> Array:
         """The relative variance of `Branching(n, levels, splits)`: equation 11, plus with
         `rounding` the variance of drawing non-integer splits, which has a kink at each integer."""
         stages = self.stages_at(levels, False)
         return stages.rel_variance(n, as_splits(splits, stages.cost.size - 1), rounding)
 
-    def cost(self, n: Any, levels: Any, splits: Any, *, unit_cost: bool = False) -> Array:
+    def cost(self, n: Real, levels: Array, splits: ArrayLike, *, unit_cost: bool = False) -> Array:
         """Its mean steps or score calls (equation 13); with `unit_cost`, its particles."""
         stages = self.stages_at(levels, unit_cost)
         return stages.total_cost(n, as_splits(splits, stages.cost.size - 1))

@@ -85,7 +85,7 @@ class ConformalMap(Record):
     coefficients: Floats
     radius: Any
 
-    def __call__(self, z: Any) -> Floats:
+    def __call__(self, z: Floats) -> Floats:
         return np.polynomial.polynomial.polyval(np.asarray(z) / self.radius, self.coefficients)
 
     @property
@@ -192,7 +192,7 @@ class Deformation(Record):
         pairs = zip(self._boundaries, self.levels, strict=True)
         return [ConformalMap(np.asarray(c[0]) + 1j * np.asarray(c[1]), r) for c, r in pairs]
 
-    def __call__(self, t: Array, x: Any) -> Array:
+    def __call__(self, t: Array, x: Floats) -> Array:
         point = ravel_pytree(x)[0] - self.centre
         within = jnp.clip(point, -self._extent, self._extent)
         place = (within / self._extent + 1) * (_CELLS - 1) / 2
@@ -257,7 +257,7 @@ def deform(
     if np.shape(centre) != (2,):
         raise ValueError(f"`centre` must be a point of the plane, not {centre}.")
 
-    def distance(t: Array, x: Any) -> Array:
+    def distance(t: Array, x: Floats) -> Array:
         point = ravel_pytree(x)[0]
         if point.size != 2:
             raise ValueError(

@@ -27,7 +27,7 @@ class Stages(NamedTuple):
     shape: Array
     """Var(f_k) / E(f_k)**2 under mu_k; 0 at both ends."""
     cost: Array
-    """Of one particle, from threshold k until it dies or reaches the next: M + 1 figures."""
+    """The cost of a particle from each of M + 1 thresholds until it dies or reaches the next."""
 
     def particles(self, n: Real, splits: Array) -> Array:
         """How many are expected to start from each threshold."""

@@ -1,6 +1,6 @@
 """Diffusions, by the Euler-Maruyama scheme."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import jax
@@ -21,7 +21,15 @@ from ..inputs import matrices
 from .process import Dynamics, Process, Stepper, Transitions, lane_axis, whole_steps
 
 _LARGEST_SHIFT = 4.0
-"""In standard deviations of a step. A steeper guide is left to the weight windows."""
+"""A shift is at most so many standard deviations. The weight windows make up the rest."""
+_SAME_COEFFICIENT = 1e-5
+"""Coefficients that differ by less than this share at two times differ only by rounding."""
+_FEWEST_FLOATS = 16
+"""A step that spans no more gaps between floats than this is distorted by rounding."""
+_NEGLIGIBLE_PUSH = 1e-3
+"""A parameter may push a part of the state that has no noise by this share, which is rounding."""
+_SMALL_MATRIX = 64
+"""A matrix with no more entries does not repay a call to a matrix product."""
 
 
 class Diffusion(Process):
@@ -41,10 +49,10 @@ class Diffusion(Process):
         0.01
     """
 
-    drift: Callable[..., Any]
+    drift: Function
     noise: Any
-    dt: Any
-    noise_labels: tuple[Any, ...] | None = derived(default=None, static=True)
+    dt: Real
+    noise_labels: tuple[Hashable, ...] | None = derived(default=None, static=True)
     has_continuous_paths = True
 
     def __post_init__(self) -> None:
@@ -77,14 +85,14 @@ class Diffusion(Process):
         return Euler(lane_axis(state), coefficients, self.dt), state
 
 
-class Euler(Dynamics):
+class Euler(Dynamics[Tree, Array]):
     """Euler-Maruyama steps of a diffusion."""
 
     coefficients: Traced
     """(t, x) -> the flat drift, and the noise as a flat diagonal or a matrix."""
-    dt: Any
-    last_step: Any = None
-    last_dt: Any = None
+    dt: Real
+    last_step: Floats | None = None
+    last_dt: Floats | None = None
     """The number and the length of a step that the horizon cuts short."""
 
     longest_block = 64
@@ -101,13 +109,13 @@ class Euler(Dynamics):
 
     def time(self, step: Array, x: Tree = None) -> Array:
         time = step.astype(float) * self.dt  # In float64 for steps on the host.
-        if self.last_step is None:
+        if self.last_step is None or self.last_dt is None:
             return time
         return time - jnp.where(step > self.last_step, self.dt - self.last_dt, 0)
 
-    def duration(self, step: Array) -> Any:
+    def duration(self, step: Array) -> Real:
         """The length of the step that begins after `step` others."""
-        if self.last_step is None:
+        if self.last_step is None or self.last_dt is None:
             return self.dt
         return jnp.where(step == self.last_step, self.last_dt, self.dt)
 
@@ -117,7 +125,9 @@ class Euler(Dynamics):
 
         def differs(time: Array) -> Array:
             pairs = zip(jax.vmap(self.coefficients, (None, 0))(time, states), first, strict=True)
-            return jnp.stack([jnp.any(jnp.abs(a - b) > 1e-5 * jnp.abs(b).max()) for a, b in pairs])
+            return jnp.stack(
+                [jnp.any(jnp.abs(a - b) > _SAME_COEFFICIENT * jnp.abs(b).max()) for a, b in pairs]
+            )
 
         return jnp.any(lax.map(differs, times))
 
@@ -154,7 +164,7 @@ class Euler(Dynamics):
         return None
 
     def steer(
-        self, step: Array, x: Tree, draw: Array, guide: Function
+        self, step: Array, x: Tree, draw: Array, guide: Callable[[Tree], Array]
     ) -> tuple[Tree, Array, Array]:
         noise = self.coefficients(self.time(step), x)[1]
         slope = ravel_pytree(jax.grad(guide)(x))[0]
@@ -196,7 +206,9 @@ class Euler(Dynamics):
         noise = jnp.abs(noise) if noise.ndim == 2 else jnp.abs(noise).max(2)
         move = jnp.where(noise > 0, noise * jnp.sqrt(self.dt), 4 * jnp.abs(drift) * self.dt)
         size = jnp.abs(jax.vmap(lambda x: ravel_pytree(x)[0])(states))
-        return ((noise > 0) | (drift != 0)) & (move <= 16 * jnp.finfo(real()).eps * size)
+        return ((noise > 0) | (drift != 0)) & (
+            move <= _FEWEST_FLOATS * jnp.finfo(real()).eps * size
+        )
 
     def check_derivative(self, flags: Self) -> None:
         if flags.dt:
@@ -206,18 +218,18 @@ class Euler(Dynamics):
         return _euler_score(self, moved, step, x, jnp.atleast_1d(draw))[0]
 
     def is_differentiable(
-        self, rebuild: Function, vector: Array, steps: Array, states: Tree
+        self, rebuild: Callable[[Array], Self], vector: Array, steps: Array, states: Tree
     ) -> Array:
         z = jnp.cos(2.0 + indices(self.coefficients.output[1].shape[-1]))
 
-        def scores(point: Tree) -> tuple[Array, Array]:
+        def scores(point: tuple[Array, Tree]) -> tuple[Array, Array]:
             return jax.jacrev(lambda v: _euler_score(self, rebuild(v), point[0], point[1], z))(
                 vector
             )
 
         seen, unseen = (jnp.nanmax(jnp.abs(x), 0) for x in lax.map(scores, (steps, states)))
         noise = self.coefficients(self.time(steps[0]), take(states, jnp.int32(0)))[1]
-        return ~jnp.any(unseen > 1e-3 * jnp.max(jnp.abs(noise)) * seen)
+        return ~jnp.any(unseen > _NEGLIGIBLE_PUSH * jnp.max(jnp.abs(noise)) * seen)
 
 
 def _pseudo_inverse(noise: Array) -> Array:
@@ -245,12 +257,12 @@ def apply(noise: Array, vector: Array) -> Array:
     """Multiply by a noise matrix, or by its diagonal."""
     if noise.ndim == 1:
         return noise * vector
-    if noise.size <= 64:  # Too small to repay a call to a matrix product.
+    if noise.size <= _SMALL_MATRIX:
         return jnp.sum(noise * vector, axis=1)
     return jnp.matmul(noise, vector, precision="highest")
 
 
-def _require_real(name: str, value: Any) -> None:
+def _require_real(name: str, value: Tree) -> None:
     if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
         raise TypeError(
             f"`{name}` is complex, and a `js.Diffusion` is real. Make the real and imaginary "
@@ -258,7 +270,7 @@ def _require_real(name: str, value: Any) -> None:
         )
 
 
-def _flat(name: str, value: Any, x: Tree) -> Array:
+def _flat(name: str, value: Tree, x: Tree) -> Array:
     """`value`, one number or shaped like the state `x`, as a flat vector."""
     _require_real(name, value)
     structure: Any
@@ -288,7 +300,7 @@ def _flat(name: str, value: Any, x: Tree) -> Array:
     )
 
 
-def _coefficients(functions: tuple[Any, Any], t: Array, x: Tree) -> tuple[Array, Array]:
+def _coefficients(functions: tuple[Function, Tree], t: Array, x: Tree) -> tuple[Array, Array]:
     drift, noise = functions
     noise = noise(t, x) if callable(noise) else noise
     _require_real("noise", noise)

@@ -1,5 +1,6 @@
 """The increments of a jump process, from the ways in which people write them."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ def _is_flat_sequence(x: Tree) -> bool:
     return isinstance(x, list | tuple) and all(getattr(part, "shape", None) == () for part in x)
 
 
-def _check_names(names: Any, x: dict[Any, Tree]) -> None:
+def _check_names(names: Iterable[Hashable], x: dict[Hashable, Tree]) -> None:
     if unknown := [name for name in names if name not in x]:
         raise ValueError(f"`jumps` names {unknown[0]!r}, and `start` has only {list(x)}.")
 
@@ -35,7 +36,7 @@ def _row(jump: Any, x: Tree) -> list[Array]:
     return [jnp.asarray(part) for part in jax.tree.structure(x).flatten_up_to(jump)]  # type: ignore[attr-defined]
 
 
-def _columns(jumps: Tree, x: Tree, reactions: int) -> list[Array]:
+def _columns(jumps: Any, x: Tree, reactions: int) -> list[Array]:
     if isinstance(jumps, dict) and isinstance(x, dict):
         _check_names(jumps, x)
         return [

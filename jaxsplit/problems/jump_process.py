@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -35,6 +36,10 @@ from .states import float_rows, has_floats, is_broken, may_overflow, moves_too_l
 _HALTED = -1
 _LEAST_TILT = 0.05
 """No rate is steered below this share of itself, in case the guide is wrong."""
+_LOG_LARGEST_TILT = 60
+"""A larger factor would take a rate beyond float32."""
+_FALLS_TO_A_RISE = 5
+"""A pilot's rates are raised until its score falls at most so many times for each rise."""
 
 
 class JumpProcess(Process):
@@ -108,14 +113,14 @@ class JumpState(NamedTuple):
     """The last that fired; or `_HALTED`, at the horizon or with no rate left."""
 
 
-class Gillespie(Dynamics):
+class Gillespie(Dynamics[JumpState, list[Array]]):
     """The jumps of a `JumpProcess`."""
 
     rates: Traced
     jump: Traced
     reactions: int = static()
-    horizon: Any = None
-    climbing: Function | None = None
+    horizon: Real | None = None
+    climbing: Callable[[JumpState], Array] | None = None
     """For a pilot, the height whose rises are made likely."""
 
     longest_block = 32
@@ -216,14 +221,14 @@ class Gillespie(Dynamics):
         return None
 
     def steer(
-        self, step: Array, x: JumpState, draw: Tree, guide: Function
-    ) -> tuple[JumpState, Array, Tree]:
+        self, step: Array, x: JumpState, draw: list[Array], guide: Callable[[JumpState], Array]
+    ) -> tuple[JumpState, Array, list[Array]]:
         rates = self.rates(x.x)
         here = guide(x)
 
         def tilt(rate: Array, index: Array) -> Array:
             change = guide(self._successor(x, rate, index)) - here
-            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(_LEAST_TILT), 60))
+            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(_LEAST_TILT), _LOG_LARGEST_TILT))
 
         tilts = self._each(tilt, rates)
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
@@ -241,10 +246,10 @@ class Gillespie(Dynamics):
             self._each(lambda value, i: jnp.where(i == after.reaction, value, 0), values)
         )
 
-    def exploring(self, height: Function) -> Self:
+    def exploring(self, height: Callable[[JumpState], Array]) -> Self:
         return evolve(self, climbing=height)
 
-    def _raised(self, x: JumpState, rates: Rates, height: Function) -> Rates:
+    def _raised(self, x: JumpState, rates: Rates, height: Callable[[JumpState], Array]) -> Rates:
         """The rates, with rises at least a fifth as likely as falls, and likely by the horizon."""
         changes = self._each(lambda *one: height(self._successor(x, *one)) - height(x), rates)
         up, down = (
@@ -253,7 +258,9 @@ class Gillespie(Dynamics):
             )
             for sign in (1, -1)
         )
-        wanted = jnp.maximum(down / 5, 0 if self.horizon is None else 1 / self.horizon)
+        wanted = jnp.maximum(
+            down / _FALLS_TO_A_RISE, 0 if self.horizon is None else 1 / self.horizon
+        )
         return jax.tree.map(
             lambda r, c: jnp.where((c > 0) & (up < wanted), r / up * wanted, r), rates, changes
         )
@@ -280,7 +287,7 @@ class Gillespie(Dynamics):
             raise no_derivative("`jumps`", "only the rates have one. Use finite differences.")
 
     def log_likelihood(
-        self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: Tree
+        self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: list[Array]
     ) -> Array:
         rates = moved.rates(x.x)
         halted = self.has_halted(after)

@@ -1,8 +1,6 @@
 """What can be asked: the two kinds of problem."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any
 
 from ..core import checks
 from ..core.records import Record, set_fields, static
@@ -19,7 +17,7 @@ def orient(event: str) -> int:
     return -1 if event.startswith("<") else 1
 
 
-def _optional(name: str, value: Any, check: Callable[[str, Any], Any] = checks.numbers) -> Any:
+def _optional(name: str, value: object, check: checks.Check = checks.numbers) -> Real | None:
     return None if value is None else checks.scalar(name, value, check)
 
 
@@ -93,11 +91,11 @@ class FirstPassage(Record):
     process: Process
     start: Tree
     score: Function
-    threshold: Any = None
+    threshold: Real | None = None
     _: KW_ONLY
-    floor: Any = None
+    floor: Real | None = None
     stop: Function | None = None
-    horizon: Any = None
+    horizon: Real | None = None
     monitor: str = static(default="steps")
     max_steps: int | None = static(default=None)
     event: str = static(default=">=")
@@ -134,10 +132,10 @@ class FirstPassage(Record):
         )
         if self.max_steps is not None:
             set_fields(self, max_steps=checks.integer("max_steps", self.max_steps, most=2**30))
-        ends = (self.floor, self.threshold)
         sign = orient(self.event)
         if (
-            all(isinstance(end, float) for end in ends)
+            isinstance(self.floor, float)
+            and isinstance(self.threshold, float)
             and sign * self.floor >= sign * self.threshold
         ):
             side, other = (

@@ -1,7 +1,7 @@
 """Markov chains in discrete time, whose step the user writes."""
 
 from dataclasses import KW_ONLY
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from .process import (
     Dynamics,
     Process,
     Stepper,
+    X,
     keyed_stepper,
     lane_axis,
     whole_steps,
@@ -78,8 +79,9 @@ class MarkovChain(Process):
     def widened_start(self, start: Tree) -> Tree:
         # A simulator would be handed the 32-bit integers that `jax.numpy` makes unasked.
         def widen(leaf: Tree) -> Tree:
-            narrow = isinstance(leaf, jax.Array) and leaf.dtype == jnp.int32
-            return leaf.astype(int) if narrow else leaf
+            if isinstance(leaf, jax.Array) and leaf.dtype == jnp.int32:
+                return leaf.astype(int)
+            return leaf
 
         return jax.tree.map(widen, start) if isinstance(self.step, Blackbox) else start
 
@@ -111,7 +113,7 @@ def _with_widest_floats(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, jnp.promote_types(leaf.dtype, real()))
 
 
-class Chain(Dynamics):
+class Chain(Dynamics[X, Any]):
     """Steps of a user's Markov chain."""
 
     log_prob: Traced | None
@@ -121,18 +123,18 @@ class Chain(Dynamics):
     def time_like(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((), jnp.int32 if self.dt == 1 else real())
 
-    def time(self, step: Array, x: Tree) -> Array:
+    def time(self, step: Array, x: X) -> Array:
         return step if self.dt == 1 else step.astype(float) * self.dt
 
     def until(self, horizon: Real) -> tuple[Self, Floats]:
         return self, whole_steps(horizon, self.dt, round_up=False)[0]
 
-    def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
+    def log_likelihood(self, moved: Self, step: Array, x: X, after: X, draw: Tree) -> Array:
         assert moved.log_prob is not None
         return moved.log_prob(self.observe(x), self.observe(after))
 
 
-class TracedChain(Chain):
+class TracedChain(Chain[Tree]):
     """A chain whose step is JAX code."""
 
     step: Traced
@@ -184,7 +186,7 @@ class Simulated(NamedTuple):
     """Whether the simulator raised an exception on the way here."""
 
 
-class SimulatedChain(Chain):
+class SimulatedChain(Chain[Simulated]):
     """A chain whose step runs on the host."""
 
     simulator: HostStep

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,34 +14,40 @@ from ..core.hoisting import Hoisted, hoist
 from ..core.lattices import Units
 from ..core.records import Record, static
 from ..core.tracing import Traced
-from ..core.types import Floats, Function, Real, Tree, real
+from ..core.types import Floats, Real, Tree, real
 from ..engine.arrays import choose, count, indices, size
 from ..engine.noise import Stream
 from ..host.steps import HostStep
 
-Ended = Callable[[Array, Tree], Array]
+X = TypeVar("X")
+"""The dynamics' own state: the user's, with whatever else a step needs. Or a row of such."""
+Draw = TypeVar("Draw")
+"""The noise of one step, or of a block of steps."""
+Ended = Callable[[Array, X], Array]
 """From the step numbers and the states of some lanes, whether each path has ended."""
 
 
-def _row(draws: Tree, index: Array | int) -> Tree:
+def _row(draws: Draw, index: Array | int) -> Draw:
     return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), draws)
 
 
-class Stepper(NamedTuple):
-    draws: Callable[[Stream, Array, int], Tree]
+class Stepper(NamedTuple, Generic[X, Draw]):
+    """The two halves of a step: drawing its noise, and moving by that noise."""
+
+    draws: Callable[[Stream, Array, int], Draw]
     """(streams, their ages, length) -> the noise of that many steps, in one kernel."""
-    move: Callable[[Array, Tree, Tree], Tree] | None
+    move: Callable[[Array, X, Draw], X] | None
     """(step number, state, one step's noise) -> the next state, for one lane."""
     weight: int
     """`Program.weight` of `move`."""
     loops: bool
     """Whether `move` has a loop of the user's, which must not see a path that has ended."""
-    pick: Callable[[Tree, Array | int], Tree] = _row
+    pick: Callable[[Draw, Array | int], Draw] = _row
     """(noise, index) -> the noise of one step, with the lanes at the dynamics' `axis`."""
-    move_active: Callable[[Tree, Tree, Array], Tree] | None = None
+    move_active: Callable[[X, Draw, Array], X] | None = None
     """(states, noise, mask) -> the next states, in place of `move`, for a step on the host."""
 
-    def move_lanes(self, axis: int, steps: Array, states: Tree, noise: Tree, active: Array) -> Tree:
+    def move_lanes(self, axis: int, steps: Array, states: X, noise: Draw, active: Array) -> X:
         """One step of every lane, with the lanes first. What inactive ones get is arbitrary."""
         if self.move_active is not None:
             return self.move_active(states, noise, active)
@@ -49,10 +55,10 @@ class Stepper(NamedTuple):
         return jax.vmap(self.move, (0, 0, axis))(steps, states, noise)
 
 
-class Transitions(NamedTuple):
+class Transitions(NamedTuple, Generic[X]):
     """Some states that may follow each of a row of states, shaped (successors, row)."""
 
-    states: Tree
+    states: X
     rates: Array
     """Per unit of time."""
     cost: Array
@@ -72,7 +78,7 @@ class Process(Record):
         """The dynamics from states like `start`, and the shapes of those states."""
 
 
-class Dynamics(Record):
+class Dynamics(Record, Generic[X, Draw]):
     """A process, traced for one shape of state. Its noise is a function of a stream and an age."""
 
     axis: int = static()
@@ -104,19 +110,19 @@ class Dynamics(Record):
     def blackbox(self) -> HostStep | None:
         return None
 
-    def begin(self, x: Tree) -> Tree:
+    def begin(self, x: Tree) -> X:
         """The dynamics' own state, from the user's at the start."""
-        return x
+        return cast(X, x)
 
-    def observe(self, x: Tree) -> Tree:
+    def observe(self, x: X) -> Tree:
         """The user's state."""
         return x
 
-    def rewound(self, x: Tree) -> Tree:
+    def rewound(self, x: X) -> X:
         """The same state, with any clock of its own back at zero."""
         return x
 
-    def depends_on_time(self, states: Tree) -> Array:
+    def depends_on_time(self, states: X) -> Array:
         """Whether the law of a step from any of these states changes with time."""
         return jnp.array(False)
 
@@ -138,7 +144,7 @@ class Dynamics(Record):
         """The cause and the remedy, if the dynamics can tell why they broke at the user's `x`."""
         return None
 
-    def has_halted(self, x: Tree) -> Array | bool:
+    def has_halted(self, x: X) -> Array | bool:
         """Whether the process itself has come to an end."""
         return False
 
@@ -147,7 +153,7 @@ class Dynamics(Record):
         return jax.ShapeDtypeStruct((), real())
 
     @abstractmethod
-    def time(self, step: Array, x: Tree) -> Array:
+    def time(self, step: Array, x: X) -> Array:
         """The time of a path that is at `x` after `step` steps."""
 
     def until(self, horizon: Real) -> tuple[Self, Floats | None]:
@@ -155,18 +161,18 @@ class Dynamics(Record):
         raise NotImplementedError
 
     @abstractmethod
-    def stepper(self) -> "Stepper":
+    def stepper(self) -> Stepper[X, Draw]:
         """The two halves of a step."""
 
     def block(
-        self, state: Tree, step: Array, streams: Stream, age: Array, length: int, ended: Ended
-    ) -> Tree:
+        self, state: X, step: Array, streams: Stream, age: Array, length: int, ended: Ended
+    ) -> X:
         """The states after each of `length` steps, with the lanes at `axis` of each."""
         stepper = self.stepper()
         draws = stepper.draws(streams, age, length)
         if stepper.move is None:
 
-            def masked(carry: tuple[Tree, Array], index: Array) -> tuple[tuple[Tree, Array], Tree]:
+            def masked(carry: tuple[X, Array], index: Array) -> tuple[tuple[X, Array], X]:
                 x, going = carry
                 going &= (step + index == 0) | ~ended(step + index, x)
                 x = stepper.move_lanes(
@@ -177,16 +183,16 @@ class Dynamics(Record):
             return lax.scan(masked, (state, jnp.ones(step.shape, bool)), indices(length))[1]
         move = jax.vmap(stepper.move, (0, self.axis, self.axis), self.axis)
 
-        def one(index: Array, x: Tree) -> Tree:
+        def one(index: Array, x: X) -> X:
             return move(step + index, x, stepper.pick(draws, index))
 
         return run_steps(one, state, length, self.axis, ended if stepper.loops else None, step)
 
     @abstractmethod
-    def broken(self, x: Tree, before: Tree) -> Array:
+    def broken(self, x: X, before: X) -> Array:
         """Whether `x`, which came from `before`, is a fault."""
 
-    def spread(self, step: Array, x: Tree, score: Traced) -> Array:
+    def spread(self, step: Array, x: X, score: Traced) -> Array:
         """For continuous paths, the standard deviation of one step of the score."""
         raise NotImplementedError
 
@@ -196,18 +202,20 @@ class Dynamics(Record):
         """Why steps cannot be steered by a function like `guide`, if they cannot."""
         return "the steps of a `js.MarkovChain` are your own, so it gets weight windows alone"
 
-    def steer(self, step: Array, x: Tree, draw: Tree, guide: Function) -> tuple[Tree, Array, Tree]:
+    def steer(
+        self, step: Array, x: X, draw: Draw, guide: Callable[[X], Array]
+    ) -> tuple[X, Array, Draw]:
         """A step that is tilted up `guide(x)`: the next state, the log likelihood ratio, and the
         draw that would have made the same step untilted."""
         raise NotImplementedError
 
-    def exploring(self, height: Function) -> Self:
+    def exploring(self, height: Callable[[X], Array]) -> Self:
         """The dynamics for a pilot, which must get to every height."""
         return self
 
     def transitions(
-        self, steps: Array, states: Tree, streams: Stream, active: Array
-    ) -> Transitions:
+        self, steps: Array, states: X, streams: Stream, active: Array
+    ) -> Transitions[X]:
         """Successors of each state, by which to measure how the score moves there."""
         stepper = self.stepper()
         draws = 32 if self.blackbox is None else 2
@@ -225,15 +233,15 @@ class Dynamics(Record):
 
     # What the checks of precision ask.
 
-    def direction(self, step: Array, x: Tree) -> Tree | None:
+    def direction(self, step: Array, x: X) -> Tree | None:
         """A way in which the noise moves `x` smoothly; None if states may lie on a lattice."""
         return None
 
-    def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
+    def too_fine(self, steps: Array, states: X, streams: Stream) -> Array:
         """For each state and coordinate, whether a step moves it by only a few floats."""
         return jnp.zeros((steps.size, 1), bool)
 
-    def unresolved_chance(self, stream: Stream, x: Tree) -> Array:
+    def unresolved_chance(self, stream: Stream, x: X) -> Array:
         """Whether the step from `x` draws an event that is too unlikely for its uniform."""
         return jnp.array(False)
 
@@ -242,12 +250,12 @@ class Dynamics(Record):
     def check_derivative(self, flags: Self) -> None:
         """Refuse a derivative in the flagged leaves that cannot be estimated."""
 
-    def log_likelihood(self, moved: Self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
+    def log_likelihood(self, moved: Self, step: Array, x: X, after: X, draw: Draw) -> Array:
         """A function of `moved` with the gradient of the log probability of this step."""
         raise NotImplementedError
 
     def is_differentiable(
-        self, rebuild: Function, vector: Array, steps: Array, states: Tree
+        self, rebuild: Callable[[Array], Self], vector: Array, steps: Array, states: X
     ) -> Array:
         """Whether `log_likelihood` sees all that `rebuild(vector)` changes, at these states."""
         return jnp.array(True)
@@ -288,20 +296,20 @@ def lane_axis(state: Tree) -> int:
 
 
 def run_steps(
-    advance: Callable[[Array, Tree], Tree],
-    state: Tree,
+    advance: Callable[[Array, X], X],
+    state: X,
     length: int,
     axis: int,
     ended: Ended | None,
     step: Array,
-) -> Tree:
+) -> X:
     # Lanes run on to the end of a block after their paths have ended, since masks would cost
     # more than the steps. A user's own loop might never return from such a state, so with
     # `ended` those lanes go back to the state that began the block.
-    def move(tree: Tree, source: int, destination: int) -> Tree:
+    def move(tree: X, source: int, destination: int) -> X:
         return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
 
-    def one(x: Tree, index: Array) -> tuple[Tree, Tree]:
+    def one(x: X, index: Array) -> tuple[X, X]:
         x = advance(index, x)
         if ended is None:
             return x, x

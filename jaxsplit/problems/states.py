@@ -1,7 +1,6 @@
 """What the processes whose steps the user writes have in common: the checks of their states."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,10 @@ from jax import Array
 
 from ..core import integers
 from ..core.tracing import Traced, trace
-from ..core.types import Function, Tree
+from ..core.types import Function, T, Tree
+
+_FEWEST_FLOATS = 32
+"""If the largest move spans no more gaps between floats, the usual ones are distorted."""
 
 
 def trace_update(name: str, function: Tree, call: Function, *examples: Tree) -> tuple[Traced, Tree]:
@@ -26,7 +28,7 @@ def trace_update(name: str, function: Tree, call: Function, *examples: Tree) -> 
             f"{jax.tree.map(np.shape, state)}, not {jax.tree.map(np.shape, update.output)}."
         )
 
-    def dtypes(tree: Tree) -> list[Any]:
+    def dtypes(tree: Tree) -> list[np.dtype]:
         return [leaf.dtype for leaf in jax.tree.leaves(tree)]
 
     if dtypes(update.output) == dtypes(state):
@@ -37,7 +39,7 @@ def trace_update(name: str, function: Tree, call: Function, *examples: Tree) -> 
         update.output,
     )
 
-    def widen(x: Any, shape: Any) -> Array:
+    def widen(x: Array, shape: jax.ShapeDtypeStruct) -> Array:
         if jnp.promote_types(jnp.result_type(x), shape.dtype) != shape.dtype:
             raise ValueError(
                 f"`{name}` turns a part of the state from {shape.dtype} into {jnp.result_type(x)}. "
@@ -76,7 +78,7 @@ def is_broken(update: Traced, x: Tree, before: Tree) -> Array:
     return broken
 
 
-def without_new_infinities(x: Tree, before: Tree) -> Tree:
+def without_new_infinities(x: T, before: T) -> T:
     """`x`, with each float that has become infinite as it was before."""
 
     def leaf(after: Array, old: Array) -> Array:
@@ -101,4 +103,4 @@ def moves_too_little(x: Array, moves: Array) -> Array:
     move = jnp.abs(moves).max(0)
     eps = jnp.finfo(x.dtype).eps
     whole = (x == jnp.round(x)).all(0) & (moves == jnp.round(moves)).all(0) & (jnp.abs(x) < 1 / eps)
-    return (move > 0) & (move <= 32 * eps * jnp.abs(x)) & ~whole
+    return (move > 0) & (move <= _FEWEST_FLOATS * eps * jnp.abs(x)) & ~whole

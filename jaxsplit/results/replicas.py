@@ -1,5 +1,6 @@
 """The replicas behind a result, and what every figure needs of them."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ class Replicas(NamedTuple):
     request: Request
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         return uncertainty.namespace((self.log_p, self.runs.log_p))
 
     @property

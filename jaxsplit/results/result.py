@@ -112,7 +112,9 @@ class Result(Table, Record):
         xp = self._replicas.xp
         runs = self._runs
         pooled = self._replicas.pooled
-        low, high = uncertainty.log_interval(xp, *pooled[:3], confidence)
+        low, high = uncertainty.log_interval(
+            xp, pooled.log_p, pooled.variance, pooled.dof, confidence
+        )
         bound = uncertainty.extinct_bound(xp, runs, confidence)
         high = xp.where(pooled.log_p == -xp.inf, bound, high)
         trials = widen(xp, runs.trials)
@@ -187,7 +189,9 @@ class Result(Table, Record):
     def tail_interval(self, x: Any, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """A pointwise band around `tail(x)`."""
         xp, pooled = tails.log_tail(self._replicas, x)
-        low, high = uncertainty.log_interval(xp, *pooled[:3], confidence)
+        low, high = uncertainty.log_interval(
+            xp, pooled.log_p, pooled.variance, pooled.dof, confidence
+        )
         # No run tells apart probabilities closer to 1 than a few particles.
         low = low - 4 / (self._request.n * self.replicas)
         ceiling = self.log_interval(confidence)[1]

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..core.tracing import like, trace
-from ..core.types import Floats, Function, Tree
+from ..core.types import Floats, Function, T, Tree
 from . import uncertainty
 from .replicas import Replicas
 from .uncertainty import widen
@@ -19,12 +19,12 @@ class Mean(NamedTuple):
     std_error: Tree
 
 
-def distinct_rows(replicas: Replicas) -> Tree:
+def distinct_rows(replicas: Replicas) -> Floats:
     rows = replicas.xp.arange(replicas.runs.ancestors.shape[-1])
     return rows < replicas.xp.asarray(replicas.runs.hits)[..., None]
 
 
-def per_sample(replicas: Replicas, tree: Tree) -> Tree:
+def per_sample(replicas: Replicas, tree: T) -> T:
     xp = replicas.xp
     batch = np.ndim(replicas.log_p)
     rows = jax.tree.map(

@@ -9,7 +9,6 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from ..core import checks
 from ..core.status import Status
@@ -25,20 +24,22 @@ def flatten(xp: ModuleType, curve: Curve) -> Curve:
     return Curve(*(widen(xp, x).reshape(*x.shape[:-2], -1) for x in curve))
 
 
-def _between(xp: ModuleType, start: Array, end: Array, share: Array) -> Any:
+def _between(xp: ModuleType, start: Floats, end: Floats, share: Floats) -> Floats:
     finite = xp.isfinite(start) & xp.isfinite(end)
     gap = xp.where(finite, end, 0) - xp.where(finite, start, 0)
     return xp.where(finite, start + share * gap, xp.where(xp.isfinite(end), end, start))
 
 
-def _share(xp: ModuleType, start: Floats, end: Floats, x: Array) -> Any:
+def _share(xp: ModuleType, start: Floats, end: Floats, x: Real) -> Floats:
     usable = xp.isfinite(start) & xp.isfinite(end) & (start != end)
     start = xp.where(usable, start, 0)
     end = xp.where(usable, end, 1)
     return xp.where(usable, (x - start) / (end - start), 1)
 
 
-def read(xp: ModuleType, curve: Curve, levels: Array, strict: bool = False) -> tuple[Any, Any]:
+def read(
+    xp: ModuleType, curve: Curve, levels: Floats, strict: bool = False
+) -> tuple[Floats, Floats]:
     """From one flat curve: log P[level >= x], or with `strict` > x, and its variance."""
     used = xp.sum(curve.level < xp.inf)
     place = xp.searchsorted(curve.level, levels, side="right" if strict else "left")
@@ -62,7 +63,7 @@ def _drop(xp: ModuleType, high: Floats, low: Floats) -> Floats:
     return xp.maximum(xp.where(finite, high, 0) - xp.where(finite, low, 0), 0)
 
 
-def invert(xp: ModuleType, curve: Curve, log_p: Any) -> Any:
+def invert(xp: ModuleType, curve: Curve, log_p: Real) -> Floats:
     """The least level x with P[level > x] <= p; +inf if the curve stops short of that."""
     levels = xp.repeat(curve.level, 2)
     heights = xp.stack([curve.log_at, curve.log_above], 1).ravel()
@@ -74,7 +75,7 @@ def invert(xp: ModuleType, curve: Curve, log_p: Any) -> Any:
 
 
 def over_runs(
-    xp: ModuleType, function: Function, outputs: str, curve: Curve, x: Array, shape: str
+    xp: ModuleType, function: Function, outputs: str, curve: Curve, x: Real, shape: str
 ) -> Any:
     """Apply `function(curve, x)` to every flat curve of a batch."""
     signature = f"(k),(k),(k),(k),{shape}->{outputs}"
@@ -107,7 +108,7 @@ def quantile(xp: ModuleType, runs: Run, log_p: Real, sign: int) -> Floats:
     return xp.where(xp.isnan(runs.log_p).any(), xp.nan, sign * level)
 
 
-def log_tail(replicas: Replicas, x: Real) -> tuple[Any, uncertainty.Pooled]:
+def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Pooled]:
     if replicas.request.weighted and replicas.request.paths:
         raise ValueError(
             "`tail` needs the levels of a run, and `WeightedEnsemble` has none. Use `js.AMS`, or "

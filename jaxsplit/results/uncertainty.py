@@ -5,7 +5,7 @@ Replicas lie along the last axis.
 """
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core import checks, special
 from ..core.status import Status
-from ..core.types import Floats, Real, Tree
+from ..core.types import Flags, Floats, Real, T, Tree
 from ..engine.scattering import sum_by
 from ..loop.outcome import Request, Run
 from ..particles.scouts import NEGLIGIBLE_SHARE
@@ -42,20 +42,20 @@ _ROUNDING_LIMITS = (1e-3, 0.2)
 moves p by half its share at most, so that allows half a standard error."""
 
 
-def namespace(tree: Tree) -> Any:
+def namespace(tree: Tree) -> ModuleType:
     return jnp if checks.is_traced(tree) else np
 
 
-def widen(xp: ModuleType, x: Real) -> Any:
+def widen(xp: ModuleType, x: Real) -> Floats:
     """A float array, in float64 on the host."""
     return xp.asarray(x, float)
 
 
 class Pooled(NamedTuple):
-    log_p: Any
+    log_p: Floats
     variance: Real
     dof: Floats
-    families: Any
+    families: Floats
     shares: Floats
 
 
@@ -83,7 +83,7 @@ def pool(xp: ModuleType, log_p: Real, variance: Real, families: Real) -> Pooled:
     return Pooled(top[..., 0] + xp.log(weights.mean(-1)), variance, dof, families, shares)
 
 
-def deviations(xp: ModuleType, confidence: float, dof: Real | None = None) -> Any:
+def deviations(xp: ModuleType, confidence: float, dof: Real | None = None) -> Floats:
     """The two-sided normal quantile, or Student's with `dof` degrees of freedom."""
     tail = (1 - checks.scalar("confidence", confidence, checks.fractions)) / 2
     if xp is np:
@@ -95,8 +95,8 @@ def deviations(xp: ModuleType, confidence: float, dof: Real | None = None) -> An
 
 
 def log_interval(
-    xp: ModuleType, log_p: Real, variance: Any, dof: Real, confidence: float
-) -> tuple[Any, Any]:
+    xp: ModuleType, log_p: Real, variance: Real, dof: Real, confidence: float
+) -> tuple[Floats, Floats]:
     """A Student interval on the log scale.
 
     The estimate is unbiased, so its logarithm is low by half its variance.
@@ -119,7 +119,7 @@ def wilson(xp: ModuleType, p: Real, trials: Real, confidence: float) -> tuple[Fl
     return end(-1), end(1)
 
 
-def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Any:
+def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Floats:
     """The log of an upper bound on p, when no replica passed its last level.
 
     Each family there counts as one failed trial, and the level's own probability is taken at
@@ -134,26 +134,26 @@ def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Any:
     return least[..., 0] + xp.log(xp.minimum(-xp.log((1 - confidence) / 2) / trials, 1))
 
 
-def status(xp: ModuleType, runs: Run) -> Any:
+def status(xp: ModuleType, runs: Run) -> Floats:
     """The worst fault of any replica; or extinction, if they all died out."""
     each = xp.asarray(runs.status)
     worst = xp.where(each == Status.EXTINCT, 0, each).max(-1)
     return xp.where(xp.all(each == Status.EXTINCT, -1), int(Status.EXTINCT), worst)
 
 
-class Doubts(NamedTuple):
-    """The reasons not to trust an interval."""
+class Doubts(NamedTuple, Generic[T]):
+    """The reasons not to trust an interval: for each, whether it holds, or what to say of it."""
 
-    few_families: Any
-    misled: Any
-    stuck: Any
-    heavy_tails: Any
-    rounding: Any
-    coarse_draw: Any
-    lost_number: Any
-    missed_mode: Any
-    hidden_margin: Any
-    hidden_memory: Any
+    few_families: T
+    misled: T
+    stuck: T
+    heavy_tails: T
+    rounding: T
+    coarse_draw: T
+    lost_number: T
+    missed_mode: T
+    hidden_margin: T
+    hidden_memory: T
 
 
 def _families_needed(xp: ModuleType, runs: Run, shares: Floats) -> Floats:
@@ -173,7 +173,7 @@ def missed_share(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) ->
     return (pooled.shares * runs.missed).sum(-1)
 
 
-def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts:
+def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts[Flags]:
     """Which of the reasons not to trust an interval hold for these replicas."""
     shares = pooled.shares
     rel_error = xp.sqrt(pooled.variance)
@@ -201,8 +201,8 @@ def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubt
 
 
 def grouped_mean(
-    xp: ModuleType, values: np.ndarray, weights: Any, groups: Any, count: int
-) -> tuple[Any, Any]:
+    xp: ModuleType, values: Floats, weights: Floats, groups: Floats, count: int
+) -> tuple[Floats, Floats]:
     """A weighted mean over the first axis, and its variance if `groups` are independent."""
     weights = weights.reshape(-1, *[1] * (values.ndim - 1))
     values = xp.where(weights > 0, values, 0)

@@ -1,7 +1,7 @@
 """What the last-particle algorithm reports beyond a `Result`."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from ..core.records import evolve
 from ..core.schema import stored
 from ..core.types import Floats
-from ..loop.outcome import Request, Run
+from ..loop.outcome import Request, Run, Walks
 from . import tails, uncertainty
 from .result import Result
 from .uncertainty import widen
@@ -28,18 +28,19 @@ class WalkResult(Result):
     """The result of `LastParticle`."""
 
     @property
-    def iterations(self) -> Array:
-        """The number of moves of all the walks (Walter, Propositions 1.6 and 1.7)."""
-        return self._replicas.export(
-            self._replicas.xp.asarray(self._runs.walks.iterations, int).sum(-1)
-        )
+    def _walks(self) -> Walks:
+        assert self._runs.walks is not None
+        return self._runs.walks
 
     @property
-    def poisson_count(self) -> Any:
+    def iterations(self) -> Array:
+        """The number of moves of all the walks (Walter, Propositions 1.6 and 1.7)."""
+        return self._replicas.export(self._replicas.xp.asarray(self._walks.iterations, int).sum(-1))
+
+    @property
+    def poisson_count(self) -> Floats:
         """How many of those moves the pure Poisson estimator counts (Theorem 1.13)."""
-        return self._replicas.export(
-            self._replicas.xp.asarray(self._runs.walks.records, int).sum(-1)
-        )
+        return self._replicas.export(self._replicas.xp.asarray(self._walks.records, int).sum(-1))
 
     @property
     def estimators(self) -> dict[str, Result]:
@@ -47,7 +48,7 @@ class WalkResult(Result):
         if self._request.estimator == "strict":
             return {"strict": self}
         xp = self._replicas.xp
-        walks = self._runs.walks
+        walks = self._walks
         n = self._request.n
         log_poisson = math.log1p(-1 / n) * widen(xp, walks.records)
         figures = {
@@ -59,7 +60,7 @@ class WalkResult(Result):
             for name, pair in figures.items()
         }
 
-    def _with(self, estimator: str, log_p: Array, ideal: Array) -> Result:
+    def _with(self, estimator: str, log_p: Floats, ideal: Floats) -> Result:
         xp = self._replicas.xp
         runs = self._runs
         runs = runs._replace(
@@ -71,7 +72,7 @@ class WalkResult(Result):
         request = self._request._replace(estimator=estimator)
         return evolve(self, log_p=self._replicas.export(pooled.log_p), _runs=runs, _request=request)
 
-    def _atom_drops(self) -> tuple[Any, Any]:
+    def _atom_drops(self) -> tuple[Floats, Floats]:
         """Each knot's level, and -log Delta where it is the first knot on an atom, else 0."""
         xp = self._replicas.xp
         curve = tails.flatten(xp, self._runs.curve)
@@ -95,7 +96,7 @@ class WalkResult(Result):
         return self._replicas.export(Atoms(*(xp.where(drop > 0, x, np.nan) for x in atoms)))
 
     @property
-    def rel_variance_bounds(self) -> tuple[Any, Any]:
+    def rel_variance_bounds(self) -> tuple[Floats, Floats]:
         """The bounds of equation 14 on the non-strict estimator's ideal relative variance."""
         if self._request.estimator == "strict":
             raise ValueError(

@@ -1,7 +1,5 @@
 """Checking what an entry point was given."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -25,7 +23,7 @@ def check_problem(problem: Problem, needs_threshold: bool = True) -> None:
         raise ValueError("The problem has no `threshold`. Give it one, or call `js.quantile`.")
 
 
-def choose_method(problem: Problem, method: Any) -> Method:
+def choose_method(problem: Problem, method: object) -> Method:
     """The user's method, checked against the problem; or the default for its kind."""
     if method is None:
         return SubsetSimulation(10_000) if isinstance(problem, Exceedance) else AMS(10_000)
@@ -49,7 +47,7 @@ def refuse_tracers(name: str, *trees: Tree) -> None:
         raise TypeError(f"`{name}` works on the host. Call it outside `jit`, `vmap` and `grad`.")
 
 
-def refuse_under_trace(**options: Any) -> None:
+def refuse_under_trace(**options: object) -> None:
     """Refuse the options that need the host between steps."""
     for name, value in options.items():
         if value is not None and value is not False:
@@ -59,7 +57,9 @@ def refuse_under_trace(**options: Any) -> None:
             )
 
 
-def make_plan(replicas: Any, rel_error: Any, max_cost: Any, max_replicas: Any) -> Plan:
+def make_plan(
+    replicas: int, rel_error: float | None, max_cost: float | None, max_replicas: int | None
+) -> Plan:
     plan = Plan(checks.integer("replicas", replicas))
     if rel_error is None:
         if max_cost is not None or max_replicas is not None:

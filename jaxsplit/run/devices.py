@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core.status import Status
-from ..core.types import Floats, Function, Real, Tree
+from ..core.types import Floats, Function, T, Tree
 from ..engine import platforms
 from ..host.session import Session
 from ..loop.history import stop
@@ -25,18 +25,18 @@ _AXIS = "replica"
 class Progress(NamedTuple):
     """How far each replica of a batch has come."""
 
-    status: Any
-    level: Any
+    status: np.ndarray
+    level: np.ndarray
     log_weight: np.ndarray
     share: Floats
-    cost: Any
+    cost: np.ndarray
 
 
 def _progress(job: Job, state: State) -> Array:
     history = state.history
     level = history.levels[jnp.maximum(history.stages - 1, 0)]
     share = job.method.share_done(job.space, state)
-    cost = history.report.cost.high * 2.0**32 + history.report.cost.low
+    cost = history.report.cost.to_float()
     # One array, because each transfer to the host has a fixed cost.
     return jnp.stack([history.status, level, history.log_weight.value, share, cost])
 
@@ -57,18 +57,22 @@ def _finish(place: Array, job: Job, state: State) -> Run:
 
 @functools.cache
 def _program(
-    function: Function, shared: int, mesh: Mesh | None, simple_loops: bool, settings: Any
-) -> Any:
+    function: Function,
+    shared: int,
+    mesh: Mesh | None,
+    simple_loops: bool,
+    settings: platforms.Settings,
+) -> Function:
     """`function` on each device: the first `shared` arguments are common, the others its own."""
 
-    def local(*args: Tree) -> Floats:
+    def local(*args: Tree) -> Tree:
         place = jnp.int32(0) if mesh is None else lax.axis_index(_AXIS).astype(jnp.int32)
         own = jax.tree.map(lambda x: x[0], args[shared:])
         results = function(place, *args[:shared], *own)
         # A weak type, as of `start=0`, would not last a step, and the next would compile anew.
         return jax.tree.map(lambda x: lax.convert_element_type(x, x.dtype)[None], results)
 
-    def spread(*args: Tree) -> Real:
+    def spread(*args: Tree) -> Tree:
         specs = (*[PartitionSpec()] * shared, *[PartitionSpec(_AXIS)] * (len(args) - shared))
         return jax.shard_map(
             local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(_AXIS), check_vma=False
@@ -82,7 +86,7 @@ def _program(
 class Devices:
     """The devices at work on a job. They pass around the stacked states of their replicas."""
 
-    def __init__(self, job: Job, key_data: Any, replicas: int, session: Session) -> None:
+    def __init__(self, job: Job, key_data: Floats, replicas: int, session: Session) -> None:
         self.session = session
         devices = jax.devices(jax.config.values.get("jax_default_device") and platforms.platform())
         # A black box is the user's own code, which may not bear being called from two threads.
@@ -93,9 +97,10 @@ class Devices:
         self.mesh = None if alone else Mesh(np.array(devices), (_AXIS,))
         self.size = 1 if alone else len(devices)
         self.job: Job
+        self.key_data: Floats
         self.job, self.key_data = (job, key_data) if alone else jax.device_get((job, key_data))
 
-    def _call(self, function: Function, shared: tuple[Any, ...], *own: Any) -> Any:
+    def _call(self, function: Function, shared: tuple[Tree, ...], *own: Tree) -> Any:
         # What runs once for each replica does not repay XLA's slower code generator.
         quick = self.job.space.simple_loops or function is _finish
         program = _program(function, 1 + len(shared), self.mesh, quick, platforms.settings())
@@ -103,7 +108,7 @@ class Devices:
             return program(self.job, *shared, *own)
         return self.session.run(program, self.job, *shared, *own)
 
-    def fetch(self, tree: Tree) -> Any:
+    def fetch(self, tree: T) -> T:
         """Stacked arrays, from every device to this host."""
         if self.hosts == 1:
             return jax.tree.map(np.asarray, tree)
@@ -119,7 +124,7 @@ class Devices:
 
         return bool(multihost_utils.broadcast_one_to_all(np.int32(decision)))
 
-    def split(self, tree: Tree, total: int) -> list[Any]:
+    def split(self, tree: T, total: int) -> list[T]:
         """The first `total` replicas' own parts of a stacked tree, on the host."""
         leaves, structure = jax.tree.flatten(self.fetch(tree))
         return [jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(total)]

@@ -25,7 +25,7 @@ from .progress import Bar
 _PAUSE = 0.5
 """Seconds between pauses, when steps are shorter. After each, XLA allocates its memory anew."""
 _MOST_GROWTH = 16
-"""Of the steps between one pause and the next. A very short stretch is timed poorly."""
+"""The steps between pauses grow by at most this factor, since a short stretch is timed poorly."""
 _MOST_STEPS = 2**20
 _FEWEST_DOF = 20
 """An error bar with fewer degrees of freedom may be small by luck, so no run stops on it."""

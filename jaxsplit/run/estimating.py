@@ -28,6 +28,9 @@ from .arguments import check_problem, choose_method, make_plan, refuse_under_tra
 from .driver import Driver, Plan
 from .faults import raise_fault
 
+_COARSEST_INPUT = 1e-3
+"""Float32 serves if its gaps are no wider than this share of each input's spread."""
+
 
 class Call(NamedTuple):
     """What `estimate` or `quantile` was given, once it has been checked."""
@@ -105,7 +108,7 @@ def _needs_float64(job: Job) -> bool:
         return True
     law = job.space.problem.law
     constants = any(isinstance(part, Constant) for part in law.parts)
-    return job.request.lost is not None or constants or bool(law.rounding() > 1e-3)
+    return job.request.lost is not None or constants or bool(law.rounding() > _COARSEST_INPUT)
 
 
 def estimate(

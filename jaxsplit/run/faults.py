@@ -47,7 +47,9 @@ def _explain(job: Job, run: Run) -> str:
     where = f"level {level:.6g}, where p = {scientific(float(run.log_reached))}"
     match Status(int(run.status)):
         case Status.NAN | Status.STEP_LIMIT if request.paths:
-            return explain_path(space.problem, int(run.status), run.faulty_state, run.fault_site)
+            return explain_path(
+                space.problem, int(run.status), run.faulty_state, np.asarray(run.fault_site)
+            )
         case Status.NAN if any(np.isnan(x).any() for x in jax.tree.leaves(run.faulty_state)):
             return (
                 f"`inputs` gave the NaN input {shown}. Check the laws' parameters and any "

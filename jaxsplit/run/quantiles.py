@@ -27,6 +27,9 @@ from .arguments import check_problem, choose_method, refuse_under_trace, under_t
 from .driver import Plan
 from .estimating import Call, drive_precisely
 
+_FEWEST_BEYOND = 5
+"""A quantile that fewer families have passed is only a bound: their count may well be zero."""
+
 
 @stored("Quantile", "value _log_p _result")
 class Quantile(Table, Record):
@@ -74,11 +77,11 @@ class Quantile(Table, Record):
 
     @property
     def _died_short(self) -> Any:
-        """Whether the particles ran out with fewer than five of them past the quantile."""
+        """Whether the particles ran out with too few of them past the quantile."""
         result = self._result
         xp = replicas_of(result).xp
         runs = replicas_of(result).runs
-        resolved = runs.log_reached + xp.log(5 / runs.families)
+        resolved = runs.log_reached + xp.log(_FEWEST_BEYOND / runs.families)
         short = (runs.status == Status.EXTINCT) & (xp.asarray(self._log_p)[..., None] < resolved)
         return short.all(-1)
 

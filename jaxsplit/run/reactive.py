@@ -1,7 +1,8 @@
 """The successful paths themselves, rebuilt from a run's genealogy."""
 
 import functools
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +34,8 @@ class ReactivePaths(Table, Record):
 
     states: list[Tree]
     """For each path, its states from the start to the hit, along the first axis."""
-    times: list[Any]
-    durations: Tree
+    times: list[np.ndarray]
+    durations: np.ndarray
 
     def table_rows(self) -> list[tuple[str, str]]:
         rows = [("paths", str(len(self.states)))]
@@ -62,8 +63,8 @@ class _Recording(Paths):
         return mutated.with_inherited(offspring.place(into.body.inherited, parents))
 
 
-def _names(stream: Any) -> np.ndarray:
-    return stream.high.astype(np.uint64) << np.uint64(32) | stream.low
+def _names(stream: Stream) -> np.ndarray:
+    return np.asarray(stream.high, np.uint64) << np.uint64(32) | np.asarray(stream.low)
 
 
 class _Genealogy:
@@ -142,6 +143,43 @@ def _rebuild(space: Paths, stretches: Path, until: np.ndarray, every: int) -> li
     return pieces
 
 
+def _whole_paths(
+    space: Paths, genealogy: _Genealogy, last: Path, every: int
+) -> Iterator[tuple[Tree, np.ndarray]]:
+    """The states and the times of the lineage of each of the particles `last`.
+
+    A lineage is a chain of stretches, each from an ancestor's birth to that of its child. One that
+    several lineages share is replayed once.
+    """
+    table, chains = genealogy.lineages(_names(last.stream))
+    ancestors = np.stack(chains)
+    until = np.concatenate([last.end.step[None], table.birth.step[ancestors[:-1]]])
+    exists = ancestors >= 0
+    stretches, index = np.unique(
+        np.stack([ancestors, until], -1)[exists], axis=0, return_inverse=True
+    )
+    owners = jax.tree.map(lambda x: x[stretches[:, 0]], table)
+    pieces = _rebuild(space, owners, stretches[:, 1], every)
+    stretch_of = np.full(ancestors.shape, -1)
+    stretch_of[exists] = index.ravel()
+
+    def joined(parts: list[Tree], rows: slice) -> Tree:
+        return jax.tree.map(lambda *x: np.concatenate(x)[rows], *parts)
+
+    def row_of(states: Tree, row: int) -> Tree:
+        return jax.tree.map(lambda x: x[row][None], states)
+
+    dynamics = space.passage.dynamics
+    for path, total in enumerate(last.end.step):
+        lineage = stretch_of[exists[:, path], path][::-1]
+        steps = np.append(np.arange(0, total, every), total)
+        start = row_of(owners.birth.state, lineage[0])
+        on_the_way = [piece for stretch in lineage for piece in pieces[stretch]]
+        before_hit = joined([start, *on_the_way], slice(len(steps) - 1))
+        states = joined([before_hit, row_of(last.end.state, path)], slice(None))
+        yield dynamics.observe(states), np.asarray(dynamics.time(cast(Array, steps), states), float)
+
+
 def reactive_paths(
     key: jax.Array,
     problem: FirstPassage,
@@ -199,38 +237,7 @@ def reactive_paths(
         return ReactivePaths([], [], np.zeros(0))
     chosen = hits[np.unique(np.linspace(0, len(hits) - 1, min(count, len(hits))).astype(int))]
     last = jax.tree.map(lambda x: x[chosen], state.particles.body)
-    table, chains = genealogy.lineages(_names(last.stream))
-    rows = np.stack(chains)
-    until = np.concatenate([last.end.step[None], table.birth.step[rows[:-1]]])
-    stretches, index = np.unique(
-        np.stack([rows, until], -1)[rows >= 0], axis=0, return_inverse=True
-    )
-    pieces = _rebuild(
-        space, jax.tree.map(lambda x: x[stretches[:, 0]], table), stretches[:, 1], every
-    )
-    which = np.full(rows.shape, -1)
-    which[rows >= 0] = index.ravel()
-
-    states = []
-    times = []
-    for path, total in enumerate(last.end.step):
-        lineage = which[which[:, path] >= 0, path][::-1]
-        start = jax.tree.map(
-            lambda x, row=stretches[lineage[0], 0]: x[row][None], table.birth.state
-        )
-        parts = [start, *(piece for stretch in lineage for piece in pieces[stretch])]
-        whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-        steps = np.append(np.arange(0, total, every), total)
-        states.append(
-            jax.tree.map(
-                lambda x, end, s=steps, i=path: np.concatenate([x[: len(s) - 1], end[i][None]]),
-                whole,
-                last.end.state,
-            )
-        )
-        times.append(np.asarray(space.passage.dynamics.time(steps, states[-1]), float))
+    states, times = zip(*_whole_paths(space, genealogy, last, every), strict=True)
     return ReactivePaths(
-        list(map(space.passage.dynamics.observe, states)),
-        times,
-        np.array([time[-1] for time in times]),
+        states=list(states), times=list(times), durations=np.array([time[-1] for time in times])
     )

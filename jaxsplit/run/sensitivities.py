@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..core import checks
@@ -15,7 +16,7 @@ from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
-from ..core.types import Tree
+from ..core.types import Function, Tree
 from ..gradients import rules
 from ..host.session import Session
 from ..loop.job import Job, make_job
@@ -53,6 +54,33 @@ class Sensitivity(Table, Record):
                 for (path, value), error in pairs
             ]
         return rows + self.result.table_rows()
+
+
+def _linearise(job_of: Callable[[Tree], Job], params: Tree) -> tuple[Job, Tree, Function]:
+    """The job at `params`; flags for those of its numbers that they move; and the map that takes
+    a gradient in those numbers back to one in `params`."""
+    found: dict[str, Any] = {}
+
+    @jax.custom_jvp
+    def intercept(job: Job) -> jax.Array:
+        raise ValueError("The problem does not depend on `params`. Use them in `make_problem`.")
+
+    def note(primals: tuple[Job], tangents: tuple[Job]) -> tuple[Array, Any]:
+        # JAX hands this rule the job, and tells it which of the job's numbers `params` move.
+        (job,) = primals
+        (moved,) = tangents
+        flags = rules.relevant(
+            jax.tree.map(lambda t: not isinstance(t, SymbolicZero), moved.space.problem)
+        )
+        if not any_flagged(flags):
+            return intercept(job), None
+        found.update(job=job, flags=flags)
+        return rules.flagged(job.space.problem, flags), rules.flagged(moved.space.problem, flags)
+
+    intercept.defjvp(note, symbolic_zeros=True)
+
+    _, pull_back = jax.vjp(lambda params: intercept(job_of(params)), params)
+    return found["job"], found["flags"], pull_back
 
 
 def sensitivity(
@@ -93,34 +121,13 @@ def sensitivity(
     replicas = checks.integer("replicas", replicas)
     checks.function("make_problem", make_problem, "make_problem(params)")
     params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), float), params)
-    found: dict[str, Any] = {}
 
-    @jax.custom_jvp
-    def intercept(job: Job) -> jax.Array:
-        raise ValueError("The problem does not depend on `params`. Use them in `make_problem`.")
-
-    def note(primals: Tree, tangents: Tree) -> Any:
-        # JAX hands this rule the job, and tells it which of the job's numbers `params` move.
-        (job,) = primals
-        (moved,) = tangents
-        flags = rules.relevant(
-            jax.tree.map(lambda t: not isinstance(t, SymbolicZero), moved.space.problem)
-        )
-        if not any_flagged(flags):
-            return intercept(job), None
-        found.update(job=job, flags=flags)
-        return rules.flagged(job.space.problem, flags), rules.flagged(moved.space.problem, flags)
-
-    intercept.defjvp(note, symbolic_zeros=True)
-
-    def numbers(params: Tree) -> jax.Array:
+    def job_of(params: Tree) -> Job:
         problem = make_problem(params)
         check_problem(problem)
-        return intercept(make_job(problem, choose_method(problem, method), scouts=scouts))
+        return make_job(problem, choose_method(problem, method), scouts=scouts)
 
-    _, pull_back = jax.vjp(numbers, params)
-    job = found["job"]
-    flags = found["flags"]
+    job, flags, pull_back = _linearise(job_of, params)
     if job.blackbox is None or under_trace(job, key_data):
         runs, slope = rules.slopes(job, key_data, flags, replicas)
     else:

@@ -5,7 +5,8 @@ the basin, not at the mark, so a rare jump from the basin straight to the thresh
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jax import Array
 
 from ..core.records import evolve
 from ..core.tracing import Traced
-from ..core.types import Floats, Function, Real, Tree, real
+from ..core.types import Floats, Real, Tree, real
+from ..engine import purposes
 from ..engine.arrays import take
 from ..engine.noise import Stream, below, derive
 from ..host.steps import HostStep
@@ -31,7 +33,7 @@ class InCycle(NamedTuple):
     """Which of the independent long paths this cycle's start came from."""
 
 
-class Cycles(Dynamics):
+class Cycles(Dynamics[InCycle, Any]):
     """The dynamics of `whole`, which halt at the end of a cycle."""
 
     whole: Passage
@@ -64,14 +66,14 @@ class Cycles(Dynamics):
         )
 
     def steer(
-        self, step: Array, x: InCycle, draw: Tree, guide: Function
+        self, step: Array, x: InCycle, draw: Tree, guide: Callable[[InCycle], Array]
     ) -> tuple[InCycle, Array, Tree]:
         inner, ratio, draw = self.inner.steer(
             step, x.inner, draw, lambda y: guide(self._arrive(x, y))
         )
         return self._arrive(x, inner), ratio, draw
 
-    def exploring(self, height: Function) -> Self:
+    def exploring(self, height: Callable[[InCycle], Array]) -> Self:
         return evolve(
             self, whole=evolve(self.whole, dynamics=self.inner.exploring(self.whole.height))
         )
@@ -163,7 +165,7 @@ def cycle_starts(states: Tree, lanes: Floats) -> InCycle:
     return InCycle(states, np.full(len(lanes), _LEAVING, np.int32), np.asarray(lanes, np.int32))
 
 
-class FromEntrances(Passage):
+class FromEntrances(Passage[InCycle]):
     """Cycles that start at one of the first `size` of some `entrances`, drawn at random."""
 
     entrances: InCycle
@@ -175,7 +177,7 @@ class FromEntrances(Passage):
         return FromEntrances(*fields, entrances, np.int32(size))  # type: ignore[call-arg, arg-type]
 
     def origin(self, stream: Stream) -> PathPoint:
-        row = below(derive(stream, 0, 2**29), self.size)
+        row = below(derive(stream, 0, purposes.ENTRANCE), self.size)
         return self.point_at(take(self.entrances, row))
 
     def is_absorbed(self, state: InCycle) -> Array:

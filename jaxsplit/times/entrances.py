@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.types import Tree
 from ..engine.arrays import size
 from ..particles.passage import Passage
 from .cycles import InCycle, cycle_starts
@@ -46,7 +45,7 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
         length = np.zeros(lanes)
         cycles = np.zeros(lanes)
         hits = 0
-        pool: list[Tree] = []
+        pool: list[InCycle] = []
         for cycle in range(done, last):
             leg = paths.run(passage, states)
             paths.require_moving(leg.states.inner, leg.hit)
@@ -70,4 +69,13 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
     starts = jax.tree.map(lambda *x: np.concatenate(x), *pool)
     padded = rows_of(starts, np.arange(kept * lanes) % starts.lane.size)
     survives = np.isin(np.arange(lanes), states.lane)
-    return Entrances(elapsed, survives, length, cycles, hits, padded, starts.lane.size, memory)
+    return Entrances(
+        elapsed=elapsed,
+        survives=survives,
+        length=length,
+        cycles=cycles,
+        hits=hits,
+        states=padded,
+        size=starts.lane.size,
+        memory=memory,
+    )

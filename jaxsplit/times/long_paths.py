@@ -1,7 +1,8 @@
 """Plain paths of the process, which the host runs a leg at a time."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jax import Array
 from ..core.formatting import describe
 from ..core.records import evolve
 from ..core.status import SimulationError, Status
-from ..core.types import Function, Tree
+from ..core.types import Function, T, Tree
 from ..engine import platforms
 from ..engine.arrays import indices
 from ..engine.noise import Stream, derive, members
@@ -21,6 +22,7 @@ from ..particles.passage import Passage
 from ..particles.paths import Path, Paths
 from ..particles.protocol import Particles, Report, first_generation
 from ..particles.repetition import MOST_CALLS, repeat_steps
+from ..problems.process import X
 from ..run.faults import explain_path
 
 
@@ -32,21 +34,21 @@ class NoMeanTime(Exception):
         self.value = value
 
 
-class Leg(NamedTuple):
-    states: Tree
+class Leg(NamedTuple, Generic[X]):
+    states: X
     """Where each path stopped, with its clock back at zero."""
     durations: np.ndarray
     heights: np.ndarray
     hit: np.ndarray
 
 
-def rows_of(tree: Tree, rows: np.ndarray | np.integer) -> Tree:
+def rows_of(tree: T, rows: np.ndarray | np.integer) -> T:
     return jax.tree.map(lambda x: x[rows], tree)
 
 
 def _leg(
     passage: Passage, stream: Stream, number: Array, states: Tree, steps: Array, total: Array
-) -> Tree:
+) -> tuple[tuple, Report]:
     stream = derive(stream, number)
     dynamics = passage.dynamics
     starts = jax.vmap(passage.point_at)(states)._replace(step=steps)
@@ -66,7 +68,7 @@ def _leg(
 
 
 @functools.cache
-def _program(settings: platforms.Settings) -> Tree:
+def _program(settings: platforms.Settings) -> Function:
     return jax.jit(_leg, compiler_options=platforms.compiler_options())
 
 
@@ -129,7 +131,7 @@ class LongPaths:
 
     def _recall_or_run(
         self, passage: Passage, states: Tree, steps: np.ndarray, total: np.int32
-    ) -> tuple[Tree, Report]:
+    ) -> tuple[tuple, Report]:
         program = _program(platforms.settings())
         arguments = (passage, self.stream, np.uint32(self.legs), states, steps, total)
         if self.checkpoint is None:
@@ -148,7 +150,7 @@ class LongPaths:
             self.save_if_due()
         return leg, report
 
-    def _call(self, program: Function, *arguments: Tree) -> Tree:
+    def _call(self, program: Callable[..., T], *arguments: Tree) -> T:
         if self.whole.blackbox is None:
             return jax.device_get(program(*arguments))
         return jax.device_get(self.session.run(program, *arguments))

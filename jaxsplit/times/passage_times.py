@@ -3,6 +3,7 @@
 import contextlib
 import math
 import warnings
+from typing import cast
 
 import jax
 import numpy as np
@@ -32,6 +33,15 @@ from .cycles import FromEntrances, in_cycles
 from .entrances import Entrances, run_cycles
 from .long_paths import LongPaths, NoMeanTime
 from .settling import settle
+
+_HEAVY_SHARE = 0.25
+_HEAVY_PATHS = 150
+"""A mean is doubted if one path holds this share of the variance, and so many paths' worth of it.
+Among exponential times, the longest of a thousand holds about fifty paths' worth."""
+_FEW_HITS = 5
+"""If fewer plain cycles have hit, their mean length leaves out those that succeed."""
+_LEAST_UNSEEN = 0.02
+"""That matters if it is more than the standard error, and more than this share."""
 
 
 @stored("PassageTime", "log_value rel_error _dof cost floor cycle_time p warning")
@@ -118,7 +128,7 @@ def _directly(paths: LongPaths, n: int) -> PassageTime:
         )
     squares = (times - times.mean()) ** 2
     error = math.sqrt(squares.sum() / (times.size - 1) / times.size) / times.mean()
-    heavy = squares.max() > max(0.25, 150 / times.size) * squares.sum()
+    heavy = squares.max() > max(_HEAVY_SHARE, _HEAVY_PATHS / times.size) * squares.sum()
     warning = (
         "A few very long paths carry the mean, which may be infinite. Raise `n`." if heavy else None
     )
@@ -157,7 +167,7 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
         - rest**2 / replicas_of(success).request.n,
     )
     unseen = success.p * (success.weights @ success.durations) / cycle
-    if found.hits < 5 and unseen > max(variance**0.5, 0.02):
+    if found.hits < _FEW_HITS and unseen > max(variance**0.5, _LEAST_UNSEEN):
         notes.append(
             "The cycles that succeed are so long that they add to the mean. A second basin may "
             "lie short of the threshold: put the threshold at its edge."
@@ -272,7 +282,7 @@ def passage_time(
             job = make_job(evolve(problem, floor=None), method)
         paths = _long_paths(job, Question(key_data, problem, method, "passage_time"), checkpoint)
         try:
-            found = _measure(job, paths, key_data, problem.floor, progress)
+            found = _measure(job, paths, key_data, cast(float | None, problem.floor), progress)
         except NoMeanTime as reason:
             found = PassageTime(math.log(reason.value), np.inf, 1.0, warning=str(reason))
     if found.warning:

@@ -16,6 +16,20 @@ from ...engine.arrays import count
 from .proposal import COMPONENTS, DIRECTIONS, factorise, log_densities, product
 
 _ITERATIONS = 8
+_SUBSPACE_STEPS = 10
+_CONJUGATE_STEPS = 40
+"""These three loops have fixed lengths. A rough fit costs only variance."""
+_LEAST_SPARE = 0.2
+_MOST_UNEXPLAINED = 0.3
+"""A plane is believed if it leaves this share of the degrees of freedom, and of the variance."""
+_LEAST_STRENGTH = 0.04
+"""A direction is kept if this share of the gradients lies along it: two of the 48."""
+_BEYOND_NOISE = 1.3
+"""A spread is kept if it passes by this factor the largest that noise would give."""
+_WIDENING = 1.1
+"""A component is wider than its points, since too narrow a one gives heavy weights."""
+_FAR = 16
+"""Points four standard deviations apart, or more, are equally far as seeds."""
 
 
 class Failures(NamedTuple):
@@ -33,11 +47,15 @@ def regression_slope(points: Array, levels: Array) -> Array:
     y = jnp.where(finite, levels - jnp.mean(levels, where=finite), 0)
     y = y / jnp.abs(y).max()
     slope = jax.scipy.sparse.linalg.cg(
-        lambda v: product(product(x, v), x), product(y, x), maxiter=40
+        lambda v: product(product(x, v), x), product(y, x), maxiter=_CONJUGATE_STEPS
     )[0]
     spare = 1 - x.shape[1] / count(finite)
     unexplained = jnp.sum((y - product(x, slope)) ** 2) / jnp.sum(y**2) / spare
-    return jnp.where((spare > 0.2) & (unexplained < 0.3), slope / jnp.linalg.norm(slope), 0)
+    return jnp.where(
+        (spare > _LEAST_SPARE) & (unexplained < _MOST_UNEXPLAINED),
+        slope / jnp.linalg.norm(slope),
+        0,
+    )
 
 
 def _leading(rows: Array, most: int) -> tuple[Array, Array]:
@@ -47,7 +65,7 @@ def _leading(rows: Array, most: int) -> tuple[Array, Array]:
         return jnp.linalg.qr(product(rows.T, product(rows, vectors)))[0]
 
     start = np.random.default_rng(0).normal(size=(rows.shape[1], most))
-    vectors = lax.fori_loop(0, 10, improve, jnp.asarray(start, real()))
+    vectors = lax.fori_loop(0, _SUBSPACE_STEPS, improve, jnp.asarray(start, real()))
     return jnp.sum(product(rows, vectors) ** 2, 0), vectors
 
 
@@ -62,7 +80,7 @@ def directions(failures: Failures, slopes: Array) -> Array:
     if size <= DIRECTIONS:
         return jnp.eye(size, dtype=real())
     strengths, steep = _leading(slopes, DIRECTIONS // 2)
-    steep = steep * (strengths > jnp.maximum(0.04 * jnp.sum(slopes**2), 0.5))
+    steep = steep * (strengths > jnp.maximum(_LEAST_STRENGTH * jnp.sum(slopes**2), 0.5))
     rest = points - product(product(points, steep), steep.T)
     mean = product(weights, rest)
     floor = size * noise.sum()
@@ -71,7 +89,7 @@ def directions(failures: Failures, slopes: Array) -> Array:
     spreads, wide = _leading(rest * jnp.sqrt(weights)[:, None], DIRECTIONS // 2 - 1)
     # Noise alone reaches the edge of the Marchenko-Pastur law, or the length of one heavy point.
     edge = jnp.maximum((1 + jnp.sqrt(floor)) ** 2, 1 + size * weights.max())
-    return jnp.column_stack([steep, shifted, wide * (spreads > 1.3 * edge)])
+    return jnp.column_stack([steep, shifted, wide * (spreads > _BEYOND_NOISE * edge)])
 
 
 def mixture(failures: Failures, basis: Array) -> tuple[Array, Array, Array]:
@@ -84,10 +102,10 @@ def mixture(failures: Failures, basis: Array) -> tuple[Array, Array, Array]:
 
     # Each seed lies far from the others, so that a light mode gets one too.
     def seed(nearest: Array, _: None) -> tuple[Array, Array]:
-        point = y[jnp.argmax(weights**0.25 * jnp.minimum(nearest, 16))]
+        point = y[jnp.argmax(weights**0.25 * jnp.minimum(nearest, _FAR))]
         return jnp.minimum(nearest, jnp.sum((y - point) ** 2, 1)), point
 
-    means = lax.scan(seed, jnp.full(len(y), 16, real()), length=COMPONENTS)[1]
+    means = lax.scan(seed, jnp.full(len(y), _FAR, real()), length=COMPONENTS)[1]
 
     def improve(_: Array, fit: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shares, means, covariances = fit
@@ -111,7 +129,7 @@ def mixture(failures: Failures, basis: Array) -> tuple[Array, Array, Array]:
         trust = (effective / (effective + count(used) ** 2 / 2 + 1))[:, None, None] * jnp.outer(
             used, used
         )
-        return shares / shares.sum(), means, trust * 1.1 * scatter + (1 - trust) * identity
+        return shares / shares.sum(), means, trust * _WIDENING * scatter + (1 - trust) * identity
 
     start = (
         jnp.full(COMPONENTS, 1 / COMPONENTS, real()),

@@ -16,6 +16,7 @@ from ...core.schema import stored
 from ...core.status import Status
 from ...core.tracing import see_derivative_rules, traced_in
 from ...core.types import real
+from ...engine import purposes
 from ...engine.arrays import Counter, choose, count, indices, put, some, take, zeros
 from ...engine.noise import Stream, derive, members
 from ...host.scores import HostScore
@@ -24,7 +25,7 @@ from ...kernels.target import Target
 from ...loop.history import add_report, stop
 from ...loop.method import Method
 from ...loop.outcome import Run
-from ...loop.state import State
+from ...loop.state import Purpose, State
 from ...loop.weighted import bare_state, summarise_weights
 from ...particles.protocol import Particles, Report, Space
 from ...particles.scouts import Hits
@@ -44,6 +45,11 @@ _DISAGREEMENT = 3.5
 _PILOT_BIAS = 0.1
 """A pilot of a thousand is off by up to this in log p, which its own error bar leaves out."""
 _MANY_DRAWS = 200
+"""So many effective draws have measured a mode that the pilot missed."""
+_PILOT_WORTH = 5
+"""The pilot's failures are relatives, and together count for so many independent ones."""
+_SHORT_OF_QUANTILE = 1.5
+"""A proposal aims at the level with so many times a quantile's probability, to see both sides."""
 
 
 @stored("ImportanceFit", "proposal level log_pilot pilot_variance")
@@ -68,7 +74,7 @@ class ImportanceState(NamedTuple):
     log_weights: Array
 
 
-class ImportanceSampling(Method):
+class ImportanceSampling(Method[ImportanceState]):
     """Independent draws from a mixture that is fitted to the failures, for the fewest score calls.
 
     Subset simulation finds the failures. A Gaussian mixture is fitted to them in standard normal
@@ -115,13 +121,17 @@ class ImportanceSampling(Method):
     def _subset(self) -> SubsetSimulation:
         return SubsetSimulation(self.pilot)
 
-    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+    def init(
+        self, space: Space[Target], stream: Stream, log_p_stop: Array
+    ) -> State[ImportanceState]:
         # A quantile's pilot should end near the quantile, and not safely past it.
         return self._start(
             space, stream, log_p_stop, self._subset.init(space, derive(stream, 0), log_p_stop + 1)
         )
 
-    def init_from(self, space: Space, stream: Stream, log_p_stop: Array, fit: Fit) -> State:
+    def init_from(
+        self, space: Space[Target], stream: Stream, log_p_stop: Array, fit: Fit
+    ) -> State[ImportanceState]:
         pilot = zeros(jax.eval_shape(lambda: self._subset.init(space, stream, log_p_stop)))
         pilot = pilot._replace(
             history=pilot.history._replace(report=Report.empty(pilot.history.report.faulty_state))
@@ -129,10 +139,12 @@ class ImportanceSampling(Method):
         state = self._start(space, stream, log_p_stop, pilot)
         return state._replace(extra=state.extra._replace(rounds=jnp.int32(_ROUNDS + 1), fit=fit))
 
-    def fit_of(self, state: State) -> Fit:
+    def fit_of(self, state: State[ImportanceState]) -> Fit:
         return state.extra.fit
 
-    def _start(self, space: Space, stream: Stream, log_p_stop: Array, pilot: State) -> State:
+    def _start(
+        self, space: Space[Target], stream: Stream, log_p_stop: Array, pilot: State
+    ) -> State[ImportanceState]:
         size = space.problem.law.size
         zero = jnp.zeros((), real())
         rank = min(size, DIRECTIONS)
@@ -146,22 +158,24 @@ class ImportanceSampling(Method):
             return Particles(jnp.full(rows, -jnp.inf, real()), jnp.zeros((rows, size), real()))
 
         extra = ImportanceState(
-            pilot,
-            jnp.int32(0),
-            blank(_ROUNDS * self.pilot),
-            jax.tree.map(lambda x: jnp.stack([x] * _ROUNDS), standard),
-            jnp.zeros((_GRADIENTS, size), real()),
-            Fit(standard, zero, zero, zero),
-            jnp.zeros(self.n, real()),
+            pilot=pilot,
+            rounds=jnp.int32(0),
+            tried=blank(_ROUNDS * self.pilot),
+            proposals=jax.tree.map(lambda x: jnp.stack([x] * _ROUNDS), standard),
+            slopes=jnp.zeros((_GRADIENTS, size), real()),
+            fit=Fit(proposal=standard, level=zero, log_pilot=zero, pilot_variance=zero),
+            log_weights=jnp.zeros(self.n, real()),
         )
         state = bare_state(stream, pilot.history.report, self.n, 1, log_p_stop, extra)
         return state._replace(particles=blank(self.n), ancestor=indices(self.n))
 
-    def step(self, space: Space, state: State) -> State:
+    def step(self, space: Space[Target], state: State[ImportanceState]) -> State[ImportanceState]:
         state = state._replace(iteration=state.iteration + 1)
         extra = state.extra
-        phase = jnp.where(extra.pilot.history.running, 0, jnp.where(extra.rounds <= _ROUNDS, 1, 2))
         stages = (self._climb, self._adapt, self._sample)
+        climb, adapt, sample = range(len(stages))
+        after_pilot = jnp.where(extra.rounds <= _ROUNDS, adapt, sample)
+        phase = jnp.where(extra.pilot.history.running, climb, after_pilot)
         return lax.switch(
             phase,
             [
@@ -171,7 +185,9 @@ class ImportanceSampling(Method):
             state,
         )
 
-    def _climb(self, space: Space, live: Array, state: State) -> State:
+    def _climb(
+        self, space: Space[Target], live: Array, state: State[ImportanceState]
+    ) -> State[ImportanceState]:
         """One level of the pilot."""
         pilot = state.extra.pilot
         pilot = self._subset.step(
@@ -183,7 +199,9 @@ class ImportanceSampling(Method):
         )
         return state._replace(history=history, extra=state.extra._replace(pilot=pilot))
 
-    def _adapt(self, space: Space, live: Array, state: State) -> State:
+    def _adapt(
+        self, space: Space[Target], live: Array, state: State[ImportanceState]
+    ) -> State[ImportanceState]:
         """Fit a proposal to the failures so far; and unless it is the last, try it."""
         extra = state.extra
         rounds = state.extra.rounds
@@ -213,7 +231,7 @@ class ImportanceSampling(Method):
 
         active = jnp.full(self.pilot, live & (rounds < _ROUNDS))
         drawn, report = space.score(
-            proposal.draw(members(state.draw(0), indices(self.pilot))), active
+            proposal.draw(members(state.draw(Purpose.MOVES), indices(self.pilot))), active
         )
         pilot = extra.pilot.history
         extra = extra._replace(
@@ -232,7 +250,9 @@ class ImportanceSampling(Method):
         )
         return state._replace(history=add_report(history, report), extra=extra)
 
-    def _failures(self, space: Space, state: State) -> tuple[Failures, Array]:
+    def _failures(
+        self, space: Space[Target], state: State[ImportanceState]
+    ) -> tuple[Failures, Array]:
         """The pilot's failures and those of the rounds so far, and the level that they reach."""
         extra = state.extra
         (levels, points) = state.extra.tried
@@ -253,7 +273,9 @@ class ImportanceSampling(Method):
             knots, levels, jnp.where(drawn, jnp.exp(jnp.minimum(log_weights - stop_at, 60)), 0)
         )
         quantile = jnp.where(
-            extra.rounds > 0, jnp.max(jnp.where(tails >= 1.5, knots, knots[0])), reached
+            extra.rounds > 0,
+            jnp.max(jnp.where(tails >= _SHORT_OF_QUANTILE, knots, knots[0])),
+            reached,
         )
         level = jnp.where(jnp.isfinite(space.goal), space.goal, quantile)
 
@@ -261,15 +283,16 @@ class ImportanceSampling(Method):
         early = first.level >= jnp.minimum(level, reached)
         weights = jnp.where(hit, jax.nn.softmax(log_weights, where=hit), 0)
         effective = jnp.where(some(hit), 1 / jnp.sum(weights**2), 0)
-        # The pilot's failures are relatives, and together count for only a few independent ones.
-        share = 5 / (5 + effective)
+        share = _PILOT_WORTH / (_PILOT_WORTH + effective)
         worth = jnp.clip(count(early) / 5, 1, self.pilot / 30)
         own = early * share / count(early)
         weights *= 1 - share
         parts = (points, first.body), (weights, own), (weights**2, own * share / worth)
         return Failures(*map(jnp.concatenate, parts)), level
 
-    def _sample(self, space: Space, live: Array, state: State) -> State:
+    def _sample(
+        self, space: Space[Target], live: Array, state: State[ImportanceState]
+    ) -> State[ImportanceState]:
         """One batch of the final draws. A black box's are small, so that a failure loses few."""
         most = (
             max(self.pilot, 256)
@@ -279,7 +302,7 @@ class ImportanceSampling(Method):
         rows = state.size + indices(-(-self.n // -(-self.n // most)))
         active = live & (rows < self.n)
         proposal = state.extra.fit.proposal
-        points = proposal.draw(members(derive(state.stream, 0, 1), rows))
+        points = proposal.draw(members(derive(state.stream, 0, purposes.FINAL), rows))
         drawn, report = space.score(points, active)
         particles, log_weights = put(
             (state.particles, state.extra.log_weights),
@@ -296,16 +319,16 @@ class ImportanceSampling(Method):
             extra=state.extra._replace(log_weights=log_weights),
         )
 
-    def particle_weights(self, state: State) -> Array:
+    def particle_weights(self, state: State[ImportanceState]) -> Array:
         return self._weights(state)[0]
 
-    def _weights(self, state: State) -> tuple[Array, Array]:
+    def _weights(self, state: State[ImportanceState]) -> tuple[Array, Array]:
         """The draws' weights, in units of the heaviest hit's; and the log of that."""
         hit = state.particles.level >= state.extra.fit.level
         log_unit = jnp.max(jnp.where(hit, state.extra.log_weights, -1e4))
         return jnp.exp(jnp.minimum(state.extra.log_weights - log_unit, 30)), log_unit
 
-    def finish(self, space: Space, state: State) -> Run:
+    def finish(self, space: Space[Target], state: State[ImportanceState]) -> Run:
         (weights, log_unit) = self._weights(state)
         fit = state.extra.fit
         levels = state.particles.level
@@ -322,7 +345,7 @@ class ImportanceSampling(Method):
             curve=curve, heavy_tails=disagrees | jnp.asarray(run.heavy_tails), fit=fit
         )
 
-    def final_hits(self, space: Space, state: State) -> Hits:
+    def final_hits(self, space: Space[Target], state: State[ImportanceState]) -> Hits:
         levels = state.particles.level
         level = state.extra.fit.level
         weights = jnp.where(levels >= level, self.particle_weights(state), 0)
@@ -331,7 +354,7 @@ class ImportanceSampling(Method):
         plain_draws = jnp.where(has_pilot, self.pilot, jnp.inf)
         return Hits(state.particles, weights, level, plain_draws)
 
-    def share_done(self, space: Space, state: State) -> Array:
+    def share_done(self, space: Space[Target], state: State[ImportanceState]) -> Array:
         cost = state.history.report.cost.low
         return cost / (cost + self.n - state.size)
 

@@ -18,6 +18,11 @@ from ...engine.noise import Stream, derive, normals, uniform
 
 COMPONENTS = 8
 DIRECTIONS = 8
+_FITTED_SHARE = 0.7
+_TWIN_SHARE = 0.3
+"""A twin takes this much of its component's draws."""
+_FLATTENING = 0.75
+"""Shares are raised to this power."""
 
 
 @stored("Proposal", "basis means factors inverses log_shares")
@@ -54,7 +59,7 @@ def product(a: Array, b: Array) -> Array:
 
 
 def log_densities(y: Array, means: Array, inverses: Array) -> Array:
-    """Of each component at each row, but for the factor that all normal densities share."""
+    """The log density of each component at each row, but for the constant that all share."""
     gaps = y.T - means[..., None]
     if y.shape[1] > 2:
         white = product(inverses, gaps)
@@ -84,6 +89,6 @@ def defended(
     covariances = jnp.concatenate([covariances, covariances + widening, broad[None]])
     means = jnp.concatenate([means, means, jnp.zeros_like(means[:1])])
     # A minor mode gets more than its share, since the fit may have underrated it.
-    shares = shares**0.75 / jnp.sum(shares**0.75) * (1 - exploring)
-    shares = jnp.concatenate([0.7 * shares, 0.3 * shares, exploring[None]])
+    shares = shares**_FLATTENING / jnp.sum(shares**_FLATTENING) * (1 - exploring)
+    shares = jnp.concatenate([_FITTED_SHARE * shares, _TWIN_SHARE * shares, exploring[None]])
     return Proposal(basis, means, *factorise(covariances), jnp.log(shares))

@@ -1,7 +1,6 @@
 """The last-particle algorithm, with Walter's three estimators."""
 
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +11,8 @@ from ...core.status import Status
 from ...core.types import Function, real
 from ...engine.arrays import count
 from ...engine.noise import Stream
+from ...kernels.kernel import Kernel
+from ...kernels.rejection import Rejection
 from ...loop.history import stop
 from ...loop.method import Method
 from ...loop.outcome import Run
@@ -19,10 +20,10 @@ from ...loop.stages import initialise, level_capacity, mutate, summarise
 from ...loop.state import State
 from ...particles.protocol import Particles, Space
 from . import rounds_of_walks
-from .rounds_of_walks import Rules
+from .rounds_of_walks import Rules, WalkState
 
 
-class LastParticle(Method):
+class LastParticle(Method[WalkState]):
     """`n` increasing random walks, merged into one estimator (Walter, "Rare event simulation and
     splitting for discontinuous random variables").
 
@@ -61,7 +62,7 @@ class LastParticle(Method):
     _: KW_ONLY
     estimator: str = static(default="non_strict")
     guide: Function | None = None
-    kernel: Any = None
+    kernel: Kernel | Rejection | None = None
     batch: int | None = static(default=None)
     pool: int = static(default=2)
     max_tries: int = static(default=3000)
@@ -82,14 +83,14 @@ class LastParticle(Method):
         batch = self.batch or max(1, self.n // 4)
         return Rules(self.n, batch, self.pool * self.n, self.estimator)
 
-    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State[WalkState]:
         batch = self.rules.batch
         # A round that stops short of an atom is followed by the atom's own, hence twice as many.
         rounds = level_capacity(self.max_levels, (1 - batch / self.n) ** 0.5)
         state = initialise(space, stream, self.n, rounds, min(16, batch + 1), log_p_stop)
         return state._replace(extra=rounds_of_walks.start_walks(self.rules, state))
 
-    def step(self, space: Space, state: State) -> State:
+    def step(self, space: Space, state: State[WalkState]) -> State[WalkState]:
         rules = self.rules
         # Each walk behind the frontier draws a new level, given that it is above its present one.
         state = mutate(space, state, state.extra.round.pool)
@@ -111,7 +112,7 @@ class LastParticle(Method):
         state = state._replace(history=stop(state.history, endless, Status.TRY_LIMIT))
         return rounds_of_walks.choose_parents(rules, space, state)
 
-    def finish(self, space: Space, state: State) -> Run:
+    def finish(self, space: Space, state: State[WalkState]) -> Run:
         run = summarise(space, state, self.n)
         totals = state.extra.totals
         return run._replace(
@@ -119,7 +120,7 @@ class LastParticle(Method):
             walks=totals._replace(log_p=totals.log_p.value),
         )
 
-    def spare_parents(self, state: State) -> Particles:
+    def spare_parents(self, state: State[WalkState]) -> Particles:
         return state.extra.round.pool
 
     def capacity_message(self, where: str) -> str:

@@ -1,6 +1,6 @@
 """The array work of the last-particle algorithm, whose walks move in rounds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,8 +14,9 @@ from ...engine.resampling import coalescence
 from ...engine.scattering import sole_writers
 from ...engine.selection import argsort, count_below, positions, successor
 from ...loop.history import record_level, stop
+from ...loop.outcome import Walks
 from ...loop.stages import add_neutral_coalescence
-from ...loop.state import State
+from ...loop.state import Purpose, State
 from ...particles.protocol import Offspring, Particles, Space
 from .estimators import Events, no_events, no_walks, store, total_up
 
@@ -65,7 +66,7 @@ class WalkState(NamedTuple):
     mark: Array
     """The largest uniform that each walk has drawn on its present level."""
     events: Events
-    totals: Any
+    totals: Walks
 
 
 def start_walks(rules: Rules, state: State) -> WalkState:
@@ -82,7 +83,7 @@ def start_walks(rules: Rules, state: State) -> WalkState:
     )
 
 
-def behind(space: Space, state: State) -> Array:
+def behind(space: Space, state: State[WalkState]) -> Array:
     levels = state.particles.level
     return (levels <= state.extra.round.frontier) & (levels < space.goal)
 
@@ -103,14 +104,14 @@ def _open_round(rules: Rules, state: State, frontier: Array | None = None) -> Ro
         pool=pool,
         pool_ancestor=ancestor,
         pool_size=jnp.int32(rules.n),
-        cursor=below(state.draw(1), jnp.int32(rules.n)),
+        cursor=below(state.draw(Purpose.SELECTION), jnp.int32(rules.n)),
         ranked=ranked,
         moves=jnp.int32(0),
         inverse_choices=jnp.zeros((), real()),
     )
 
 
-def choose_parents(rules: Rules, space: Space, state: State) -> State:
+def choose_parents(rules: Rules, space: Space, state: State[WalkState]) -> State[WalkState]:
     """Set up one move of every walk that has yet to pass the frontier."""
     walks = state.extra
     levels = state.particles.level
@@ -127,12 +128,14 @@ def choose_parents(rules: Rules, space: Space, state: State) -> State:
     # A walk is no parent of its own: it was picked for being low, so it is no fair draw.
     first = count_below(sorted_levels, targets)
     choices = rules.n - first - (current.pool.level[slots] >= targets)
-    parents = take(current.ranked, first + below(derive(state.draw(2), jobs), choices))
+    parents = take(
+        current.ranked, first + below(derive(state.draw(Purpose.PARENTS), jobs), choices)
+    )
     parents = jnp.where(parents == slots, current.ranked[-1], parents)
     if not rules.strict:  # On an atom the whole pool is a fair sample, and takes turns.
         parents = jnp.where(current.plateau, (current.cursor + jobs) % current.pool_size, parents)
 
-    mark = uniform(derive(state.draw(3), jobs))
+    mark = uniform(derive(state.draw(Purpose.MARKS), jobs))
     is_record = moving & ((walks.tries == 0) | (mark > walks.mark))
     current = current._replace(
         cursor=(current.cursor + total) % current.pool_size,
@@ -153,7 +156,7 @@ def choose_parents(rules: Rules, space: Space, state: State) -> State:
     return state._replace(offspring=offspring, ancestor=ancestor, extra=walks)
 
 
-def count_moves(rules: Rules, state: State) -> State:
+def count_moves(rules: Rules, state: State[WalkState]) -> State[WalkState]:
     """Store the levels that walks have just left, and add the draws on an atom to the pool."""
     walks = state.extra
     offspring = state.offspring
@@ -180,7 +183,9 @@ def count_moves(rules: Rules, state: State) -> State:
     )
 
 
-def next_round(rules: Rules, space: Space, state: State, stuck: Array) -> State:
+def next_round(
+    rules: Rules, space: Space, state: State[WalkState], stuck: Array
+) -> State[WalkState]:
     """Enter the finished round in the history, and open the next."""
     walks = state.extra
     levels = state.particles.level

@@ -13,12 +13,13 @@ from ...core.schema import stored
 from ...core.status import Status
 from ...core.tracing import see_derivative_rules
 from ...core.types import Function, Tree
+from ...engine import purposes
 from ...engine.arrays import Counter, count, indices, zeros
 from ...engine.noise import Stream, derive, members
 from ...loop.history import add_report, stop
 from ...loop.method import Method
 from ...loop.outcome import Run
-from ...loop.state import State
+from ...loop.state import Purpose, State
 from ...loop.weighted import bare_state, summarise_weights
 from ...particles.passage import Passage
 from ...particles.paths import Path, Paths
@@ -40,7 +41,7 @@ class EnsembleState(NamedTuple):
     population: Population
 
 
-class WeightedEnsemble(Method):
+class WeightedEnsemble(Method[EnsembleState]):
     """Weighted paths, kept in a window of importance and steered towards the event (after Huber
     and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions").
 
@@ -83,7 +84,7 @@ class WeightedEnsemble(Method):
     def make_space(self, problem: Problem) -> Space:
         return see_derivative_rules(super().make_space(problem))
 
-    def bind(self, space: Space, sign: int) -> Self:
+    def bind(self, space: Space[Passage], sign: int) -> Self:
         passage = space.problem
         obstacle = passage.dynamics.steering_obstacle(passage.guide or passage.score)
         if self.steer and obstacle:
@@ -108,7 +109,9 @@ class WeightedEnsemble(Method):
             evolve(passage, guide=None), guide, bool(self.steer), self.differentiated or ()
         )
 
-    def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State:
+    def init(
+        self, space: Space[Passage], stream: Stream, log_p_stop: Array
+    ) -> State[EnsembleState]:
         passage = space.problem
         pilot = None
         table = None
@@ -131,7 +134,7 @@ class WeightedEnsemble(Method):
             EnsembleState(pilot, table, paths),
         )
 
-    def step(self, space: Space, state: State) -> State:
+    def step(self, space: Space[Passage], state: State[EnsembleState]) -> State[EnsembleState]:
         state = state._replace(iteration=state.iteration + 1)
         if state.extra.pilot is None:
             return self._move(space.problem, state)
@@ -142,15 +145,18 @@ class WeightedEnsemble(Method):
             state,
         )
 
-    def _explore(self, passage: Passage, state: State) -> State:
+    def _explore(self, passage: Passage, state: State[EnsembleState]) -> State[EnsembleState]:
         """One stage of the pilot; after the last, the guide is fitted."""
+        assert state.extra.pilot is not None
         live = state.history.running & ~state.extra.pilot.done
         paths = Paths(evolve(passage, dynamics=passage.dynamics.exploring(passage.height)), None)
-        pilot, report = climb(paths, state.draw(0), state.extra.pilot, live, needs_model(passage))
+        pilot, report = climb(
+            paths, state.draw(Purpose.MOVES), state.extra.pilot, live, needs_model(passage)
+        )
         fits = live & pilot.done & report.ok
         table, cost = lax.cond(
             fits,
-            lambda: fit_guide(passage, pilot, state.draw(1), fits),
+            lambda: fit_guide(passage, pilot, state.draw(Purpose.SELECTION), fits),
             lambda: (state.extra.table, jnp.int32(0)),
         )
         report = report._replace(cost=report.cost.plus(Counter.of(cost)))
@@ -159,10 +165,10 @@ class WeightedEnsemble(Method):
             extra=state.extra._replace(pilot=pilot, table=table),
         )
 
-    def _move(self, passage: Passage, state: State) -> State:
+    def _move(self, passage: Passage, state: State[EnsembleState]) -> State[EnsembleState]:
         """Some passes of the population."""
         extra = state.extra
-        stream = derive(state.stream, 0, 1)
+        stream = derive(state.stream, 0, purposes.FINAL)
         rules = self._rules(passage, extra.table)
         live = state.history.running & (True if extra.pilot is None else extra.pilot.done)
         # A black box pauses after every pass, so that a failure loses the fewest calls.
@@ -181,7 +187,7 @@ class WeightedEnsemble(Method):
         history = stop(add_report(state.history, report), is_over(paths), Status.OK)
         return state._replace(history=history, extra=extra._replace(population=paths))
 
-    def finish(self, space: Space, state: State) -> Run:
+    def finish(self, space: Space[Passage], state: State[EnsembleState]) -> Run:
         arrivals = state.extra.population.arrivals
         paths = Paths(evolve(space.problem, guide=None), None)
         ends = arrivals.samples
@@ -191,9 +197,9 @@ class WeightedEnsemble(Method):
         )
         return summarise_weights(paths, state.history, hits, arrivals.totals, arrivals.log_unit)
 
-    def share_done(self, space: Space, state: State) -> Array:
+    def share_done(self, space: Space[Passage], state: State[EnsembleState]) -> Array:
         paths = state.extra.population
         return (paths.started - count(paths.paths.alive)) / self.n
 
-    def first_knots(self, state: State) -> None:
+    def first_knots(self, state: State[EnsembleState]) -> None:
         return None

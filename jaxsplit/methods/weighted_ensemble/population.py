@@ -44,7 +44,7 @@ class Arrivals(NamedTuple):
     """The log weight of the first hit, in units of which all the others are held."""
     totals: Array
     keys: Array
-    """Of each root's sample, in the race that `_deliver` holds. These have a row for each root."""
+    """The key of each root's sample, in the race that `_deliver` holds."""
     samples: PathPoint
     gradients: Array
     """Sums of weight times gradient, for groups of roots."""

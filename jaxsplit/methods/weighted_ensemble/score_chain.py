@@ -5,6 +5,8 @@ mean and variance, with the rates of Scharfetter and Gummel, which keep a steep 
 that the grid resolves enter as they are.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,20 +22,32 @@ from .pilot import Pilot
 
 _NODES = 64
 _DOUBLINGS = 24
+"""The chain's first step is the horizon over two to this power."""
+_DEEPEST = 4
+"""The nodes reach at most so many times as far below the start as the goal lies above it."""
+_FEWEST_BELOW = 10
+"""A score's own lattice serves as the grid if it leaves so many nodes for below the start."""
+_ON_NODE = 1e-3
+"""A height within this share of a cell of a node lies on it."""
+_LARGEST_PECLET = 20
+"""Drift over diffusion, across a cell. The variance is raised to keep rates within float32."""
 
 
-def _bernoulli_function(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < 1e-3, 1, x / jnp.expm1(x))
+class _Moves(NamedTuple):
+    """How the score moves from the pilot's states. Tables are shaped (successors, states)."""
+
+    heights: Array
+    change: Array
+    rates: Array
+    ending: Array
+    """For each state, the rate at which `stop` ends a path."""
+    cost: Array
 
 
-def _rates(
-    passage: Passage, pilot: Pilot, stream: Stream, live: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The nodes, the rates between them, the rate at which `stop` ends a path at each, the cost."""
-    dynamics = passage.dynamics
+def _moves(passage: Passage, pilot: Pilot, stream: Stream, live: Array) -> _Moves:
     points = pilot.states
     filled = pilot.filled
-    after, rates, cost = dynamics.transitions(
+    after, rates, cost = passage.dynamics.transitions(
         points.step, points.state, members(stream, indices(filled.size)), filled & live
     )
     heights = jax.vmap(passage.height)(points.state)
@@ -45,56 +59,85 @@ def _rates(
         stopped |= (change < 0) & (heights + change <= pilot.sink) & jnp.isfinite(pilot.sink)
     stopped &= heights + change < passage.goal
     ending = jnp.sum(rates * stopped, 0)
-    rates = rates * ~stopped
+    return _Moves(heights=heights, change=change, rates=rates * ~stopped, ending=ending, cost=cost)
 
+
+def _grid(passage: Passage, pilot: Pilot, change: Array) -> tuple[Array, Array, Array]:
+    """The first node, the spacing, and which of the changes are long enough to cross a cell."""
     low = pilot.low
     if passage.horizon is None:  # The nodes begin where paths end, if that is not far.
-        lowest = pilot.start - 4 * (passage.goal - pilot.start)
+        lowest = pilot.start - _DEEPEST * (passage.goal - pilot.start)
         low = jnp.where(jnp.isfinite(pilot.sink), jnp.clip(pilot.sink, lowest, pilot.start), low)
     spacing = (passage.goal - low) / (_NODES - 1)
-    resolved = jnp.zeros(change.shape, bool)
-    if dynamics.jumps_in_continuous_time:  # The nodes lie on the score's lattice, if it fits.
-        unit = jnp.min(jnp.where(change != 0, jnp.abs(change), jnp.inf))
-        above = jnp.ceil((passage.goal - pilot.start) / unit - 1e-3)
-        fits = jnp.isfinite(unit) & (above <= _NODES - 10)
-        below = jnp.minimum(jnp.ceil((pilot.start - low) / unit - 1e-3), _NODES - 1 - above)
-        spacing = jnp.where(fits, unit, spacing)
-        low = jnp.where(fits, pilot.start - unit * below, low)
-        resolved = jnp.abs(change) >= 0.99 * spacing
-    nodes = low + spacing * indices(_NODES)
+    if not passage.dynamics.jumps_in_continuous_time:
+        return low, spacing, jnp.zeros(change.shape, bool)
+    unit = jnp.min(jnp.where(change != 0, jnp.abs(change), jnp.inf))
+    above = jnp.ceil((passage.goal - pilot.start) / unit - _ON_NODE)
+    fits = jnp.isfinite(unit) & (above <= _NODES - _FEWEST_BELOW)
+    below = jnp.minimum(jnp.ceil((pilot.start - low) / unit - _ON_NODE), _NODES - 1 - above)
+    spacing = jnp.where(fits, unit, spacing)
+    low = jnp.where(fits, pilot.start - unit * below, low)
+    return low, spacing, jnp.abs(change) >= 0.99 * spacing  # The rest allows for rounding.
 
-    # Each node averages the states nearest to it.
-    distance = jnp.where(filled, ((nodes[:, None] - heights) / spacing) ** 2, 1e30)
-    width = jnp.where(some(resolved), 0.05, 2.0)
-    near = jax.nn.softmax(-(distance - distance.min(1, keepdims=True)) / width, axis=1)
 
-    def average(values: Array) -> Array:
-        # Fused with the softmax and with what follows, this fails to compile for a GPU.
-        weights = lax.optimization_barrier(near)
-        return lax.optimization_barrier(jnp.matmul(weights, values, precision="highest"))
+def _average(near: Array, values: Array) -> Array:
+    """At each node, the mean of `values` over the states near it."""
+    # Fused with the softmax and with what follows, this fails to compile for a GPU.
+    weights = lax.optimization_barrier(near)
+    return lax.optimization_barrier(jnp.matmul(weights, values, precision="highest"))
 
-    small = jnp.where(resolved, 0, change / spacing)
-    drift = jnp.sum(rates * small, 0)
-    variance = jnp.sum(rates * small**2, 0)
-    if not dynamics.jumps_in_continuous_time:
-        variance -= drift**2 / jnp.maximum(rates.sum(0), 1e-30)
-    drift = average(drift)
-    half = average(variance) / 2
-    half = jnp.maximum(half, jnp.abs(drift) / 20 + 1e-30)
+
+def _bernoulli_function(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < 1e-3, 1, x / jnp.expm1(x))
+
+
+def _neighbour_rates(drift: Array, variance: Array) -> Array:
+    """The rates between neighbouring nodes that have this drift and variance, in cells."""
+    half = jnp.maximum(variance / 2, jnp.abs(drift) / _LARGEST_PECLET + 1e-30)
     up, down = (half * _bernoulli_function(sign * drift / half) for sign in (-1, 1))
     moving = jnp.abs(drift) + half > 2e-30
     offset = indices(_NODES) - indices(_NODES)[:, None]
-    matrix = moving[:, None] * (up[:, None] * (offset == 1) + down[:, None] * (offset == -1))
-    if dynamics.jumps_in_continuous_time:
-        cells = jnp.clip(jnp.round(change / spacing), -_NODES, _NODES).astype(jnp.int32) + _NODES
-        lengths = 2 * _NODES + 1
-        places = indices(filled.size) * lengths + cells
-        by_length = sum_by(places.ravel(), (rates * resolved).ravel(), filled.size * lengths)
-        by_node = average(by_length.reshape(filled.size, lengths))
-        arrival = jnp.clip(indices(_NODES)[:, None] + indices(lengths) - _NODES, 0, _NODES - 1)
-        places = indices(_NODES)[:, None] * _NODES + arrival
-        matrix += sum_by(places.ravel(), by_node.ravel(), matrix.size).reshape(matrix.shape)
-    return nodes, matrix * (offset != 0), average(ending), cost
+    return moving[:, None] * (up[:, None] * (offset == 1) + down[:, None] * (offset == -1))
+
+
+def _jump_rates(near: Array, cells: Array, rates: Array) -> Array:
+    """The rates between nodes, for jumps that cross so many `cells`."""
+    states = cells.shape[1]
+    lengths = 2 * _NODES + 1
+    column = jnp.clip(jnp.round(cells), -_NODES, _NODES).astype(jnp.int32) + _NODES
+    by_length = sum_by(
+        (indices(states) * lengths + column).ravel(), rates.ravel(), states * lengths
+    )
+    by_node = _average(near, by_length.reshape(states, lengths))
+    arrival = jnp.clip(indices(_NODES)[:, None] + indices(lengths) - _NODES, 0, _NODES - 1)
+    places = indices(_NODES)[:, None] * _NODES + arrival
+    return sum_by(places.ravel(), by_node.ravel(), _NODES**2).reshape(_NODES, _NODES)
+
+
+def _rates(
+    passage: Passage, pilot: Pilot, stream: Stream, live: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The nodes, the rates between them, the rate at which `stop` ends a path at each, the cost."""
+    jumps = passage.dynamics.jumps_in_continuous_time
+    moves = _moves(passage, pilot, stream, live)
+    low, spacing, resolved = _grid(passage, pilot, moves.change)
+    nodes = low + spacing * indices(_NODES)
+
+    # A node averages the states within a cell or so of it; on a lattice, those that lie on it.
+    distance = jnp.where(pilot.filled, ((nodes[:, None] - moves.heights) / spacing) ** 2, 1e30)
+    width = jnp.where(some(resolved), 0.05, 2.0)
+    near = jax.nn.softmax(-(distance - distance.min(1, keepdims=True)) / width, axis=1)
+
+    small = jnp.where(resolved, 0, moves.change / spacing)
+    drift = jnp.sum(moves.rates * small, 0)
+    variance = jnp.sum(moves.rates * small**2, 0)
+    if not jumps:
+        variance -= drift**2 / jnp.maximum(moves.rates.sum(0), 1e-30)
+    matrix = _neighbour_rates(_average(near, drift), _average(near, variance))
+    if jumps:
+        matrix += _jump_rates(near, moves.change / spacing, moves.rates * resolved)
+    elsewhere = indices(_NODES) != indices(_NODES)[:, None]
+    return nodes, matrix * elsewhere, _average(near, moves.ending), moves.cost
 
 
 def solve(
@@ -104,10 +147,10 @@ def solve(
     time doubles up to the horizon; and the steps that it took."""
     nodes, matrix, ending, cost = _rates(passage, pilot, stream, live)
     spacing = nodes[1] - nodes[0]
-    hit = nodes >= passage.goal - 1e-3 * spacing
+    hit = nodes >= passage.goal - _ON_NODE * spacing
     lost = jnp.zeros(_NODES, bool)
     if passage.floor is not None:
-        lost = nodes <= orient(passage.event) * passage.floor + 1e-3 * spacing
+        lost = nodes <= orient(passage.event) * passage.floor + _ON_NODE * spacing
     if passage.horizon is None:  # With no way to fail, every node would be sure to succeed.
         lost |= (indices(_NODES) == 0) & (pilot.sink < pilot.start)
     matrix = jnp.pad(jnp.column_stack([matrix, ending]) * ~(hit | lost)[:, None], ((0, 1), (0, 0)))

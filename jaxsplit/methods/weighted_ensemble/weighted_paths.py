@@ -12,10 +12,10 @@ from ...core.derivatives import flagged_parameters
 from ...core.schema import stored
 from ...core.status import Status
 from ...core.types import Tree, real
+from ...engine import purposes
 from ...engine.arrays import Counter, choose, in_memory, indices, take
 from ...engine.fusing import fused_loop
 from ...engine.noise import Stream, derive
-from ...particles.blocks import BRIDGE
 from ...particles.passage import Arrival, Passage, PathPoint
 from ...particles.protocol import Report
 from ...problems.process import Stepper
@@ -155,7 +155,7 @@ def advance(
     draws = stepper.draws(streams, jnp.zeros_like(start.step), length)
     bridge_bits = None
     if passage.bridge:
-        bridge_bits = in_memory(lambda: derive(streams, indices(length)[:, None], BRIDGE))
+        bridge_bits = in_memory(lambda: derive(streams, indices(length)[:, None], purposes.BRIDGE))
     guide = jax.vmap(rules.guide_at)(start.step, start.state, paths.peak)
     offset = paths.log_importance - paths.log_weight - guide
     block = _Block(rules, stepper, start, draws, bridge_bits, offset, live)

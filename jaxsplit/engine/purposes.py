@@ -1,0 +1,13 @@
+"""The second counter words that keep apart the draws of several modules from one stream.
+
+A step's own noise, and a method's `State.draw`, use small words. These lie far above them.
+"""
+
+AUDIT = 2**28
+"""The checks that follow a run."""
+ENTRANCE = 2**29
+"""The choice of the state in which a cycle starts."""
+BRIDGE = 2**30
+"""The extremes of a Brownian bridge between two steps."""
+FINAL = 1
+"""With a first word of zero, the draws or paths of a weighted method that enter its estimate."""
