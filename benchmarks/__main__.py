@@ -16,6 +16,7 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS = {
     "paths": "Speed on paths",
     "ensemble": "The weighted ensemble",
+    "guides": "Learned guides",
     "jumps": "Jump processes and mean times",
     "launches": "GPU launches",
     "subset": "Subset simulation beside OpenTURNS",

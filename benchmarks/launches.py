@@ -49,6 +49,7 @@ def every_method() -> dict[str, tuple[Any, Any]]:
     }
     cases["inputs, ImportanceSampling"] = CASES["subset"][0], js.ImportanceSampling(1000)
     cases["paths, WeightedEnsemble"] = timed, js.WeightedEnsemble(1000)
+    cases["learned guide"] = js.models.gene_expression().problem, js.WeightedEnsemble(1000)
     for method in (js.AMS(1000), js.WeightedEnsemble(1000)):
         cases[f"jumps, {type(method).__name__}"] = js.models.repairable_system().problem, method
     for kind, problem in (("inputs", TAIL), ("paths", CASES["queue"][0])):

@@ -2,11 +2,14 @@
 
 import json
 import os
+import platform
+import re
 import subprocess
 import sys
 import textwrap
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +18,11 @@ import numpy as np
 import jaxsplit as js
 
 key = jax.random.key
+
+
+def processor() -> str:
+    names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return names[0] if names else platform.machine()
 
 
 def say(text: str) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .core import checks
 from .core.types import Floats, Function, Tree
 from .design.points import DesignPoints, named_numbers
+from .learning.guide import Guide
 from .lipschitz.bounds import Bounds
 from .placement.profiles import Profile
 from .results.result import Result, replicas_of
@@ -22,7 +23,17 @@ from .run.reactive import ReactivePaths
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bounds", "design_points", "levels", "paths", "placement", "samples", "tail", "tree"]
+__all__ = [
+    "bounds",
+    "design_points",
+    "guide",
+    "levels",
+    "paths",
+    "placement",
+    "samples",
+    "tail",
+    "tree",
+]
 
 _LABELS = {-1: ("outside", "#d5dde5"), 0: ("uncertain", "#f2b134"), 1: ("inside", "#b5323c")}
 
@@ -215,6 +226,52 @@ def paths(
         contours = np.unique(np.quantile(heights, np.linspace(0, 1, 16)))
         shades = ax.contourf(*grid, heights, contours, cmap="Greys", alpha=0.5, zorder=0)
         ax.figure.colorbar(shades, ax=ax, label="potential", format="%.2g")
+    return ax
+
+
+def guide(
+    learned: Guide,
+    states: Tree,
+    ax: "Axes | None" = None,
+    *,
+    times: ArrayLike = 0.0,
+    coordinates: tuple[int, int] = (0, 1),
+) -> "Axes":
+    """A learned guide's log chance of the event, at states that the process visits.
+
+    A guide means nothing off the process's own states, as where a conservation law is broken. So it
+    is drawn at given states, and not on a grid.
+
+    Args:
+        learned: What `Result.guide` or `js.placement.learn_guide` returned.
+        states: States along the first axis, such as those of `js.reactive_paths`.
+        ax: The axes to draw on. By default they are new.
+        times: One time, or one for each state.
+        coordinates: Which two numbers of a state to show, counted in flattened order.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import numpy as np, jaxsplit as js
+        >>> total = js.placement.Guide(lambda a, t, x: a * x.sum(), 2.0, line=(1.0, -8.0), cost=0)
+        >>> js.plot.guide(total, np.random.default_rng(0).random((500, 2))).get_xlabel()
+        'coordinate 0'
+    """
+    ax = _axes(ax, learned, Guide)
+    rows = _columns(states)
+    if np.shape(times) not in ((), (len(rows),)):
+        raise ValueError(f"`times` must be one time, or one for each of the {len(rows)} states.")
+    times = np.broadcast_to(checks.numbers("times", times), len(rows))
+    values = jax.vmap(learned.__call__)(times, states)
+    label = "log chance of the event"
+    if rows.shape[1] == 1:
+        ax.plot(rows[:, 0], values, ".")
+        ax.set(xlabel="state", ylabel=label)
+        return ax
+    dots = ax.scatter(*_pick(rows, coordinates), c=values, s=12, lw=0)
+    ax.figure.colorbar(dots, ax=ax, label=label)
+    ax.set(xlabel=f"coordinate {coordinates[0]}", ylabel=f"coordinate {coordinates[1]}")
     return ax
 
 

@@ -20,7 +20,7 @@ LAYERS = [
     "gradients",
     "results",
     "methods",
-    "loop",
+    "loop learning",
     "particles",
     "kernels",
     "problems",

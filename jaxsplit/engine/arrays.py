@@ -129,3 +129,7 @@ class Sum(NamedTuple):
         term = term + self.lost
         value = self.value + term
         return Sum(value, jnp.where(jnp.isfinite(value), term - (value - self.value), 0))
+
+    def since(self, earlier: "Sum") -> Array:
+        """What has been added after `earlier`."""
+        return (self.value - earlier.value) + (self.lost - earlier.lost)

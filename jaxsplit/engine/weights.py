@@ -26,6 +26,8 @@ class WeightedMean(NamedTuple):
     effective: Array
     """The effective sample size."""
     heavy_tails: Array
+    variance_noise: Array
+    """The relative variance of `variance` itself, from the weights' fourth moment."""
 
 
 def weighted_mean_of(weights: Array) -> WeightedMean:
@@ -51,4 +53,11 @@ def weighted_mean_of(weights: Array) -> WeightedMean:
     heavy = (effective < min(FEWEST_EFFECTIVE, n / 2)) | (
         (index > _NO_VARIANCE) & (squares**2 / fourths < _FEW_IN_VARIANCE) & (effective < _AMPLE)
     )
-    return WeightedMean(jnp.log(total / n) + jnp.log(top), variance, effective, heavy)
+    deviations = (weights - total / n) ** 2
+    return WeightedMean(
+        log_mean=jnp.log(total / n) + jnp.log(top),
+        variance=variance,
+        effective=effective,
+        heavy_tails=heavy,
+        variance_noise=jnp.where(scatter > 0, jnp.sum((deviations / deviations.sum()) ** 2), 0),
+    )

@@ -19,6 +19,7 @@ from ..loop.job import Job
 from ..loop.method import Method
 from ..loop.outcome import Run
 from ..loop.state import State
+from ..methods.weighted_ensemble.method import WeightedEnsemble
 from ..particles.paths import Paths
 from ..problems.kinds import FirstPassage, Problem
 from . import archive, identity, witnesses
@@ -135,6 +136,12 @@ class Checkpoint:
         if isinstance(space, Paths) and self.header and not self.header.get("bridge"):
             job = job.within(evolve(space, passage=evolve(space.passage, bridge=False)))
             self.bridge = False
+        if (
+            isinstance(job.method, WeightedEnsemble)
+            and self.header
+            and not self.header.get("learns")
+        ):
+            job = evolve(job, method=evolve(job.method, learns=False))
         self.knows_scouts = not self.header or self.header.get("knows_scouts", False)
         return evolve(job, scouts=job.scouts and self.knows_scouts)
 
@@ -299,6 +306,7 @@ class Checkpoint:
             "code": self.code,
             "bridge": self.bridge,
             "knows_scouts": self.knows_scouts,
+            "learns": getattr(self.job.method, "learns", False),
             "wasted": self.wasted,
             "done": len(done),
             "flying": list(unfinished),

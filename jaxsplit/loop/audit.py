@@ -25,7 +25,9 @@ _BUDGET = 0.1
 def audited(run: Run, method: Method, space: Space, state: State, with_scouts: bool) -> Run:
     """`run`, with the findings of whichever check applies to its problem."""
     run = run._replace(
-        missed=jnp.zeros((), real()), hidden_margin=jnp.array(False), hidden_memory=jnp.array(False)
+        missed=jnp.asarray(run.missed, real()),
+        hidden_margin=jnp.array(False),
+        hidden_memory=jnp.array(False),
     )
     stream = derive(state.stream, 0, purposes.AUDIT)
     budget = _BUDGET * Counter(*run.cost).to_float()

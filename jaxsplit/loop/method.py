@@ -39,9 +39,12 @@ class Method(Record, Generic[Extra]):
     """Whether it branches a path by running it again from its key."""
     climbs_score: ClassVar[bool] = True
     """Whether the score decides where it looks, and so can lead it past a failure mode."""
-    shares_fit: ClassVar[bool] = False
-    """Whether the replicas that `rel_error` adds begin with the first one's `Run.fit`."""
     least_n: ClassVar[int] = 2
+
+    @property
+    def shares_fit(self) -> bool:
+        """Whether the replicas that `rel_error` adds begin with the first one's `Run.fit`."""
+        return False
 
     @property
     def guide(self) -> Function | None:

@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
     added="rounding coarse_draw fault_site weights heavy_tails fit "
-    "missed hidden_margin hidden_memory",
+    "missed hidden_margin hidden_memory variance_noise",
 )
 class Run(NamedTuple):
     """The figures of one replica. Each is one number unless it says otherwise. In a result, all
@@ -82,6 +82,8 @@ class Run(NamedTuple):
     """Whether the score of a path takes the worst of some margins, and one hides another."""
     hidden_memory: Flags = False
     """Whether a simulator gave two next states for one generator and one state."""
+    variance_noise: Real = 0.0
+    """The relative variance of `variance`, where skewed weights make that uncertain."""
 
 
 @stored("Request", "method n event paths guided estimator", added="lost weighted")

@@ -60,5 +60,6 @@ def summarise_weights(
         hits=hits,
         ancestors=picked,
         weights=jnp.where(rows < hits, weights[picked] / weights.sum(), 0),
+        variance_noise=mean.variance_noise,
         heavy_tails=mean.heavy_tails,
     )

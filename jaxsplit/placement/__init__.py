@@ -4,8 +4,9 @@ The analysis is that of Lagnoux and Lezaud, "Multilevel branching splitting algo
 estimating rare event probabilities"; equation numbers are theirs.
 """
 
+from ..learning.guide import Guide
 from .advice import Advice, new_threshold
-from .guides import Guide, learn_guide
+from .guides import learn_guide
 from .operators import Operators
 from .optimizing import optimize
 from .pilots import hitting_states, pilot, pilot_operators

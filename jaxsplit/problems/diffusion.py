@@ -1,5 +1,6 @@
 """Diffusions, by the Euler-Maruyama scheme."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, Self
 
@@ -18,7 +19,7 @@ from ..engine.arrays import count, indices, size, take
 from ..engine.noise import Stream, normal_pairs, normals_of_many
 from ..engine.precision import uneven
 from ..inputs import matrices
-from .process import Dynamics, Process, Stepper, Transitions, lane_axis, whole_steps
+from .process import Appraisal, Dynamics, Process, Stepper, Transitions, lane_axis, whole_steps
 
 _LARGEST_SHIFT = 4.0
 """A shift is at most so many standard deviations. The weight windows make up the rest."""
@@ -166,12 +167,45 @@ class Euler(Dynamics[Tree, Array]):
     def steer(
         self, step: Array, x: Tree, draw: Array, guide: Callable[[Tree], Array]
     ) -> tuple[Tree, Array, Array]:
+        shift = self._shift(step, x, draw, guide)
+        shift *= jnp.minimum(1, _LARGEST_SHIFT * lax.rsqrt(jnp.sum(shift**2)))
+        return self._step(step, x, draw + shift), -jnp.sum(shift * (draw + shift / 2)), draw + shift
+
+    def _shift(self, step: Array, x: Tree, draw: Array, guide: Callable[[Tree], Array]) -> Array:
+        """How far `guide` moves the normals of a step, in the shape of `draw`."""
         noise = self.coefficients(self.time(step), x)[1]
         slope = ravel_pytree(jax.grad(guide)(x))[0]
         shift = apply(noise.T, slope) if draw.ndim else noise.reshape(()) * slope.reshape(())
-        shift = jnp.where(jnp.isfinite(shift), shift, 0) * jnp.sqrt(self.duration(step))
-        shift *= jnp.minimum(1, _LARGEST_SHIFT * lax.rsqrt(jnp.sum(shift**2)))
-        return self._step(step, x, draw + shift), -jnp.sum(shift * (draw + shift / 2)), draw + shift
+        return jnp.where(jnp.isfinite(shift), shift, 0) * jnp.sqrt(self.duration(step))
+
+    def appraise(
+        self,
+        step: Array,
+        x: Tree,
+        after: Tree,
+        draw: Array,
+        guide: Callable[[Tree], Array],
+        later: Callable[[Tree], Array],
+    ) -> Appraisal:
+        shift = self._shift(step, x, draw, guide)
+        noise = self.coefficients(self.time(step), x)[1]
+        flat, unravel = ravel_pytree(after)
+
+        def log_ratio(normals: Array) -> Array:
+            return jnp.sum(shift * (shift / 2 - normals))
+
+        def weighed_later(normals: Array) -> Array:
+            """The guide where these normals would have led, plus their log weight."""
+            change = apply(noise, jnp.atleast_1d(normals - draw)) * jnp.sqrt(self.duration(step))
+            return later(unravel(flat + change)) + log_ratio(normals)
+
+        # An opposite pair of signs has the normals' first two moments, with less noise. Their part
+        # along the shift is made exactly one, since a guide curves most that way.
+        signs = jnp.sign(draw - shift)
+        along = shift * lax.rsqrt(jnp.sum(shift**2) + jnp.finfo(real()).tiny)
+        kick = lax.stop_gradient(signs + along * (1 - jnp.sum(along * signs)))
+        ahead = jnp.logaddexp(*(weighed_later(shift + side * kick) for side in (1, -1)))
+        return Appraisal(log_ratio=log_ratio(draw), residual=ahead - math.log(2) - guide(x))
 
     def transitions(
         self, steps: Array, states: Tree, streams: Stream, active: Array

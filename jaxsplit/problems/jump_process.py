@@ -21,7 +21,7 @@ from ..core.types import Function, Real, Tree
 from ..engine.arrays import Sum, choose, count, in_memory, indices, take
 from ..engine.noise import Stream, derive, exponential, halves, uniform
 from .increments import add_increment
-from .process import Dynamics, Process, Stepper, Transitions, lane_axis
+from .process import Appraisal, Dynamics, Process, Stepper, Transitions, lane_axis
 from .reactions import (
     FEW,
     Rates,
@@ -122,6 +122,9 @@ class Gillespie(Dynamics[JumpState, list[Array]]):
     horizon: Real | None = None
     climbing: Callable[[JumpState], Array] | None = None
     """For a pilot, the height whose rises are made likely."""
+
+    batches_guide: bool = static(default=False)
+    """Whether the guide takes all successors at once. A small one fuses better one by one."""
 
     longest_block = 32
     lane_multiple = 3
@@ -230,7 +233,10 @@ class Gillespie(Dynamics[JumpState, list[Array]]):
             change = guide(self._successor(x, rate, index)) - here
             return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(_LEAST_TILT), _LOG_LARGEST_TILT))
 
-        tilts = self._each(tilt, rates)
+        if self.batches_guide and isinstance(rates, list):
+            tilts = list(self._each(tilt, jnp.stack(rates)))
+        else:
+            tilts = self._each(tilt, rates)
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)
@@ -240,6 +246,31 @@ class Gillespie(Dynamics[JumpState, list[Array]]):
         after, wait = self._fire(x, used, draw, are_rates(rates))
         ratio = jnp.where(self.has_halted(after), 0, -jnp.log(self._of_fired(tilts, after) * scale))
         return after, ratio if self.horizon is None else ratio + (raised - total) * wait, draw
+
+    def for_network(self) -> Self:
+        return evolve(self, batches_guide=True)
+
+    def appraise(
+        self,
+        step: Array,
+        x: JumpState,
+        after: JumpState,
+        draw: list[Array],
+        guide: Callable[[JumpState], Array],
+        later: Callable[[JumpState], Array],
+    ) -> Appraisal:
+        rates = jnp.asarray(self.rates(x.x))
+        reactions = indices(self.reactions)
+        successors = jax.vmap(functools.partial(self._successor, x))(rates, reactions)
+        here = guide(x)
+        changes = jnp.minimum(jax.vmap(guide)(successors) - here, _LOG_LARGEST_TILT)
+        fired = jnp.sum(jnp.where(reactions == after.reaction, changes, 0))
+        if self.horizon is None:  # Only the order of the jumps counts.
+            log_total = jax.nn.logsumexp(changes + jnp.log(rates / rates.sum()))
+        else:
+            log_total = jnp.sum(rates * jnp.expm1(changes)) * after.clock.since(x.clock)
+        log_ratio = log_total - fired
+        return Appraisal(log_ratio=log_ratio, residual=log_ratio + later(after) - here)
 
     def _of_fired(self, values: Rates, after: JumpState) -> Array:
         return total_rate(
@@ -294,5 +325,4 @@ class Gillespie(Dynamics[JumpState, list[Array]]):
         fired = jnp.log(jnp.where(halted, 1, self._of_fired(rates, after)))
         if self.horizon is None:  # Only the order of the jumps counts.
             return fired - jnp.log(jnp.where(halted, 1, total_rate(rates)))
-        wait = (after.clock.value - x.clock.value) + (after.clock.lost - x.clock.lost)
-        return fired - total_rate(rates) * wait
+        return fired - total_rate(rates) * after.clock.since(x.clock)

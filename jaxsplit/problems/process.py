@@ -64,6 +64,15 @@ class Transitions(NamedTuple, Generic[X]):
     cost: Array
 
 
+class Appraisal(NamedTuple):
+    """How well a guide fits a step that has been taken."""
+
+    log_ratio: Array
+    """The log likelihood of the step, minus that with steering by the guide."""
+    residual: Array
+    """By how much, in logarithm, exp(guide) misses being a martingale over the step."""
+
+
 class Process(Record):
     """A Markov process as the user describes it."""
 
@@ -207,6 +216,22 @@ class Dynamics(Record, Generic[X, Draw]):
     ) -> tuple[X, Array, Draw]:
         """A step that is tilted up `guide(x)`: the next state, the log likelihood ratio, and the
         draw that would have made the same step untilted."""
+        raise NotImplementedError
+
+    def for_network(self) -> Self:
+        """The same dynamics, set to be steered by a guide that is a large function."""
+        return self
+
+    def appraise(
+        self,
+        step: Array,
+        x: X,
+        after: X,
+        draw: Draw,
+        guide: Callable[[X], Array],
+        later: Callable[[X], Array],
+    ) -> Appraisal:
+        """Judge a guide by the step from `x` to `after`. `later` is the guide at the step's end."""
         raise NotImplementedError
 
     def exploring(self, height: Callable[[X], Array]) -> Self:

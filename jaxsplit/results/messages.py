@@ -21,6 +21,11 @@ HIDDEN_MEMORY = (
     "all that it remembers in the state. If only its noise is its own, say so with "
     "`js.blackbox(step, own_noise=True)`."
 )
+_LOST_CHANNEL = (
+    "The last search of the training still found ways to the event that the guide did not know, of "
+    "roughly {missed:.2g} times p, so there may be more. Estimate each way to fail apart, or "
+    "compare with `js.AMS`."
+)
 
 _DOUBTS = uncertainty.Doubts(
     few_families="The hits descend from about {families:.1f} independent ancestors: too few for "
@@ -52,7 +57,8 @@ def doubts_text(replicas: Replicas) -> str:
     dtype = replicas.runs.log_p.dtype
     if uncertainty.status(np, replicas.runs) == Status.EXTINCT:
         doubts = doubts._replace(few_families=False, misled=False, heavy_tails=False, stuck=False)
-    found = (text for text, holds in zip(_DOUBTS, doubts, strict=True) if holds)
+    texts = _DOUBTS._replace(missed_mode=_LOST_CHANNEL) if replicas.request.paths else _DOUBTS
+    found = (text for text, holds in zip(texts, doubts, strict=True) if holds)
     return " ".join(found).format(
         families=replicas.pooled.families,
         other="Raise `n`, pass a better `guide` (see `js.placement.learn_guide`), or use `js.AMS`."

@@ -36,7 +36,9 @@ class Replicas(NamedTuple):
 
     @property
     def pooled(self) -> uncertainty.Pooled:
-        return uncertainty.pool(self.xp, self.runs.log_p, self.runs.variance, self.runs.families)
+        runs = self.runs
+        pooled = uncertainty.pool(self.xp, runs.log_p, runs.variance, runs.families)
+        return uncertainty.with_noisy_variance(self.xp, pooled, runs)
 
     def export(self, tree: Tree) -> Any:
         """Figures on their way out: NumPy scalars, or tracers that have no silent derivative."""

@@ -12,7 +12,10 @@ from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Floats, Function, Real
+from ..learning.guide import Guide, network_guide
+from ..learning.training import Learned
 from ..loop.outcome import Request, Run
+from ..problems.kinds import FirstPassage
 from . import tails, uncertainty
 from .messages import ADVICE, doubts_text
 from .replicas import Replicas
@@ -180,6 +183,22 @@ class Result(Table, Record):
         if np.ndim(self.log_p):
             return jax.vmap(lambda result: result.conditional_mean(function))(self)
         return weighted_mean(replicas_of(self), self.samples, self.weights, function)
+
+    def guide(self, problem: FirstPassage) -> Guide:
+        """The `guide(t, x)` that a `WeightedEnsemble` learned, to plot or to give to another run.
+
+        A result holds numbers and no code, so the guide takes its score from `problem`, which is
+        the one that was estimated. With several replicas it is the first one's guide.
+        """
+        if not isinstance(problem, FirstPassage):
+            raise TypeError(f"`problem` must be the run's `js.FirstPassage`, not {problem!r}.")
+        if not isinstance(self._runs.fit, Learned) or not self._replicas.single:
+            raise ValueError(
+                "This is not the result of one run that learned a guide. `js.WeightedEnsemble` "
+                "learns one unless it is given one, the state is one number, or the step is a "
+                "black box. `js.placement.learn_guide` learns one for any paths."
+            )
+        return network_guide(jax.tree.map(lambda x: x[0], self._runs.fit), problem)
 
     def tail(self, x: Floats) -> Floats:
         """The probability that the same run gives to each threshold `x`, up to its own."""

@@ -83,6 +83,19 @@ def pool(xp: ModuleType, log_p: Real, variance: Real, families: Real) -> Pooled:
     return Pooled(top[..., 0] + xp.log(weights.mean(-1)), variance, dof, families, shares)
 
 
+def with_noisy_variance(xp: ModuleType, pooled: Pooled, runs: Run) -> Pooled:
+    """`pooled`, with no more degrees of freedom than the estimate of its variance is worth.
+
+    That is half of Satterthwaite's count, since a run that lacks the heaviest weights underrates
+    their fourth moment as well as their mean.
+    """
+    parts = pooled.shares**2 * widen(xp, runs.variance)
+    total = xp.maximum(parts.sum(-1, keepdims=True), np.finfo(np.float32).tiny)
+    noise = ((parts / total) ** 2 * widen(xp, runs.variance_noise)).sum(-1)
+    worth = xp.maximum(1 / xp.maximum(noise, np.finfo(np.float32).tiny), FEWEST_FAMILIES)
+    return pooled._replace(dof=xp.minimum(pooled.dof, worth))
+
+
 def deviations(xp: ModuleType, confidence: float, dof: Real | None = None) -> Floats:
     """The two-sided normal quantile, or Student's with `dof` degrees of freedom."""
     tail = (1 - checks.scalar("confidence", confidence, checks.fractions)) / 2

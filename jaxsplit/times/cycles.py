@@ -21,7 +21,7 @@ from ..engine.arrays import take
 from ..engine.noise import Stream, below, derive
 from ..host.steps import HostStep
 from ..particles.passage import Passage, PathPoint
-from ..problems.process import Dynamics, Stepper, Transitions
+from ..problems.process import Appraisal, Dynamics, Stepper, Transitions
 
 _LEAVING, _RISEN, _BACK = range(3)
 
@@ -72,6 +72,27 @@ class Cycles(Dynamics[InCycle, Any]):
             step, x.inner, draw, lambda y: guide(self._arrive(x, y))
         )
         return self._arrive(x, inner), ratio, draw
+
+    def for_network(self) -> Self:
+        return evolve(self, whole=evolve(self.whole, dynamics=self.inner.for_network()))
+
+    def appraise(
+        self,
+        step: Array,
+        x: InCycle,
+        after: InCycle,
+        draw: Tree,
+        guide: Callable[[InCycle], Array],
+        later: Callable[[InCycle], Array],
+    ) -> Appraisal:
+        return self.inner.appraise(
+            step,
+            x.inner,
+            after.inner,
+            draw,
+            lambda y: guide(x if y is x.inner else self._arrive(x, y)),
+            lambda y: later(self._arrive(x, y)),
+        )
 
     def exploring(self, height: Callable[[InCycle], Array]) -> Self:
         return evolve(

@@ -99,8 +99,11 @@ class ImportanceSampling(Method[ImportanceState]):
     pilot: int = static(default=1000)
     problems = (Exceedance,)
     weighted = True
-    shares_fit = True
     least_n = 10
+
+    @property
+    def shares_fit(self) -> bool:
+        return True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,4 +1,4 @@
-"""The automatic guide: the log chance of the event, as a table over the score and the time left.
+"""The guide for a state of one number, or a black box: a table over the score and the time left.
 
 For a diffusion or a chain with no horizon it is the pilot's tail curve: reaching a level and going
 on from it multiply to p. Against a horizon, and for any jump process, it comes from `score_chain`,
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ...core.schema import stored
-from ...core.types import real
+from ...core.types import Tree, real
 from ...engine.arrays import count, indices, size, some
 from ...engine.noise import Stream, members
 from ...particles.passage import OVERSHOOT, Passage
@@ -54,6 +54,13 @@ class GuideTable(NamedTuple):
             return left + across * (right - left)
 
         return 1 - jnp.exp(along(row) * (1 - down) + along(row + 1) * down)
+
+    def on_path(self, passage: Passage, time: Array, state: Tree, peak: Array) -> Array:
+        """The guide for a path that is at the dynamics' `state`."""
+        height = passage.secured_height(state)
+        if passage.dynamics.jumps_in_continuous_time:  # A jump may overshoot by far.
+            height = jnp.minimum(height, passage.goal)
+        return self(height, peak, 1.0 if passage.horizon is None else 1 - time / passage.horizon)
 
 
 def _cell(place: Array, nodes: int) -> tuple[Array, Array]:

@@ -14,8 +14,11 @@ from ...core.status import Status
 from ...core.tracing import see_derivative_rules
 from ...core.types import Function, Tree
 from ...engine import purposes
-from ...engine.arrays import Counter, count, indices, zeros
+from ...engine.arrays import Counter, count, indices, size, zeros
 from ...engine.noise import Stream, derive, members
+from ...learning.forms import NetworkForm
+from ...learning.network import Network
+from ...learning.training import Learned, Learner, Training
 from ...loop.history import add_report, stop
 from ...loop.method import Method
 from ...loop.outcome import Run
@@ -32,13 +35,40 @@ from .weighted_paths import Rules
 
 _PASSES = 64
 """One step of the method makes so many passes of the population."""
+_PILOT = 256
+_FINE_PILOT = 1024
+_LONG_RUN = 8000
+"""From so many roots on, a steered diffusion gets the finer pilot."""
+_EVEN = 0.25
+"""A root should be worth this share of an independent hit."""
+_MOST_COPIES = 4
 
 
-@stored("EnsembleState", "pilot table population")
+@stored("EnsembleState", "pilot table population", added="training")
 class EnsembleState(NamedTuple):
+    """A run that finds its own guide has a pilot and a table, or else the training of a network."""
+
     pilot: Pilot | None
     table: GuideTable | None
     population: Population
+    training: Training[Network] | None = None
+
+    @property
+    def has_guide(self) -> Array | bool:
+        """Whether the guide is final. Only then do the paths that count begin."""
+        if self.training is not None:
+            return self.training.schedule.done
+        return True if self.pilot is None else self.pilot.done
+
+
+def _copies(guide: Learned) -> Array:
+    """Into how many paths each root splits at once. Under a guide whose own trials had uneven
+    weights, single paths would deliver too skewed a weight for an interval."""
+    return jnp.clip(jnp.round(_EVEN / guide.evenness), 1, _MOST_COPIES)
+
+
+def _learner(passage: Passage) -> Learner[Network]:
+    return Learner(passage, NetworkForm())
 
 
 class WeightedEnsemble(Method[EnsembleState]):
@@ -54,7 +84,9 @@ class WeightedEnsemble(Method[EnsembleState]):
     Args:
         n: The number of paths that are started.
         guide: `guide(t, x)`, about the log of the chance of success from there, up to a constant.
-            By default a pilot finds one, as a function of the score and the time left.
+            By default the run finds one first, and `cost` includes that. It trains a small network
+            on the whole state, which `Result.guide` returns. For a state of one number, and for a
+            black box, it makes do with a table over the score and the time left.
         steer: By default, wherever the process and the guide allow it.
 
     Examples:
@@ -71,6 +103,8 @@ class WeightedEnsemble(Method[EnsembleState]):
     steer: bool | None = static(default=None)
     differentiated: tuple[bool, ...] | None = derived(default=None, static=True)
     """Which leaves of the dynamics to gather the gradient for."""
+    learns: bool | None = derived(default=None, static=True)
+    """Whether the run trains a network."""
     problems = (FirstPassage,)
     finds_quantiles = False
     weighted = True
@@ -81,6 +115,10 @@ class WeightedEnsemble(Method[EnsembleState]):
         if not isinstance(self.steer, bool | None):
             raise TypeError(f"`steer` must be True, False or None, not {self.steer!r}.")
 
+    @property
+    def shares_fit(self) -> bool:
+        return bool(self.learns)
+
     def make_space(self, problem: Problem) -> Space:
         return see_derivative_rules(super().make_space(problem))
 
@@ -89,60 +127,78 @@ class WeightedEnsemble(Method[EnsembleState]):
         obstacle = passage.dynamics.steering_obstacle(passage.guide or passage.score)
         if self.steer and obstacle:
             raise ValueError(f"`steer=True` cannot be honoured: {obstacle}. Leave `steer` out.")
-        return evolve(super().bind(space, sign), steer=self.steer is not False and not obstacle)
+        steer = self.steer is not False and not obstacle
+        # Training takes a million steps or so, which a simulator on the host cannot spare.
+        learns = passage.guide is None and size(passage.start.output) > 1 and not passage.blackbox
+        return evolve(super().bind(space, sign), steer=steer, learns=learns)
 
-    def _rules(self, passage: Passage, table: GuideTable | None) -> Rules:
+    def _rules(self, passage: Passage, extra: EnsembleState) -> Rules:
         def guide(t: Array, state: Tree, peak: Array) -> Array:
-            if table is not None:
-                height = passage.secured_height(state)
-                if passage.dynamics.jumps_in_continuous_time:  # A jump may overshoot by far.
-                    height = jnp.minimum(height, passage.goal)
-                return table(
-                    height,
-                    peak,
-                    1.0 if passage.horizon is None else 1 - t / passage.horizon,
-                )
+            if extra.training is not None:
+                return _learner(passage).on_states(extra.training.guide)(t, state)
+            if extra.table is not None:
+                return extra.table.on_path(passage, t, state, peak)
             assert passage.guide is not None
             return passage.guide(t, passage.dynamics.observe(state))
 
+        is_network = self.learns or (passage.guide and passage.guide.program.uses("dot_general"))
+        dynamics = passage.dynamics.for_network() if is_network else passage.dynamics
         return Rules(
-            evolve(passage, guide=None), guide, bool(self.steer), self.differentiated or ()
+            passage=evolve(passage, guide=None, dynamics=dynamics),
+            guide=guide,
+            steers=bool(self.steer),
+            flags=self.differentiated or (),
+            copies=None if extra.training is None else _copies(extra.training.guide),
         )
 
     def init(
         self, space: Space[Passage], stream: Stream, log_p_stop: Array
     ) -> State[EnsembleState]:
         passage = space.problem
-        pilot = None
-        table = None
-        if passage.guide is None:
+        flags = self.differentiated or ()
+        population = empty_population(evolve(passage, guide=None), stream, self.n, flags)
+        extra = EnsembleState(pilot=None, table=None, population=population)
+        if self.learns:
+            extra = extra._replace(training=_learner(passage).begin(derive(stream, 0)))
+        elif passage.guide is None:
             # Steering turns the noise of a guide into variance, so a long run repays a better one.
-            finer = self.steer and passage.dynamics.has_continuous_paths and self.n >= 8000
-            pilot = start_pilot(Paths(passage, None), derive(stream, 0), 1024 if finer else 256)
-            table = zeros(
-                jax.eval_shape(lambda: fit_guide(passage, pilot, stream, jnp.array(True))[0])
-            )
-        paths = empty_population(
-            evolve(passage, guide=None), stream, self.n, self.differentiated or ()
-        )
-        return bare_state(
-            stream,
-            Report.empty(zeros(passage.example)),
-            self.n,
-            1,
-            log_p_stop,
-            EnsembleState(pilot, table, paths),
-        )
+            finer = self.steer and passage.dynamics.has_continuous_paths and self.n >= _LONG_RUN
+            paths = _FINE_PILOT if finer else _PILOT
+            pilot = start_pilot(Paths(passage, None), derive(stream, 0), paths)
+            table = jax.eval_shape(lambda: fit_guide(passage, pilot, stream, jnp.array(True))[0])
+            extra = extra._replace(pilot=pilot, table=zeros(table))
+        report = Report.empty(zeros(passage.example))
+        return bare_state(stream, report, self.n, 1, log_p_stop, extra)
+
+    def init_from(
+        self, space: Space[Passage], stream: Stream, log_p_stop: Array, fit: Learned[Network]
+    ) -> State[EnsembleState]:
+        state = self.init(space, stream, log_p_stop)
+        assert state.extra.training is not None
+        schedule = state.extra.training.schedule._replace(settling=jnp.int32(0))
+        training = state.extra.training._replace(guide=fit, schedule=schedule)
+        return state._replace(extra=state.extra._replace(training=training))
+
+    def fit_of(self, state: State[EnsembleState]) -> Learned[Network] | None:
+        return None if state.extra.training is None else state.extra.training.guide
 
     def step(self, space: Space[Passage], state: State[EnsembleState]) -> State[EnsembleState]:
+        passage = space.problem
         state = state._replace(iteration=state.iteration + 1)
-        if state.extra.pilot is None:
-            return self._move(space.problem, state)
-        stages = (self._move, self._explore)
-        return lax.switch(
-            ~state.extra.pilot.done * 1,
-            [functools.partial(f, space.problem) for f in stages],
-            state,
+        move = functools.partial(self._move, passage)
+        if passage.guide is not None:
+            return move(state)
+        find_guide = functools.partial(self._train if self.learns else self._explore, passage)
+        return lax.cond(state.extra.has_guide, move, find_guide, state)
+
+    def _train(self, passage: Passage, state: State[EnsembleState]) -> State[EnsembleState]:
+        """One round of training."""
+        assert state.extra.training is not None
+        live = state.history.running & ~state.extra.has_guide
+        stream = state.draw(Purpose.MOVES)
+        training, report = _learner(passage).one_round(stream, state.extra.training, live)
+        return state._replace(
+            history=add_report(state.history, report), extra=state.extra._replace(training=training)
         )
 
     def _explore(self, passage: Passage, state: State[EnsembleState]) -> State[EnsembleState]:
@@ -169,8 +225,8 @@ class WeightedEnsemble(Method[EnsembleState]):
         """Some passes of the population."""
         extra = state.extra
         stream = derive(state.stream, 0, purposes.FINAL)
-        rules = self._rules(passage, extra.table)
-        live = state.history.running & (True if extra.pilot is None else extra.pilot.done)
+        rules = self._rules(passage, extra)
+        live = state.history.running & extra.has_guide
         # A black box pauses after every pass, so that a failure loses the fewest calls.
         last = extra.population.passes + (1 if passage.blackbox else _PASSES)
 
@@ -195,11 +251,17 @@ class WeightedEnsemble(Method[EnsembleState]):
         hits = Particles(
             ends.level, Path(ends._replace(ended=jnp.zeros_like(ends.ended)), streams, ends)
         )
-        return summarise_weights(paths, state.history, hits, arrivals.totals, arrivals.log_unit)
+        run = summarise_weights(paths, state.history, hits, arrivals.totals, arrivals.log_unit)
+        if (training := state.extra.training) is None:
+            return run
+        return run._replace(fit=training.guide, missed=training.schedule.missed)
 
     def share_done(self, space: Space[Passage], state: State[EnsembleState]) -> Array:
         paths = state.extra.population
-        return (paths.started - count(paths.paths.alive)) / self.n
+        finished = (paths.started - count(paths.paths.alive)) / self.n
+        if state.extra.training is None:
+            return finished
+        return (_learner(space.problem).share_done(state.extra.training) + finished) / 2
 
     def first_knots(self, state: State[EnsembleState]) -> None:
         return None

@@ -191,6 +191,8 @@ def _admit_roots(
     """A start for every slot, alive in those where a new root enters; and how many do."""
     waiting = (population.arrivals.totals.size - population.started) * live
     room = int(_FILL * splits.free_place.size) - splits.living - splits.copies
+    if rules.copies is not None:  # Their first splits must find room too.
+        room = -(-room // rules.copies.astype(jnp.int32))
     entering = jnp.clip(room, 0, waiting)
     roots = _new_roots(
         origins=jax.vmap(rules.passage.origin)(streams),
@@ -198,6 +200,8 @@ def _admit_roots(
         root=population.started + splits.free_place - splits.copies,
         parameters=population.paths.gradient.shape[1],
     )
+    if rules.copies is not None:
+        roots = roots._replace(log_importance=roots.log_importance + jnp.log(rules.copies))
     return roots, entering
 
 

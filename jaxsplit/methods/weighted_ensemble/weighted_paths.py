@@ -10,20 +10,19 @@ from jax import Array
 
 from ...core.derivatives import flagged_parameters
 from ...core.schema import stored
-from ...core.status import Status
 from ...core.types import Tree, real
 from ...engine import purposes
-from ...engine.arrays import Counter, choose, in_memory, indices, take
+from ...engine.arrays import Counter, choose, in_memory, indices
 from ...engine.fusing import fused_loop
 from ...engine.noise import Stream, derive
+from ...learning.tilting import for_successors
 from ...particles.passage import Arrival, Passage, PathPoint
 from ...particles.protocol import Report
+from ...particles.weighted_faults import worst_fault
 from ...problems.process import Stepper
 
 _LARGEST_GUIDE = 1e6
 """A guide is clipped to this, so that a difference of two infinite ones is no NaN."""
-_LOSS = 5
-"""A jump that ends its path short of the event lowers the guide by so much more."""
 _BOOKKEEPING = 60
 _GRADIENT = 500
 """About what weights and a gradient add to the `Program.weight` of a step."""
@@ -56,6 +55,8 @@ class Rules(NamedTuple):
     steers: bool
     flags: tuple[bool, ...]
     """Which leaves of the dynamics are being differentiated."""
+    copies: Array | None
+    """The importance with which a root starts, unless it is 1."""
 
     @property
     def window(self) -> float:
@@ -69,16 +70,10 @@ class Rules(NamedTuple):
 
     def steer(self, step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
         """One path's step up the guide, as `Dynamics.steer` returns it."""
-        passage = self.passage
-        time = passage.dynamics.time(step, x)
-
-        def guide(y: Tree) -> Array:
-            if not passage.dynamics.jumps_in_continuous_time:
-                return self.guide(time, y, peak)
-            lost = passage.is_absorbed(y) & (passage.height(y) < passage.goal) & (y is not x)
-            return self.guide(time, y, peak) - _LOSS * lost
-
-        return passage.dynamics.steer(step, x, draw, guide)
+        dynamics = self.passage.dynamics
+        time = dynamics.time(step, x)
+        guide = for_successors(self.passage, lambda t, y: self.guide(t, y, peak), time, x)
+        return dynamics.steer(step, x, draw, guide)
 
     def gradient(self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         """The gradient of the log likelihood of one path's step."""
@@ -162,24 +157,9 @@ def advance(
 
     operations = (2 if rules.steers else 1) * (stepper.weight + passage.weight) + _BOOKKEEPING
     paths = fused_loop(block.step, paths, length, operations + _GRADIENT * bool(rules.flags))
-    report = _worst_fault(passage, paths, live)._replace(
+    fault = worst_fault(passage, paths.point, live & paths.alive, jnp.isnan(paths.log_importance))
+    report = fault._replace(
         cost=Counter.of(jnp.sum(paths.point.step - start.step)),
         lane_steps=live * jnp.asarray(length * start.step.size, real()),
     )
     return paths, report
-
-
-def _worst_fault(passage: Passage, paths: WeightedPaths, live: Array) -> Report:
-    """A report of a path that has met a NaN; or else of one that has run out of steps."""
-    now = paths.point
-    unfinished = ~now.ended & (now.level < passage.goal)
-    undefined = jnp.isnan(now.level) | (unfinished & jnp.isnan(paths.log_importance))
-    too_long = unfinished & (now.step >= passage.max_steps)
-    by_severity = jnp.array([Status.RUNNING, Status.STEP_LIMIT, Status.NAN], jnp.int32)
-    severity = jnp.where(undefined, 2, too_long) * (live & paths.alive)
-    worst = jnp.argmax(severity)
-    # An age of -1 says that the state is the last sound one, and that there is nothing to replay.
-    site = jnp.array([now.step[worst], -1, 0, 0]).astype(jnp.uint32)
-    return Report.empty(take(now.state, worst))._replace(
-        status=by_severity[severity[worst]], site=site
-    )

@@ -1,0 +1,71 @@
+"""From a state in any units to numbers of order one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.schema import stored
+from ..core.types import Tree, real
+
+_SCORE_RANGE = 3.0
+"""The score's feature covers so much from the start to the threshold. A state's covers two."""
+_LEAST_TIME_LEFT = 0.01
+"""As a share of the horizon. The logarithm of the time left resolves no less."""
+_FARTHEST = 100.0
+"""Features are clipped to this, so that an infinity in a state does no harm."""
+
+
+def numbers_of(x: Tree) -> Array:
+    """All the numbers of one state, as a vector of floats."""
+    parts = []
+    for leaf in jax.tree.leaves(x):
+        parts += [jnp.real(leaf), jnp.imag(leaf)] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([jnp.ravel(part).astype(real()) for part in parts])
+
+
+def _bounded(feature: Array) -> Array:
+    return jnp.clip(jnp.where(jnp.isnan(feature), 0, feature), -_FARTHEST, _FARTHEST)
+
+
+@stored("Frame", "centre unit level span horizon duration")
+class Frame(NamedTuple):
+    """The origin and the units in which a guide sees a path."""
+
+    centre: Array
+    unit: Array
+    """These two have an entry for each number of the state."""
+    level: Array
+    """The height that the guide aims at."""
+    span: Array
+    """The height of the threshold above the start."""
+    horizon: Array | None
+    duration: Array | None
+    """A typical time, for a guide that sees the time although there is no horizon."""
+
+    def place(self, x: Tree, height: Array) -> tuple[Array, Array]:
+        """The features of a state's numbers, and that of its height."""
+        state = (numbers_of(x) - self.centre) / self.unit
+        return _bounded(state), _bounded(_SCORE_RANGE * (height - self.level) / self.span)
+
+    def clock(self, time: Array) -> tuple[Array, ...]:
+        """The features of a time. There are none if the guide does not see it."""
+        if self.horizon is not None:
+            left = jnp.maximum(1 - time / self.horizon, 0).astype(real())
+        elif self.duration is not None:
+            left = (self.duration / (self.duration + time)).astype(real())
+        else:
+            return ()
+        return 2 * left - 1, jnp.log(left + _LEAST_TIME_LEFT) / 2 + 0.5
+
+    def covering(self, states: Tree) -> "Frame":
+        """The frame in which each number of a row of states lies between -1 and 1."""
+        numbers = jax.vmap(numbers_of)(states)
+        finite = jnp.isfinite(numbers)
+        low = jnp.min(numbers, axis=0, where=finite, initial=jnp.inf)
+        high = jnp.max(numbers, axis=0, where=finite, initial=-jnp.inf)
+        return self._replace(
+            centre=jnp.where(high >= low, (low + high) / 2, self.centre),
+            unit=jnp.where(high > low, (high - low) / 2, self.unit),
+        )

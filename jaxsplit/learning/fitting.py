@@ -1,0 +1,90 @@
+"""Fitting a guide to lessons, by three losses.
+
+1. Cross-entropy: the elite's steps should be likely under steering by the guide (Rubinstein and
+   Kroese, "The cross-entropy method"). This finds the way to the event.
+2. The backward equation: exp(guide) should be a martingale. A constant would do for that alone. But
+   it has almost no noise, so it sharpens the first, and it sets the dependence on time.
+3. Regression on the weight that the rest of each path gathered. It is noisy and counts for little,
+   but it holds distant parts of the guide at the right heights, also where the second is lacking.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.types import Real, T
+from ..engine.noise import Stream, below, derive
+from .lessons import Lessons
+from .tilting import StateGuide, Tilting
+
+_BATCH = 512
+_BACKWARD_WEIGHT = 0.3
+"""With none, the variance is four or five times as large. With 1, stiff steps are fitted worse."""
+_REGRESSION_WEIGHT = 0.03
+_WARM_UP = 10
+"""Adam's first steps move every weight by the whole rate, so the rate rises over so many."""
+_LARGEST_GRADIENT = 10.0
+
+
+class Optimisation(NamedTuple):
+    updates: Array
+    learning_rate: Real
+    weight_decay: float
+
+
+def _robust(error: Array) -> Array:
+    """It grows as the square of a small error, and as the size of a large one."""
+    return jnp.sqrt(1 + error**2)
+
+
+def loss(tilting: Tilting, guide: StateGuide, batch: Lessons) -> Array:
+    """The three losses for a whole path, estimated from single steps."""
+    steps = batch.step
+    log_ratio, residual = jax.vmap(lambda step: tilting.appraise(guide, step))(steps)
+    cross_entropy = batch.length * log_ratio
+    backward = _robust(batch.length * residual)
+
+    times = jax.vmap(tilting.dynamics.time)(steps.number, steps.before)
+    gaps = jax.vmap(guide)(times, steps.before) - batch.log_chance
+    regression = _robust(gaps - gaps.mean())
+    along_paths = jnp.mean(batch.weight * (cross_entropy + _BACKWARD_WEIGHT * backward))
+    return along_paths + _REGRESSION_WEIGHT * regression.mean()
+
+
+def fit(
+    stream: Stream,
+    loss_of: Callable[[T, Lessons], Array],
+    shrunk: Callable[[T, Array], T],
+    weights: T,
+    lessons: Lessons,
+    settings: Optimisation,
+) -> T:
+    """Adam on batches of the lessons, at a rate that falls to zero as a cosine."""
+    import optax  # It is imported here, since most runs learn nothing and it takes a while.
+
+    def rate(update: Array) -> Array:
+        falling = (1 + jnp.cos(jnp.pi * update / settings.updates)) / 2
+        return settings.learning_rate * falling * jnp.minimum((update + 1) / _WARM_UP, 1)
+
+    optimiser = optax.chain(
+        optax.clip_by_global_norm(_LARGEST_GRADIENT),
+        optax.adamw(rate, weight_decay=settings.weight_decay),
+    )
+
+    # The lessons' own noise is the same in every batch. It moves weights at this share of the rate.
+    drift = jnp.sqrt(_BATCH / (_BATCH + lessons.distinct.mean()))
+
+    def update(number: Array, carry: tuple[T, optax.OptState]) -> tuple[T, optax.OptState]:
+        weights, state = carry
+        first = below(derive(stream, number), jnp.int32(lessons.weight.size - _BATCH + 1))
+        batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _BATCH), lessons)
+        gradient = jax.grad(loss_of)(weights, batch)
+        gradient = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), gradient)
+        change, state = optimiser.update(gradient, state, weights)
+        return shrunk(optax.apply_updates(weights, change), rate(number) * drift), state
+
+    start = (weights, optimiser.init(weights))
+    return lax.fori_loop(jnp.int32(0), settings.updates, update, start)[0]

@@ -1,0 +1,82 @@
+"""The steps that a guide is fitted to: a sample of those of the elite paths."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.schema import stored
+from ..core.types import real
+from ..engine.arrays import indices, size, take, zeros
+from ..engine.noise import Stream, derive, members, uniform
+from ..engine.selection import count_below
+from .elites import Elite
+from .tilting import Step
+from .trials import Trial
+
+_MOST = 2**15
+_FEWEST = 2**12
+_MOST_NUMBERS = 2**23
+"""There are as many lessons, between those two limits, as this many numbers can hold."""
+_MOST_TELLING = 2.0
+"""No step is favoured for a log likelihood ratio beyond this."""
+
+
+@stored("Lessons", "step weight length distinct log_chance protected_until")
+class Lessons(NamedTuple):
+    """Every field has a row for each lesson. The rows are in random order."""
+
+    step: Step
+    weight: Array
+    """It undoes the favour that was shown to telling steps. Its mean is 1."""
+    length: Array
+    """The mean length of the paths that the lesson stands for."""
+    distinct: Array
+    """The effective number of different steps from which it was drawn."""
+    log_chance: Array
+    """What the rest of its path added to the log weight: a noisy reading of the ideal guide."""
+    protected_until: Array
+    """No newer lesson replaces it before this round."""
+
+
+def blank_lessons(trial: Trial) -> Lessons:
+    """Room for the lessons of trials that are shaped like this one."""
+    step = jax.tree.map(lambda x: jnp.zeros(x.shape[2:], x.dtype), trial.kept.step)
+    zero = jnp.zeros((), real())
+    one = Lessons(
+        step, weight=zero, length=zero, distinct=zero, log_chance=zero, protected_until=jnp.int32(0)
+    )
+    return zeros(one, max(_FEWEST, min(_MOST, _MOST_NUMBERS // size(one))))
+
+
+def draw_lessons(
+    stream: Stream, trial: Trial, elite: Elite, rows: int, protected_until: Array
+) -> Lessons:
+    """Steps of the elite up to their level, drawn by weight. With no such step, `length` is 0."""
+    kept = trial.kept
+    slots, paths = kept.peak.shape
+    stands_for = jnp.maximum(trial.point.step / slots, 1).astype(real())
+    on_the_way = trial.filled & (kept.peak < elite.level) & elite.chosen
+    mass = jnp.where(on_the_way, elite.tempered_weights() * stands_for, 0)
+    length = mass.sum()
+
+    # Half of the draws go to steps that were steered hard. A path may idle for most of its length,
+    # and its few decisive steps would otherwise be lost among the others.
+    telling = jnp.minimum(jnp.abs(kept.log_ratio), _MOST_TELLING)
+    favour = telling + jnp.sum(mass * telling) / length + jnp.finfo(real()).eps
+    reach = jnp.cumsum(jnp.where(on_the_way, mass * favour, 0))
+    chances = uniform(derive(members(stream, indices(rows)), 0))
+    picked = jnp.minimum(count_below(reach, chances * reach[-1]), reach.size - 1)
+
+    sample = take(jax.tree.map(lambda x: x.reshape(reach.size, *x.shape[2:]), kept), picked)
+    # Rounding in the running sum can pick a slot that has no mass, and such a lesson gets none.
+    weight = on_the_way.ravel()[picked] * reach[-1] / (length * favour.ravel()[picked])
+    return Lessons(
+        step=sample.step,
+        weight=weight,
+        length=jnp.full(rows, length),
+        distinct=jnp.full(rows, 1 / (jnp.sum((mass / length) ** 2) + 1 / rows)),
+        log_chance=elite.log_weight[picked % paths] - sample.log_weight,
+        protected_until=jnp.full(rows, protected_until),
+    )

@@ -1,0 +1,93 @@
+"""The default form of a guide: a small network on the state, the score and the time.
+
+It has a few hundred weights and runs at every step, so it is written out here, where it fuses with
+the step, and needs no library of layers.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.schema import stored
+from ..core.types import Tree, real
+from ..engine.arrays import indices
+from ..engine.noise import Stream, members, normals
+from .features import Frame
+
+_WIDTH = 16
+_SQUARES = 4
+"""So many units of the first layer are squares. The log chance is near a quadratic form wherever
+the dynamics are near linear, and ramps would need many units to draw one."""
+_ESTABLISHED = 0.15
+"""Weights of this size have shown that they matter, and are not shrunk."""
+OUTPUT_SCALE = 3.0
+"""A guide spans tens, and this lets a few hundred steps of Adam get there."""
+
+
+@stored("Layer", "matrix bias")
+class Layer(NamedTuple):
+    matrix: Array
+    """It is shaped (inputs, units)."""
+    bias: Array
+
+
+@stored("Network", "first second output")
+class Network(NamedTuple):
+    """Two hidden layers, both of which feed the output."""
+
+    first: Layer
+    second: Layer
+    output: Array
+    """It has a row for the second layer, and one for the first."""
+
+    def __call__(self, frame: Frame, time: Array, x: Tree, height: Array) -> Array:
+        # Each product has the matrix on its left, and the features are never joined. Under `vmap`
+        # the lanes then lie last, where they fill the vector unit, which is three times faster.
+        state, score = frame.place(x, height)
+        rows = self.first.matrix
+        sums = rows[: state.size].T @ state + self.first.bias
+        for row, feature in zip(rows[state.size :], (score, *frame.clock(time)), strict=True):
+            sums += row * feature
+        unit = indices(_WIDTH)
+        is_linear = unit == _WIDTH - 1
+        shallow = jnp.where(unit < _SQUARES, sums**2 / 2, jnp.where(is_linear, sums, _ramp(sums)))
+        deep = _ramp(self.second.matrix.T @ shallow + self.second.bias)
+        return OUTPUT_SCALE * (self.output[0] @ deep + self.output[1] @ shallow)
+
+    def reframed(self, old: Frame, new: Frame) -> "Network":
+        """The same function of the state's numbers, for their features in another frame."""
+        numbers = old.centre.size
+        rows = self.first.matrix[:numbers]
+        matrix = self.first.matrix.at[:numbers].set(rows * (new.unit / old.unit)[:, None])
+        bias = self.first.bias + ((new.centre - old.centre) / old.unit) @ rows
+        return self._replace(first=Layer(matrix, bias))
+
+    def shrunk(self, numbers: int, amount: Array) -> "Network":
+        """With the weights of each of the state's `numbers` moved towards zero together, by about
+        `amount` each: a step of the group lasso."""
+        rows = self.first.matrix[:numbers]
+        size = jnp.sqrt(jnp.mean(rows**2, axis=1, keepdims=True))
+        amount *= jnp.maximum(1 - size / _ESTABLISHED, 0)
+        kept = jnp.where(size > amount, 1 - amount / size, 0)
+        matrix = self.first.matrix.at[:numbers].set(rows * kept)
+        return self._replace(first=self.first._replace(matrix=matrix))
+
+
+def _ramp(x: Array) -> Array:
+    """A smooth rectifier, which is cheaper than softplus."""
+    return (x + jnp.sqrt(x**2 + 1)) / 2
+
+
+def flat_network(stream: Stream, frame: Frame) -> Network:
+    """A network with random hidden layers, whose value is zero everywhere."""
+    numbers = frame.centre.size
+    features = numbers + 1 + len(frame.clock(jnp.zeros((), real())))
+    rows = normals(members(stream, indices(features + _WIDTH + 1)), 0, _WIDTH)
+    # The score and the time keep their say, however many numbers the state has.
+    scale = jnp.where(indices(features) < numbers, (numbers + 2) ** -0.5, 0.5)
+    return Network(
+        first=Layer(matrix=rows[:features] * scale[:, None], bias=rows[-1] / 2),
+        second=Layer(matrix=rows[features:-1] / _WIDTH**0.5, bias=jnp.zeros(_WIDTH, real())),
+        output=jnp.zeros((2, _WIDTH), real()),
+    )

@@ -1,0 +1,99 @@
+"""Which round comes next, and when training ends.
+
+The level first climbs to the threshold. A round that fails to raise it is followed by one with
+pushes. At the threshold, a few rounds settle the guide, and then a search with pushes looks for
+lost channels. If it finds any, the guide is settled again and the search is repeated.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.schema import stored
+from ..core.types import real
+from ..particles.scouts import NEGLIGIBLE_SHARE
+
+_SETTLING = 4
+"""So many rounds at the threshold come before a search, and so many after the last one.
+One that shows the guide to be good counts for all of them."""
+_USUAL_SEARCHES = 3
+_MOST_SEARCHES = 5
+"""Searches go on while they find strange hits, and beyond the usual number if those matter."""
+_MOST_STALLS = 6
+"""After so many rounds in a row with no new best level, the threshold is out of reach."""
+_MOST_ROUNDS = 60
+"""Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
+
+
+class Outcome(NamedTuple):
+    """What a round showed."""
+
+    level: Array
+    arrived: Array
+    """Whether that level is the threshold."""
+    good: Array
+    missed: Array
+    """After a search, the probability of its strange hits as a multiple of p; or zero."""
+
+
+@stored("Schedule", "round arrived pushed settling searches missed best_level stalls")
+class Schedule(NamedTuple):
+    round: Array
+    arrived: Array
+    pushed: Array
+    """Whether the next trial has pushes."""
+    settling: Array
+    """How many more rounds must settle the guide."""
+    searches: Array
+    missed: Array
+    """What the last search found; see `Outcome`."""
+    best_level: Array
+    stalls: Array
+
+    @staticmethod
+    def first(level: Array) -> "Schedule":
+        return Schedule(
+            round=jnp.int32(0),
+            arrived=jnp.array(False),
+            pushed=jnp.array(False),
+            settling=jnp.int32(2 * _SETTLING),
+            searches=jnp.int32(0),
+            missed=jnp.zeros((), real()),
+            best_level=level,
+            stalls=jnp.int32(0),
+        )
+
+    @property
+    def searching(self) -> Array:
+        return self.pushed & self.arrived
+
+    @property
+    def done(self) -> Array:
+        settled = (self.settling <= 0) & ~self.pushed
+        return settled | (self.stalls >= _MOST_STALLS) | (self.round >= _MOST_ROUNDS)
+
+    @property
+    def share_settled(self) -> Array:
+        return jnp.clip(1 - self.settling / (2 * _SETTLING), 0, 1)
+
+    def after(self, outcome: Outcome) -> "Schedule":
+        settles = self.arrived & outcome.arrived & ~self.searching
+        settling = self.settling - settles * jnp.where(outcome.good, _SETTLING, 1)
+        after_search = jnp.where(outcome.missed > 0, 2 * _SETTLING, _SETTLING)
+        settling = jnp.where(self.searching, after_search, settling)
+
+        most = jnp.where(self.missed > NEGLIGIBLE_SHARE, _MOST_SEARCHES, _USUAL_SEARCHES)
+        worth_a_search = (self.searches == 0) | ((self.missed > 0) & (self.searches < most))
+        searches_next = settles & (settling <= _SETTLING) & worth_a_search
+        stalled = (outcome.level <= self.best_level) & ~outcome.arrived
+        return Schedule(
+            round=self.round + 1,
+            arrived=outcome.arrived,
+            pushed=searches_next | (stalled & ~self.pushed),
+            settling=settling.astype(jnp.int32),
+            searches=self.searches + self.searching,
+            missed=jnp.where(self.searching, outcome.missed, self.missed),
+            best_level=jnp.maximum(self.best_level, outcome.level),
+            stalls=jnp.where(stalled, self.stalls + 1, 0),
+        )

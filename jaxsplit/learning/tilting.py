@@ -1,0 +1,179 @@
+"""Two ways to tilt a step up a guide, and to judge a guide by a step that has been taken."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.schema import stored
+from ..core.tracing import Traced
+from ..core.types import T, Tree, real
+from ..engine import purposes
+from ..engine.arrays import count, indices, take
+from ..engine.noise import Stream, derive, uniform
+from ..particles.passage import Passage, PathPoint
+from ..problems.process import Appraisal
+
+StateGuide = Callable[[Array, Tree], Array]
+"""A guide, as a function of the time and of the dynamics' own state."""
+_LOSS = 5
+"""A step that ends its path short of the event lowers the guide by so much more."""
+_CANDIDATES = 8
+"""A step that cannot be steered is drawn so many times. The weights that result have a variance
+of about 2 |log p| over this, in logarithm."""
+
+
+@stored("TakenStep", "number before after draw")
+class Step(NamedTuple):
+    """A step that a path has taken."""
+
+    number: Array
+    before: Tree
+    after: Tree
+    draw: Any
+    """Whatever else it takes to work out the step's likelihood under another guide."""
+
+
+def for_successors(
+    passage: Passage, guide: StateGuide, time: Array, x: Tree
+) -> Callable[[Tree], Array]:
+    """`guide` at this time, lowered at those successors of `x` at which a path is lost."""
+
+    def lowered(y: Tree) -> Array:
+        if y is x or passage.dynamics.has_continuous_paths:
+            return guide(time, y)
+        lost = passage.is_absorbed(y) & (passage.height(y) < passage.goal)
+        return guide(time, y) - _LOSS * lost
+
+    return lowered
+
+
+class Tilting(ABC):
+    """A way to move paths so that they follow a guide."""
+
+    steps_a_move = 1
+    good_share = 0.25
+    """A guide is good if the weights of its hits are worth this share of the paths."""
+
+    def __init__(self, passage: Passage) -> None:
+        self.passage = passage
+        self.dynamics = passage.dynamics.for_network()
+        self.stepper = passage.dynamics.stepper()
+
+    @abstractmethod
+    def noise(self, streams: Stream, age: Array, length: int) -> Tree:
+        """The noise of a block of moves."""
+
+    @abstractmethod
+    def move(
+        self,
+        guide_of: Callable[[T], StateGuide],
+        settings: T,
+        at: PathPoint,
+        noise: Any,
+        index: Array,
+        going: Array,
+    ) -> tuple[Step, Array]:
+        """Move `index` of a block, and its log likelihood ratio, in every lane. A lane follows the
+        guide of its own row of `settings`."""
+
+    @abstractmethod
+    def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
+        """How well `guide` fits one step."""
+
+
+class Steering(Tilting):
+    """The dynamics' own way: a shift of the noise, or a factor on each rate."""
+
+    def noise(self, streams: Stream, age: Array, length: int) -> Tree:
+        return self.stepper.draws(streams, age, length)
+
+    def move(
+        self,
+        guide_of: Callable[[T], StateGuide],
+        settings: T,
+        at: PathPoint,
+        noise: Any,
+        index: Array,
+        going: Array,
+    ) -> tuple[Step, Array]:
+        dynamics = self.dynamics
+
+        def steer(setting: T, number: Array, x: Tree, draw: Tree) -> tuple[Step, Array]:
+            guide = for_successors(self.passage, guide_of(setting), dynamics.time(number, x), x)
+            after, log_ratio, draw = dynamics.steer(number, x, draw, guide)
+            # The state after a jump tells all that is needed of its draw.
+            return Step(number, x, after, draw if dynamics.has_continuous_paths else ()), log_ratio
+
+        draws = self.stepper.pick(noise, index)
+        return jax.vmap(steer, (0, 0, 0, dynamics.axis))(settings, at.step, at.state, draws)
+
+    def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
+        now = self.dynamics.time(step.number, step.before)
+        later = self.dynamics.time(step.number + 1, step.after)
+        guide_now = for_successors(self.passage, guide, now, step.before)
+        return self.dynamics.appraise(*step, guide_now, lambda y: guide(later, y))
+
+
+class Choosing(Tilting):
+    """For any step at all: draw it several times, and choose one in proportion to exp(guide)."""
+
+    steps_a_move = _CANDIDATES
+    good_share = 0.04
+    """The draw of the candidates spreads the weights, even under the best guide."""
+
+    def noise(self, streams: Stream, age: Array, length: int) -> Tree:
+        draws = self.stepper.draws(streams, age * _CANDIDATES, length * _CANDIDATES)
+        return draws, uniform(derive(streams, age + indices(length)[:, None], purposes.CHOICE))
+
+    def _log_chances(self, guide: StateGuide, number: Array, x: Tree, candidates: Tree) -> Array:
+        later = self.dynamics.time(number + 1, x)
+        values = jax.vmap(for_successors(self.passage, guide, later, x))(candidates)
+        return jax.nn.log_softmax(jnp.nan_to_num(values))
+
+    def move(
+        self,
+        guide_of: Callable[[T], StateGuide],
+        settings: T,
+        at: PathPoint,
+        noise: Any,
+        index: Array,
+        going: Array,
+    ) -> tuple[Step, Array]:
+        draws, chances = noise
+
+        def candidate(which: Array) -> Tree:
+            draw = self.stepper.pick(draws, index * _CANDIDATES + which)
+            return self.stepper.move_lanes(self.dynamics.axis, at.step, at.state, draw, going)
+
+        def choose(
+            setting: T, number: Array, x: Tree, candidates: Tree, chance: Array
+        ) -> tuple[Step, Array]:
+            log_chances = self._log_chances(guide_of(setting), number, x, candidates)
+            chosen = count(jnp.cumsum(jnp.exp(log_chances))[:-1] < chance)
+            step = Step(number, x, after=take(candidates, chosen), draw=(candidates, chosen))
+            return step, _log_ratio(log_chances, chosen)
+
+        candidates = lax.map(candidate, indices(_CANDIDATES))
+        in_lanes = jax.vmap(choose, (0, 0, 0, 1, 0))
+        return in_lanes(settings, at.step, at.state, candidates, chances[index])
+
+    def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
+        candidates, chosen = step.draw
+        log_chances = self._log_chances(guide, step.number, step.before, candidates)
+        # A residual from so few candidates is mostly noise, whose penalty would flatten the guide.
+        return Appraisal(log_ratio=_log_ratio(log_chances, chosen), residual=jnp.zeros((), real()))
+
+
+def _log_ratio(log_chances: Array, chosen: Array) -> Array:
+    return -jnp.sum(log_chances, where=indices(_CANDIDATES) == chosen) - math.log(_CANDIDATES)
+
+
+def tilting_of(passage: Passage, guide: Traced) -> Tilting:
+    """Steering, if the dynamics allow it for a guide that is made from this function."""
+    steers = passage.dynamics.steering_obstacle(guide) is None
+    return Steering(passage) if steers else Choosing(passage)

@@ -1,0 +1,248 @@
+"""The learner: rounds of a trial under the guide, and a fit to the best of its paths."""
+
+import math
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.records import Record, static
+from ..core.schema import stored
+from ..core.status import Status
+from ..core.types import Real, Tree, real
+from ..engine.arrays import choose, count, indices, take
+from ..engine.noise import Stream, derive, members, uniform
+from ..engine.selection import kth_smallest
+from ..particles.passage import Passage
+from ..particles.protocol import Report
+from ..problems.kinds import orient
+from .elites import FEWEST, Elite, elite_at, next_level, strange_hits
+from .features import Frame, numbers_of
+from .fitting import Optimisation, fit, loss
+from .forms import FamilyForm, Form, Weights
+from .lessons import Lessons, blank_lessons, draw_lessons
+from .pushes import draw_pushes
+from .schedule import Outcome, Schedule
+from .tilting import StateGuide, Tilting, tilting_of
+from .trials import Course, Trial, run_trial
+
+PATHS = 1024
+UPDATES = 300
+LEARNING_RATE = 0.01
+_CLIMBING_EFFORT = 0.6
+"""A fit short of the threshold takes this share of the updates."""
+_FRESH = 0.7
+"""At the threshold, a round replaces this share of the lessons. The rest steady the fit."""
+_FEWEST_STRANGE = 4
+_STRANGE_SHARE = 0.35
+_HALF_TRUST = 20
+"""Strange hits get up to that share of the lessons, and half of it if there are so many. A fit to
+a very few would learn their noise."""
+_PROTECTION = 4
+"""Their lessons stay for so many rounds, while the guide learns to follow the new channel well."""
+_PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
+"""The purposes of a round's random streams."""
+
+
+@stored("LearnedGuide", "frame weights evenness offset cost")
+class Learned(NamedTuple, Generic[Weights]):
+    """A guide, as numbers alone."""
+
+    frame: Frame
+    weights: Weights
+    evenness: Array
+    """The weights of the last trial's elite were worth this share of its paths."""
+    offset: Array
+    """What turns the form's value into a log probability."""
+    cost: Array
+    """The steps that training has simulated."""
+
+
+@stored("Training", "guide lessons log_p schedule")
+class Training(NamedTuple, Generic[Weights]):
+    guide: Learned[Weights]
+    lessons: Lessons
+    log_p: Array
+    """The last estimate of the probability of the level that the guide aims at."""
+    schedule: Schedule
+
+
+class Learner(Record, Generic[Weights]):
+    """What stays the same throughout training."""
+
+    passage: Passage
+    form: Form[Weights]
+    paths: int = static(default=PATHS)
+    learning_rate: Real = LEARNING_RATE
+
+    @property
+    def _tilting(self) -> Tilting:
+        made_from = self.form.family if isinstance(self.form, FamilyForm) else self.passage.score
+        return tilting_of(self.passage, made_from)
+
+    def on_states(self, guide: Learned[Weights]) -> StateGuide:
+        """`guide`, as a function of the time and the dynamics' own state."""
+        passage = self.passage
+
+        def value(time: Array, state: Tree) -> Array:
+            x = passage.dynamics.observe(state)
+            height = lax.stop_gradient(passage.secured_height(state)) + self._with_slope(x)
+            return self.form.value(guide.weights, guide.frame, time, x, height)
+
+        return value
+
+    def _with_slope(self, x: Tree) -> Array | float:
+        """Zero, with the slope of the height at `x` if steering needs it. Where the score has none,
+        as a norm at its centre, the slope is zero too: one NaN would spoil a whole batch."""
+        passage = self.passage
+        if not passage.dynamics.has_continuous_paths or passage.dynamics.steering_obstacle(
+            passage.score
+        ):
+            return 0.0
+        fixed = lax.stop_gradient(x)
+        slope = numbers_of(jax.grad(lambda x: passage.score(x).astype(real()))(fixed))
+        slope = orient(passage.event) * jnp.where(jnp.isfinite(slope), slope, 0)
+        return jnp.sum(slope * (numbers_of(x) - numbers_of(fixed)))
+
+    def begin(self, stream: Stream, timed: bool | None = None) -> Training[Weights]:
+        """A flat guide. By default it sees the time if there is a horizon."""
+        passage = self.passage
+        starts = jax.vmap(passage.origin)(members(derive(stream, 0), indices(self.paths)))
+        level = jnp.minimum(kth_smallest(starts.level, self.paths // 2), passage.goal)
+        numbers = numbers_of(passage.dynamics.observe(take(starts.state, jnp.int32(0))))
+        sees_horizon = passage.horizon is not None and timed is not False
+        frame = Frame(
+            centre=jnp.where(jnp.isfinite(numbers), numbers, 0),
+            unit=jnp.ones_like(numbers),
+            level=level,
+            span=jnp.where(passage.goal > level, passage.goal - level, 1),
+            horizon=jnp.asarray(passage.horizon, real()) if sees_horizon else None,
+            duration=jnp.ones((), real()) if timed and not sees_horizon else None,
+        )
+        zero = jnp.zeros((), real())
+        guide = Learned(
+            frame, self.form.flat(derive(stream, 1), frame), evenness=zero, offset=zero, cost=zero
+        )
+        schedule = Schedule.first(level)
+        course = self._course(stream, guide, zero, schedule.pushed)
+        lessons = blank_lessons(jax.eval_shape(course.begin, schedule.pushed))
+        return Training(guide=guide, lessons=lessons, log_p=zero, schedule=schedule)
+
+    def _course(
+        self, stream: Stream, guide: Learned[Weights], log_p: Array, pushed: Array
+    ) -> Course:
+        return Course(
+            tilting=self._tilting,
+            guide=self.on_states(guide),
+            frame=guide.frame,
+            pushes=draw_pushes(derive(stream, _PUSHES), guide.frame, self.paths, log_p, pushed),
+            pushed=pushed,
+            log_p=log_p,
+            stream=derive(stream, _TRIAL),
+        )
+
+    def one_round(
+        self, stream: Stream, now: Training[Weights], live: Array, updates: Array | int = UPDATES
+    ) -> tuple[Training[Weights], Report]:
+        """Run a trial, choose its elite, and fit the guide to them."""
+        schedule = now.schedule
+        course = self._course(stream, now.guide, now.log_p, schedule.pushed)
+        trial, report = run_trial(course, live)
+        elite = self._elite(now, trial)
+        arrived = elite.level >= self.passage.goal
+        lessons, taught = self._revise_lessons(stream, now, trial, elite)
+
+        guide = self._reframe(now.guide, lessons, trial, taught, elite.level)
+        updates = taught * jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
+        guide = self._fit(derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32))
+        log_p = jnp.where(taught & ~schedule.searching, elite.log_p, now.log_p)
+        evenness = elite.effective() / self.paths
+        guide = guide._replace(
+            evenness=jnp.where(schedule.searching, guide.evenness, evenness),
+            offset=log_p - self._log_mean_at(guide, course),
+            cost=guide.cost + report.cost.to_float(),
+        )
+        outcome = Outcome(
+            level=elite.level,
+            arrived=arrived,
+            good=evenness > course.tilting.good_share,
+            missed=jnp.where(taught, jnp.exp(elite.log_p - now.log_p), 0),
+        )
+        # Only the first trial has the process's own law. Later ones may go where it never would.
+        status = jnp.where(schedule.round == 0, report.status, jnp.int32(Status.RUNNING))
+        after = Training(
+            guide=guide, lessons=lessons, log_p=log_p, schedule=schedule.after(outcome)
+        )
+        return after, report._replace(status=status)
+
+    def _elite(self, now: Training[Weights], trial: Trial) -> Elite:
+        schedule = now.schedule
+        goal = self.passage.goal
+        stays = schedule.searching | (schedule.arrived & (count(trial.peak >= goal) >= FEWEST))
+        level = next_level(trial, now.guide.frame.level, goal, schedule.pushed)
+        elite = elite_at(trial, jnp.where(stays, goal, level), goal)
+        return choose(schedule.searching, strange_hits(trial, elite, now.log_p), elite)
+
+    def _revise_lessons(
+        self, stream: Stream, now: Training[Weights], trial: Trial, elite: Elite
+    ) -> tuple[Lessons, Array]:
+        """The lessons with some of the elite's among them, and whether there were any to add."""
+        schedule = now.schedule
+        rows = now.lessons.weight.size
+        protected_until = schedule.round + schedule.searching * jnp.int32(_PROTECTION)
+        new = draw_lessons(derive(stream, _LESSONS), trial, elite, rows, protected_until)
+        paths = count(elite.chosen)
+        taught = (new.length[0] > 0) & (~schedule.searching | (paths >= _FEWEST_STRANGE))
+        share = jnp.where(schedule.arrived & (elite.level >= self.passage.goal), _FRESH, 1)
+        share = jnp.where(schedule.searching, _STRANGE_SHARE * paths / (paths + _HALF_TRUST), share)
+        chance = uniform(derive(derive(stream, _MIXING), indices(rows)))
+        replaced = taught & (chance <= share) & (now.lessons.protected_until <= schedule.round)
+        return choose(replaced, new, now.lessons), taught
+
+    def _reframe(
+        self, guide: Learned[Weights], lessons: Lessons, trial: Trial, taught: Array, level: Array
+    ) -> Learned[Weights]:
+        """The guide in a frame that covers the lessons; or with none, where the paths ended.
+
+        The score is measured from the new level, which carries the guide over to that level."""
+        dynamics = self.passage.dynamics
+        steps = lessons.step
+        ends = take(trial.point, indices(steps.number.size) % self.paths)
+        by_lessons = taught | (guide.frame.level >= self.passage.goal)
+        numbers, states = choose(by_lessons, (steps.number, steps.before), (ends.step, ends.state))
+        later = choose(by_lessons, steps.after, ends.state)
+        times = jax.vmap(dynamics.time)(numbers, states)
+        both = jax.tree.map(lambda *x: jnp.concatenate(x), states, later)
+        frame = guide.frame.covering(dynamics.observe(both))._replace(level=level)
+        if frame.duration is not None:
+            frame = frame._replace(duration=jnp.where(times.max() > 0, times.mean(), 1))
+        xs = dynamics.observe(states)
+        weights = self.form.reframed(guide.weights, guide.frame, frame, times, xs)
+        return guide._replace(frame=frame, weights=weights)
+
+    def _fit(
+        self, stream: Stream, guide: Learned[Weights], lessons: Lessons, updates: Array
+    ) -> Learned[Weights]:
+        def loss_of(weights: Weights, batch: Lessons) -> Array:
+            return loss(self._tilting, self.on_states(guide._replace(weights=weights)), batch)
+
+        def shrunk(weights: Weights, noise: Array) -> Weights:
+            return self.form.shrunk(weights, guide.frame, noise)
+
+        settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
+        weights = fit(stream, loss_of, shrunk, guide.weights, lessons, settings)
+        return guide._replace(weights=weights)
+
+    def _log_mean_at(self, guide: Learned[Weights], course: Course) -> Array:
+        """The logarithm of the mean of exp(guide) over the starts."""
+        starts = course.starts
+        times = jax.vmap(self.passage.dynamics.time)(starts.step, starts.state)
+        values = jax.vmap(self.on_states(guide))(times, starts.state)
+        return jax.nn.logsumexp(values) - math.log(self.paths)
+
+    def share_done(self, now: Training[Weights]) -> Array:
+        """About how much of the training is behind it: the climb counts for half."""
+        frame = now.guide.frame
+        climbed = 1 - (self.passage.goal - frame.level) / frame.span
+        return (jnp.clip(climbed, 0, 1) + now.schedule.share_settled) / 2

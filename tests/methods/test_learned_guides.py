@@ -1,0 +1,89 @@
+"""The ensemble learns a guide over the whole state, and is right with it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from benchmarks import path_models
+
+from ..exact import euler_reach
+from ..support import KEY, assert_calibrated, assert_near, assert_same, repeat
+
+slow = pytest.mark.slow
+REPAIRS = path_models.repair3()
+METHOD = js.WeightedEnsemble(2000)
+
+
+def test_rare_jumps_in_three_dimensions():
+    results = repeat(REPAIRS.problem, METHOD, 6)
+    assert_calibrated(results, REPAIRS.p)
+    assert all(r.reliable for r in results)
+    assert np.median([r.rel_error for r in results]) < 0.03
+
+
+def test_the_guide_is_kept_plotted_and_counted(tmp_path):
+    result = js.estimate(KEY, REPAIRS.problem, METHOD, checkpoint=tmp_path / "run", progress=True)
+    assert_same(js.estimate(KEY, REPAIRS.problem, METHOD, checkpoint=tmp_path / "run"), result)
+    js.save(tmp_path / "result", result)
+    guide = js.load(tmp_path / "result").guide(REPAIRS.problem)
+    assert 0 < guide.cost < result.cost
+    assert guide(0.0, np.zeros(3, int)) == pytest.approx(np.log(REPAIRS.p), abs=0.5)
+    states = np.array([[0, down, 0] for down in range(1, 5)])
+    assert np.all(np.diff(js.plot.guide(guide, states).collections[0].get_array()) > 3)
+    with pytest.raises(ValueError, match="3 numbers"):
+        guide(0.0, np.zeros(2))
+
+
+@slow
+def test_a_guide_serves_another_run_and_further_replicas():
+    first = js.estimate(KEY, REPAIRS.problem, METHOD)
+    given = js.WeightedEnsemble(2000, guide=first.guide(REPAIRS.problem))
+    second = js.estimate(jax.random.key(1), REPAIRS.problem, given)
+    assert_near(second, REPAIRS.p)
+    with pytest.raises(ValueError, match="learn_guide"):
+        second.guide(REPAIRS.problem)
+    finer = js.estimate(KEY, REPAIRS.problem, METHOD, rel_error=0.004)
+    assert finer.replicas > 2 and finer.cost < first.cost + finer.replicas * 1.5 * second.cost
+    assert_near(finer, REPAIRS.p)
+
+
+@slow
+def test_a_channel_that_starts_away_from_the_threshold_is_found():
+    model = path_models.three_hole()  # The direct channel carries only 0.42 of p.
+    for result in repeat(model.problem, METHOD, 3):
+        assert_near(result, model.p)
+        assert result.rel_error < 0.15
+
+
+@slow
+def test_a_chain_whose_score_misleads():
+    model = js.models.tandem_queue((1, 2, 3), 20)
+    assert_near(js.estimate(KEY, model.problem, js.WeightedEnsemble(4000)), model.p)
+
+
+@slow
+def test_two_hundred_numbers_in_any_units():
+    units = np.logspace(-6, 6, 200)
+    process = js.Diffusion(lambda t, x: 0.0, units, 0.02)
+    problem = js.FirstPassage(
+        process, np.zeros(200), lambda x: jnp.sum(x / units) / 200**0.5, 5.0, horizon=1.0
+    )
+    result = js.estimate(KEY, problem, METHOD)
+    assert result.reliable and result.rel_error < 0.05
+    assert_near(result, euler_reach(lambda x: 0 * x, 0.02**0.5, 0.0, -5.0, 5.0, 50))
+
+
+@slow
+def test_training_and_estimate_are_one_program():
+    log_p = jax.jit(lambda key: js.estimate(key, REPAIRS.problem, METHOD).log_p)(KEY)
+    assert log_p == pytest.approx(np.log(REPAIRS.p), abs=0.1)
+
+
+@slow
+def test_a_fault_in_the_first_trial_is_raised():
+    process = js.JumpProcess(lambda x: [2.5 - x[0], 0.1], [[1, 0], [0, 1]])
+    problem = js.FirstPassage(process, np.zeros(2, int), jnp.sum, 40, horizon=50.0)
+    with pytest.raises(js.SimulationError, match=r"-0\.5"):
+        js.estimate(KEY, problem, METHOD)
