@@ -31,7 +31,7 @@ _DOUBTS = uncertainty.Doubts(
     few_families="The hits descend from about {families:.1f} independent ancestors: too few for "
     "an interval. Raise `n` or `replicas`.",
     misled="The score or guide is a poor sign of which paths will succeed, so p may be far too "
-    "low. Pass a better `guide` (see `js.placement.learn_guide`), or raise `n`.",
+    "low. Use `js.WeightedEnsemble`, which learns a guide; or pass a `guide`, or raise `n`.",
     stuck="The Markov chains stopped moving at some level; see `acceptance`. Try another `kernel`.",
     heavy_tails="A few heavy weights carry the estimate, or it disagrees with its pilot, so p and "
     "its error may both be far too low. {other}",
