@@ -21,6 +21,7 @@ SECTIONS = {
     "launches": "GPU launches",
     "subset": "Subset simulation beside OpenTURNS",
     "importance": "Importance sampling",
+    "kriging": "Adaptive Kriging",
     "calibration": "Calibration",
     "owners": "Models as their owners write them",
     "walks": "The last particle",

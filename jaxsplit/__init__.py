@@ -14,6 +14,7 @@ from .design.points import DesignPoints, design_points
 from .files.archive import FileError
 from .files.storage import load, save
 from .host.box import blackbox
+from .kriging import AdaptiveKriging
 from .lipschitz.bounds import Bounds, lipschitz_bounds
 from .methods.ams import AMS
 from .methods.fixed_levels import Branching, FixedEffort
@@ -35,6 +36,7 @@ from .times.passage_times import PassageTime, passage_time
 
 __all__ = [
     "AMS",
+    "AdaptiveKriging",
     "Bounds",
     "Branching",
     "Count",

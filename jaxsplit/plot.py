@@ -12,8 +12,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .core import checks
+from .core.formatting import named_numbers
 from .core.types import Floats, Function, Tree
-from .design.points import DesignPoints, named_numbers
+from .design.points import DesignPoints
+from .kriging.result import KrigingResult, findings_of
 from .learning.guide import Guide
 from .lipschitz.bounds import Bounds
 from .placement.profiles import Profile
@@ -24,7 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "boundary",
     "bounds",
+    "convergence",
     "design_points",
     "guide",
     "levels",
@@ -157,6 +161,73 @@ def samples(
             lw=0,
         )
         ax.set(xlabel=f"coordinate {coordinates[0]}", ylabel=f"coordinate {coordinates[1]}")
+    return ax
+
+
+def convergence(result: KrigingResult, ax: "Axes | None" = None) -> "Axes":
+    """The surrogate's probability and its band against the calls, and the checked estimate.
+
+    Args:
+        result: A result of `AdaptiveKriging`.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.linear(2).problem
+        >>> result = js.estimate(jax.random.key(0), problem, js.AdaptiveKriging(50))
+        >>> js.plot.convergence(result).get_xlabel()
+        'calls'
+    """
+    ax = _axes(ax, result, KrigingResult)
+    calls, *chances = result.history
+    p, low, high = (np.where(x > 0, x, np.nan) for x in chances)
+    (line,) = ax.plot(calls, p, ".-", label="surrogate")
+    ax.fill_between(
+        calls, np.fmin(low, p), high, color=line.get_color(), alpha=0.25, lw=0, label="in doubt"
+    )
+    ends = np.abs(np.array(result.interval()) - result.p)[:, None]
+    ax.errorbar(result.cost, result.p, ends, fmt="o", capsize=4, label="checked, with 95% interval")
+    ax.set(yscale="log", xlabel="calls", ylabel="probability")
+    ax.legend()
+    return ax
+
+
+def boundary(result: KrigingResult, ax: "Axes | None" = None) -> "Axes":
+    """For two inputs, the failure boundary that the surrogate has learned, and the calls.
+
+    Args:
+        result: A result of `AdaptiveKriging`.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> problem = js.models.linear(2).problem
+        >>> result = js.estimate(jax.random.key(0), problem, js.AdaptiveKriging(50))
+        >>> js.plot.boundary(result).get_xlabel()
+        'x[0]'
+    """
+    ax = _axes(ax, result, KrigingResult)
+    found = findings_of(result)
+    if found.map is None:
+        raise ValueError("The boundary can be drawn for two random inputs. Try `convergence`.")
+    grid = _columns(found.map.inputs)
+    shown = np.argsort(np.ptp(grid, axis=0) == 0, kind="stable")[:2]  # Constants come last.
+    ax.contour(
+        *grid[:, shown].T.reshape(2, *found.map.margin.shape), found.map.margin, [0], colors="k"
+    )
+    points = _columns(found.inputs)[:, shown]
+    ax.plot(*points[~found.failed].T, ".", color="C0", label="safe")
+    ax.plot(*points[found.failed].T, "x", color="C3", ms=4, label="failed")
+    names = [name for name, _ in named_numbers(jax.tree.map(lambda x: x[0], found.inputs))]
+    ax.set_xlabel(names[shown[0]], parse_math=False)
+    ax.set_ylabel(names[shown[1]], parse_math=False)
+    ax.legend()
     return ax
 
 

@@ -18,6 +18,7 @@ _NAMES = {
     "key": {"key", "rng", "rng_key", "prng", "prng_key", "subkey", "seed", "_key"},
 }
 """What people call the arguments whose order they mistake."""
+_SYSTEM_HINT = " For one for each of the scores of an `Exceedance`, pass its `system`."
 Check = Callable[[str, object], Any]
 """From an argument's name and its value to the checked value."""
 
@@ -79,7 +80,7 @@ def scalar(name: str, value: object, check: Check = numbers) -> Any:
     if np.ndim(value):
         raise ValueError(
             f"`{name}` must be one number, not an array of shape {np.shape(value)}. "
-            "Use `jax.vmap` or a loop for several."
+            "Use `jax.vmap` or a loop for several." + (_SYSTEM_HINT if name == "threshold" else "")
         )
     return value
 

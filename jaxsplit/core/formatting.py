@@ -50,3 +50,16 @@ class Table:
             for label, text in self.table_rows()
         )
         return f"<table>{''.join(cells)}</table>"
+
+
+def named_numbers(tree: Tree, whole: str = "x") -> list[tuple[str, float]]:
+    """Each number of a pytree, with a name such as `load[2]`; or if it has none, `whole[2]`."""
+    rows = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = f"{whole}{jax.tree_util.keystr(path)}" if not name or name[0].isdigit() else name
+        rows += [
+            (name + (str(list(index)) if index else ""), float(x))
+            for index, x in np.ndenumerate(leaf)
+        ]
+    return rows

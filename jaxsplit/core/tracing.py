@@ -296,27 +296,29 @@ _REPEATABLE: set[int] = set()
 """Fingerprints of the functions that traced twice alike, and need no second trace again."""
 
 
-def real_scalar(name: str, value: object) -> jax.Array:
+def real_scalar(name: str, value: object, advice: str = "") -> jax.Array:
     """What a score returned, as one real number of its own dtype."""
     try:
         array = jax.numpy.asarray(value)
     except (TypeError, ValueError):
-        raise TypeError(f"`{name}` must return one number, not {type(value).__name__}.") from None
+        raise TypeError(
+            f"`{name}` must return one number, not {type(value).__name__}.{advice}"
+        ) from None
     if array.size != 1 or array.dtype.kind == "c":
         raise ValueError(
             f"`{name}` must return one real number, not {array.dtype}{list(array.shape)}. "
-            "It receives one state or input at a time; the library vectorises it."
+            f"It receives one state or input at a time; the library vectorises it.{advice}"
         )
     return array.reshape(())
 
 
-def trace_score(score: Function, x: Tree, remedy: str = _USE_JAX) -> Traced:
+def trace_score(score: Function, x: Tree, remedy: str = _USE_JAX, if_several: str = "") -> Traced:
     """Trace a score of one input or state."""
     return trace(
         "score",
         score,
         x,
-        call=lambda score, x: real_scalar("score", score(x)),
+        call=lambda score, x: real_scalar("score", score(x), if_several),
         remedy=remedy,
         delivery=integers.as_score,
     )

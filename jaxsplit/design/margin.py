@@ -34,7 +34,7 @@ class Margin:
     def __init__(self, problem: Exceedance, step: float | None) -> None:
         self.target = trace_target(problem)
         self.sign = orient(problem.event)
-        self.threshold = problem.threshold
+        self.threshold: float = problem.threshold
         self.calls = 0
         programs = [function.program for function in traced_in(self.target)]
         opaque = any(program.calls_host or program.uses("while") for program in programs)

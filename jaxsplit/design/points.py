@@ -2,27 +2,30 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from ..core import checks
-from ..core.formatting import Table
+from ..core.formatting import Table, named_numbers
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, SimulationError, Status
 from ..core.types import Tree, float64
 from ..engine.arrays import size
 from ..inputs.structure import GaussianCopula, Joint
-from ..kernels.target import example
+from ..kernels.systems import PILOT_DRAWS
+from ..kernels.target import Target, example, trace_target
 from ..loop.job import make_job
 from ..methods.importance_sampling import ImportanceSampling
 from ..problems.kinds import Exceedance, orient
 from ..run.arguments import check_problem, refuse_tracers
 from ..run.stepwise import StepwiseRun
 from .margin import Margin, decode_rows
-from .search import search
+from .search import Search, search
+from .systems import Margins, corner_chance, search_system
 
 _PILOT = 500
 _LARGEST_PILOT = 2000
@@ -90,19 +93,6 @@ class DesignPoints(Table, Record):
         return rows + ([("warning", self.warning)] if self.warning else [])
 
 
-def named_numbers(tree: Tree) -> list[tuple[str, float]]:
-    """Each number of an input, with a name such as `load[2]`."""
-    rows = []
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = f"x{jax.tree_util.keystr(path)}" if not name or name[0].isdigit() else name
-        rows += [
-            (name + (str(list(index)) if index else ""), float(x))
-            for index, x in np.ndenumerate(leaf)
-        ]
-    return rows
-
-
 def _first_order(points: np.ndarray) -> float:
     """Ditlevsen's upper bound on the union of the half-spaces, which is exact for two."""
     from scipy.special import ndtr
@@ -157,12 +147,26 @@ def _require_continuous(law: Joint) -> None:
         )
 
 
-def _beyond_boundary(key_data: Array, problem: Exceedance, side: int) -> tuple[np.ndarray, int]:
-    """A pilot's points across the boundary from the median, in normal space; and its calls."""
+def _flipped(problem: Exceedance, side: int) -> Exceedance:
+    """The problem whose event lies across the boundary from the median, on this `side`."""
     rising = orient(problem.event) * side > 0
+    system = problem.system
+    if system is not None and side < 0:  # A series is safe if all are, and a parallel if any is.
+        system = "parallel" if system == "series" else "series"
+    return evolve(problem, event=">" if rising else "<", system=system)
+
+
+class _Pilot(NamedTuple):
+    points: np.ndarray
+    """Those across the boundary, in normal space."""
+    calls: int
+    target: Target
+
+
+def _pilot(key_data: Array, problem: Exceedance, side: int) -> _Pilot:
     calls = np.clip(_CALLS_AN_INPUT * Joint(problem.inputs).size, _PILOT, _LARGEST_PILOT)
     method = ImportanceSampling(_PILOT, pilot=calls)
-    run = StepwiseRun(make_job(evolve(problem, event=">" if rising else "<"), method), key_data)
+    run = StepwiseRun(make_job(_flipped(problem, side), method, scouts=False), key_data)
     *_, (_, state) = run
     populations = state.particles, state.extra.tried, state.extra.pilot.particles
     drawn = jax.tree.map(lambda *x: np.concatenate(x), *populations)
@@ -173,7 +177,42 @@ def _beyond_boundary(key_data: Array, problem: Exceedance, side: int) -> tuple[n
             "design point. Check that `threshold` can be crossed.",
             Status.EXTINCT,
         )
-    return points, state.history.report.cost.to_int()
+    calls = state.history.report.cost.to_int() + PILOT_DRAWS * (problem.system is not None)
+    return _Pilot(points, calls, run.job.space_of(state).problem)
+
+
+class _Found(NamedTuple):
+    side: int
+    """It is -1 if the median fails. The design points are then the nearest safe ones."""
+    search: Search
+    direction: np.ndarray
+    p: float
+    """The first-order chance of lying on the far side."""
+    calls: int
+
+
+def _of_one_score(key_data: Array, problem: Exceedance, step: float | None) -> _Found:
+    margin = Margin(problem, step)
+    side = -1 if margin(np.zeros(margin.target.law.size)) > 0 else 1
+    pilot = _pilot(key_data, problem, side)
+    found = search(margin, side, pilot.points)
+    nearest = found.points[0]
+    direction = margin.gradient(nearest) if np.linalg.norm(nearest) <= _AT_ORIGIN else nearest
+    return _Found(side, found, direction, _first_order(found.points), margin.calls + pilot.calls)
+
+
+def _of_system(key_data: Array, problem: Exceedance, step: float | None) -> _Found:
+    unscaled = Margins(trace_target(problem), step)
+    fails = unscaled(np.zeros(unscaled.target.law.size)) > 0
+    side = -1 if (fails.any() if problem.system == "series" else fails.all()) else 1
+    pilot = _pilot(key_data, problem, side)
+    margins = Margins(pilot.target, step)
+    found = search_system(margins, pilot.points)
+    if _flipped(problem, side).system == "series":
+        p = _first_order(found.points)
+    else:
+        p = min(sum(corner_chance(margins, z) for z in found.points), 1.0)
+    return _Found(side, found, found.points[0], p, unscaled.calls + pilot.calls + margins.calls)
 
 
 def design_points(key: Array, problem: Exceedance, *, step: float | None = None) -> DesignPoints:
@@ -185,7 +224,8 @@ def design_points(key: Array, problem: Exceedance, *, step: float | None = None)
 
     Args:
         key: A JAX random key, for the pilot.
-        problem: An `Exceedance` with a threshold.
+        problem: An `Exceedance` with a threshold. For a series system the points are those of its
+            components, and for a parallel one the corners at which all fail.
         step: The step of central differences, in standard deviations. By default it follows the
             noise that the score shows, such as the last digit of a solver's printed output.
 
@@ -211,22 +251,17 @@ def design_points(key: Array, problem: Exceedance, *, step: float | None = None)
     law = Joint(problem.inputs)
     _require_continuous(law)
     with float64():
-        margin = Margin(problem, step)
-        # If the median fails, the design points are the nearest safe ones.
-        side = -1 if margin(np.zeros(law.size)) > 0 else 1
-        starts, pilot_calls = _beyond_boundary(key_data, problem, side)
-        points, settled = search(margin, side, starts)
-        at_origin = np.linalg.norm(points[0]) <= _AT_ORIGIN
-        importance = _importance(law, margin.gradient(points[0]) if at_origin else points[0])
+        find = _of_one_score if problem.system is None else _of_system
+        side, (points, settled), direction, p, calls = find(key_data, problem, step)
+        importance = _importance(law, direction)
         values = jax.device_get(decode_rows(law, points))
     if not settled:
         warnings.warn(_UNSETTLED, ReliabilityWarning, stacklevel=2)
-    p = _first_order(points)
     return DesignPoints(
         beta=side * np.linalg.norm(points, axis=1),
         points=values,
         importance=importance,
         p=p if side > 0 else 1 - p,
-        cost=margin.calls + pilot_calls,
+        cost=calls,
         warning=None if settled else _UNSETTLED,
     )

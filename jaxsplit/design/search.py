@@ -6,7 +6,7 @@ import numpy as np
 
 from .margin import Margin
 
-_MOST_POINTS = 40
+MOST_POINTS = 40
 _MOST_REPEATS = 6
 """The search ends once so many starts have led back to points that it knows."""
 _ON_BOUNDARY = 1e-3
@@ -104,7 +104,7 @@ def search(margin: Margin, side: int, starts: np.ndarray) -> Search:
     starts = starts[np.argsort(np.linalg.norm(starts, axis=1))]
     points: list[Point] = []
     repeats = 0
-    while len(starts) and len(points) < _MOST_POINTS and repeats < _MOST_REPEATS:
+    while len(starts) and len(points) < MOST_POINTS and repeats < _MOST_REPEATS:
         margin.measure_noise(starts[0])
         point = _descend(margin, side, starts[0])
         if margin.gradient_error >= _MOST_NOISE:  # Every other start would end somewhere new.
@@ -119,7 +119,7 @@ def search(margin: Margin, side: int, starts: np.ndarray) -> Search:
             repeats += 1
         else:
             points.append(point)
-    complete = len(points) < _MOST_POINTS
+    complete = len(points) < MOST_POINTS
     points.sort(key=lambda point: float(np.linalg.norm(point.z)))
     limit = np.linalg.norm(points[0].z) + _FURTHEST
     points = [point for point in points if np.linalg.norm(point.z) < limit]

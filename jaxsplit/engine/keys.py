@@ -27,7 +27,11 @@ def _pack(stream: Stream) -> Array:
 
 
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    high, low = _block(key, shape, 0)
+    return _joined(_block(key, shape, 0), width)
+
+
+def _joined(words: Stream, width: int) -> Array:
+    high, low = words
     if width == 64:
         return (high.astype(jnp.uint64) << 32) | low
     return high.astype(f"uint{width}")
@@ -61,3 +65,46 @@ def with_key(function: Function, stream: Stream, position: Array, *args: Tree) -
         # Some code takes JAX's default keys alone: `jax.random.poisson`, for one.
         words = jnp.stack(derive(stream, position))
     return function(jax.random.wrap_key_data(words, impl="threefry2x32"), *args)
+
+
+# A led key has a fourth word, which is the first random word that it gives, unless that is zero.
+# A split hands it on to the first of the new keys.
+
+
+def _unled(keys: Array) -> Array:
+    return jnp.concatenate([keys, jnp.zeros_like(keys[..., :1])], axis=-1)
+
+
+def _led_split(key: Array, shape: tuple[int, ...]) -> Array:
+    keys = _unled(_pack(_block(key, tuple(shape), _SPLIT)))
+    return keys.at[(*[0] * len(shape), -1)].set(key[-1]) if keys.size else keys
+
+
+def _led_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    high, low = _block(key, tuple(shape), 0)
+    is_first = jnp.arange(high.size).reshape(high.shape) == 0
+    return _joined(Stream(jnp.where(is_first & (key[-1] != 0), key[-1], high), low), width)
+
+
+_LED = define_prng_impl(
+    key_shape=(4,),
+    seed=lambda seed: _unled(_seed(seed)),
+    split=_led_split,
+    random_bits=_led_bits,
+    fold_in=lambda key, data: _unled(_pack(derive(_block(key, (), _FOLD), data))),
+    name="jaxsplit_led",
+    tag="led",
+)
+
+
+def with_led_key(function: Function, stream: Stream, first_word: Array, *args: Tree) -> Tree:
+    """As `with_key`, for a key whose first random word is given, or is random too if that is zero.
+
+    Most of JAX's laws are a monotone function of their first word, so this chooses their quantile.
+    """
+    led: Any = _LED
+    words = jnp.stack([*stream, jnp.uint32(0), first_word])
+    try:
+        return function(jax.random.wrap_key_data(words, impl=led), *args)
+    except (NotImplementedError, TypeError, ValueError):
+        return with_key(function, stream, jnp.uint32(0), *args)

@@ -141,3 +141,18 @@ def of_blackbox(box: Blackbox, whole_arrays: bool = False) -> str:
     version 2 hold the digest with `whole_arrays`.
     """
     return _digest(_host_words(box.function, 4, whole_arrays))
+
+
+def of_source(box: Blackbox) -> str:
+    """A digest of a host function's code, and of the floats, texts and arrays that it names.
+
+    Unlike `of_blackbox`, it leaves out what a function changes as it runs, such as a count or a
+    log.
+    """
+    function = box.function
+    while isinstance(function, functools.partial):
+        function = function.func
+    code = getattr(function, "__code__", type(function))
+    named = [*referents(box.function), *referents(function)]
+    fixed = [x for x in named if isinstance(x, float | str | np.ndarray)]
+    return _digest(_host_words([code, *fixed], 4, whole_arrays=False))

@@ -19,9 +19,11 @@ from .archive import FileError
 _KIND = "result"
 
 
-def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
+def encode(value: object, arrays: dict[str, np.ndarray]) -> object:
+    """`value` as JSON, with its arrays added to `arrays`."""
+
     def each(pairs: Iterable[tuple[object, object]]) -> list[list[object]]:
-        return [[_encode(key, arrays), _encode(item, arrays)] for key, item in pairs]
+        return [[encode(key, arrays), encode(item, arrays)] for key, item in pairs]
 
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         name = str(len(arrays))
@@ -37,9 +39,7 @@ def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
         fields = ((name, getattr(value, name)) for name in value._fields)
         return {"namedtuple": type(value).__name__, "fields": each(fields)}
     if isinstance(value, tuple | list):
-        return {
-            "tuple" if isinstance(value, tuple) else "list": [_encode(x, arrays) for x in value]
-        }
+        return {"tuple" if isinstance(value, tuple) else "list": [encode(x, arrays) for x in value]}
     if isinstance(value, dict):
         return {"dict": each(value.items())}
     if callable(value) or isinstance(value, Record) or jax.tree_util.all_leaves([value]):
@@ -51,16 +51,17 @@ def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     return {"dict": each((jax.tree_util.keystr(path, simple=True), x) for path, x in children)}
 
 
-def _decode(node: object, arrays: dict[str, np.ndarray]) -> Any:
+def decode(node: object, arrays: dict[str, np.ndarray]) -> Any:
+    """The inverse of `encode`."""
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]][()]
     for kind in (tuple, list):
         if kind.__name__ in node:
-            return kind(_decode(item, arrays) for item in node[kind.__name__])
+            return kind(decode(item, arrays) for item in node[kind.__name__])
     pairs = node["dict"] if "dict" in node else node["fields"]
-    items = {_decode(key, arrays): _decode(item, arrays) for key, item in pairs}
+    items = {decode(key, arrays): decode(item, arrays) for key, item in pairs}
     if "namedtuple" in node:
         return collections.namedtuple(node["namedtuple"], items, rename=True)(*items.values())
     if "class" not in node:
@@ -95,7 +96,7 @@ def save(path: FilePath, result: Table) -> None:
     if checks.is_traced(result):
         raise TypeError("`js.save` works on the host. Call it outside `jit`, `vmap` and `grad`.")
     arrays: dict[str, np.ndarray] = {}
-    archive.write(archive.as_path("path", path), _KIND, {"value": _encode(result, arrays)}, arrays)
+    archive.write(archive.as_path("path", path), _KIND, {"value": encode(result, arrays)}, arrays)
 
 
 def load(path: FilePath) -> Any:
@@ -118,6 +119,6 @@ def load(path: FilePath) -> Any:
     path = Path(path).expanduser()
     header, arrays = archive.read(path, _KIND)
     try:
-        return _decode(header["value"], arrays)
+        return decode(header["value"], arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise FileError(f"{path} holds no result that this release knows ({error!r}).") from error

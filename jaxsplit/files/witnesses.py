@@ -13,7 +13,6 @@ from ..core.types import Floats, Tree, real
 from ..engine.arrays import Counter, indices
 from ..engine.noise import Stream, members
 from ..host.function import HostFunction
-from ..host.scores import HostScore
 from ..loop.history import LevelHistory
 from ..loop.job import Job
 from ..loop.outcome import Run
@@ -113,10 +112,10 @@ def responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
 
     if isinstance(space, Points):
         law = space.target.law
-        score = space.target.score
+        score = space.target.traced_score
         stretch = jnp.linspace(1, 3, ROWS, dtype=real())[:, None] if law.gaussian else 1
         inputs = jax.vmap(law.decode)(law.draw(streams, 0) * stretch)
-        scores = None if isinstance(score, HostScore) else jax.vmap(score)(with_points(inputs))
+        scores = None if score is None else jax.vmap(score)(with_points(inputs))
         return [x.astype(real()) for x in jax.tree.leaves((inputs, scores))]
     passage = space.problem
     starts = passage.dynamics.observe(jax.vmap(passage.origin)(streams).state)

@@ -29,7 +29,7 @@ from .terms import Gradient, group_sums, ratio
 
 def check(passage: Passage, flags: Passage, weighted: bool) -> None:
     """Refuse the derivatives that are not estimated, or do not exist."""
-    for name in ("start", "score", "stop", "floor", "horizon"):
+    for name in ("start", "score", "stop", "floor", "horizon", "after"):
         if any_flagged(getattr(flags, name)):
             raise no_derivative(
                 f"a path's `{name}`",
@@ -43,9 +43,10 @@ def check(passage: Passage, flags: Passage, weighted: bool) -> None:
         )
     if flags.threshold and passage.score.output.dtype.kind != "f":
         raise no_derivative("the threshold of an integer score", "the probability moves by jumps.")
-    if flags.threshold and passage.guide is not None:
+    if flags.threshold and (passage.guide is not None or passage.after is not None):
         raise no_derivative(
-            "the threshold of a guided run", "its levels are not those of the score."
+            "the threshold of a run with `guide` or `after`",
+            "its levels are not those of the score.",
         )
 
 
@@ -78,6 +79,7 @@ class LikelihoodPaths(Paths):
         births = take(mutated.particles.body.birth.step, offspring.slots)
         total = jnp.where(mutated.report.ok, offspring.total, 0)
         sums = self.tally(source.body, offspring.parents, births, total)
+        sums = jnp.where(births[:, None] > 0, sums, 0)  # A child that began anew inherits nothing.
         return mutated.with_inherited(offspring.place(into.body.inherited, sums))
 
     def tally(self, paths: Path, rows: Array, until: Array, total: Array) -> Array:

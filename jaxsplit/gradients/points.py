@@ -14,11 +14,9 @@ from jax import Array, lax
 
 from ..core.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
 from ..core.records import evolve
-from ..core.tracing import Traced
 from ..core.types import Floats, Real, Tree, real
 from ..engine.arrays import count, indices, take
 from ..engine.selection import kth_smallest, positions
-from ..host.scores import HostScore
 from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.structure import Joint
@@ -47,7 +45,7 @@ def _shifted(flags: Law) -> bool:
 
 def check(space: Points, flags: Target) -> None:
     """Refuse the derivatives that are known beforehand not to exist."""
-    score = space.target.score
+    score = space.target.traced_score
     shifted = any(map(_shifted, flags.law.parts))
     for law, flagged in zip(space.target.law.parts, flags.law.parts, strict=True):
         if isinstance(law, Density) and any_flagged(flagged):
@@ -60,12 +58,14 @@ def check(space: Points, flags: Target) -> None:
             raise no_derivative(
                 "a copula with discrete marginals", "its inputs move only by jumps."
             )
-    if shifted and (isinstance(score, HostScore) or not space.kernel.latent):
+    if shifted and (score is None or not space.kernel.latent):
         raise no_derivative(
             "a parameter that moves an input's support or transform",
             "that needs a score written in JAX, and a built-in kernel.",
         )
-    lattice = not isinstance(score, HostScore) and score.output.dtype.kind != "f"
+    if score is None and any_flagged(flags.score):
+        raise no_derivative("the thresholds of a black-box system", "write its scores in JAX.")
+    lattice = score is not None and score.output.dtype.kind != "f"
     if lattice and (shifted or flags.threshold or any_flagged(flags.score)):
         raise no_derivative(
             "the threshold or the boundary of an integer score", "the probability moves by jumps."
@@ -131,15 +131,15 @@ class _Terms:
     def margin(self, vector: Array, particle: Tree) -> Real:
         """How far a particle's score lies past the threshold."""
         target = self.rebuild(vector)
-        score = 0.0
+        score: Real = 0.0
         if self.deforms:
-            assert isinstance(target.score, Traced)
+            assert target.traced_score is not None
             pairs = zip(self.fixed.law.parts, target.law.parts, strict=True)
             laws = [_with_tilts(moved, fixed) for fixed, moved in pairs]
             x = self.kernel.decode(
                 evolve(target, law=Joint(self.fixed.law.assemble(laws))), particle
             )
-            score = target.score(x).astype(real())
+            score = target.traced_score(x).astype(real())
         return orient(self.fixed.event) * (score - target.threshold)
 
     def sums(self, state: State, hit_mass: Array, near_mass: Array) -> tuple[Array, Array]:

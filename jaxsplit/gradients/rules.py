@@ -1,7 +1,7 @@
 """Runs with derivative rules attached. A run that is not differentiated never enters them."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[R
     if isinstance(space, Points):
         state = job.advance(job.init(key_data, replica))
         run = job.finish(state)
+        space = cast(Points, job.space_of(state).base)
         return run, points.slope(space, flags, state, job.method.particle_weights(state), run.log_p)
     if job.method.weighted:
         leaves = tuple(jax.tree.leaves(flags.dynamics))

@@ -7,12 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.components import Layout
 from ..core.formatting import describe
+from ..core.records import evolve, static
 from ..core.types import Floats, Function, Tree, real
 from .function import HostFunction
 from .journal import Batch
 from .session import call_active_rows
 
+SEVERAL_SCORES = ' For several scores, pass `system="series"` or `system="parallel"`.'
 _OWN_ROUNDING = 1e-14
 """Two float64 scores that differ by less than this share are one value, rounded in two ways."""
 _FEWEST_MERGED = 4
@@ -53,12 +56,15 @@ class HostScore(HostFunction[Tree, Any]):
     def read(self, returned: Tree, point: Callable[[], Tree], batch: bool) -> float | np.ndarray:
         if returned is None:
             raise TypeError("The `js.blackbox` function returned None. It must return the score.")
+        if isinstance(returned, dict):
+            raise TypeError(f"The `js.blackbox` function returned a dict.{SEVERAL_SCORES}")
         scores = np.asarray(returned, float)
         rows = len(jax.tree.leaves(point())[0]) if batch else 1
         if scores.size != rows:
             wanted = f"one number for each of {rows} rows" if batch else "one number"
             raise ValueError(
                 f"The `js.blackbox` function must return {wanted}, not shape {scores.shape}."
+                + SEVERAL_SCORES
             )
         return scores.ravel() if batch else scores.item()
 
@@ -144,3 +150,55 @@ def require_float32_serves(batch: Batch) -> None:
     merged = np.unique(rounded, return_counts=True)[1].max(initial=0)
     if merged >= max(_FEWEST_MERGED, _MERGED_SHARE * distinct.size):
         raise NeedsFloat64
+
+
+class HostComponents(HostScore):
+    """The score of a system. An answer is a vector of its components' scores."""
+
+    layout: Layout | None = static(default=None)
+    """Until it is known, an answer is in the structure that the box gives it."""
+
+    def blank_answers(self, points: Tree) -> np.ndarray:
+        assert self.layout is not None
+        return np.zeros((len(jax.tree.leaves(points)[0]), self.layout.size))
+
+    def read(self, returned: Tree, point: Callable[[], Tree], batch: bool) -> Any:
+        if self.layout is None:
+            return returned
+        rows = (len(jax.tree.leaves(point())[0]),) if batch else ()
+        leaves, structure = jax.tree.flatten(returned)
+        wanted = [rows + shape for shape in self.layout.shapes]
+        if structure != self.layout.structure or list(map(np.shape, leaves)) != wanted:
+            raise ValueError(
+                "The `js.blackbox` function must always return its scores in one structure, which "
+                f"is that of `threshold` if it has one: {self.layout.describe()}"
+                f"{', with a row for each input' * batch}. It returned {returned!r}."
+            )
+        return np.concatenate([np.asarray(x, float).reshape(*rows, -1) for x in leaves], axis=-1)
+
+    def layout_at(self, point: Tree) -> Layout:
+        """The structure of the scores, from one call on a batch of one."""
+        ((_, scores),) = evolve(self, layout=None).evaluate(self.widened(point), [0])
+        return Layout.of(jax.tree.map(lambda x: x[0], scores) if self.takes_batches else scores)
+
+    def faulty_rows(self, batch: Batch) -> np.ndarray:
+        return np.asarray(super().faulty_rows(batch).any(axis=1))
+
+    def summaries(self, answers: np.ndarray) -> np.ndarray:
+        # The hyperbolic arcsine keeps a component in large units from hiding the others.
+        return np.arcsinh(answers) @ np.sqrt(np.arange(1, answers.shape[1] + 1))
+
+    def excess(self, inputs: Tree, active: jax.Array, thresholds: Floats | None) -> jax.Array:
+        """As `scores`, with a column for each component, less its threshold in float64."""
+        assert self.layout is not None
+        shape = jax.ShapeDtypeStruct((active.size, self.layout.size), real())
+
+        def assemble(
+            rows: np.ndarray, answers: np.ndarray | None, words: np.ndarray | None
+        ) -> np.ndarray:
+            excess = np.zeros(shape.shape)
+            exact = 0.0 if words is None else np.array(words).view(np.float64)
+            excess[rows] = np.nan if answers is None else answers - exact
+            return np.where(np.abs(excess) <= _OWN_ROUNDING * np.abs(exact), 0, excess)
+
+        return call_active_rows(self, assemble, shape, inputs, active, thresholds)

@@ -8,22 +8,26 @@ import numpy as np
 from jax import Array
 
 from ..core import checks, lattices, tracing
-from ..core.records import Record, static
+from ..core.components import Layout
+from ..core.records import Record, evolve, static
 from ..core.tracing import Traced
 from ..core.types import Floats, Function, Real, Tree, real
+from ..engine.arrays import indices
+from ..engine.noise import Stream, members
 from ..engine.precision import beside_integers
 from ..engine.selection import successor
 from ..host.box import Blackbox
-from ..host.scores import HostScore
+from ..host.scores import SEVERAL_SCORES, HostComponents, HostScore
 from ..inputs.law import Constant
 from ..inputs.scipy_laws import Foreign
 from ..inputs.structure import Joint
 from ..problems.kinds import Exceedance, orient
+from .systems import HostSystem, System, TracedSystem, trace_components
 
 
 class Target(Record):
     law: Joint
-    score: Traced | HostScore
+    score: Traced | TracedSystem | HostScore | HostSystem
     threshold: Real
     exact_threshold: Floats | None
     """For a black box, the two words of the threshold in float64."""
@@ -38,7 +42,24 @@ class Target(Record):
 
     @property
     def blackbox(self) -> HostScore | None:
-        return self.score if isinstance(self.score, HostScore) else None
+        function = self.score.components if isinstance(self.score, HostSystem) else self.score
+        return function if isinstance(function, HostScore) else None
+
+    @property
+    def traced_score(self) -> Traced | TracedSystem | None:
+        """The score of one input, unless it is a black box."""
+        return self.score if isinstance(self.score, Traced | TracedSystem) else None
+
+    @property
+    def system(self) -> System | None:
+        return self.score.system if isinstance(self.score, TracedSystem | HostSystem) else None
+
+    def margins(self, inputs: Tree, active: Array) -> Array:
+        """How far each component of a system lies past its threshold, shaped (rows, components)."""
+        if isinstance(self.score, HostSystem):
+            return self.score.margins(inputs, active)
+        assert isinstance(self.score, TracedSystem)
+        return jax.vmap(self.score.margins)(inputs)
 
     def numbers(self, problem: Exceedance) -> dict[str, Tree]:
         """The user's numbers that the run must be able to hold."""
@@ -64,6 +85,8 @@ class Target(Record):
             scores = self.score.scores(
                 inputs, active & ~broken, self.exact_threshold, self.law.discrete
             )
+        elif isinstance(self.score, HostSystem):
+            scores = jax.vmap(self.score.system.level)(self.margins(inputs, active & ~broken))
         else:
             scores = jax.vmap(self.score)(inputs).astype(real())
         if self.slack:
@@ -82,14 +105,54 @@ def example(law: Joint) -> Any:
 
 def trace_score(score: Function, x: Tree) -> Traced:
     return tracing.trace_score(
-        score, x, "Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`."
+        score, x, "Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`.", SEVERAL_SCORES
     )
+
+
+def _host_system(problem: Exceedance, law: Joint) -> HostSystem:
+    components = HostComponents(cast(Blackbox, problem.score))
+    if checks.is_traced(law):
+        layout = Layout.of(problem.threshold)
+        if layout.size == 1:
+            raise TypeError(
+                "With traced `inputs`, a black box cannot be called to count its scores. Give "
+                "`threshold` the structure that it returns."
+            )
+    else:
+        with jax.ensure_compile_time_eval():
+            layout = components.layout_at(central_input(law))
+    system = System.of(problem, layout)
+    known = isinstance(system.thresholds, np.ndarray)
+    words = np.asarray(system.thresholds, np.float64).view(np.uint32) if known else None
+    return HostSystem(evolve(components, layout=layout), system, words)
+
+
+def central_input(law: Joint) -> Tree:
+    """A batch of one ordinary input: the median, or a draw if the law has no map to normals."""
+    streams = members(Stream(jnp.uint32(0), jnp.uint32(0)), indices(1))
+    latent = jnp.zeros((1, law.size), real()) if law.gaussian else law.draw(streams, 0)
+    return jax.vmap(law.decode)(latent)
+
+
+def _trace_system(problem: Exceedance, law: Joint) -> Target:
+    score: TracedSystem | HostSystem
+    if isinstance(problem.score, Blackbox):
+        score = _host_system(problem, law)
+    else:
+        components = trace_components(problem.score, example(law))
+        score = TracedSystem(
+            components, System.of(problem, Layout.of(components.output)), law.discrete
+        )
+    event = problem.in_levels[0]
+    return Target(law=law, score=score, threshold=0.0, exact_threshold=None, event=event, slack=0.0)
 
 
 def trace_target(problem: Exceedance) -> Target:
     """Trace the score, so that a mistake shows before anything compiles."""
     law = Joint(problem.inputs)
-    threshold = cast(Real, problem.threshold)
+    if problem.system is not None:
+        return _trace_system(problem, law)
+    threshold = problem.threshold
     if isinstance(problem.score, Blackbox):
         known = isinstance(problem.threshold, float) and np.isfinite(problem.threshold)
         return Target(

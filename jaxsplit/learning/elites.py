@@ -10,7 +10,7 @@ from jax import Array
 from ..core.types import real
 from ..engine.arrays import count, indices
 from ..engine.selection import kth_smallest
-from .trials import Trial
+from .trials import TOO_EARLY, Trial
 
 _ELITE = 0.1
 """The level rises to the one that this share of the paths reaches."""
@@ -70,8 +70,10 @@ def elite_at(trial: Trial, level: Array, goal: Array) -> Elite:
     at_crossing = (kept.log_weight + kept.log_ratio)[last, indices(last.size)]
     return Elite(
         level=level,
-        chosen=(trial.peak >= level) & (trial.point.step > 0),
-        log_weight=jnp.where(level >= goal, trial.log_weight, at_crossing),
+        chosen=trial.peak >= level,
+        log_weight=jnp.where(
+            (level >= goal) | (trial.point.step == 0), trial.log_weight, at_crossing
+        ),
     )
 
 
@@ -91,6 +93,7 @@ def next_level(trial: Trial, present: Array, goal: Array, pushed: Array) -> Arra
 
     ladder = jnp.append(present + (top - present) * jnp.array(_SHORTER_RISES, real()), top)
     trusted = jax.vmap(lambda level: elite_at(trial, level, goal).effective())(ladder) >= _TRUSTED
+    trusted |= present < TOO_EARLY  # Between such a level and a height there is no halfway.
     cautious = jnp.max(jnp.where(trusted, ladder, ladder[1]))
     level = jnp.where((top > present) & ~pushed, cautious, top)
     return least_peak(trial.peak >= level)

@@ -106,8 +106,7 @@ class Steering(Tilting):
         def steer(setting: T, number: Array, x: Tree, draw: Tree) -> tuple[Step, Array]:
             guide = for_successors(self.passage, guide_of(setting), dynamics.time(number, x), x)
             after, log_ratio, draw = dynamics.steer(number, x, draw, guide)
-            # The state after a jump tells all that is needed of its draw.
-            return Step(number, x, after, draw if dynamics.has_continuous_paths else ()), log_ratio
+            return Step(number, x, after, draw), log_ratio
 
         draws = self.stepper.pick(noise, index)
         return jax.vmap(steer, (0, 0, 0, dynamics.axis))(settings, at.step, at.state, draws)

@@ -24,8 +24,9 @@ from .forms import FamilyForm, Form, Weights
 from .lessons import Lessons, blank_lessons, draw_lessons
 from .pushes import draw_pushes
 from .schedule import Outcome, Schedule
+from .starts import StartTilt
 from .tilting import StateGuide, Tilting, tilting_of
-from .trials import Course, Trial, run_trial
+from .trials import TOO_EARLY, Course, Trial, run_trial
 
 PATHS = 1024
 UPDATES = 300
@@ -45,12 +46,13 @@ _PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
 """The purposes of a round's random streams."""
 
 
-@stored("LearnedGuide", "frame weights evenness offset cost")
+@stored("LearnedGuide", "frame weights start_tilt evenness offset cost")
 class Learned(NamedTuple, Generic[Weights]):
     """A guide, as numbers alone."""
 
     frame: Frame
     weights: Weights
+    start_tilt: StartTilt | None
     evenness: Array
     """The weights of the last trial's elite were worth this share of its paths."""
     offset: Array
@@ -59,12 +61,13 @@ class Learned(NamedTuple, Generic[Weights]):
     """The steps that training has simulated."""
 
 
-@stored("Training", "guide lessons log_p schedule")
+@stored("Training", "guide lessons level log_p schedule")
 class Training(NamedTuple, Generic[Weights]):
     guide: Learned[Weights]
     lessons: Lessons
+    level: Array
     log_p: Array
-    """The last estimate of the probability of the level that the guide aims at."""
+    """The peak that the guide aims at, and the last estimate of its probability."""
     schedule: Schedule
 
 
@@ -106,28 +109,37 @@ class Learner(Record, Generic[Weights]):
         return jnp.sum(slope * (numbers_of(x) - numbers_of(fixed)))
 
     def begin(self, stream: Stream, timed: bool | None = None) -> Training[Weights]:
-        """A flat guide. By default it sees the time if there is a horizon."""
+        """A flat guide. By default it sees the time if the question or the rates do."""
         passage = self.passage
         starts = jax.vmap(passage.origin)(members(derive(stream, 0), indices(self.paths)))
         level = jnp.minimum(kth_smallest(starts.level, self.paths // 2), passage.goal)
         numbers = numbers_of(passage.dynamics.observe(take(starts.state, jnp.int32(0))))
-        sees_horizon = passage.horizon is not None and timed is not False
+        if timed is None:
+            asks_time = passage.horizon is not None or passage.after is not None
+            timed = asks_time or passage.dynamics.has_timed_rates
+        sees_horizon = timed and passage.horizon is not None
         frame = Frame(
             centre=jnp.where(jnp.isfinite(numbers), numbers, 0),
             unit=jnp.ones_like(numbers),
             level=level,
-            span=jnp.where(passage.goal > level, passage.goal - level, 1),
+            span=jnp.maximum(passage.goal - level, jnp.finfo(real()).tiny),
             horizon=jnp.asarray(passage.horizon, real()) if sees_horizon else None,
             duration=jnp.ones((), real()) if timed and not sees_horizon else None,
         )
         zero = jnp.zeros((), real())
         guide = Learned(
-            frame, self.form.flat(derive(stream, 1), frame), evenness=zero, offset=zero, cost=zero
+            frame,
+            self.form.flat(derive(stream, 1), frame),
+            start_tilt=StartTilt.none(passage),
+            evenness=zero,
+            offset=zero,
+            cost=zero,
         )
+        level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
         schedule = Schedule.first(level)
         course = self._course(stream, guide, zero, schedule.pushed)
         lessons = blank_lessons(jax.eval_shape(course.begin, schedule.pushed))
-        return Training(guide=guide, lessons=lessons, log_p=zero, schedule=schedule)
+        return Training(guide=guide, lessons=lessons, level=level, log_p=zero, schedule=schedule)
 
     def _course(
         self, stream: Stream, guide: Learned[Weights], log_p: Array, pushed: Array
@@ -140,6 +152,7 @@ class Learner(Record, Generic[Weights]):
             pushed=pushed,
             log_p=log_p,
             stream=derive(stream, _TRIAL),
+            start_tilt=guide.start_tilt,
         )
 
     def one_round(
@@ -156,7 +169,11 @@ class Learner(Record, Generic[Weights]):
         guide = self._reframe(now.guide, lessons, trial, taught, elite.level)
         updates = taught * jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
         guide = self._fit(derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32))
-        log_p = jnp.where(taught & ~schedule.searching, elite.log_p, now.log_p)
+        measured = jnp.any(elite.chosen) & ~schedule.searching
+        log_p = jnp.where(measured, elite.log_p, now.log_p)
+        if (latent := course.starts.latent) is not None:
+            tilt = StartTilt.fitted(latent, elite.tempered_weights())
+            guide = guide._replace(start_tilt=choose(measured, tilt, guide.start_tilt))
         evenness = elite.effective() / self.paths
         guide = guide._replace(
             evenness=jnp.where(schedule.searching, guide.evenness, evenness),
@@ -172,7 +189,11 @@ class Learner(Record, Generic[Weights]):
         # Only the first trial has the process's own law. Later ones may go where it never would.
         status = jnp.where(schedule.round == 0, report.status, jnp.int32(Status.RUNNING))
         after = Training(
-            guide=guide, lessons=lessons, log_p=log_p, schedule=schedule.after(outcome)
+            guide=guide,
+            lessons=lessons,
+            level=elite.level,
+            log_p=log_p,
+            schedule=schedule.after(outcome),
         )
         return after, report._replace(status=status)
 
@@ -180,7 +201,7 @@ class Learner(Record, Generic[Weights]):
         schedule = now.schedule
         goal = self.passage.goal
         stays = schedule.searching | (schedule.arrived & (count(trial.peak >= goal) >= FEWEST))
-        level = next_level(trial, now.guide.frame.level, goal, schedule.pushed)
+        level = next_level(trial, now.level, goal, schedule.pushed)
         elite = elite_at(trial, jnp.where(stays, goal, level), goal)
         return choose(schedule.searching, strange_hits(trial, elite, now.log_p), elite)
 
@@ -214,7 +235,11 @@ class Learner(Record, Generic[Weights]):
         later = choose(by_lessons, steps.after, ends.state)
         times = jax.vmap(dynamics.time)(numbers, states)
         both = jax.tree.map(lambda *x: jnp.concatenate(x), states, later)
-        frame = guide.frame.covering(dynamics.observe(both))._replace(level=level)
+        frame = guide.frame.covering(dynamics.observe(both))
+        frame = frame._replace(level=jnp.where(level < TOO_EARLY, frame.level, level))
+        if self.passage.after is not None:  # A start may lie at the threshold, and give no span.
+            heights = jax.vmap(self.passage.height)(both)
+            frame = frame._replace(span=jnp.maximum(frame.span, jnp.ptp(heights) / 2))
         if frame.duration is not None:
             frame = frame._replace(duration=jnp.where(times.max() > 0, times.mean(), 1))
         xs = dynamics.observe(states)
@@ -236,10 +261,10 @@ class Learner(Record, Generic[Weights]):
 
     def _log_mean_at(self, guide: Learned[Weights], course: Course) -> Array:
         """The logarithm of the mean of exp(guide) over the starts."""
-        starts = course.starts
+        starts, log_weight, _ = course.starts
         times = jax.vmap(self.passage.dynamics.time)(starts.step, starts.state)
         values = jax.vmap(self.on_states(guide))(times, starts.state)
-        return jax.nn.logsumexp(values) - math.log(self.paths)
+        return jax.nn.logsumexp(values + log_weight) - math.log(self.paths)
 
     def share_done(self, now: Training[Weights]) -> Array:
         """About how much of the training is behind it: the climb counts for half."""

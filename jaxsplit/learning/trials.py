@@ -14,8 +14,11 @@ from ..particles.protocol import Report
 from ..particles.weighted_faults import worst_fault
 from .features import Frame
 from .pushes import Pushes
+from .starts import Starts, StartTilt, draw_starts
 from .tilting import StateGuide, Step, Tilting
 
+TOO_EARLY = -1e30
+"""The peak of a path lies below this until its crossings count."""
 _BLOCK = 8
 _FEWEST_KEPT = 8
 _MOST_KEPT = 128
@@ -71,15 +74,16 @@ class Course(NamedTuple):
     log_p: Array
     """The log probability of the level that the guide aims at."""
     stream: Stream
+    start_tilt: StartTilt | None
 
     @property
     def streams(self) -> Stream:
         return members(derive(self.stream, _NOISE), indices(self.pushes.until.size))
 
     @property
-    def starts(self) -> PathPoint:
+    def starts(self) -> Starts:
         streams = members(derive(self.stream, _STARTS), indices(self.pushes.until.size))
-        return jax.vmap(self.tilting.passage.origin)(streams)
+        return draw_starts(self.tilting.passage, self.start_tilt, streams)
 
     def _guide_of(self, setting: tuple[Array, Array]) -> StateGuide:
         factor, slope = setting
@@ -97,11 +101,20 @@ class Course(NamedTuple):
         factor = jnp.where(pushing, self.pushes.guide_during, self.pushes.guide_after)
         slope = self.pushes.slope * pushing[:, None]
         if self.tilting.stepper.loops:  # A user's loop might never return from an ended path.
-            at = choose(going, at, self.starts)
+            at = choose(going, at, self.starts.points)
         return self.tilting.move(self._guide_of, (factor, slope), at, noise, index, going)
 
+    def _progress(self, points: PathPoint) -> Array:
+        """The level. But before crossings count, a path gets on only by lasting."""
+        passage = self.tilting.passage
+        if passage.after is None:
+            return points.level
+        share = jax.vmap(passage.dynamics.time)(points.step, points.state) / passage.after
+        due = jax.vmap(passage.is_due)(points.step, points.state)
+        return jnp.where(due, points.level, TOO_EARLY * (2 - share)).astype(real())
+
     def begin(self, live: Array) -> Trial:
-        starts = self.starts
+        starts, log_weight, _ = self.starts
         going = live & ~starts.ended & (starts.level < self.tilting.passage.goal)
         zero = jnp.zeros(going.shape, real())
 
@@ -115,9 +128,9 @@ class Course(NamedTuple):
             point=starts,
             going=going,
             pushing=jnp.broadcast_to(self.pushed, going.shape),
-            peak=starts.level,
-            log_weight=zero,
-            guided_log_weight=zero,
+            peak=self._progress(starts),
+            log_weight=log_weight,
+            guided_log_weight=log_weight,
             kept=zeros(Kept(step=step, peak=zero, log_weight=zero, log_ratio=zero), slots),
         )
 
@@ -145,7 +158,7 @@ class Course(NamedTuple):
             point=choose(moved, point, stopped),
             going=moved & unfinished & hopeful,
             pushing=now.pushing & (log_weight > self.pushes.until),
-            peak=jnp.where(moved, jnp.maximum(now.peak, level), now.peak),
+            peak=jnp.where(moved, jnp.maximum(now.peak, self._progress(point)), now.peak),
             log_weight=log_weight,
             guided_log_weight=now.guided_log_weight + jnp.where(moved, guided_log_ratio, 0),
             kept=self._keep(now.kept, taken, moved, age + index),

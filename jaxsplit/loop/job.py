@@ -11,15 +11,17 @@ from jax import Array, lax
 from ..core.records import Record, evolve, static
 from ..core.tracing import traced_in
 from ..core.types import Real, T, Tree, real
-from ..engine.noise import derive, root
+from ..engine.noise import Stream, derive, root
 from ..engine.precision import lost_number
 from ..host.function import HostFunction, with_host_functions
+from ..kernels.target import Target
 from ..particles.protocol import Space
 from ..problems.kinds import FirstPassage, Problem
 from .audit import audited
 from .method import Method
 from .outcome import Request, Run
 from .state import State
+from .systems import measure_margins, with_contributions, with_knots
 
 
 class Job(Record):
@@ -34,15 +36,34 @@ class Job(Record):
     def blackbox(self) -> HostFunction | None:
         return self.space.problem.blackbox
 
+    @property
+    def draws_sizes(self) -> bool:
+        """Whether its process has jumps of random size."""
+        return self.request.paths and self.space.problem.dynamics.draws_sizes
+
     def within(self, base: Space) -> "Job":
         """The same job on other paths or points."""
         return evolve(self, space=self.space.with_base(base))
 
+    @property
+    def _is_system(self) -> bool:
+        return isinstance(self.space.problem, Target) and self.space.problem.system is not None
+
+    def space_of(self, state: State) -> Space:
+        """The space, in the levels that the run has."""
+        return self.space if state.knots is None else with_knots(self.space, state.knots)
+
     def init(self, key_data: Array, replica: Array, fit: Tree = None) -> State:
         stream = derive(root(key_data), replica)
+        if not self._is_system:
+            return self._init(self.space, stream, fit)
+        knots = measure_margins(self.space.problem, goes_far=self.scouts)
+        return self._init(with_knots(self.space, knots), stream, fit)._replace(knots=knots)
+
+    def _init(self, space: Space, stream: Stream, fit: Tree) -> State:
         if fit is None:
-            return self.method.init(self.space, stream, self.log_p_stop)
-        return self.method.init_from(self.space, stream, self.log_p_stop, fit)
+            return self.method.init(space, stream, self.log_p_stop)
+        return self.method.init_from(space, stream, self.log_p_stop, fit)
 
     def advance(self, state: State, steps: Array | None = None) -> State:
         """Step until the run ends, or at most `steps` times."""
@@ -51,13 +72,14 @@ class Job(Record):
             return carry[1].history.running & (True if steps is None else carry[0] < steps)
 
         def step(carry: tuple[Array, State]) -> tuple[Array, State]:
-            return carry[0] + 1, self.method.step(self.space, carry[1])
+            return carry[0] + 1, self.method.step(self.space_of(carry[1]), carry[1])
 
         return lax.while_loop(going, step, (jnp.int32(0), state))[1]
 
     def finish(self, state: State) -> Run:
-        run = self.method.finish(self.space, state)
-        return audited(run, self.method, self.space, state, self.scouts)
+        space = self.space_of(state)
+        run = audited(self.method.finish(space, state), self.method, space, state, self.scouts)
+        return with_contributions(run, space.problem, self.scouts) if self._is_system else run
 
 
 def over_replicas(function: Callable[[Array], T], replicas: int) -> T:
@@ -83,11 +105,12 @@ def make_job(
     request = Request(
         method=type(method).__name__,
         n=method.n,
-        event=problem.event,
+        event=problem.in_levels[0],
         paths=isinstance(problem, FirstPassage),
         guided=method.guide is not None,
         estimator=method.estimator,
         weighted=method.weighted,
+        ranking=_ranking(problem),
     )
     method = method.bind(space, request.sign)
     lost = lost_number(**numbers, **{"a parameter": functions}, method=method)
@@ -99,6 +122,12 @@ def make_job(
     # A Python float and a float32 array would each get a compiled program of their own.
     with np.errstate(over="ignore"):
         return jax.tree.map(_strong, job)
+
+
+def _ranking(problem: Problem) -> str | None:
+    if isinstance(problem, FirstPassage):
+        return "after" if problem.has_end_time else None
+    return None if problem.system is None else "system"
 
 
 def _require_replayable(step: HostFunction, method: Method) -> None:

@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
     added="rounding coarse_draw fault_site weights heavy_tails fit "
-    "missed hidden_margin hidden_memory variance_noise",
+    "missed hidden_margin hidden_memory variance_noise contributions poor_surrogate",
 )
 class Run(NamedTuple):
     """The figures of one replica. Each is one number unless it says otherwise. In a result, all
@@ -42,24 +42,24 @@ class Run(NamedTuple):
     """The variance that independent particles would give."""
     families: Floats
     """The effective number of first-generation ancestors of the survivors."""
-    log_reached: Array
+    log_reached: Floats
     """The log probability of the last level that some particle passed."""
     trials: Floats
     """The number of particles if they were all independent, as in a run of one stage; else 0."""
     cost: Floats
     """The two words of a `Counter`, shaped (2,)."""
-    lane_steps: Array
-    goal: Array
+    lane_steps: Floats
+    goal: Floats
     stages: Floats
-    levels: Array
-    acceptance: Array
+    levels: Floats
+    acceptance: Floats
     """`levels` and `acceptance` are shaped (capacity,), and their first `stages` are in use."""
     curve: Curve
     hits: Floats
     """How many rows of `samples` are distinct particles. The others repeat them."""
     samples: Tree
     durations: Array | None
-    ancestors: Array
+    ancestors: Floats
     """`samples`, `durations` and `ancestors` are shaped (rows, ...)."""
     faulty_state: Tree
     walks: "Walks | None" = None
@@ -84,9 +84,13 @@ class Run(NamedTuple):
     """Whether a simulator gave two next states for one generator and one state."""
     variance_noise: Real = 0.0
     """The relative variance of `variance`, where skewed weights make that uncertain."""
+    contributions: Tree = None
+    """For a system, each component's share of the hits."""
+    poor_surrogate: Flags | None = None
+    """Whether the score has shown that a surrogate of it is not to be trusted."""
 
 
-@stored("Request", "method n event paths guided estimator", added="lost weighted")
+@stored("Request", "method n event paths guided estimator", added="lost weighted ranking")
 class Request(NamedTuple):
     method: str
     n: int
@@ -97,6 +101,8 @@ class Request(NamedTuple):
     lost: str | None = None
     """A number of the problem that the run's precision cannot hold."""
     weighted: bool = False
+    ranking: str | None = None
+    """The argument, other than a guide, because of which levels are not those of the score."""
 
     @property
     def sign(self) -> int:

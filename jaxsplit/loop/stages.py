@@ -164,6 +164,7 @@ def run_of(
         rounding=rounding.share,
         coarse_draw=rounding.coarse_draw,
         fault_site=history.report.site,
+        variance_noise=jnp.zeros((), real()),
     )
 
 

@@ -32,6 +32,7 @@ class Purpose(enum.IntEnum):
     "State",
     "stream iteration=tick history=ledger particles ancestor=family size "
     "offspring=order tuning extra=own",
+    added="knots",
 )
 class State(NamedTuple, Generic[Extra]):
     """The loop state of every method."""
@@ -48,6 +49,8 @@ class State(NamedTuple, Generic[Extra]):
     """The children that the next step begins by making."""
     tuning: Tree
     extra: Extra
+    knots: Array | None = None
+    """For a system, what its pilot found; see `System`."""
 
     def draw(self, purpose: Purpose) -> Stream:
         """This step's random numbers for one purpose."""

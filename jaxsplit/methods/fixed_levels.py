@@ -46,7 +46,8 @@ class FixedLevels(Method[None]):
 
     def check(self, problem: Problem) -> None:
         if self.guide is None:
-            checks.ladder(self.levels, orient(problem.event), problem.threshold)
+            event, threshold = problem.in_levels
+            checks.ladder(self.levels, orient(event), threshold)
         else:
             checks.ladder(self.levels, 1, None)
 

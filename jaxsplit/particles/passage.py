@@ -8,19 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import lattices
+from ..core import checks, lattices
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
 from ..core.tracing import Traced, like, real_scalar, trace, trace_score, with_derivative_rules
 from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import size
+from ..engine import purposes
+from ..engine.arrays import indices, size
 from ..engine.keys import KEY_ARGUMENTS, with_key
-from ..engine.noise import Stream, uniform
+from ..engine.noise import Stream, derive, normals, uniform
 from ..engine.precision import beside_integers
 from ..engine.selection import successor
 from ..host.steps import HostStep
+from ..inputs.law import Law
+from ..inputs.structure import Joint
 from ..problems.kinds import FirstPassage, orient
 from ..problems.process import Dynamics, X
+from ..problems.starts import holds_laws
 from ..problems.states import has_floats, without_new_infinities
 
 OVERSHOOT = 0.5825971579390107
@@ -61,6 +65,11 @@ class Passage(Record, Generic[X]):
     floor: Real | None
     horizon: Real | None
     last_step: Floats | None
+    after: Real | None
+    first_step: Floats | None
+    """Crossings count from the time `after` on; or from this step on, if the steps are known."""
+    from_latent: Traced | None
+    """If the start has a law in normal space, the map from there."""
     continuous: bool = static()
     max_steps: int = static()
     event: str = static()
@@ -150,6 +159,25 @@ class Passage(Record, Generic[X]):
             else stops | (self.height(state) <= orient(self.event) * self.floor)
         )
 
+    @property
+    def latent_size(self) -> int:
+        """How many normals make up a start that is drawn from a law; or zero."""
+        return 0 if self.from_latent is None else size(self.from_latent.program.inputs[-1])
+
+    def latent(self, stream: Stream) -> Array:
+        """The normals of the start that `origin` draws."""
+        return normals(_start_streams(stream), 0, self.latent_size)[0]
+
+    def origin_at(self, latent: Array) -> PathPoint:
+        assert self.from_latent is not None
+        return self.point_at(self.dynamics.begin(self.from_latent(latent)))
+
+    def is_due(self, step: Array, state: X) -> Array | bool:
+        """Whether a crossing counts by now."""
+        if self.first_step is not None:
+            return step >= self.first_step
+        return self.after is None or self.dynamics.time(step, state) >= self.after
+
     def origin(self, stream: Stream) -> PathPoint:
         """Where a new path starts."""
         return self.point_at(self.dynamics.begin(self.start(stream, jnp.uint32(0))))
@@ -178,6 +206,8 @@ class Passage(Record, Generic[X]):
             )
             highest = (before + height + up) / 2
             lowest = (before + height - down) / 2
+        if self.first_step is not None:  # What came before that step's end was too early.
+            highest = jnp.where(step > self.first_step, highest, height)
         ended = jnp.asarray(self.dynamics.has_halted(state))
         if self.floor is not None:
             ended |= lowest <= orient(self.event) * self.floor
@@ -188,6 +218,9 @@ class Passage(Record, Generic[X]):
         return self._rank(step, state, highest), ended
 
     def _rank(self, step: Array, state: X, height: Array) -> Array:
+        if self.after is not None:  # Until then, paths are ranked as usual, but none is a hit.
+            just_short = -successor(-self.target)
+            height = jnp.where(self.is_due(step, state), height, jnp.minimum(height, just_short))
         if self.guide is None:
             return height
         largest = jnp.finfo(real()).max
@@ -243,7 +276,15 @@ def _state(value: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, value)
 
 
+def _start_streams(stream: Stream) -> Stream:
+    """A row of one stream for a path's start, apart from that of its steps."""
+    return derive(stream, indices(1), purposes.START)
+
+
 def _draw_start(start: Tree, stream: Stream, position: Array) -> Tree:
+    if holds_laws(start):
+        law = Joint(start)
+        return law.decode(law.draw(_start_streams(stream), 0)[0])
     return _state(with_key(start, stream, position) if callable(start) else start)
 
 
@@ -262,7 +303,7 @@ def trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
         # A list of numbers is a pytree, but people write it for an array too.
         start: Any = problem.start
         if type(start) not in (list, tuple) or any(
-            isinstance(x, dict) or callable(x) for x in start
+            isinstance(x, dict | Law) or callable(x) for x in start
         ):
             raise
         with contextlib.suppress(Exception):
@@ -274,8 +315,10 @@ def _trace_start(problem: FirstPassage) -> tuple[Traced, Dynamics]:
     """The start and the dynamics, which agree on the types of a state."""
     given = problem.process.widened_start(problem.start)
     start = trace("start", given, *KEY_ARGUMENTS, call=_draw_start)
-    dynamics, state = problem.process.trace(start.output)
-    if dynamics.ignores_its_key and not callable(given):
+    process = problem.process
+    trace_process = process.trace_for_any_time if problem.has_end_time else process.trace
+    dynamics, state = trace_process(start.output)
+    if dynamics.ignores_its_key and not (callable(given) or holds_laws(given)):
         raise ValueError(
             "`step` draws random numbers, but none from the key that it is given, so every path "
             "would be the same. Draw from that key, and not from one in the state or a fixed one."
@@ -289,6 +332,34 @@ def _trace_start(problem: FirstPassage) -> tuple[Traced, Dynamics]:
     if any(drawn.dtype != held.dtype for drawn, held in pairs):
         start = trace("start", given, *KEY_ARGUMENTS, call=draw_and_cast)
     return start, dynamics
+
+
+def _trace_from_latent(start: Tree, state: Tree) -> Traced | None:
+    if not holds_laws(start) or not Joint(start).gaussian:
+        return None
+
+    def decode(start: Tree, latent: Array) -> Tree:
+        return jax.tree.map(
+            lambda x, held: x.astype(held.dtype), Joint(start).decode(latent), state
+        )
+
+    return trace("start", start, jax.ShapeDtypeStruct((Joint(start).size,), real()), call=decode)
+
+
+def _trace_end_time(
+    problem: FirstPassage, dynamics: Dynamics, last_step: Floats | None
+) -> tuple[Dynamics, Floats | None]:
+    """The dynamics that are seen from `after` on, and `Passage.first_step`."""
+    if not problem.has_end_time:
+        return dynamics, None
+    dynamics, first_step = dynamics.seen_from(problem.after)
+    if first_step is None or last_step is None or problem.horizon is None:
+        return dynamics, first_step
+    # A chain's last step may end before its horizon, and its state is then that at the horizon.
+    xp = jnp if checks.is_traced((first_step, last_step, problem.after, problem.horizon)) else np
+    return dynamics, xp.where(
+        problem.after <= problem.horizon, xp.minimum(first_step, last_step), first_step
+    )
 
 
 def _trace_score(
@@ -331,6 +402,7 @@ def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
     last_step = None
     if problem.horizon is not None:
         dynamics, last_step = dynamics.until(problem.horizon)
+    dynamics, first_step = _trace_end_time(problem, dynamics, last_step)
     continuous = problem.monitor == "continuous"
     return Passage(
         dynamics=dynamics,
@@ -342,6 +414,9 @@ def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
         floor=floor,
         horizon=problem.horizon,
         last_step=last_step,
+        after=problem.after if problem.has_end_time else None,
+        first_step=first_step,
+        from_latent=_trace_from_latent(problem.start, state),
         continuous=continuous,
         max_steps=problem.max_steps or (_MAX_STEPS if last_step is None else 2**30),
         event=problem.event,

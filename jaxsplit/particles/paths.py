@@ -5,6 +5,7 @@ and its stream, and a child finds its branching point by replaying its parent up
 Memory does not grow with path length, and no answer depends on which lane ran what.
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -25,6 +26,7 @@ from ..engine.precision import Rounding, tie_at, varies
 from . import blocks
 from .passage import Passage, PathPoint
 from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
+from .uncertain_starts import branch_and_move
 
 _PROBES = 16
 """So many states are looked at to see whether steps are too fine for the floats."""
@@ -32,13 +34,15 @@ _MOST_TOGETHER = 2**16
 """`Counter.of_sum` adds the steps of no more lanes than this."""
 
 
-@stored("Path", "birth stream end inherited=heritage")
+@stored("Path", "birth stream end inherited=heritage", added="latent")
 class Path(NamedTuple):
     birth: PathPoint
     stream: Stream
     end: PathPoint
     inherited: Any = None
     """What a subclass of `Paths` hands down from parent to child."""
+    latent: Any = None
+    """If the start is drawn from a law, its normals."""
 
 
 class _Lane(NamedTuple):
@@ -131,7 +135,8 @@ class Paths(Space[Passage]):
         # body, so they round alike.
         streams = members(stream, indices(n))
         origin = jax.vmap(self.passage.origin)(streams)
-        particles = Particles(origin.level, Path(origin, streams, origin))
+        latent = jax.vmap(self.passage.latent)(streams) if self.passage.latent_size else None
+        particles = Particles(origin.level, Path(origin, streams, origin, latent=latent))
         report = Report.empty(zeros(self.passage.example))
         return Mutated(particles, (), report), first_generation(n, n)
 
@@ -148,6 +153,21 @@ class Paths(Space[Passage]):
         offspring: Offspring,
         ceiling: Array | None = None,
     ) -> Mutated:
+        branch = functools.partial(self._branch, ceiling)
+        if self.passage.latent_size:
+            branch = functools.partial(branch_and_move, self.passage, branch)
+        particles, report = branch(stream, source, into, offspring)
+        return Mutated(particles, tuning, report)
+
+    def _branch(
+        self,
+        ceiling: Array | None,
+        stream: Stream,
+        source: Particles,
+        into: Particles,
+        offspring: Offspring,
+    ) -> tuple[Particles, Report]:
+        """Make each child from its parent's path up to its target."""
         width, length = self.shape(offspring.slots.size)
         forks = source.body.birth if ceiling is None else source.body.end
         top = self.goal if ceiling is None else ceiling
@@ -159,8 +179,9 @@ class Paths(Space[Passage]):
         else:
             pool, (level, birth, end) = self._run_in_turn(generation, results, width)
         streams = offspring.place(into.body.stream, members(stream, indices(offspring.slots.size)))
-        paths = Path(birth=birth, stream=streams, end=end, inherited=into.body.inherited)
-        return Mutated(Particles(level, paths), tuning, _report(pool, width * length))
+        latent = offspring.place(into.body.latent, take(source.body.latent, offspring.parents))
+        paths = into.body._replace(birth=birth, stream=streams, end=end, latent=latent)
+        return Particles(level, paths), _report(pool, width * length)
 
     def _run_together(self, generation: _Generation, results: _Results) -> tuple[Pool, _Results]:
         """Give each child a lane of its own."""

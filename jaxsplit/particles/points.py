@@ -1,6 +1,6 @@
 """Random inputs as particles, renewed by Markov chain Monte Carlo."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jax import Array, lax
 from ..core.inspection import out_of_range
 from ..core.records import evolve, static
 from ..core.status import Status
+from ..core.tracing import Traced
 from ..core.types import Tree, real
 from ..engine import platforms
 from ..engine.arrays import Counter, choose, count, indices, put, some, take
 from ..engine.fusing import fused_loop, fused_scan
 from ..engine.noise import Stream, members
 from ..engine.precision import Rounding, tie_at, varies
-from ..host.scores import HostScore
 from ..kernels.flat_boundary import FlatBoundary
 from ..kernels.kernel import Kernel
 from ..kernels.metropolis import Tuning
@@ -81,10 +81,10 @@ class Points(Space[Target]):
         self, particles: Particles, ancestor: Array, used: Array, boundary: Array
     ) -> Rounding:
         target = self.target
-        score = self.target.score
-        dtype = real() if isinstance(score, HostScore) else score.output.dtype
+        score = cast(Traced | None, self.target.traced_score)
+        dtype = real() if score is None else score.output.dtype
         tie = tie_at(boundary, particles.level, ancestor, used, dtype)
-        if isinstance(score, HostScore):  # Its threshold is applied in float64, where it is known.
+        if score is None:  # A black box meets its threshold in float64, where that is known.
             rounded = tie.on_grid & (target.exact_threshold is None)
         else:
             pair = take(particles, tie.rows)
@@ -133,7 +133,7 @@ class Points(Space[Target]):
         def move(index: Array, chains: _Chains) -> _Chains:
             levels, states = chains.particles
             live = active
-            if isinstance(self.target.score, HostScore):  # Once it has failed, it is left alone.
+            if self.target.blackbox:  # Once it has failed, it is left alone.
                 live &= ~some(active & jnp.isnan(levels))
             moved = self.kernel.move(
                 self.target,
@@ -162,10 +162,10 @@ class Points(Space[Target]):
     @property
     def _weight(self) -> int:
         """`Program.weight` of a move, roughly."""
-        score = self.target.score
+        score = self.target.traced_score
         law = self.target.law
         simple = self.kernel.simple_loops and not law.can_be_nan
-        return score.program.weight + 20 if simple and not isinstance(score, HostScore) else 1000
+        return score.program.weight + 20 if simple and score is not None else 1000
 
     def mutate(
         self,

@@ -108,6 +108,9 @@ class Euler(Dynamics[Tree, Array]):
         rest = xp.where(whole, self.dt, horizon - (steps - 1) * self.dt)
         return evolve(self, last_step=steps - 1, last_dt=xp.asarray(rest, real())), steps
 
+    def seen_from(self, after: Real) -> tuple[Self, Floats]:
+        return self, whole_steps(after, self.dt, round_up=True)[0]
+
     def time(self, step: Array, x: Tree = None) -> Array:
         time = step.astype(float) * self.dt  # In float64 for steps on the host.
         if self.last_step is None or self.last_dt is None:

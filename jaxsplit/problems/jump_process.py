@@ -1,45 +1,32 @@
-"""Markov jump processes, simulated exactly by Gillespie's direct method."""
+"""Markov jump processes, as the user describes them."""
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from dataclasses import KW_ONLY
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..core import checks, integers, lattices
-from ..core.derivatives import any_flagged, no_derivative
-from ..core.lattices import Units
-from ..core.records import evolve, set_fields, static
-from ..core.schema import stored
+from ..core import checks, integers
+from ..core.records import set_fields
 from ..core.status import ReliabilityWarning
 from ..core.tracing import Traced, like, trace
-from ..core.types import Function, Real, Tree
-from ..engine.arrays import Sum, choose, count, in_memory, indices, take
-from ..engine.noise import Stream, derive, exponential, halves, uniform
+from ..core.types import Function, Real, Tree, real
+from ..engine.keys import KEY_ARGUMENTS, with_led_key
+from ..engine.noise import Stream
+from .general_jumps import GeneralGillespie
+from .gillespie import Gillespie
 from .increments import add_increment
-from .process import Appraisal, Dynamics, Process, Stepper, Transitions, lane_axis
+from .process import Dynamics, Process, lane_axis
 from .reactions import (
-    FEW,
-    Rates,
-    are_rates,
     call_rates,
-    chances_needed,
-    choose_reaction,
-    total_rate,
 )
-from .states import float_rows, has_floats, is_broken, may_overflow, moves_too_little, trace_update
+from .states import trace_update
 
-_HALTED = -1
-_LEAST_TILT = 0.05
-"""No rate is steered below this share of itself, in case the guide is wrong."""
-_LOG_LARGEST_TILT = 60
-"""A larger factor would take a rate beyond float32."""
-_FALLS_TO_A_RISE = 5
-"""A pilot's rates are raised until its score falls at most so many times for each rise."""
+_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 class JumpProcess(Process):
@@ -48,9 +35,13 @@ class JumpProcess(Process):
     A step is one jump, and is exact. A state with no rate left ends its path.
 
     Args:
-        rates: `rates(x)` gives the rate of each of k reactions, as an array or a list.
+        rates: `rates(x)` gives the rate of each of k reactions, as an array or a list. Or,
+            with `dt`, `rates(t, x)`.
         jumps: The k increments of the state, one a row. For a dict, each names what it changes. Or
-            `jumps(x, index)`, which returns the state after reaction `index`.
+            `jumps(x, index)`, which returns the state after reaction `index`. Or
+            `jumps(key, x, index)`, for jumps of random size.
+        dt: For `rates(t, x)`, a time over which the rates are smooth. It is no time step, and adds
+            no bias. A run in which a rate peaks unforeseen within it meets a fault.
 
     Examples:
         >>> import jax, jaxsplit as js
@@ -63,15 +54,23 @@ class JumpProcess(Process):
 
     References:
         Gillespie, "Exact stochastic simulation of coupled chemical reactions".
+
+        Lewis and Shedler, "Simulation of nonhomogeneous Poisson processes by thinning".
     """
 
     rates: Function
     jumps: Any
+    _: KW_ONLY
+    dt: Real | None = None
 
     def __post_init__(self) -> None:
-        checks.function("rates", self.rates, "rates(x)")
+        self._check_rates()
         if callable(self.jumps):
-            checks.function("jumps", self.jumps, "jumps(x, index)")
+            checks.function(
+                "jumps",
+                self.jumps,
+                "jumps(key, x, index)" if self._has_random_jumps else "jumps(x, index)",
+            )
         elif hasattr(self.jumps, "columns"):  # A table with a column for each species.
             set_fields(
                 self, jumps={name: np.asarray(self.jumps[name]) for name in self.jumps.columns}
@@ -82,247 +81,81 @@ class JumpProcess(Process):
             for leaf in jax.tree.leaves(self.jumps, is_leaf=lambda x: x is None):
                 checks.numbers("jumps", leaf)
 
-    def trace(self, start: Tree) -> tuple["Gillespie", Tree]:
-        state = like(start)
-        index = jax.ShapeDtypeStruct((), jnp.int32)
-        rates = trace("rates", self.rates, state, call=call_rates)
-        if power := integers.xor_as_power(rates.as_written[0].jaxpr):
-            warnings.warn(
-                f"`rates` uses `^ {power}`, which in Python is an exclusive or of bits. For a "
-                "power, write `**`.",
-                ReliabilityWarning,
-                stacklevel=2,
+    def _check_rates(self) -> None:
+        takes_state = checks.takes(self.rates, 1)
+        takes_time = checks.takes(self.rates, 2)
+        if self.dt is None and takes_time and not takes_state:
+            raise TypeError(
+                "`rates` takes two arguments. For `rates(t, x)`, pass `dt`, a time over which the "
+                "rates are smooth: `js.JumpProcess(rates, jumps, dt=0.1)`. Otherwise write "
+                "`rates(x)`."
             )
-        reactions = len(rates.output) if isinstance(rates.output, list) else rates.output.size
-
-        def call(jumps: Any, index: Array, x: Tree) -> Tree:
-            return jumps(x, index) if callable(jumps) else add_increment(jumps, reactions, index, x)
-
-        jump, widened = trace_update("jumps", self.jumps, call, index, state)
-        if widened is not state:
-            rates = trace("rates", self.rates, widened, call=call_rates)
-        return Gillespie(lane_axis(state), rates, jump, reactions), widened
-
-
-@stored("JumpState", "x clock reaction")
-class JumpState(NamedTuple):
-    x: Tree
-    clock: Sum
-    """NaN once a rate was no rate."""
-    reaction: Array
-    """The last that fired; or `_HALTED`, at the horizon or with no rate left."""
-
-
-class Gillespie(Dynamics[JumpState, list[Array]]):
-    """The jumps of a `JumpProcess`."""
-
-    rates: Traced
-    jump: Traced
-    reactions: int = static()
-    horizon: Real | None = None
-    climbing: Callable[[JumpState], Array] | None = None
-    """For a pilot, the height whose rises are made likely."""
-
-    batches_guide: bool = static(default=False)
-    """Whether the guide takes all successors at once. A small one fuses better one by one."""
-
-    longest_block = 32
-    lane_multiple = 3
-    ensemble_block = 8
-    jumps_in_continuous_time = True
-
-    def begin(self, x: Tree) -> JumpState:
-        return JumpState(x, Sum.zero(), jnp.int32(0))
-
-    def observe(self, x: JumpState) -> Tree:
-        return x.x
-
-    def rewound(self, x: JumpState) -> JumpState:
-        return x._replace(clock=jax.tree.map(jnp.zeros_like, x.clock))
-
-    def has_halted(self, x: JumpState) -> Array:
-        return x.reaction == _HALTED
-
-    def time(self, step: Array, x: JumpState) -> Array:
-        return x.clock.value
-
-    def until(self, horizon: Real) -> tuple[Self, None]:
-        return evolve(self, horizon=horizon), None
-
-    def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
-        units = lattices.steady_units(self.jump, start)
-        return evolve(self, jump=lattices.snapped(self.jump, units, is_update=True)), units
+        if self.dt is not None and takes_state and not takes_time:
+            raise TypeError(
+                "`dt` is for `rates(t, x)`, and yours takes only the state. Leave `dt` out: such a "
+                "process is simulated exactly."
+            )
+        checks.function("rates", self.rates, "rates(x)" if self.dt is None else "rates(t, x)")
+        if self.dt is not None:
+            set_fields(self, dt=checks.scalar("dt", self.dt, checks.positives))
 
     @property
-    def may_overflow(self) -> bool:
-        return may_overflow(self.jump)
+    def _has_random_jumps(self) -> bool:
+        return checks.takes(self.jumps, 3) and not checks.takes(self.jumps, 2)
 
-    def broken(self, x: JumpState, before: JumpState) -> Array:
-        return jnp.isnan(x.clock.value) | is_broken(self.jump, x.x, before.x)
+    def trace(self, start: Tree) -> tuple[Dynamics, Tree]:
+        if self.dt is not None or self._has_random_jumps:
+            return self.trace_for_any_time(start)
+        state = like(start)
+        rates = _warn_of_xor(trace("rates", self.rates, state, call=call_rates))
+        reactions = len(rates.output) if isinstance(rates.output, list) else rates.output.size
+        call = functools.partial(_fixed_jump, reactions)
+        jump, widened = trace_update("jumps", self.jumps, call, _INDEX, state)
+        if widened is not state:
+            rates = trace("rates", self.rates, widened, call=call_rates)
+        return Gillespie(
+            axis=lane_axis(state), jump=jump, rates=rates, reactions=reactions
+        ), widened
 
-    def explain_fault(self, x: Tree) -> str | None:
-        rates = np.asarray(self.rates(x))
-        if np.all(rates >= 0) and np.isfinite(rates.sum()):
-            return None
-        return (
-            f"`rates` gave {rates.tolist()}. Each must be finite and not negative: make it zero "
-            "where its reaction cannot happen."
-        )
-
-    def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
-        """An exponential for the wait, and the uniforms of `choose_reaction`: two to a complex
-        number, since a CPU's kernel has one output."""
-        positions = age + indices(length)[:, None]
-        pairs = chances_needed(self.reactions) // 2 + 1
-
-        def pair(purpose: int) -> Array:
-            first, second = halves(derive(streams, positions, purpose))
-            return lax.complex((uniform if purpose else exponential)(first), uniform(second))
-
-        return in_memory(lambda: [pair(purpose) for purpose in range(pairs)])
-
-    def _fire(
-        self, x: JumpState, rates: Rates, draw: list[Array], sound: Array
-    ) -> tuple[JumpState, Array]:
-        """The next state, and the time until it."""
-        unit_wait, *chances = (part for pair in draw for part in (pair.real, pair.imag))
-        total = total_rate(rates)
-        reaction = choose_reaction(rates, chances[: chances_needed(self.reactions)])
-        sound &= total < jnp.inf
-        wait = unit_wait / total
-        fires = sound & (total > 0)
-        if self.horizon is None:
-            wait = jnp.where(fires, wait, 0)
-        else:
-            left = jnp.maximum((self.horizon - x.clock.value) - x.clock.lost, 0)
-            fires &= wait <= left
-            wait = jnp.where(fires, wait, left)
-        after = choose(fires, self.jump(reaction, x.x), x.x)
-        clock = x.clock.plus(jnp.where(sound, wait, jnp.nan))
-        return JumpState(after, clock, jnp.where(fires, reaction, _HALTED)), wait
-
-    def _step(self, step: Array, x: JumpState, draw: list[Array]) -> JumpState:
-        rates = self.rates(x.x)
-        used = rates if self.climbing is None else self._raised(x, rates, self.climbing)
-        return self._fire(x, used, draw, are_rates(rates))[0]
-
-    def stepper(self) -> Stepper:
-        programs = (self.rates.program, self.jump.program)
-        weight = sum(program.weight for program in programs) + 8 * min(self.reactions, FEW) + 20
-        return Stepper(self._draws, self._step, weight, any(x.uses("while") for x in programs))
-
-    def _each(self, function: Function, rates: Rates) -> Any:
-        """`function(rate, index)` of every reaction, in the form of `rates`."""
-        if isinstance(rates, list):
-            return [function(rate, jnp.int32(index)) for index, rate in enumerate(rates)]
-        return jax.vmap(function)(rates, indices(self.reactions))
-
-    def _successor(self, x: JumpState, rate: Array, index: Array) -> JumpState:
-        return JumpState(choose(rate > 0, self.jump(index, x.x), x.x), x.clock, index)
-
-    def steering_obstacle(self, guide: Traced) -> str | None:
-        return None
-
-    def steer(
-        self, step: Array, x: JumpState, draw: list[Array], guide: Callable[[JumpState], Array]
-    ) -> tuple[JumpState, Array, list[Array]]:
-        rates = self.rates(x.x)
-        here = guide(x)
-
-        def tilt(rate: Array, index: Array) -> Array:
-            change = guide(self._successor(x, rate, index)) - here
-            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(_LEAST_TILT), _LOG_LARGEST_TILT))
-
-        if self.batches_guide and isinstance(rates, list):
-            tilts = list(self._each(tilt, jnp.stack(rates)))
-        else:
-            tilts = self._each(tilt, rates)
-        tilted = jax.tree.map(jnp.multiply, rates, tilts)
-        total = total_rate(rates)
-        raised = total_rate(tilted)
-        # With no horizon the waits are left as they are, since they cannot matter.
-        scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
-        used = jax.tree.map(lambda r: r * scale, tilted)
-        after, wait = self._fire(x, used, draw, are_rates(rates))
-        ratio = jnp.where(self.has_halted(after), 0, -jnp.log(self._of_fired(tilts, after) * scale))
-        return after, ratio if self.horizon is None else ratio + (raised - total) * wait, draw
-
-    def for_network(self) -> Self:
-        return evolve(self, batches_guide=True)
-
-    def appraise(
-        self,
-        step: Array,
-        x: JumpState,
-        after: JumpState,
-        draw: list[Array],
-        guide: Callable[[JumpState], Array],
-        later: Callable[[JumpState], Array],
-    ) -> Appraisal:
-        rates = jnp.asarray(self.rates(x.x))
-        reactions = indices(self.reactions)
-        successors = jax.vmap(functools.partial(self._successor, x))(rates, reactions)
-        here = guide(x)
-        changes = jnp.minimum(jax.vmap(guide)(successors) - here, _LOG_LARGEST_TILT)
-        fired = jnp.sum(jnp.where(reactions == after.reaction, changes, 0))
-        if self.horizon is None:  # Only the order of the jumps counts.
-            log_total = jax.nn.logsumexp(changes + jnp.log(rates / rates.sum()))
-        else:
-            log_total = jnp.sum(rates * jnp.expm1(changes)) * after.clock.since(x.clock)
-        log_ratio = log_total - fired
-        return Appraisal(log_ratio=log_ratio, residual=log_ratio + later(after) - here)
-
-    def _of_fired(self, values: Rates, after: JumpState) -> Array:
-        return total_rate(
-            self._each(lambda value, i: jnp.where(i == after.reaction, value, 0), values)
-        )
-
-    def exploring(self, height: Callable[[JumpState], Array]) -> Self:
-        return evolve(self, climbing=height)
-
-    def _raised(self, x: JumpState, rates: Rates, height: Callable[[JumpState], Array]) -> Rates:
-        """The rates, with rises at least a fifth as likely as falls, and likely by the horizon."""
-        changes = self._each(lambda *one: height(self._successor(x, *one)) - height(x), rates)
-        up, down = (
-            total_rate(
-                jax.tree.map(lambda r, c, s=sign: jnp.where(s * c > 0, r, 0), rates, changes)
+    def trace_for_any_time(self, start: Tree) -> tuple[Dynamics, Tree]:
+        def call_with_time(rates: Function, time: Array, x: Tree) -> Array:
+            return jnp.asarray(
+                call_rates(rates if self.dt is None else functools.partial(rates, time), x)
             )
-            for sign in (1, -1)
+
+        def trace_rates(state: Tree) -> Traced:
+            time = jax.ShapeDtypeStruct((), real())
+            return trace("rates", self.rates, time, state, call=call_with_time)
+
+        def call_with_key(jumps: Any, stream: Stream, word: Array, index: Array, x: Tree) -> Tree:
+            if self._has_random_jumps:
+                return with_led_key(jumps, stream, word, x, index)
+            return _fixed_jump(rates.output.size, jumps, index, x)
+
+        state = like(start)
+        rates = _warn_of_xor(trace_rates(state))
+        arguments = (*KEY_ARGUMENTS, _INDEX, state)
+        jump, widened = trace_update("jumps", self.jumps, call_with_key, *arguments)
+        dynamics = GeneralGillespie(
+            axis=lane_axis(state),
+            jump=jump,
+            rates=rates if widened is state else trace_rates(widened),
+            dt=self.dt,
+            has_random_jumps=self._has_random_jumps,
         )
-        wanted = jnp.maximum(
-            down / _FALLS_TO_A_RISE, 0 if self.horizon is None else 1 / self.horizon
+        return dynamics, widened
+
+
+def _fixed_jump(reactions: int, jumps: Any, index: Array, x: Tree) -> Tree:
+    return jumps(x, index) if callable(jumps) else add_increment(jumps, reactions, index, x)
+
+
+def _warn_of_xor(rates: Traced) -> Traced:
+    if power := integers.xor_as_power(rates.as_written[0].jaxpr):
+        warnings.warn(
+            f"`rates` uses `^ {power}`, which in Python is an exclusive or of bits. For a "
+            "power, write `**`.",
+            ReliabilityWarning,
+            stacklevel=3,
         )
-        return jax.tree.map(
-            lambda r, c: jnp.where((c > 0) & (up < wanted), r / up * wanted, r), rates, changes
-        )
-
-    def transitions(
-        self, steps: Array, states: JumpState, streams: Stream, active: Array
-    ) -> Transitions:
-        def successors(x: JumpState) -> tuple[JumpState, Array]:
-            rates = jnp.asarray(self.rates(x.x))
-            return self._each(functools.partial(self._successor, x), rates), rates
-
-        return Transitions(*jax.vmap(successors, out_axes=1)(states), count(active))
-
-    def too_fine(self, steps: Array, states: JumpState, streams: Stream) -> Array:
-        if not has_floats(states.x) or self.jump.program.uses("while"):
-            return super().too_fine(steps, states, streams)
-        # Only at zero does an increment show that rounding would swallow elsewhere.
-        zero = jax.tree.map(jnp.zeros_like, take(states.x, jnp.int32(0)))
-        moves = float_rows(jax.vmap(self.jump, (0, None))(indices(self.reactions), zero))
-        return moves_too_little(float_rows(states.x), moves)
-
-    def check_derivative(self, flags: Self) -> None:
-        if any_flagged(flags.jump):
-            raise no_derivative("`jumps`", "only the rates have one. Use finite differences.")
-
-    def log_likelihood(
-        self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: list[Array]
-    ) -> Array:
-        rates = moved.rates(x.x)
-        halted = self.has_halted(after)
-        fired = jnp.log(jnp.where(halted, 1, self._of_fired(rates, after)))
-        if self.horizon is None:  # Only the order of the jumps counts.
-            return fired - jnp.log(jnp.where(halted, 1, total_rate(rates)))
-        return fired - total_rate(rates) * after.clock.since(x.clock)
+    return rates

@@ -1,13 +1,17 @@
 """What can be asked: the two kinds of problem."""
 
 from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
 
 from ..core import checks
-from ..core.records import Record, set_fields, static
+from ..core.records import Record, derived, set_fields, static
 from ..core.types import Function, Real, Tree
 from ..host.box import Blackbox
 from ..inputs.structure import as_laws
 from .process import Process
+from .starts import with_laws
 
 EVENTS = (">=", ">", "<=", "<")
 
@@ -30,6 +34,10 @@ class Exceedance(Record):
             dict of these. `score` receives the same structure.
         threshold: Only `js.quantile` does without it.
         event: One of `">="`, `">"`, `"<="` and `"<"`.
+        system: With it, `score` returns the values of several components, as an array, a tuple or
+            a dict, each in its own units. `threshold` is one number or has the same structure. The
+            event is that any one passes its threshold, for `"series"`, or that all do, for
+            `"parallel"`. `Result.contributions` then says which matter.
 
     Examples:
         >>> import jax, jaxsplit as js
@@ -41,17 +49,34 @@ class Exceedance(Record):
 
     score: Function
     inputs: Tree
-    threshold: Real | None = None
+    threshold: Any = None
     _: KW_ONLY
     event: str = static(default=">=")
+    system: str | None = static(default=None)
 
     def __post_init__(self) -> None:
         score = self.score.function if isinstance(self.score, Blackbox) else self.score
         checks.function("score", score, "score(x)")
         checks.choice("event", self.event, EVENTS)
-        set_fields(
-            self, inputs=as_laws(self.inputs), threshold=_optional("threshold", self.threshold)
-        )
+        set_fields(self, inputs=as_laws(self.inputs), threshold=self._checked_threshold())
+
+    def _checked_threshold(self) -> Tree:
+        if self.system is not None:
+            checks.choice("system", self.system, ("series", "parallel"))
+            return jax.tree.map(lambda x: checks.numbers("threshold", x), self.threshold)
+        if isinstance(self.threshold, dict | tuple):
+            raise ValueError(
+                f"`threshold` must be one number, not {self.threshold!r}. For one for each of "
+                'several scores, pass `system="series"` or `system="parallel"`.'
+            )
+        return _optional("threshold", self.threshold)
+
+    @property
+    def in_levels(self) -> tuple[str, Real | None]:
+        """The event and the threshold of a run's levels. A system's rise towards zero."""
+        if self.system is None:
+            return self.event, self.threshold
+        return self.event.replace("<", ">"), 0.0
 
 
 class FirstPassage(Record):
@@ -63,12 +88,16 @@ class FirstPassage(Record):
 
     Args:
         process: A `Diffusion`, a `JumpProcess` or a `MarkovChain`.
-        start: A state, which is any pytree of arrays, or `start(key)` returning one.
+        start: A state, which is any pytree of arrays, or `start(key)` returning one. It may be a
+            law, or hold laws among its leaves, which are drawn once for each path. Methods explore
+            those laws, so keep an uncertain parameter in the state.
         score: `score(x)` for one state.
         threshold: Only `js.quantile` does without it.
         floor: A path ends when, after a step, its score is at or below this.
         stop: `stop(x)` says whether a path ends at a state.
         horizon: A path ends at this time.
+        after: A crossing counts only at this time or later, and so does being past the threshold
+            then. `after=horizon` asks about the state at the horizon.
         monitor: `"steps"` looks at the score after each step. `"continuous"`, for a diffusion, also
             accounts for crossings of threshold and floor between steps, by the boundary shift of
             Broadie, Glasserman and Kou, "A continuity correction for discrete barrier options";
@@ -96,6 +125,9 @@ class FirstPassage(Record):
     floor: Real | None = None
     stop: Function | None = None
     horizon: Real | None = None
+    after: Real = 0
+    has_end_time: bool | None = derived(default=None, static=True)
+    """Whether `after` was given. It stays known when a trace hides the value."""
     monitor: str = static(default="steps")
     max_steps: int | None = static(default=None)
     event: str = static(default=">=")
@@ -115,6 +147,7 @@ class FirstPassage(Record):
             )
         if self.stop is not None:
             checks.function("stop", self.stop, "stop(x)")
+        set_fields(self, start=with_laws(self.start))
         if callable(self.start):
             checks.function("start", self.start, "start(key)")
         checks.choice("event", self.event, EVENTS)
@@ -132,6 +165,26 @@ class FirstPassage(Record):
         )
         if self.max_steps is not None:
             set_fields(self, max_steps=checks.integer("max_steps", self.max_steps, most=2**30))
+        self._check_after()
+        self._check_floor()
+
+    @property
+    def in_levels(self) -> tuple[str, Real | None]:
+        """The event and the threshold of a run's levels."""
+        return self.event, self.threshold
+
+    def _check_after(self) -> None:
+        after = checks.scalar("after", self.after, checks.spreads)
+        if isinstance(after, float) and isinstance(self.horizon, float) and after > self.horizon:
+            raise ValueError(
+                f"`after` ({after}) lies past `horizon` ({self.horizon}), so no crossing could "
+                "count. For the state at the horizon, pass `after=horizon`."
+            )
+        # Zero stays the integer of the default, which a checkpoint's digest leaves out.
+        is_zero = isinstance(after, float) and after == 0
+        set_fields(self, after=0 if is_zero else after, has_end_time=not is_zero)
+
+    def _check_floor(self) -> None:
         sign = orient(self.event)
         if (
             isinstance(self.floor, float)

@@ -129,6 +129,9 @@ class Chain(Dynamics[X, Any]):
     def until(self, horizon: Real) -> tuple[Self, Floats]:
         return self, whole_steps(horizon, self.dt, round_up=False)[0]
 
+    def seen_from(self, after: Real) -> tuple[Self, Floats]:
+        return self, whole_steps(after, self.dt, round_up=True)[0]
+
     def log_likelihood(self, moved: Self, step: Array, x: X, after: X, draw: Tree) -> Array:
         assert moved.log_prob is not None
         return moved.log_prob(self.observe(x), self.observe(after))

@@ -86,6 +86,10 @@ class Process(Record):
     def trace(self, start: Tree) -> tuple["Dynamics", Tree]:
         """The dynamics from states like `start`, and the shapes of those states."""
 
+    def trace_for_any_time(self, start: Tree) -> tuple["Dynamics", Tree]:
+        """As `trace`, for dynamics on which `seen_from` will be called."""
+        return self.trace(start)
+
 
 class Dynamics(Record, Generic[X, Draw]):
     """A process, traced for one shape of state. Its noise is a function of a stream and an age."""
@@ -113,6 +117,15 @@ class Dynamics(Record, Generic[X, Draw]):
 
     @property
     def jumps_in_continuous_time(self) -> bool:
+        return False
+
+    @property
+    def suits_a_table(self) -> bool:
+        """Whether a guide can be found as a table over the score and the time."""
+        return True
+
+    @property
+    def has_timed_rates(self) -> bool:
         return False
 
     @property
@@ -149,7 +162,7 @@ class Dynamics(Record, Generic[X, Draw]):
         """Whether an integer in the state might outgrow its type."""
         return False
 
-    def explain_fault(self, x: Tree) -> str | None:
+    def explain_fault(self, x: Tree, time: float) -> str | None:
         """The cause and the remedy, if the dynamics can tell why they broke at the user's `x`."""
         return None
 
@@ -167,6 +180,11 @@ class Dynamics(Record, Generic[X, Draw]):
 
     def until(self, horizon: Real) -> tuple[Self, Floats | None]:
         """The dynamics that stop at `horizon`, and how many steps that takes if it is known."""
+        raise NotImplementedError
+
+    def seen_from(self, after: Real) -> tuple[Self, Floats | None]:
+        """The dynamics whose state at the time `after` is seen; and the first step that ends at
+        that time or later, if it is known."""
         raise NotImplementedError
 
     @abstractmethod
@@ -269,6 +287,15 @@ class Dynamics(Record, Generic[X, Draw]):
     def unresolved_chance(self, stream: Stream, x: X) -> Array:
         """Whether the step from `x` draws an event that is too unlikely for its uniform."""
         return jnp.array(False)
+
+    @property
+    def draws_sizes(self) -> bool:
+        """Whether its jumps have random sizes."""
+        return False
+
+    def tail_jumps(self, x: X, stream: Stream, chance: float) -> X:
+        """If so, the states after the jumps from `x` that lie this far out in either tail."""
+        raise NotImplementedError
 
     # What gradients ask. `moved` is these dynamics, with the parameters being differentiated.
 

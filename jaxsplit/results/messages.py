@@ -37,8 +37,8 @@ _DOUBTS = uncertainty.Doubts(
     "its error may both be far too low. {other}",
     rounding="Rounding in {dtype} decides the event: inputs, states or scores overflow, underflow "
     "or move in steps too coarse for it, so p may be far off. {remedy}",
-    coarse_draw="`step` or `start` compares a uniform draw with a chance too small for {dtype}, "
-    'so that event comes at the wrong rate. Use `jax.random.bernoulli(key, p, mode="high")`, or '
+    coarse_draw="`step`, `start` or `jumps` needs a uniform draw finer than {dtype} has, "
+    'so some event comes at the wrong rate. Use `jax.random.bernoulli(key, p, mode="high")`, or '
     "turn on `jax_enable_x64`.",
     lost_number="{dtype} cannot hold the number {lost}, so p may be far off. {remedy}",
     missed_mode="The run missed a way to fail: scouts found other failures, of roughly "
@@ -49,6 +49,10 @@ _DOUBTS = uncertainty.Doubts(
     "followed one of them, and another comes near enough to matter, so p may be far too low. "
     "Divide each margin by its own standard deviation, or estimate each failure mode apart.",
     hidden_memory=HIDDEN_MEMORY,
+    poor_surrogate="The surrogate has not settled: the score strays from it by more than it "
+    "allows, or too much of p is still in doubt. The score may jump, be noisy or have too many "
+    "inputs. Raise `n`; pass the margins of several failure modes as a `system`; or use "
+    "`js.ImportanceSampling`.",
 )
 
 

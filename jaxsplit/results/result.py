@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.formatting import Table, bracket, scientific
+from ..core.formatting import Table, bracket, named_numbers, scientific
 from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import Status
@@ -21,6 +21,9 @@ from .messages import ADVICE, doubts_text
 from .replicas import Replicas
 from .samples import Mean, distinct_rows, per_sample, weighted_mean
 from .uncertainty import widen
+
+_MOST_SHOWN = 8
+"""The table lists so many components of a system."""
 
 
 @stored("Result", "log_p _runs _request")
@@ -184,6 +187,24 @@ class Result(Table, Record):
             return jax.vmap(lambda result: result.conditional_mean(function))(self)
         return weighted_mean(replicas_of(self), self.samples, self.weights, function)
 
+    @property
+    def contributions(self) -> Any:
+        """For a system, each component's share of the event, in the structure of the scores.
+
+        In series it is the chance that the component has failed, given the event. In parallel all
+        have, and it is the chance that this one has done so most narrowly.
+        """
+        if self._runs.contributions is None:
+            raise ValueError("`contributions` are those of an `Exceedance` with a `system`.")
+        xp = self._replicas.xp
+        shares = self._replicas.pooled.shares
+
+        def pooled(each: Floats) -> Floats:
+            weights = shares.reshape(*shares.shape, *[1] * (each.ndim - shares.ndim))
+            return xp.where(weights > 0, weights * each, 0).sum(shares.ndim - 1)
+
+        return self._replicas.export(jax.tree.map(pooled, self._runs.contributions))
+
     def guide(self, problem: FirstPassage) -> Guide:
         """The `guide(t, x)` that a `WeightedEnsemble` learned, to plot or to give to another run.
 
@@ -264,6 +285,10 @@ class Result(Table, Record):
             ("cost", f"{self.cost:,} {'steps' if request.paths else 'score calls'}"),
             ("method", method if request.weighted else f"{method}, {len(self.levels)} levels"),
         ]
+        if self._runs.contributions is not None and self.log_p > -np.inf:
+            largest = sorted(named_numbers(self.contributions, "score"), key=lambda row: -row[1])
+            shown = (f"{name} {share:.0%}" for name, share in largest[:_MOST_SHOWN])
+            rows.append(("contributions", ", ".join(shown)))
         return rows + ([("warning", self.warning)] if self.warning else [])
 
 

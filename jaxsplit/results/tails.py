@@ -109,6 +109,11 @@ def quantile(xp: ModuleType, runs: Run, log_p: Real, sign: int) -> Floats:
 
 
 def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Pooled]:
+    if replicas.request.ranking:
+        raise ValueError(
+            f"`tail` reads the levels of the score, which a run with `{replicas.request.ranking}` "
+            "does not have. Run it once for each threshold."
+        )
     if replicas.request.weighted and replicas.request.paths:
         raise ValueError(
             "`tail` needs the levels of a run, and `WeightedEnsemble` has none. Use `js.AMS`, or "

@@ -167,6 +167,7 @@ class Doubts(NamedTuple, Generic[T]):
     missed_mode: T
     hidden_margin: T
     hidden_memory: T
+    poor_surrogate: T
 
 
 def _families_needed(xp: ModuleType, runs: Run, shares: Floats) -> Floats:
@@ -209,6 +210,9 @@ def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubt
         missed_mode=missed_share(xp, runs, pooled, request)
         > xp.maximum(rel_error, NEGLIGIBLE_SHARE),
         hidden_margin=in_any_replica(runs.hidden_margin),
+        poor_surrogate=in_any_replica(
+            False if runs.poor_surrogate is None else runs.poor_surrogate
+        ),
         hidden_memory=in_any_replica(runs.hidden_memory),
     )
 

@@ -9,6 +9,7 @@ from ..loop.method import Method
 from ..methods.ams import AMS
 from ..methods.subset import SubsetSimulation
 from ..problems.kinds import Exceedance, FirstPassage, Problem
+from .calls import HostMethod
 from .driver import Plan
 
 
@@ -27,6 +28,11 @@ def choose_method(problem: Problem, method: object) -> Method:
     """The user's method, checked against the problem; or the default for its kind."""
     if method is None:
         return SubsetSimulation(10_000) if isinstance(problem, Exceedance) else AMS(10_000)
+    if isinstance(method, HostMethod):
+        raise TypeError(
+            f"`{type(method).__name__}` serves `js.estimate` alone. Here use "
+            "`js.ImportanceSampling`, or on paths `js.AMS`."
+        )
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be a method such as `js.AMS(n=10_000)`, not {method!r}.")
     method.check(problem)

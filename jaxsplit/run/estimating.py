@@ -1,7 +1,7 @@
 """The entry point."""
 
 import warnings
-from typing import NamedTuple
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,33 +15,30 @@ from ..engine.arrays import Counter
 from ..files import archive
 from ..files.checkpoint import Checkpoint, Question
 from ..gradients.rules import differentiable_runs
+from ..host.box import Blackbox
 from ..host.scores import NeedsFloat64, require_float32_serves
 from ..host.session import Session
 from ..inputs.law import Constant
 from ..loop.job import Job, make_job
 from ..loop.method import Method
-from ..problems.kinds import Problem
+from ..problems.kinds import Exceedance, Problem
 from ..results import uncertainty
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
-from .arguments import check_problem, choose_method, make_plan, refuse_under_trace, under_trace
+from .arguments import (
+    check_problem,
+    choose_method,
+    make_plan,
+    refuse_tracers,
+    refuse_under_trace,
+    under_trace,
+)
+from .calls import Call, HostMethod
 from .driver import Driver, Plan
 from .faults import raise_fault
 
 _COARSEST_INPUT = 1e-3
 """Float32 serves if its gaps are no wider than this share of each input's spread."""
-
-
-class Call(NamedTuple):
-    """What `estimate` or `quantile` was given, once it has been checked."""
-
-    key_data: Array
-    problem: Problem
-    method: Method
-    plan: Plan
-    progress: bool | None
-    checkpoint: FilePath | None
-    throw: bool
 
 
 def drive(
@@ -53,8 +50,6 @@ def drive(
     checkpoint: Checkpoint | None = None,
 ) -> Result:
     """Run a job from the host."""
-    if not isinstance(progress, bool | None):
-        raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
     each, verdict = Driver(job, key_data, plan, progress, session, checkpoint).run()
     raise_fault(job, each[-1], session.throw)
     runs = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *each)
@@ -65,19 +60,21 @@ def drive(
 
 
 def drive_precisely(job: Job, call: Call) -> Result:
-    """As `drive`; but a black box whose inputs or scores float32 cannot hold runs in float64."""
+    """As `drive`; but in float64 for a black box that float32 cannot serve, and for random
+    jumps."""
+    method = cast(Method, call.method)
     path = None if call.checkpoint is None else archive.as_path("checkpoint", call.checkpoint)
 
     def run(job: Job, session: Session, wasted: int | None = None, afresh: bool = False) -> Result:
         checkpoint = None
         if path is not None:
-            question = Question(call.key_data, call.problem, call.method)
+            question = Question(call.key_data, call.problem, method)
             checkpoint = Checkpoint(path, question, job, session, wasted, afresh)
             job = checkpoint.job
         return drive(job, call.key_data, call.plan, call.progress, session, checkpoint)
 
     session = Session(call.throw)
-    if job.blackbox is None or real() == np.float64:
+    if real() == np.float64 or (job.blackbox is None and not job.draws_sizes):
         return run(job, session)
     stored = Checkpoint.precision_of(path)
     wasted = stored.wasted
@@ -91,7 +88,7 @@ def drive_precisely(job: Job, call: Call) -> Result:
             wasted = session.calls
             afresh = True
     with float64():
-        job = make_job(call.problem, call.method, job.log_p_stop, job.scouts)
+        job = make_job(call.problem, method, job.log_p_stop, job.scouts)
         result = run(job, Session(call.throw), wasted or 0, afresh)
     return _with_extra_cost(result, wasted or 0)
 
@@ -104,17 +101,30 @@ def _with_extra_cost(result: Result, calls: int) -> Result:
 
 
 def _needs_float64(job: Job) -> bool:
-    if job.request.paths:  # A simulator's state must come back to it as it left.
+    # A simulator's state must come back to it as it left. And float32's uniforms end at 1e-7, which
+    # would cut the tail off a law of jumps.
+    if job.request.paths:
         return True
     law = job.space.problem.law
     constants = any(isinstance(part, Constant) for part in law.parts)
     return job.request.lost is not None or constants or bool(law.rounding() > _COARSEST_INPUT)
 
 
+def _is_host_system(problem: Problem) -> bool:
+    is_system = isinstance(problem, Exceedance) and problem.system is not None
+    return is_system and isinstance(problem.score, Blackbox)
+
+
+def _warned(result: Result) -> Result:
+    if result.status < Status.NAN and (warning := result.warning):
+        warnings.warn(warning, ReliabilityWarning, stacklevel=3)
+    return result
+
+
 def estimate(
     key: jax.Array,
     problem: Problem,
-    method: Method | None = None,
+    method: Method | HostMethod | None = None,
     *,
     replicas: int = 1,
     rel_error: float | None = None,
@@ -127,7 +137,8 @@ def estimate(
 ) -> Result:
     """Estimate the probability that `problem` asks for.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`, and is then one XLA program.
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`, and is then one XLA program; but not with
+    `AdaptiveKriging`, which works on the host.
 
     Args:
         key: A JAX random key. One key gives one answer on any number of lanes, and to within
@@ -161,17 +172,22 @@ def estimate(
     """
     key_data = checks.key(key)
     check_problem(problem)
-    method = choose_method(problem, method)
     plan = make_plan(replicas, rel_error, max_cost, max_replicas)
+    if isinstance(method, HostMethod):
+        refuse_tracers(type(method).__name__, key_data, problem)
+        return _warned(
+            method.run(Call(key_data, problem, method, plan, progress, checkpoint, throw))
+        )
+    method = choose_method(problem, method)
+    call = Call(key_data, problem, method, plan, progress, checkpoint, throw)
+    if _is_host_system(problem) and not under_trace(key_data, problem):
+        with float64():  # Its margins may have any size.
+            result = drive_precisely(make_job(problem, method, scouts=scouts), call)
+        return _warned(_with_extra_cost(result, calls=1))  # One call showed the scores' structure.
     job = make_job(problem, method, scouts=scouts)
     if under_trace(key_data, job):
         refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)
         return make_result(
             *differentiable_runs(job, jnp.asarray(key_data), plan.replicas), job.request
         )
-    result = drive_precisely(
-        job, Call(key_data, problem, method, plan, progress, checkpoint, throw)
-    )
-    if result.status < Status.NAN and (warning := result.warning):
-        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
-    return result
+    return _warned(drive_precisely(job, call))

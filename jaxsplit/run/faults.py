@@ -22,7 +22,7 @@ def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -
         )
     state, time = passage.before_fault(state, site)
     where = f"the state {describe(state)} at time {time:.6g}"
-    if cause := passage.dynamics.explain_fault(state):
+    if cause := passage.dynamics.explain_fault(state, time):
         return f"A path came to {where}, where {cause}"
     if passage.dynamics.may_overflow:
         return (

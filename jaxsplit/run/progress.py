@@ -2,7 +2,7 @@
 
 import sys
 import time
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,11 +19,39 @@ def interactive() -> bool:
     return in_notebook or all(s is not None and s.isatty() for s in (sys.stdout, sys.stderr))
 
 
+def _is_shown(wanted: bool | None) -> bool:
+    if not isinstance(wanted, bool | None):
+        raise TypeError(f"`progress` must be True, False or None, not {wanted!r}.")
+    return interactive() if wanted is None else wanted
+
+
+class CallsBar:
+    """Shows the calls that a costly score has finished, and the estimate so far."""
+
+    def __init__(self, wanted: bool | None, total: int) -> None:
+        from tqdm import tqdm
+
+        delay = 0.0 if wanted else _PATIENCE
+        self.bar = tqdm(
+            total=total, unit="call", leave=False, delay=delay, disable=not _is_shown(wanted)
+        )
+
+    def update(self, calls: int, p: float | None) -> None:
+        self.bar.set_postfix_str("" if p is None else f"p {p:.2g}", refresh=False)
+        self.bar.update(calls - self.bar.n)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bar.close()
+
+
 class Bar:
     """Shows the level reached, the probability there and the cost."""
 
     def __init__(self, wanted: bool | None, replicas: int | None, sign: int) -> None:
-        self.shown = interactive() if wanted is None else wanted
+        self.shown = _is_shown(wanted)
         self.wait = 0.0 if wanted else _PATIENCE
         self.replicas = replicas
         self.sign = sign

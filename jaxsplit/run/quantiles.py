@@ -18,14 +18,15 @@ from ..core.types import FilePath, Floats
 from ..gradients.rules import differentiable_quantile
 from ..loop.job import make_job
 from ..loop.method import Method
-from ..problems.kinds import Problem, orient
+from ..problems.kinds import Exceedance, Problem, orient
 from ..results import tails, uncertainty
 from ..results.messages import doubts_text
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
 from .arguments import check_problem, choose_method, refuse_under_trace, under_trace
+from .calls import Call
 from .driver import Plan
-from .estimating import Call, drive_precisely
+from .estimating import drive_precisely
 
 _FEWEST_BEYOND = 5
 """A quantile that fewer families have passed is only a bound: their count may well be zero."""
@@ -184,6 +185,11 @@ def quantile(
     """
     key_data = checks.key(key)
     check_problem(problem, needs_threshold=False)
+    if problem.system if isinstance(problem, Exceedance) else problem.has_end_time:
+        raise ValueError(
+            "`quantile` reads one score at all thresholds, which a problem with `system` or "
+            "`after` does not give. Call `js.estimate` at several thresholds."
+        )
     p = checks.scalar("p", p, checks.fractions)
     if isinstance(method, Method) and (not method.finds_quantiles or method.guide is not None):
         raise ValueError(

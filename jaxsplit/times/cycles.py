@@ -156,8 +156,8 @@ class Cycles(Dynamics[InCycle, Any]):
     def may_overflow(self) -> bool:
         return self.inner.may_overflow
 
-    def explain_fault(self, x: Tree) -> str | None:
-        return self.inner.explain_fault(x)
+    def explain_fault(self, x: Tree, time: float) -> str | None:
+        return self.inner.explain_fault(x, time)
 
     def spread(self, step: Array, x: InCycle, score: Traced) -> Array:
         return self.inner.spread(step, x.inner, score)
@@ -179,7 +179,9 @@ def in_cycles(whole: Passage, boundary: float, mark: float) -> Passage:
     """The passage whose paths are single cycles of `whole`."""
     inner = whole.dynamics
     height = real().type
-    return evolve(whole, dynamics=Cycles(inner.axis, whole, height(boundary), height(mark)))
+    return evolve(
+        whole, from_latent=None, dynamics=Cycles(inner.axis, whole, height(boundary), height(mark))
+    )
 
 
 def cycle_starts(states: Tree, lanes: Floats) -> InCycle:

@@ -96,7 +96,7 @@ class LongPaths:
         session: Session,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self.whole = whole
+        self.whole = evolve(whole, from_latent=None)  # Its legs branch nothing.
         self.stream = stream
         self.lanes = lanes
         self.session = session
@@ -194,7 +194,7 @@ class LongPaths:
             self.whole, rows_of(states, np.arange(16) % len(jax.tree.leaves(states)[0]))
         ):
             raise ValueError(
-                "`drift` or `noise` changes with time, so the process has no one rate. Use "
+                "The process changes with time, so it has no one rate. Use "
                 "`js.estimate` with a `horizon`; or put the phase of a periodic force in the state."
             )
 

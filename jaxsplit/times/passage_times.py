@@ -274,11 +274,17 @@ def passage_time(
                 f"With `{name}` some paths never reach the threshold, so there is no mean time. "
                 "Leave it out, or ask `js.estimate` for the probability."
             )
+    if problem.has_end_time:
+        raise ValueError(
+            "`passage_time` counts every crossing, so it takes no `after`. Leave that out, or ask "
+            "`js.estimate` for the probability."
+        )
     method = WeightedEnsemble(10_000) if method is None else choose_method(problem, method)
     job = make_job(evolve(problem, floor=None), method)
     refuse_tracers("passage_time", key_data, job, problem.floor)
-    with float64() if job.blackbox else contextlib.nullcontext():
-        if job.blackbox:
+    needs_float64 = job.blackbox is not None or job.draws_sizes
+    with float64() if needs_float64 else contextlib.nullcontext():
+        if needs_float64:
             job = make_job(evolve(problem, floor=None), method)
         paths = _long_paths(job, Question(key_data, problem, method, "passage_time"), checkpoint)
         try:

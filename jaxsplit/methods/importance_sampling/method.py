@@ -19,7 +19,6 @@ from ...core.types import real
 from ...engine import purposes
 from ...engine.arrays import Counter, choose, count, indices, put, some, take, zeros
 from ...engine.noise import Stream, derive, members
-from ...host.scores import HostScore
 from ...inputs.structure import Joint
 from ...kernels.target import Target
 from ...loop.history import add_report, stop
@@ -373,10 +372,10 @@ def _disagrees_with_pilot(run: Run, fit: Fit) -> Array:
 def _slopes(target: Target, pilot: State, failures: Failures) -> tuple[Array, Array]:
     """Directions in which the score rises at the failures, and the calls that they took."""
     size = target.law.size
-    score = target.score
+    score = target.traced_score
     functions = traced_in(target)
     if (
-        not isinstance(score, HostScore)
+        score is not None
         and score.output.dtype.kind == "f"
         and not target.law.on_host
         and not any(f.program.calls_host or f.program.uses("while") for f in functions)

@@ -61,6 +61,12 @@ class EnsembleState(NamedTuple):
         return True if self.pilot is None else self.pilot.done
 
 
+def _score_is_enough(passage: Passage) -> bool:
+    """Whether the chance of the event depends on just the score and the time left."""
+    plain_question = passage.after is None and not passage.latent_size
+    return size(passage.start.output) == 1 and plain_question and passage.dynamics.suits_a_table
+
+
 def _copies(guide: Learned) -> Array:
     """Into how many paths each root splits at once. Under a guide whose own trials had uneven
     weights, single paths would deliver too skewed a weight for an interval."""
@@ -129,7 +135,7 @@ class WeightedEnsemble(Method[EnsembleState]):
             raise ValueError(f"`steer=True` cannot be honoured: {obstacle}. Leave `steer` out.")
         steer = self.steer is not False and not obstacle
         # Training takes a million steps or so, which a simulator on the host cannot spare.
-        learns = passage.guide is None and size(passage.start.output) > 1 and not passage.blackbox
+        learns = passage.guide is None and not (passage.blackbox or _score_is_enough(passage))
         return evolve(super().bind(space, sign), steer=steer, learns=learns)
 
     def _rules(self, passage: Passage, extra: EnsembleState) -> Rules:
@@ -148,6 +154,7 @@ class WeightedEnsemble(Method[EnsembleState]):
             guide=guide,
             steers=bool(self.steer),
             flags=self.differentiated or (),
+            start_tilt=None if extra.training is None else extra.training.guide.start_tilt,
             copies=None if extra.training is None else _copies(extra.training.guide),
         )
 

@@ -18,6 +18,7 @@ from ...core.types import real
 from ...engine.arrays import choose, in_memory, indices, put, some, take
 from ...engine.noise import Stream, derive, members, uniform
 from ...engine.scattering import sole_writers, sum_by
+from ...learning.starts import draw_starts
 from ...particles.passage import Passage, PathPoint
 from ...particles.protocol import Report
 from .weighted_paths import Rules, WeightedPaths, advance
@@ -194,12 +195,14 @@ def _admit_roots(
     if rules.copies is not None:  # Their first splits must find room too.
         room = -(-room // rules.copies.astype(jnp.int32))
     entering = jnp.clip(room, 0, waiting)
+    starts = draw_starts(rules.passage, rules.start_tilt, streams)
     roots = _new_roots(
-        origins=jax.vmap(rules.passage.origin)(streams),
+        origins=starts.points,
         alive=splits.free_place < splits.copies + entering,
         root=population.started + splits.free_place - splits.copies,
         parameters=population.paths.gradient.shape[1],
     )
+    roots = roots._replace(log_weight=starts.log_weight)
     if rules.copies is not None:
         roots = roots._replace(log_importance=roots.log_importance + jnp.log(rules.copies))
     return roots, entering

@@ -15,6 +15,7 @@ from ...engine import purposes
 from ...engine.arrays import Counter, choose, in_memory, indices
 from ...engine.fusing import fused_loop
 from ...engine.noise import Stream, derive
+from ...learning.starts import StartTilt
 from ...learning.tilting import for_successors
 from ...particles.passage import Arrival, Passage, PathPoint
 from ...particles.protocol import Report
@@ -55,6 +56,7 @@ class Rules(NamedTuple):
     steers: bool
     flags: tuple[bool, ...]
     """Which leaves of the dynamics are being differentiated."""
+    start_tilt: StartTilt | None
     copies: Array | None
     """The importance with which a root starts, unless it is 1."""
 

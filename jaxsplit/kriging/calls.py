@@ -1,0 +1,136 @@
+"""The calls of the model, each of which is kept as soon as it is finished."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.components import Layout, flat_thresholds
+from ..core.formatting import describe
+from ..core.status import SimulationError
+from ..core.types import Tree
+from ..host.box import Blackbox
+from ..host.scores import SEVERAL_SCORES, HostComponents
+from ..inputs.structure import Joint
+from ..kernels.systems import trace_components
+from ..kernels.target import example
+from ..problems.kinds import Exceedance, orient
+
+
+def row_of(inputs: Tree, row: int | list[int]) -> Tree:
+    return jax.tree.map(lambda x: x[row], inputs)
+
+
+def _digest(x: Tree) -> bytes:
+    return hashlib.sha256(
+        b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(x))
+    ).digest()
+
+
+class Model:
+    """The user's score, called at most once on any input. Make it and use it in float64."""
+
+    def __init__(self, problem: Exceedance) -> None:
+        self.problem = problem
+        self.box = HostComponents(problem.score) if isinstance(problem.score, Blackbox) else None
+        self.traced = None
+        if self.box is None:
+            self.traced = trace_components(problem.score, example(Joint(problem.inputs)))
+            self._check_structure(self.traced.output)
+        self.inputs: list[Tree] = []
+        self.scores: list[Tree] = []
+        """These two hold every finished call, in order."""
+        self._places: dict[bytes, int] = {}
+        self.after_call: Callable[[], None] = lambda: None
+        self.failure: Exception | None = None
+        """What ended the run, if the score did."""
+
+    def _check_structure(self, scores: Tree) -> None:
+        if scores is None:
+            raise TypeError("`score` returned None. It must return the score.")
+        layout = Layout.of(scores)
+        if self.problem.system is None and (layout.size > 1 or isinstance(scores, dict)):
+            raise ValueError(
+                f"`score` must return one number, not {layout.describe()}.{SEVERAL_SCORES}"
+            )
+        flat_thresholds(self.problem.threshold, layout)
+
+    def remember(self, x: Tree, scores: Tree) -> None:
+        self._places[_digest(x)] = len(self.scores)
+        self.inputs.append(x)
+        self.scores.append(scores)
+
+    def table(self) -> tuple[Tree, Tree]:
+        """The inputs and the scores of the finished calls, along the first axis; or two Nones."""
+        if not self.scores:
+            return None, None
+        structure = jax.tree.structure(self.scores[-1])
+        columns = zip(*map(jax.tree.leaves, self.scores), strict=True)
+        scores = jax.tree.unflatten(structure, [np.stack(column) for column in columns])
+        return jax.tree.map(lambda *x: np.stack(x), *self.inputs), scores
+
+    def call(self, inputs: Tree) -> Iterator[tuple[int, Any]]:
+        """Yield each row with its scores, as its call is completed."""
+        total = len(jax.tree.leaves(inputs)[0])
+        if self.box is None:
+            yield from ((row, _evaluate(self.traced, row_of(inputs, row))) for row in range(total))
+            return
+        answers = self.box.evaluate(self.box.widened(inputs), range(total), patient=True)
+        try:
+            for rows, scores in answers:
+                if isinstance(rows, slice):
+                    yield from ((row, row_of(scores, row)) for row in range(total))
+                else:
+                    yield rows, scores
+        except Exception as error:
+            self.failure = error
+            raise
+
+    def margins(self, inputs: Tree) -> np.ndarray:
+        """How far past its threshold each component lies, shaped (rows, components)."""
+        digests = [_digest(row_of(inputs, row)) for row in range(len(jax.tree.leaves(inputs)[0]))]
+        new = list({x: row for row, x in enumerate(digests) if x not in self._places}.values())
+        undefined = []
+        for place, returned in self.call(row_of(inputs, new)) if new else ():
+            self._check_structure(returned)
+            scores = jax.tree.map(lambda x: np.array(x, float), returned)
+            if any(np.isnan(x).any() for x in jax.tree.leaves(scores)):
+                undefined.append(describe(row_of(inputs, new[place])))
+                continue
+            self.remember(row_of(inputs, new[place]), scores)
+            self.after_call()
+        if undefined:
+            self.failure = SimulationError(
+                f"`score` returned NaN for the input {'; and for '.join(undefined)}. Make it "
+                "return a number there: an infinity counts the input as inside or outside the "
+                "event. With a `checkpoint`, the finished calls are kept."
+            )
+            raise self.failure
+        return np.array([self._margins_of(self.scores[self._places[x]]) for x in digests])
+
+    def fails(self, margins: np.ndarray) -> np.ndarray:
+        """Whether each row of margins is in the event."""
+        each = margins >= 0 if self.problem.event.endswith("=") else margins > 0
+        return np.asarray(
+            each.all(axis=-1) if self.problem.system == "parallel" else each.any(axis=-1)
+        )
+
+    def failures(self) -> np.ndarray:
+        """Whether each finished call was in the event."""
+        return np.array([self.fails(self._margins_of(scores)) for scores in self.scores], bool)
+
+    def _margins_of(self, scores: Tree) -> np.ndarray:
+        layout = Layout.of(scores)
+        if layout.shapes != Layout.of(self.scores[0]).shapes:
+            raise ValueError(
+                f"`score` must always return one structure, and has changed to {scores!r}."
+            )
+        values = np.concatenate([np.ravel(x) for x in jax.tree.leaves(scores)])
+        return orient(self.problem.event) * (
+            values - flat_thresholds(self.problem.threshold, layout)
+        )
+
+
+_evaluate = jax.jit(lambda traced, x: traced(x))

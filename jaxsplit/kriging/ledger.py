@@ -1,0 +1,95 @@
+"""The checkpoint of a Kriging run: the batches that it has chosen, and the finished calls.
+
+A resumed run goes through its rounds again, but takes each batch from here, and each score. So it
+asks for no call twice, even if another machine rounds its fits differently.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.types import Floats
+from ..files import archive, identity, storage
+from ..files.archive import FileError
+from ..inputs.structure import Joint
+from ..kernels.target import example
+from .calls import Model, row_of
+
+_KIND = "checkpoint"
+_FUNCTION = "AdaptiveKriging"
+_SAME_SCORE = 1e-6
+"""A solver may stop at a slightly different iterate, and still be the same model."""
+
+
+class Ledger:
+    """Making one reads the file, if there is one, and refuses it if another call wrote it."""
+
+    def __init__(self, path: Path | None, key_data: Floats, method: object, model: Model) -> None:
+        self.path = path
+        self.model = model
+        self.batches: list[np.ndarray] = []
+        self.checking: list[bool] = []
+        """For each batch, whether it checks the surrogate."""
+        self.extra_calls = 0
+        if path is None:
+            return
+        self.call = {
+            "function": _FUNCTION,
+            "key": np.asarray(key_data).tolist(),
+            "problem": identity.of_numbers(model.problem),
+            "method": identity.of_numbers(method),
+        }
+        box = model.box
+        self.code = identity.of_code(model.traced) if box is None else identity.of_source(box.box)
+        if path.exists():
+            self._read(*archive.read(path, _KIND))
+
+    def _refuse(self, what: str) -> FileError:
+        return FileError(
+            f"The checkpoint {self.path} comes from a run with another {what}. Repeat that call "
+            "exactly to resume it, or choose another path."
+        )
+
+    def _read(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        for what, value in self.call.items():
+            if header["call"].get(what) != value:
+                raise self._refuse(what)
+        self.batches, self.checking, inputs, scores = storage.decode(header["value"], arrays)
+        self.extra_calls = header["extra_calls"]
+        if scores is None:
+            return
+        structure = jax.tree.structure(example(Joint(self.model.problem.inputs)))
+        for row in range(len(inputs[0])):
+            self.model.remember(
+                jax.tree.unflatten(structure, jax.tree.leaves(row_of(inputs, row))),
+                row_of(scores, row),
+            )
+        if header["code"] != self.code:
+            self._require_same_model()
+
+    def _require_same_model(self) -> None:
+        """The code has changed, as it may to mend a call that failed. One call tells if it
+        matters."""
+        last = jax.tree.map(lambda x: np.asarray(x)[None], self.model.inputs[-1])
+        ((_, fresh),) = self.model.call(last)
+        self.extra_calls += 1
+        stored, fresh = (
+            np.hstack(jax.tree.leaves(jax.tree.map(np.ravel, x)))
+            for x in (self.model.scores[-1], fresh)
+        )
+        if stored.shape != fresh.shape or not np.allclose(stored, fresh, _SAME_SCORE, 0):
+            raise self._refuse("score: its code has changed, and it gives another value")
+        self.save()
+
+    def save(self) -> None:
+        if self.path is None:
+            return
+        arrays: dict[str, np.ndarray] = {}
+        inputs, scores = self.model.table()
+        value = storage.encode(
+            (self.batches, self.checking, jax.tree.leaves(inputs), scores), arrays
+        )
+        header = {"call": self.call, "code": self.code, "extra_calls": self.extra_calls}
+        archive.write(self.path, _KIND, {**header, "value": value}, arrays)

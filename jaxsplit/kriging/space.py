@@ -1,0 +1,122 @@
+"""The space in which the surrogate lives, and points that cover it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.records import Record
+from ..core.types import Tree, real
+from ..engine.arrays import indices
+from ..engine.noise import Stream, members, root
+from ..inputs.law import Law
+from ..inputs.structure import Joint
+
+_REFERENCE_DRAWS = 1000
+_CANDIDATES = 2000
+
+
+class Latent(Law):
+    """The law of another law's latent vector."""
+
+    law: Joint
+    can_be_nan = False
+
+    @property
+    def gaussian(self) -> bool:  # type: ignore[override]
+        return self.law.gaussian
+
+    @property
+    def size(self) -> int:
+        return self.law.size
+
+    def decode(self, latent: Array) -> Array:
+        return latent
+
+    def draw(self, streams: Stream, counter: int) -> Array:
+        return self.law.draw(streams, counter)
+
+    def log_prior(self, latent: Array) -> Array:
+        return self.law.log_prior(latent)
+
+
+def _numbers(law: Joint, latent: Array) -> Array:
+    """Normal space; but a discrete input is its own value, in which a score may well be smooth."""
+    parts = []
+    for part, own in law.split(latent):
+        values = jax.tree.leaves(part.decode(own)) if part.discrete and part.size else [own]
+        parts += [jnp.ravel(x).astype(real()) for x in values]
+    return jnp.concatenate(parts)
+
+
+class InputSpace(Record):
+    """A point is a latent vector of the inputs' law. Its features have mean 0 and deviation 1."""
+
+    law: Joint
+    centre: Array
+    spread: Array
+    draws: Array
+    """Some points from the law."""
+
+    @staticmethod
+    def of(law: Joint) -> "InputSpace":
+        return _measure(law)
+
+    def features(self, point: Array) -> Array:
+        return (_numbers(self.law, point) - self.centre) / self.spread
+
+    def rows_of_features(self, points: np.ndarray) -> np.ndarray:
+        if self.law.gaussian and not any(x.discrete and x.size for x in self.law.parts):
+            return (points - np.asarray(self.centre)) / np.asarray(self.spread)
+        return np.asarray(_features(self, _padded(points)))[: len(points)]
+
+    def inputs(self, points: np.ndarray) -> Tree:
+        """The user's inputs at some points, along the first axis."""
+        return jax.tree.map(
+            lambda x: np.asarray(x)[: len(points)], _decode(self.law, _padded(points))
+        )
+
+    def _widened(self, generator: np.random.Generator, width: float) -> np.ndarray:
+        """For a law with no map to normals: its draws, some spread out as far as it has mass."""
+        draws = np.asarray(self.draws)
+        stretch = generator.uniform(1, width, (len(draws), 1))
+        points = draws.mean(0) + stretch * (draws - draws.mean(0))
+        inside = np.isfinite(jax.vmap(self.law.log_prior)(points))
+        return np.where(inside[:, None], points, draws)
+
+    def first_design(self, generator: np.random.Generator, total: int) -> np.ndarray:
+        """A Latin hypercube, widened so that it reaches towards the tails in few dimensions."""
+        from scipy.special import ndtri
+        from scipy.stats import qmc
+
+        width = 1 + 2 / math.sqrt(self.law.size)
+        if not self.law.gaussian:
+            return self._widened(generator, width)[:total]
+        return width * ndtri(qmc.LatinHypercube(self.law.size, seed=generator).random(total))
+
+    def far_and_near(self, generator: np.random.Generator, radius: float) -> np.ndarray:
+        """Candidates in all directions, from half of `radius` out to all of it."""
+        if not self.law.gaussian:
+            return self._widened(generator, max(radius / 2, 1))
+        directions = generator.normal(size=(_CANDIDATES, self.law.size))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        return directions * radius * generator.uniform(0.5, 1, (_CANDIDATES, 1))
+
+
+def _padded(points: np.ndarray) -> np.ndarray:
+    """A power of two of rows, so that few programs are compiled."""
+    return points[np.arange(max(64, 1 << (len(points) - 1).bit_length())) % len(points)]
+
+
+@jax.jit
+def _measure(law: Joint) -> InputSpace:
+    draws = law.draw(members(root(jnp.zeros(2, jnp.uint32)), indices(_REFERENCE_DRAWS)), 0)
+    numbers = jax.vmap(lambda point: _numbers(law, point))(draws)
+    spread = numbers.std(axis=0)
+    return InputSpace(law, numbers.mean(axis=0), jnp.where(spread > 0, spread, 1), draws)
+
+
+_features = jax.jit(lambda space, points: jax.vmap(space.features)(points))
+_decode = jax.jit(lambda law, points: jax.vmap(law.decode)(points))

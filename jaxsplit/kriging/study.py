@@ -1,0 +1,173 @@
+"""One run: a first design, rounds of learning, and the check."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..inputs.structure import Joint
+from . import check, choices
+from .band import Band, Optimist, fine_band, rough_band
+from .calls import Model
+from .check import Estimate
+from .ledger import Ledger
+from .space import InputSpace
+from .surrogate import first_hyperparameters, fit_one, unit_of
+
+_FEWEST_FIRST = 20
+_FIRST_AN_INPUT = 2
+_CHECKING = 0.25
+"""This share of the calls is kept for the check."""
+_FEWEST_CHECKS = 20
+_FEWEST_ROUNDS = 3
+"""A run that aims at an error checks with so many calls, and first learns for so many rounds."""
+
+
+def first_calls(inputs: int) -> int:
+    return max(_FEWEST_FIRST, _FIRST_AN_INPUT * inputs)
+
+
+def fewest_calls(inputs: int) -> int:
+    """With fewer, nothing would be left for learning."""
+    return 2 * first_calls(inputs)
+
+
+class Stage(NamedTuple):
+    """What the surrogate said after some number of calls."""
+
+    calls: int
+    p: float
+    low: float
+    high: float
+    """The probabilities of the two ends of its band."""
+
+
+class Ending(NamedTuple):
+    estimate: Estimate
+    band: Band | None
+    optimist: Optimist
+
+
+class Study:
+    """The points that have been scored, and what has been learned from them."""
+
+    def __init__(self, key_data: Array, model: Model, ledger: Ledger, n: int, batch: int) -> None:
+        self.key = [int(word) for word in np.asarray(key_data)]
+        self.model = model
+        self.ledger = ledger
+        self.n = n
+        self.batch = batch
+        self.space = InputSpace.of(Joint(model.problem.inputs))
+        self.in_series = model.problem.system != "parallel"
+        self.points = np.zeros((0, self.space.law.size))
+        self.margins = np.zeros((0, 0))
+        self.surprises = np.zeros(0)
+        """By how many deviations the surrogate missed each point before it had seen it."""
+        self.round = 0
+        self.stages: list[Stage] = []
+        self.units = np.ones(0)
+        self.hyperparameters: list[np.ndarray] = []
+
+    @property
+    def left(self) -> int:
+        return self.n - len(self.points) - self.ledger.extra_calls
+
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng([*self.key, self.round])
+
+    def _sampler_key(self) -> Array:
+        generator = np.random.default_rng([*self.key, self.round, 1])
+        return jnp.asarray(generator.integers(2**32, size=2, dtype=np.uint32))
+
+    def _score(self, points: np.ndarray, checking: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Call the model on this round's points; or on the ledger's, if it has this round."""
+        if self.round == len(self.ledger.batches):
+            self.ledger.batches.append(points)
+            self.ledger.checking.append(checking)
+            self.ledger.save()
+        points = self.ledger.batches[self.round][: self.left]
+        self.round += 1
+        parts = np.split(points, range(self.batch, len(points), self.batch))
+        margins = np.concatenate([self.model.margins(self.space.inputs(part)) for part in parts])
+        self.margins = np.vstack([self.margins, margins]) if len(self.points) else margins
+        self.points = np.vstack([self.points, points])
+        return points, margins
+
+    def _fit(self) -> Optimist:
+        features = self.space.rows_of_features(self.points)
+        fits = [
+            fit_one(features, margins, unit, start, rows=self.n)
+            for margins, unit, start in zip(
+                self.margins.T, self.units, self.hyperparameters, strict=True
+            )
+        ]
+        self.hyperparameters = [hyperparameters for _, hyperparameters in fits]
+        surrogate = jax.tree.map(lambda *x: np.stack(x), *(one for one, _ in fits))
+        return Optimist(self.space, surrogate, check.band_width(self.surprises), self.in_series)
+
+    def _note_surprises(
+        self, optimist: Optimist, points: np.ndarray, margins: np.ndarray
+    ) -> np.ndarray:
+        missed_by = check.surprises(optimist.verdicts(points), optimist.surrogate.measured(margins))
+        self.surprises = np.append(self.surprises, missed_by)
+        return missed_by
+
+    def _begin(self) -> None:
+        design = self.space.first_design(self._generator(), first_calls(self.space.law.size))
+        _, margins = self._score(design, checking=False)
+        self.units = unit_of(margins)
+        self.hyperparameters = [first_hyperparameters(self.space.centre.size)] * len(self.units)
+
+    def _learn(self, optimist: Optimist, band: Band | None, total: int) -> None:
+        points = choices.next_points(self._generator(), optimist, band, self.points, total)
+        self._note_surprises(optimist, *self._score(points, checking=False))
+
+    def _check(self, optimist: Optimist, calls: int) -> Ending:
+        band = fine_band(self._sampler_key(), optimist)
+        if band is None or band.doubt == 0:
+            self._learn(optimist, band, calls)
+            estimate = (
+                Estimate(0.0, 0.0, False)
+                if band is None
+                else Estimate(band.p, band.sampling_error, not self.surprises[-calls:].any())
+            )
+            return Ending(estimate, band, optimist)
+        points, margins = self._score(choices.check_points(self._generator(), band, calls), True)
+        failed = self.model.fails(margins)
+        missed_by = self._note_surprises(optimist, points, margins)
+        return Ending(
+            check.checked(band, optimist.verdicts(points), failed, missed_by), band, optimist
+        )
+
+    def _checks_now(self, band: Band | None, reserve: int, rel_error: float | None) -> int:
+        """How many calls to check with in this round; or zero, to go on learning."""
+        if self.left <= reserve:
+            return self.left
+        if self.round < len(self.ledger.batches):
+            return len(self.ledger.batches[self.round]) * self.ledger.checking[self.round]
+        if rel_error is None or band is None or self.round <= _FEWEST_ROUNDS:
+            return 0
+        affordable = self.left - _FEWEST_CHECKS >= reserve
+        promising = check.expected_error(band, _FEWEST_CHECKS) < rel_error / math.sqrt(2)
+        return _FEWEST_CHECKS if affordable and promising and not self.ledger.checking[-1] else 0
+
+    def run(self, rel_error: float | None) -> Ending:
+        """Spend the calls, or as many as it takes to reach `rel_error`."""
+        reserve = round(_CHECKING * self.n)
+        self._begin()
+        while True:
+            optimist = self._fit()
+            band = rough_band(self._sampler_key(), optimist)
+            if band is not None:
+                high = float(band.weights.sum())
+                self.stages.append(Stage(len(self.points), band.p, high - band.doubt, high))
+            if calls := self._checks_now(band, reserve, rel_error):
+                ending = self._check(optimist, calls)
+                met = ending.estimate.trusted and ending.estimate.rel_error <= (rel_error or 0)
+                if met or self.left <= 0:
+                    return ending
+            else:
+                self._learn(optimist, band, min(self.batch, self.left - reserve))

@@ -1,0 +1,271 @@
+"""Jump processes with rates that change in time, jumps of random size, or a time to be seen at.
+
+All three rest on steps that change nothing. Waits have no memory, so a path may stop at any time
+and draw anew. It does so at `after`, and whenever `dt` has passed. Over such a window each rate
+gets a bound. Events are proposed at the rates of those bounds, and one is kept with the chance of
+its true rate over its bound (Lewis and Shedler, "Simulation of nonhomogeneous Poisson processes by
+thinning"). That is exact as long as the bounds hold, and every step checks that they do.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.records import evolve, static
+from ..core.tracing import Traced
+from ..core.types import Real, Tree, real
+from ..engine.arrays import Sum, choose, in_memory, indices
+from ..engine.noise import Stream, derive, exponential, uniform
+from .gillespie import HALTED, LEAST_TILT, LOG_LARGEST_TILT, ClockedDynamics, JumpState
+from .process import Appraisal, Stepper
+from .reactions import FEW, chances_needed, choose_reaction
+
+_PAUSED = -2
+"""The `reaction` of a step that ended with its window. Any event that was proposed has its number
+among the outcomes; and if it was not kept, that plus the number of outcomes."""
+_TAILS = 2.0 ** -np.array([26, 22, 18, 15, 12, 10, 8, 6, 4, 3, 2])
+_EDGES = np.concatenate([[0, 0], _TAILS, [0.5], 1 - _TAILS[::-1], [1]])
+"""A steered step draws a jump from each of these strata of its first uniform, and the guide chooses
+among them. They narrow towards both ends, since a rare event may need a jump from far in a tail.
+The first stratum is empty, and stands for a plain draw."""
+_HEADROOM = 1e-3
+"""A bound lies this share above what the rates' values and curvature suggest."""
+_ROUGH = 0.02
+"""A rate that passes its bound by this share is not smooth over `dt`. Less does no harm."""
+_GAUSS_NODES = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
+_LOOKS = 1001
+"""To explain a fault, the rates are looked at so many times in the window."""
+_WAIT, _KEEP, _PROBE, _SIZE, _CHOICE = range(5)
+"""The purposes of a step's random numbers."""
+
+_Guide = Callable[[JumpState], Array]
+
+
+class _Window(NamedTuple):
+    """The time for which a step's bounds hold."""
+
+    end: Array
+    length: Array
+    bounds: Array
+    """It has an entry for each reaction. They are NaN if a rate is no rate."""
+
+
+class GeneralGillespie(ClockedDynamics[Stream]):
+    """The jumps of such a process. A step's noise is a stream, from which it draws what it needs.
+
+    Its `jump` takes a stream, its first word, a reaction and a state.
+    """
+
+    rates: Traced
+    """(t, x) -> a vector of rates."""
+    dt: Real | None
+    has_random_jumps: bool = static()
+    horizon: Real | None = None
+    after: Real | None = None
+
+    suits_a_table = False
+
+    @property
+    def _reactions(self) -> int:
+        return self.rates.output.size
+
+    @property
+    def _strata(self) -> int:
+        return len(_EDGES) - 1 if self.has_random_jumps else 1
+
+    @property
+    def _waits_matter(self) -> bool:
+        return any(time is not None for time in (self.dt, self.horizon, self.after))
+
+    def seen_from(self, after: Real) -> tuple[Self, None]:
+        return evolve(self, after=after), None
+
+    @property
+    def has_timed_rates(self) -> bool:
+        return self.dt is not None
+
+    def depends_on_time(self, states: JumpState) -> Array:
+        return jnp.array(self.has_timed_rates)
+
+    @property
+    def draws_sizes(self) -> bool:
+        return self.has_random_jumps
+
+    def tail_jumps(self, x: JumpState, stream: Stream, chance: float) -> JumpState:
+        def after(word: Array, reaction: Array) -> JumpState:
+            return x._replace(x=self.jump(stream, word, reaction, x.x))
+
+        words = np.array([chance * 2**32, (1 - chance) * 2**32], np.uint32)
+        return jax.vmap(after)(
+            jnp.repeat(words, self._reactions), jnp.tile(indices(self._reactions), 2)
+        )
+
+    def _bounds(self, time: Array, length: Array, x: Tree) -> Array:
+        if self.dt is None:
+            rates = self.rates(time, x)
+            return jnp.where(rates >= 0, rates, jnp.nan)
+        first, middle, last = (self.rates(time + share * length, x) for share in (0, 0.5, 1))
+        # A parabola passes the highest of its three points by at most a quarter of this bulge.
+        bulge = jnp.abs(middle - (first + last) / 2)
+        bounds = (jnp.maximum(jnp.maximum(first, last), middle) + bulge) * (1 + _HEADROOM)
+        return jnp.where((first >= 0) & (middle >= 0) & (last >= 0), bounds, jnp.nan)
+
+    def _window(self, x: JumpState) -> _Window:
+        time = x.clock.value
+        end = jnp.asarray(jnp.inf if self.dt is None else time + self.dt, real())
+        if self.horizon is not None:
+            end = jnp.minimum(end, self.horizon)
+        if self.after is not None:
+            end = jnp.where(time < self.after, jnp.minimum(end, self.after), end)
+        length = jnp.maximum((end - time) - x.clock.lost, 0)
+        return _Window(end=end, length=length, bounds=self._bounds(time, length, x.x))
+
+    def _outcome(self, x: JumpState, bits: Stream, outcome: Array) -> Tree:
+        """The state after a reaction. Outcomes go through all the reactions for each stratum."""
+        stratum = outcome // self._reactions
+        lows, widths = (
+            jnp.asarray(2.0**32 * x, jnp.uint32) for x in (_EDGES[:-1], np.diff(_EDGES))
+        )
+        own = derive(bits, _SIZE, stratum)
+        word = lows[stratum] + derive(own, 1).low % jnp.maximum(widths[stratum], 1)
+        return self.jump(own, word, outcome % self._reactions, x.x)
+
+    def _thin(
+        self, x: JumpState, window: _Window, wait: Array, reaction: Array, bits: Stream
+    ) -> tuple[Array, Array]:
+        """Whether to keep an event, and whether the rates stay within their bounds."""
+        if self.dt is None:
+            return jnp.array(True), jnp.array(True)
+        then = self.rates(x.clock.value + wait, x.x)
+        # A peak that the bounds have missed draws no events, so one more time is looked at.
+        probe = self.rates(x.clock.value + uniform(derive(bits, _PROBE)) * window.length, x.x)
+        limit = (1 + _ROUGH) * window.bounds
+        holds = jnp.all((then >= 0) & (then <= limit) & (probe >= 0) & (probe <= limit))
+        return uniform(derive(bits, _KEEP)) * window.bounds[reaction] <= then[reaction], holds
+
+    def _fire(
+        self, x: JumpState, window: _Window, proposed: Array, bits: Stream
+    ) -> tuple[JumpState, Array]:
+        """The next state and the time until it, with outcomes proposed at these rates."""
+        total = proposed.sum()
+        chances = [uniform(derive(bits, _CHOICE, i)) for i in range(chances_needed(proposed.size))]
+        outcome = choose_reaction(list(proposed) if proposed.size <= FEW else proposed, chances)
+        wait = exponential(derive(bits, _WAIT)) / total
+        fires = (total > 0) & (wait <= window.length)
+        at_rest = ~fires & (window.end == jnp.inf)
+        wait = jnp.where(fires, wait, jnp.where(at_rest, 0, window.length))
+        kept, holds = self._thin(x, window, wait, outcome % self._reactions, bits)
+        sound = holds & (total < jnp.inf)
+
+        ends = at_rest if self.horizon is None else window.end >= self.horizon
+        refused = outcome + self._reactions * self._strata
+        reaction = jnp.where(
+            fires, jnp.where(kept, outcome, refused), jnp.where(ends, HALTED, _PAUSED)
+        )
+        # A pause sets the clock exactly, so that it is not a float short of `after`.
+        clock = choose(fires | at_rest, x.clock.plus(wait), Sum(window.end, jnp.zeros((), real())))
+        after = JumpState(
+            x=choose(fires & kept & sound, self._outcome(x, bits, outcome), x.x),
+            clock=clock._replace(value=jnp.where(sound, clock.value, jnp.nan)),
+            reaction=reaction.astype(jnp.int32),
+        )
+        return after, wait
+
+    def stepper(self) -> Stepper[JumpState, Stream]:
+        def draws(streams: Stream, age: Array, length: int) -> Stream:
+            return in_memory(lambda: derive(streams, age + indices(length)[:, None]))
+
+        def step(step: Array, x: JumpState, bits: Stream) -> JumpState:
+            window = self._window(x)
+            return self._fire(x, window, window.bounds, bits)[0]
+
+        programs = (self.rates.program, self.jump.program)
+        return Stepper(draws, step, weight=1000, loops=any(x.uses("while") for x in programs))
+
+    def _changes(
+        self, x: JumpState, window: _Window, bits: Stream, guide: _Guide
+    ) -> tuple[Array, Array]:
+        """For each outcome, the rate at which it is proposed, and how it changes the guide."""
+        shares = np.diff(_EDGES) if self.has_random_jumps else np.ones(1)
+        rates = jnp.outer(shares.astype(real()), window.bounds).ravel()
+
+        def guide_after(rate: Array, outcome: Array) -> Array:
+            state = choose(rate > 0, self._outcome(x, bits, outcome), x.x)
+            return guide(JumpState(state, x.clock, outcome))
+
+        changes = jax.vmap(guide_after)(rates, indices(rates.size)) - guide(x)
+        return rates, jnp.minimum(jnp.nan_to_num(changes), LOG_LARGEST_TILT)
+
+    def _log_ratio(self, rates: Array, log_tilts: Array, after: JumpState, wait: Array) -> Array:
+        proposed = (after.reaction >= 0) & (indices(rates.size) == after.reaction % rates.size)
+        if self._waits_matter:
+            log_total = jnp.sum(rates * jnp.expm1(log_tilts)) * wait
+        else:  # Only the order of the jumps counts.
+            log_total = jax.nn.logsumexp(log_tilts + jnp.log(rates / rates.sum()))
+            log_total = jnp.where(after.reaction >= 0, log_total, 0)
+        return log_total - jnp.sum(log_tilts, where=proposed)
+
+    def steer(
+        self, step: Array, x: JumpState, draw: Stream, guide: _Guide
+    ) -> tuple[JumpState, Array, Stream]:
+        window = self._window(x)
+        rates, changes = self._changes(x, window, draw, guide)
+        log_tilts = jnp.maximum(changes, np.log(LEAST_TILT))
+        tilted = rates * jnp.exp(log_tilts)
+        if not self._waits_matter:  # They are then left as they are.
+            tilted *= jnp.where(tilted.sum() > 0, rates.sum() / tilted.sum(), 1)
+        after, wait = self._fire(x, window, tilted, draw)
+        return after, self._log_ratio(rates, log_tilts, after, wait), draw
+
+    def appraise(
+        self,
+        step: Array,
+        x: JumpState,
+        after: JumpState,
+        draw: Stream,
+        guide: _Guide,
+        later: _Guide,
+    ) -> Appraisal:
+        rates, changes = self._changes(x, self._window(x), draw, guide)
+        log_ratio = self._log_ratio(rates, changes, after, after.clock.since(x.clock))
+        exact = after.reaction < rates.size  # A refused event is noise that no guide can remove.
+        residual = log_ratio + later(after) - guide(x)
+        return Appraisal(log_ratio=log_ratio, residual=jnp.where(exact, residual, 0))
+
+    def explain_fault(self, x: Tree, time: float) -> str | None:
+        length = 0.0 if self.dt is None else float(self.dt)
+        if self.horizon is not None:
+            length = min(length, max(float(self.horizon) - time, 0))
+        times = jnp.linspace(time, time + length, _LOOKS, dtype=real())
+        rates = np.asarray(jax.vmap(self.rates, (0, None))(times, x))
+        wrong = ~np.all((rates >= 0) & np.isfinite(rates), axis=1)
+        if wrong.any():
+            return (
+                f"`rates` gave {rates[wrong.argmax()].tolist()} for the time "
+                f"{times[wrong.argmax()]:.6g}. Each must be finite and not negative."
+            )
+        excess = rates - np.asarray(self._bounds(times[0], jnp.asarray(length, real()), x))
+        if excess.max() <= 0:
+            return None
+        row, reaction = np.unravel_index(excess.argmax(), excess.shape)
+        return (
+            f"`rates` is not smooth over `dt={self.dt:g}`: rate {reaction} rises to "
+            f"{rates[row, reaction]:.6g} at time {times[row]:.6g}, above what its values on either "
+            "side foretold. Lower `dt` to a fraction of the shortest time in which a rate changes."
+        )
+
+    def log_likelihood(
+        self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: Stream
+    ) -> Array:
+        wait = after.clock.since(x.clock)
+        kept = (after.reaction >= 0) & (after.reaction < self._reactions * self._strata)
+        rates = moved.rates(x.clock.value + wait, x.x)
+        fired = jnp.log(jnp.where(kept, rates[after.reaction % self._reactions], 1))
+        if not self._waits_matter:
+            return fired - jnp.log(jnp.where(kept, rates.sum(), 1))
+        totals = (moved.rates(x.clock.value + node * wait, x.x).sum() for node in _GAUSS_NODES)
+        return fired - wait * sum(totals) / len(_GAUSS_NODES)

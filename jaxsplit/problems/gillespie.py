@@ -1,0 +1,267 @@
+"""Jumps at rates that depend on the state alone, by Gillespie's direct method."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core import lattices
+from ..core.derivatives import any_flagged, no_derivative
+from ..core.lattices import Units
+from ..core.records import evolve, static
+from ..core.schema import stored
+from ..core.tracing import Traced
+from ..core.types import Function, Real, Tree
+from ..engine.arrays import Sum, choose, count, in_memory, indices, take
+from ..engine.noise import Stream, derive, exponential, halves, uniform
+from .process import Appraisal, Draw, Dynamics, Stepper, Transitions
+from .reactions import (
+    FEW,
+    Rates,
+    are_rates,
+    chances_needed,
+    choose_reaction,
+    total_rate,
+)
+from .states import float_rows, has_floats, is_broken, may_overflow, moves_too_little
+
+HALTED = -1
+LEAST_TILT = 0.05
+"""No rate is steered below this share of itself, in case the guide is wrong."""
+LOG_LARGEST_TILT = 60
+"""A larger factor would take a rate beyond float32."""
+_FALLS_TO_A_RISE = 5
+"""A pilot's rates are raised until its score falls at most so many times for each rise."""
+
+
+@stored("JumpState", "x clock reaction")
+class JumpState(NamedTuple):
+    x: Tree
+    clock: Sum
+    """NaN once a rate was no rate."""
+    reaction: Array
+    """The last that fired; or `HALTED`, at the horizon or with no rate left."""
+
+
+class ClockedDynamics(Dynamics[JumpState, Draw]):
+    """What all jump processes share: a state with a clock of its own, which a horizon stops."""
+
+    jump: Traced
+    """It gives the next state, which is its last argument too."""
+
+    longest_block = 32
+    lane_multiple = 3
+    ensemble_block = 8
+    jumps_in_continuous_time = True
+
+    def begin(self, x: Tree) -> JumpState:
+        return JumpState(x, Sum.zero(), jnp.int32(0))
+
+    def observe(self, x: JumpState) -> Tree:
+        return x.x
+
+    def rewound(self, x: JumpState) -> JumpState:
+        return x._replace(clock=jax.tree.map(jnp.zeros_like, x.clock))
+
+    def has_halted(self, x: JumpState) -> Array:
+        return x.reaction == HALTED
+
+    def time(self, step: Array, x: JumpState) -> Array:
+        return x.clock.value
+
+    def until(self, horizon: Real) -> tuple[Self, None]:
+        return evolve(self, horizon=horizon), None
+
+    def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
+        units = lattices.steady_units(self.jump, start)
+        return evolve(self, jump=lattices.snapped(self.jump, units, is_update=True)), units
+
+    @property
+    def may_overflow(self) -> bool:
+        return may_overflow(self.jump)
+
+    def broken(self, x: JumpState, before: JumpState) -> Array:
+        return jnp.isnan(x.clock.value) | is_broken(self.jump, x.x, before.x)
+
+    def steering_obstacle(self, guide: Traced) -> str | None:
+        return None
+
+    def check_derivative(self, flags: Self) -> None:
+        if any_flagged(flags.jump):
+            raise no_derivative("`jumps`", "only the rates have one. Use finite differences.")
+
+
+class Gillespie(ClockedDynamics[list[Array]]):
+    """The jumps of a `JumpProcess` whose rates and increments depend on the state alone."""
+
+    rates: Traced
+    reactions: int = static()
+    horizon: Real | None = None
+    climbing: Callable[[JumpState], Array] | None = None
+    """For a pilot, the height whose rises are made likely."""
+    batches_guide: bool = static(default=False)
+    """Whether the guide takes all successors at once. A small one fuses better one by one."""
+
+    def explain_fault(self, x: Tree, time: float) -> str | None:
+        rates = np.asarray(self.rates(x))
+        if np.all(rates >= 0) and np.isfinite(rates.sum()):
+            return None
+        return (
+            f"`rates` gave {rates.tolist()}. Each must be finite and not negative: make it zero "
+            "where its reaction cannot happen."
+        )
+
+    def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
+        """An exponential for the wait, and the uniforms of `choose_reaction`: two to a complex
+        number, since a CPU's kernel has one output."""
+        positions = age + indices(length)[:, None]
+        pairs = chances_needed(self.reactions) // 2 + 1
+
+        def pair(purpose: int) -> Array:
+            first, second = halves(derive(streams, positions, purpose))
+            return lax.complex((uniform if purpose else exponential)(first), uniform(second))
+
+        return in_memory(lambda: [pair(purpose) for purpose in range(pairs)])
+
+    def _fire(
+        self, x: JumpState, rates: Rates, draw: list[Array], sound: Array
+    ) -> tuple[JumpState, Array]:
+        """The next state, and the time until it."""
+        unit_wait, *chances = (part for pair in draw for part in (pair.real, pair.imag))
+        total = total_rate(rates)
+        reaction = choose_reaction(rates, chances[: chances_needed(self.reactions)])
+        sound &= total < jnp.inf
+        wait = unit_wait / total
+        fires = sound & (total > 0)
+        if self.horizon is None:
+            wait = jnp.where(fires, wait, 0)
+        else:
+            left = jnp.maximum((self.horizon - x.clock.value) - x.clock.lost, 0)
+            fires &= wait <= left
+            wait = jnp.where(fires, wait, left)
+        after = choose(fires, self.jump(reaction, x.x), x.x)
+        clock = x.clock.plus(jnp.where(sound, wait, jnp.nan))
+        return JumpState(after, clock, jnp.where(fires, reaction, HALTED)), wait
+
+    def _step(self, step: Array, x: JumpState, draw: list[Array]) -> JumpState:
+        rates = self.rates(x.x)
+        used = rates if self.climbing is None else self._raised(x, rates, self.climbing)
+        return self._fire(x, used, draw, are_rates(rates))[0]
+
+    def stepper(self) -> Stepper:
+        programs = (self.rates.program, self.jump.program)
+        weight = sum(program.weight for program in programs) + 8 * min(self.reactions, FEW) + 20
+        return Stepper(self._draws, self._step, weight, any(x.uses("while") for x in programs))
+
+    def _each(self, function: Function, rates: Rates) -> Any:
+        """`function(rate, index)` of every reaction, in the form of `rates`."""
+        if isinstance(rates, list):
+            return [function(rate, jnp.int32(index)) for index, rate in enumerate(rates)]
+        return jax.vmap(function)(rates, indices(self.reactions))
+
+    def _successor(self, x: JumpState, rate: Array, index: Array) -> JumpState:
+        return JumpState(choose(rate > 0, self.jump(index, x.x), x.x), x.clock, index)
+
+    def steer(
+        self, step: Array, x: JumpState, draw: list[Array], guide: Callable[[JumpState], Array]
+    ) -> tuple[JumpState, Array, list[Array]]:
+        rates = self.rates(x.x)
+        here = guide(x)
+
+        def tilt(rate: Array, index: Array) -> Array:
+            change = guide(self._successor(x, rate, index)) - here
+            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(LEAST_TILT), LOG_LARGEST_TILT))
+
+        if self.batches_guide and isinstance(rates, list):
+            tilts = list(self._each(tilt, jnp.stack(rates)))
+        else:
+            tilts = self._each(tilt, rates)
+        tilted = jax.tree.map(jnp.multiply, rates, tilts)
+        total = total_rate(rates)
+        raised = total_rate(tilted)
+        # With no horizon the waits are left as they are, since they cannot matter.
+        scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
+        used = jax.tree.map(lambda r: r * scale, tilted)
+        after, wait = self._fire(x, used, draw, are_rates(rates))
+        ratio = jnp.where(self.has_halted(after), 0, -jnp.log(self._of_fired(tilts, after) * scale))
+        return after, ratio if self.horizon is None else ratio + (raised - total) * wait, draw
+
+    def for_network(self) -> Self:
+        return evolve(self, batches_guide=True)
+
+    def appraise(
+        self,
+        step: Array,
+        x: JumpState,
+        after: JumpState,
+        draw: list[Array],
+        guide: Callable[[JumpState], Array],
+        later: Callable[[JumpState], Array],
+    ) -> Appraisal:
+        rates = jnp.asarray(self.rates(x.x))
+        reactions = indices(self.reactions)
+        successors = jax.vmap(functools.partial(self._successor, x))(rates, reactions)
+        here = guide(x)
+        changes = jnp.minimum(jax.vmap(guide)(successors) - here, LOG_LARGEST_TILT)
+        fired = jnp.sum(jnp.where(reactions == after.reaction, changes, 0))
+        if self.horizon is None:  # Only the order of the jumps counts.
+            log_total = jax.nn.logsumexp(changes + jnp.log(rates / rates.sum()))
+        else:
+            log_total = jnp.sum(rates * jnp.expm1(changes)) * after.clock.since(x.clock)
+        log_ratio = log_total - fired
+        return Appraisal(log_ratio=log_ratio, residual=log_ratio + later(after) - here)
+
+    def _of_fired(self, values: Rates, after: JumpState) -> Array:
+        return total_rate(
+            self._each(lambda value, i: jnp.where(i == after.reaction, value, 0), values)
+        )
+
+    def exploring(self, height: Callable[[JumpState], Array]) -> Self:
+        return evolve(self, climbing=height)
+
+    def _raised(self, x: JumpState, rates: Rates, height: Callable[[JumpState], Array]) -> Rates:
+        """The rates, with rises at least a fifth as likely as falls, and likely by the horizon."""
+        changes = self._each(lambda *one: height(self._successor(x, *one)) - height(x), rates)
+        up, down = (
+            total_rate(
+                jax.tree.map(lambda r, c, s=sign: jnp.where(s * c > 0, r, 0), rates, changes)
+            )
+            for sign in (1, -1)
+        )
+        wanted = jnp.maximum(
+            down / _FALLS_TO_A_RISE, 0 if self.horizon is None else 1 / self.horizon
+        )
+        return jax.tree.map(
+            lambda r, c: jnp.where((c > 0) & (up < wanted), r / up * wanted, r), rates, changes
+        )
+
+    def transitions(
+        self, steps: Array, states: JumpState, streams: Stream, active: Array
+    ) -> Transitions:
+        def successors(x: JumpState) -> tuple[JumpState, Array]:
+            rates = jnp.asarray(self.rates(x.x))
+            return self._each(functools.partial(self._successor, x), rates), rates
+
+        return Transitions(*jax.vmap(successors, out_axes=1)(states), count(active))
+
+    def too_fine(self, steps: Array, states: JumpState, streams: Stream) -> Array:
+        if not has_floats(states.x) or self.jump.program.uses("while"):
+            return super().too_fine(steps, states, streams)
+        # Only at zero does an increment show that rounding would swallow elsewhere.
+        zero = jax.tree.map(jnp.zeros_like, take(states.x, jnp.int32(0)))
+        moves = float_rows(jax.vmap(self.jump, (0, None))(indices(self.reactions), zero))
+        return moves_too_little(float_rows(states.x), moves)
+
+    def log_likelihood(
+        self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: list[Array]
+    ) -> Array:
+        rates = moved.rates(x.x)
+        halted = self.has_halted(after)
+        fired = jnp.log(jnp.where(halted, 1, self._of_fired(rates, after)))
+        if self.horizon is None:  # Only the order of the jumps counts.
+            return fired - jnp.log(jnp.where(halted, 1, total_rate(rates)))
+        return fired - total_rate(rates) * after.clock.since(x.clock)
