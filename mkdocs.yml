@@ -34,7 +34,9 @@ nav:
   - concepts.md
   - Manual:
       - problems.md
+      - questions.md
       - methods.md
+      - kriging.md
       - results.md
       - kinetics.md
       - simulators.md

@@ -1,6 +1,5 @@
-"""The weighted ensemble: its work beside AMS and beside Numba, and its calibration."""
+"""The weighted ensemble in one dimension: its work beside AMS and Numba, and its calibration."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,23 +9,21 @@ from scipy import stats
 
 import jaxsplit as js
 from jaxsplit import models
-from jaxsplit.core.records import evolve
 
 from . import tools
 from .calibration import path_problems
 from .peers import c_ams, numba_ams, numba_ensemble
 from .tools import QUALITY, say, table
 
-N, RUNS = 10_000, 400
+N, RUNS, CALIBRATION_RUNS = 10_000, 400, 1000
 WELL = js.Diffusion(lambda t, x: -4 * x * (x**2 - 1), (2 / 15) ** 0.5, 0.001)
-PLANE = evolve(models.ornstein_uhlenbeck(3.0).problem, start=np.array([0.3, 0.0]), floor=0.2)
 
 
 def compare(name: str, model: models.Model, runs: int, top: float, *peers: Any) -> Iterator[Any]:
     ours = (tools.outcomes(model.problem, x) for x in (js.AMS(N), js.WeightedEnsemble(N)))
     contenders = [*ours, *(peer(top, N) for peer in peers)]
     laps = tools.race(contenders, runs)
-    truth = model.p or np.mean([tools.ratios(lap.outputs, 1) for lap in laps[1:3]])
+    truth = model.p
     work = np.array(
         [tools.mse(got, truth) * np.array([tools.cost(got), seconds]) for seconds, got in laps]
     )
@@ -46,9 +43,6 @@ def work() -> Iterator[list[Any]]:
     yield from compare("Brownian", brownian, 40, 12.0, *peers("brownian"), c_ams.brownian)
     well = models.Model(js.FirstPassage(WELL, -0.9, lambda x: x, 0.9, floor=-1.0), 1.194923e-7)
     yield from compare("Double well", well, 40, 0.9, *peers("double_well"))
-    ensemble, ams = peers("ornstein_uhlenbeck")
-    ams = functools.partial(ams, start=0.3, floor=0.2)
-    yield from compare("Plane", models.Model(PLANE), 40, 3.0, ensemble, ams)
     yield from compare("Ruin", models.queue_overflow(30), RUNS, 30, *peers("queue"))
 
 
@@ -57,22 +51,23 @@ def calibration() -> Iterator[list[Any]]:
     timed = js.FirstPassage(still, 0.0, lambda x: x, 5.0, horizon=1.0, monitor="continuous")
     cases = {"Brownian to 5 by time 1": models.Model(timed, 2 * stats.norm.sf(5))}
     for name, model in (cases | path_problems()).items():
+        if np.ndim(model.problem.start) or isinstance(model.problem.start, tuple):
+            continue  # It learns its guide.
         n = N if isinstance(model.problem.process, js.MarkovChain) else 1000
-        runs = tools.repeat(model.problem, js.WeightedEnsemble(n), RUNS)
+        runs = tools.repeat(model.problem, js.WeightedEnsemble(n), CALIBRATION_RUNS)
         yield [name, f"{n:,}", *tools.quality(runs, model.p), tools.honesty(runs, model.p)]
         jax.clear_caches()
 
 
 def main() -> None:
     say("""Each with n = 10,000 and its pilot counted. Brownian is the README's problem. The double
-    well has drift -4x(x^2 - 1), noise sqrt(2/15) and dt 0.001, from -0.9 to 0.9 before -1. Plane is
-    `models.ornstein_uhlenbeck` from (0.3, 0) to radius 3 before 0.2, and its truth is taken to be
-    the mean of the two ensembles. Ruin is the queue to 30, a `MarkovChain`, which gets windows
-    alone. A gain is the first row's product over this row's; from r runs it has a relative
-    standard error of at least 2 / sqrt(r).""")
+    well has drift -4x(x^2 - 1), noise sqrt(2/15) and dt 0.001, from -0.9 to 0.9 before -1. Ruin is
+    the queue to 30, a `MarkovChain`, which gets windows alone. A gain is the first row's product
+    over this row's; from r runs it has a relative standard error of at least 2 / sqrt(r).""")
     header = "Problem | Code | Runs | Mean / truth | Steps | Seconds | MSE x steps | MSE x seconds"
     table(f"{header} | Gain by steps | Gain by seconds", work())
-    say(f"With the defaults, {RUNS} runs each, on the problems of [Calibration](#calibration).")
+    say(f"""With the defaults, {CALIBRATION_RUNS:,} runs each, on those problems of
+    [Calibration](#calibration) whose state is one number.""")
     table(f"Problem | n | {QUALITY} | Covered or flagged", calibration())
 
 

@@ -49,6 +49,17 @@ def unseen() -> Iterator[list[Any]]:
         jax.clear_caches()
 
 
+def library() -> Iterator[list[Any]]:
+    for name, model in {
+        "Double well": js.models.double_well(),
+        "Ornstein-Uhlenbeck to 1.0": js.models.ornstein_uhlenbeck(1.0),
+        "Self-avoiding walk of 30": js.models.self_avoiding_walk(30),
+    }.items():
+        runs = tools.repeat(model.problem, js.WeightedEnsemble(N), HELD_OUT_RUNS)
+        yield [name, model.p, *tools.quality(runs, model.p), tools.cost(runs)]
+        jax.clear_caches()
+
+
 def main() -> None:
     say(f"""`WeightedEnsemble({N:_})` with no guide, {RUNS} runs on each model of
     `benchmarks/path_models.py`, on {tools.processor()}. Steps and seconds include the training. A
@@ -61,6 +72,8 @@ def main() -> None:
         f"The models of `benchmarks/held_out.py` were chosen afterwards. {HELD_OUT_RUNS} runs each."
     )
     table(f"Model | Truth | {QUALITY} | Covered or flagged", unseen())
+    say(f"Some of `js.models` whose score is a fair guide by itself. {HELD_OUT_RUNS} runs each.")
+    table(f"Model | Truth | {QUALITY} | Steps", library())
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def run_examples(name):
     [
         pytest.param(name, marks=[] if name in SHORT else [pytest.mark.slow])
         for name in PAGES
-        if name not in ("gradients.md", "simulators.md")
+        if name not in ("gradients.md", "questions.md", "simulators.md")
     ],
 )
 def test_examples_run_without_warning(name, tmp_path, monkeypatch):
@@ -65,6 +65,32 @@ def test_diffrax_and_openmm_give_the_right_answers(monkeypatch):
     solve = names["diffrax"].diffeqsolve
     monkeypatch.setattr(names["diffrax"], "diffeqsolve", functools.partial(solve, max_steps=2))
     assert np.isnan(names["solve"](names["key"], 0.5))
+
+
+def fleet_by_the_forward_equation(wear):
+    def flows(t, chances, top):
+        generator = np.zeros((9, 9))
+        for down in range(top):
+            generator[down, down:] = 0.5 * stats.binom.pmf(np.arange(9 - down), 8 - down, 0.03)
+            generator[down, min(down + 1, 8)] += wear * t * (8 - down)
+            generator[down, down - 1] += 40.0 * (down > 0)
+        return chances @ generator - chances * generator.sum(1)
+
+    chances = np.eye(9)[0]
+    for times, top in (((0, 4), 9), ((4, 5), 7)):  # From the fourth year on, seven down absorb.
+        options = {"args": (top,), "rtol": 1e-7, "atol": 1e-16}
+        chances = integrate.solve_ivp(flows, times, chances, "LSODA", **options).y[:, -1]
+    return chances[7:].sum()
+
+
+@pytest.mark.slow
+def test_the_ageing_fleet():
+    result = run_examples("questions.md")["ageing_fleet"]
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    p = weights @ [fleet_by_the_forward_equation(0.02 + 0.01 * node) for node in nodes] / 2
+    assert p == pytest.approx(6.10e-10, rel=1e-3)
+    assert result.reliable and result.rel_error < 0.03
+    assert_near(result, p)
 
 
 @pytest.mark.slow

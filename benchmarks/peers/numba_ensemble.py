@@ -112,21 +112,6 @@ def double_well(top: float, n: int) -> Callable[[int], Outcome]:
     return build(step, same, -0.9, -1.0, top, n)
 
 
-def ornstein_uhlenbeck(top: float, n: int) -> Callable[[int], Outcome]:
-    @inline
-    def radius(z: Any) -> Any:
-        return np.sqrt(z.real**2 + z.imag**2)
-
-    @inline
-    def step(rng: Any, z: Any, slope: Any) -> Any:
-        draw = complex(rng.standard_normal(), rng.standard_normal())
-        shift = 0.03 * slope / radius(z) * z
-        after = complex(0.99 * z.real, 0.998 * z.imag) + 0.03 * (draw + shift)
-        return after, -(shift.conjugate() * (draw + shift / 2)).real
-
-    return build(step, radius, 0.3 + 0j, 0.2, top, n)
-
-
 def queue(top: int, n: int) -> Callable[[int], Outcome]:
     @inline
     def step(rng: Any, x: Any, slope: Any) -> Any:

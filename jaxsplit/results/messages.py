@@ -43,8 +43,8 @@ _DOUBTS = uncertainty.Doubts(
     lost_number="{dtype} cannot hold the number {lost}, so p may be far off. {remedy}",
     missed_mode="The run missed a way to fail: scouts found other failures, of roughly "
     "{missed:.2g} times p, of which the score gives no hint until they are near. If it takes a "
-    "minimum or a maximum of margins in different units, divide each by its own standard "
-    "deviation. Otherwise estimate each failure mode apart.",
+    "minimum or a maximum of margins in different units, return them all and pass "
+    "`system`. Otherwise estimate each failure mode apart.",
     hidden_margin="The score takes the worst of margins in very different units. The run has "
     "followed one of them, and another comes near enough to matter, so p may be far too low. "
     "Divide each margin by its own standard deviation, or estimate each failure mode apart.",

@@ -87,3 +87,26 @@ def test_a_fault_in_the_first_trial_is_raised():
     problem = js.FirstPassage(process, np.zeros(2, int), jnp.sum, 40, horizon=50.0)
     with pytest.raises(js.SimulationError, match=r"-0\.5"):
         js.estimate(KEY, problem, METHOD)
+
+
+def two_queues(service, top, **options):
+    """The first of two independent queues decides the event."""
+    process = js.JumpProcess(
+        lambda n: [1.0, service * (n[0] > 0), 1.0, 3.0 * (n[1] > 0)],
+        [[1, 0], [-1, 0], [0, 1], [0, -1]],
+    )
+    return js.FirstPassage(process, np.array([1, 0]), lambda n: n[0], top, **options)
+
+
+@slow
+def test_a_mean_time_in_two_dimensions():
+    found = js.passage_time(KEY, two_queues(2.0, 20), METHOD)
+    assert found.reliable and found.rel_error < 0.1
+    assert abs(found.log_value - np.log(2.0**21 - 23)) < 4 * found.rel_error
+
+
+@slow
+def test_a_gradient_under_a_learned_guide():
+    found = js.sensitivity(KEY, lambda service: two_queues(service, 15, floor=0), 2.0, METHOD)
+    truth = 1 - 15 * 2.0**14 / (2.0**15 - 1)  # From p = (s - 1) / (s^15 - 1).
+    assert abs(found.gradient - truth) < 4 * found.std_error < 0.5

@@ -68,7 +68,7 @@ def test_hidden_modes_are_right_or_flagged_on_19_keys_of_20(name):
     results = repeat(problem, None, 20)
     honest = [not r.reliable or r.interval()[0] <= truth <= r.interval()[1] for r in results]
     assert sum(honest) >= 19
-    assert any("own standard deviation" in (result.warning or "") for result in results)
+    assert any("pass `system`" in (result.warning or "") for result in results)
 
 
 def test_the_advised_scaling_is_quiet_and_costs_under_a_tenth_more():

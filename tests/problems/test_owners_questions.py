@@ -111,22 +111,19 @@ CASES = [
 QUICK = (at_the_horizon, rising_rate, uncertain_rate)
 
 
-@pytest.mark.parametrize("make", [pytest.param(x, marks=[] if x in QUICK else slow) for x in CASES])
+@pytest.mark.parametrize(
+    "make", [pytest.param(x, marks=[] if x in QUICK else slow) for x in CASES if x is not bursts]
+)
 def test_splitting_is_unbiased_and_its_intervals_hold(make):
     problem, p = make()
-    results = repeat(problem, js.AMS(20_000 if make is bursts else 5000), 24)
-    print(
-        make.__name__,
-        np.round(
-            [
-                np.mean([r.p / p for r in results]),
-                np.median([r.rel_error for r in results]),
-                np.mean([r.reliable for r in results]),
-            ],
-            3,
-        ),
-    )  # DEBUG
+    results = repeat(problem, js.AMS(5000), 24)
     assert_calibrated(results, p)
+
+
+@slow
+def test_splitting_cannot_find_one_huge_jump_and_says_so():
+    results = repeat(bursts()[0], js.AMS(5000), 6)
+    assert all("WeightedEnsemble" in result.warning for result in results)
 
 
 @slow
@@ -134,9 +131,6 @@ def test_splitting_is_unbiased_and_its_intervals_hold(make):
 def test_so_is_the_ensemble_with_its_learned_guide(make):
     problem, p = make()
     results = repeat(problem, js.WeightedEnsemble(20_000 if make is chain_in_a_window else 2000), 6)
-    print(
-        make.__name__, np.round([[r.p / p, r.rel_error, r.reliable] for r in results], 3).tolist()
-    )  # DEBUG
     assert_calibrated(results, p)
     assert sum(r.reliable for r in results) >= 5
 
