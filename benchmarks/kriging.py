@@ -20,7 +20,7 @@ from .tools import say, table
 
 CALLS = 200
 RUNS = 30
-PEER_RUNS = 5
+PEER_RUNS = 3
 Q = stats.norm.sf
 PLANE = js.inputs.Normal(shape=2)
 

@@ -63,7 +63,7 @@ def estimate(calls: int, seed: int) -> float:
         [Normal(), Normal()],
         runner,
         surrogate,
-        UFunction(u_stop=np.inf),
+        UFunction(u_stop=sys.maxsize),  # It never stops early.
         samples=first,
         nsamples=FIRST + (calls - FIRST) // BATCH,  # It counts a batch as one sample.
         learning_nsamples=CANDIDATES,

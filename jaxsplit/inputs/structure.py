@@ -12,7 +12,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.records import derived, set_fields, static
-from ..core.types import Floats, Tree
+from ..core.types import Floats, Tree, real
 from ..engine.noise import Stream, normals
 from . import correlations, matrices
 from .continuous import Normal
@@ -104,7 +104,8 @@ class Joint(Law):
         if self.gaussian:
             return normals(streams, counter, self.size)
         draws = [part.draw(streams, counter + i) for i, part in enumerate(self.parts)]
-        return jnp.concatenate(draws, axis=1)
+        # A sampler may have been traced in float32, before a run went over to float64.
+        return jnp.concatenate(draws, axis=1).astype(real())
 
     def log_prior(self, latent: Array) -> Array:
         return jnp.asarray(sum(part.log_prior(z) for part, z in self.split(latent)))

@@ -4,6 +4,7 @@
 at any rarity. Their samples cover all that might fail.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from ..problems.kinds import Exceedance
 from ..results.result import Result
 from ..run.driver import Plan
 from ..run.estimating import drive
-from .space import InputSpace, Latent
+from .space import InputSpace, Latent, in_chunks
 from .surrogate import Surrogate
 
 _DEEPEST = 40
@@ -34,7 +35,6 @@ _ROBUST = SubsetSimulation(50_000, max_levels=_DEEPEST)
 cannot be trusted the robust one does."""
 _LEAST_DEVIATION = 3e-4
 """In units of a margin. It keeps a band wide enough for the samplers to land in."""
-_CHUNK = 1024
 
 
 class Verdicts(NamedTuple):
@@ -76,9 +76,7 @@ class Optimist(Record):
         return upper[0] if upper.size == 1 else upper
 
     def verdicts(self, points: np.ndarray) -> Verdicts:
-        rows = np.arange(-(-len(points) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK) % len(points)
-        parts = [_predict(self, points[chunk]) for chunk in rows]
-        mean, deviation = (np.concatenate(x)[: len(points)] for x in zip(*parts, strict=True))
+        mean, deviation = in_chunks(functools.partial(_predict, self), points)
         return Verdicts(mean, deviation, self.in_series)
 
 

@@ -72,4 +72,8 @@ def checked(band: Band, verdicts: Verdicts, failed: np.ndarray, missed_by: np.nd
     outside = band.doubt * np.maximum(missed_by / band.width - 1, 0).sum() / calls
     error = math.hypot(band.sampling_error, within, outside)
     holds = np.sum(missed_by > band.width) <= _MOST_OUTSIDE * calls
-    return Estimate(max(p, 0.0), error, trusted=bool(holds and error < _LARGEST_ERROR * p))
+    return Estimate(
+        max(p, 0.0),
+        error,
+        trusted=bool(holds and error < _LARGEST_ERROR * p and band.result.reliable),
+    )

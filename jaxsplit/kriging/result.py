@@ -12,6 +12,7 @@ from ..core.status import Status
 from ..core.types import Floats, Tree
 from ..loop.outcome import Curve, Request, Run
 from ..results.result import Result
+from .check import Estimate
 from .study import Ending, Study
 
 _SAMPLES = 1000
@@ -116,18 +117,16 @@ def _status(ending: Ending | None, rel_error: float | None) -> Status:
 def make_result(study: Study, ending: Ending | None, rel_error: float | None) -> KrigingResult:
     """The result of a run; or with no `ending`, of one that met a fault."""
     status = _status(ending, rel_error)
-    found = ending is not None and ending.estimate.p > 0
-    log_p = math.log(ending.estimate.p) if ending and found else -math.inf if ending else math.nan
-    variance = ending.estimate.rel_error**2 if ending and found else 0.0
+    estimate = Estimate(math.nan, math.nan, trusted=False) if ending is None else ending.estimate
+    found = estimate.p > 0
+    log_p = -math.inf if estimate.p == 0 else math.log(estimate.p)
+    variance = estimate.rel_error**2 if found else 0.0
     hits, contributions = _hits(study, ending)
     samples = study.space.inputs(hits if len(hits) else np.asarray(study.space.draws[:1]))
     inputs, scores = study.model.table()
     history = History(*np.array(study.stages, float).reshape(-1, 4).T)
     failed = study.model.failures()
     calls = len(failed) + study.ledger.extra_calls
-    unsound = ending is not None and not (
-        ending.estimate.trusted and ending.band and ending.band.result.reliable
-    )
     run = Run(
         log_p=np.array(log_p),
         status=np.int32(status),
@@ -150,7 +149,7 @@ def make_result(study: Study, ending: Ending | None, rel_error: float | None) ->
         faulty_state=None,
         fit=Findings(inputs, scores, failed, history, ending and _map(study, ending)),
         contributions=contributions,
-        poor_surrogate=unsound,
+        poor_surrogate=not estimate.trusted,
     )
     request = Request(
         method="AdaptiveKriging",

@@ -1,6 +1,8 @@
 """The space in which the surrogate lives, and points that cover it."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..core.records import Record
-from ..core.types import Tree, real
+from ..core.types import T, Tree, real
 from ..engine.arrays import indices
 from ..engine.noise import Stream, members, root
 from ..inputs.law import Law
@@ -16,6 +18,7 @@ from ..inputs.structure import Joint
 
 _REFERENCE_DRAWS = 1000
 _CANDIDATES = 2000
+_CHUNK = 512
 
 
 class Latent(Law):
@@ -70,13 +73,11 @@ class InputSpace(Record):
     def rows_of_features(self, points: np.ndarray) -> np.ndarray:
         if self.law.gaussian and not any(x.discrete and x.size for x in self.law.parts):
             return (points - np.asarray(self.centre)) / np.asarray(self.spread)
-        return np.asarray(_features(self, _padded(points)))[: len(points)]
+        return in_chunks(functools.partial(_features, self), points)
 
     def inputs(self, points: np.ndarray) -> Tree:
         """The user's inputs at some points, along the first axis."""
-        return jax.tree.map(
-            lambda x: np.asarray(x)[: len(points)], _decode(self.law, _padded(points))
-        )
+        return in_chunks(functools.partial(_decode, self.law), points)
 
     def _widened(self, generator: np.random.Generator, width: float) -> np.ndarray:
         """For a law with no map to normals: its draws, some spread out as far as it has mass."""
@@ -105,9 +106,11 @@ class InputSpace(Record):
         return directions * radius * generator.uniform(0.5, 1, (_CANDIDATES, 1))
 
 
-def _padded(points: np.ndarray) -> np.ndarray:
-    """A power of two of rows, so that few programs are compiled."""
-    return points[np.arange(max(64, 1 << (len(points) - 1).bit_length())) % len(points)]
+def in_chunks(function: Callable[[np.ndarray], T], points: np.ndarray) -> T:
+    """`function(points)`, on the host. It sees rows of one shape, so it compiles once."""
+    rows = np.arange(-(-len(points) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK) % len(points)
+    parts = [jax.device_get(function(points[chunk])) for chunk in rows]
+    return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
 
 
 @jax.jit

@@ -127,14 +127,12 @@ class Study:
 
     def _check(self, optimist: Optimist, calls: int) -> Ending:
         band = fine_band(self._sampler_key(), optimist)
-        if band is None or band.doubt == 0:
+        if band is None or band.doubt == 0:  # There is nothing to check, so the calls explore.
             self._learn(optimist, band, calls)
-            estimate = (
-                Estimate(0.0, 0.0, False)
-                if band is None
-                else Estimate(band.p, band.sampling_error, not self.surprises[-calls:].any())
-            )
-            return Ending(estimate, band, optimist)
+            if band is None:
+                return Ending(Estimate(0.0, 0.0, trusted=False), band, optimist)
+            trusted = band.result.reliable and not self.surprises[-calls:].any()
+            return Ending(Estimate(band.p, band.sampling_error, trusted), band, optimist)
         points, margins = self._score(choices.check_points(self._generator(), band, calls), True)
         failed = self.model.fails(margins)
         missed_by = self._note_surprises(optimist, points, margins)

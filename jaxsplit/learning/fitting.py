@@ -23,6 +23,9 @@ from .tilting import StateGuide, Tilting
 _BATCH = 512
 _BACKWARD_WEIGHT = 0.3
 """With none, the variance is four or five times as large. With 1, stiff steps are fitted worse."""
+_SMALL_STATE = 6
+"""Beyond so many numbers that weight grows with the state, up to 1, as cross-entropy's noise
+does."""
 _REGRESSION_WEIGHT = 0.03
 _WARM_UP = 10
 """Adam's first steps move every weight by the whole rate, so the rate rises over so many."""
@@ -40,8 +43,8 @@ def _robust(error: Array) -> Array:
     return jnp.sqrt(1 + error**2)
 
 
-def loss(tilting: Tilting, guide: StateGuide, batch: Lessons) -> Array:
-    """The three losses for a whole path, estimated from single steps."""
+def loss(tilting: Tilting, guide: StateGuide, numbers: int, batch: Lessons) -> Array:
+    """The three losses for a whole path, estimated from single steps, in a state of `numbers`."""
     steps = batch.step
     log_ratio, residual = jax.vmap(lambda step: tilting.appraise(guide, step))(steps)
     cross_entropy = batch.length * log_ratio
@@ -50,7 +53,8 @@ def loss(tilting: Tilting, guide: StateGuide, batch: Lessons) -> Array:
     times = jax.vmap(tilting.dynamics.time)(steps.number, steps.before)
     gaps = jax.vmap(guide)(times, steps.before) - batch.log_chance
     regression = _robust(gaps - gaps.mean())
-    along_paths = jnp.mean(batch.weight * (cross_entropy + _BACKWARD_WEIGHT * backward))
+    backward_weight = min(_BACKWARD_WEIGHT * max(numbers / _SMALL_STATE, 1), 1)
+    along_paths = jnp.mean(batch.weight * (cross_entropy + backward_weight * backward))
     return along_paths + _REGRESSION_WEIGHT * regression.mean()
 
 

@@ -250,7 +250,8 @@ class Learner(Record, Generic[Weights]):
         self, stream: Stream, guide: Learned[Weights], lessons: Lessons, updates: Array
     ) -> Learned[Weights]:
         def loss_of(weights: Weights, batch: Lessons) -> Array:
-            return loss(self._tilting, self.on_states(guide._replace(weights=weights)), batch)
+            on_states = self.on_states(guide._replace(weights=weights))
+            return loss(self._tilting, on_states, guide.frame.centre.size, batch)
 
         def shrunk(weights: Weights, noise: Array) -> Weights:
             return self.form.shrunk(weights, guide.frame, noise)

@@ -13,7 +13,7 @@ import numpy as np
 from ..core import checks
 from ..core.status import Status
 from ..core.types import Floats, Function, Real
-from ..loop.outcome import Curve, Run
+from ..loop.outcome import Curve, Request, Run
 from . import uncertainty
 from .replicas import Replicas
 from .uncertainty import widen
@@ -108,22 +108,27 @@ def quantile(xp: ModuleType, runs: Run, log_p: Real, sign: int) -> Floats:
     return xp.where(xp.isnan(runs.log_p).any(), xp.nan, sign * level)
 
 
-def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Pooled]:
-    if replicas.request.ranking:
+def _require_curve(request: Request) -> None:
+    if request.ranking:
         raise ValueError(
-            f"`tail` reads the levels of the score, which a run with `{replicas.request.ranking}` "
+            f"`tail` reads the levels of the score, which a run with `{request.ranking}` "
             "does not have. Run it once for each threshold."
         )
-    if replicas.request.weighted and replicas.request.paths:
+    if request.weighted and request.paths:
         raise ValueError(
             "`tail` needs the levels of a run, and `WeightedEnsemble` has none. Use `js.AMS`, or "
             "run it once for each threshold."
         )
-    if replicas.request.guided:
+    if request.guided:
         raise ValueError(
             "`tail` reads the levels of the score, and this run ordered its paths by a "
             "`guide`. Run it without one, or once for each threshold."
         )
+
+
+def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Pooled]:
+    """The pooled figures at each threshold `x`, and the namespace that they are in."""
+    _require_curve(replicas.request)
     x = checks.numbers("x", x, lambda x: ~np.isnan(x), "a number")
     xp = uncertainty.namespace((x, replicas.log_p, replicas.runs.log_p))
     runs = replicas.runs

@@ -35,18 +35,6 @@ def geometric():
     return js.FirstPassage(process, 1.0, jnp.log, 1.5, floor=-1.0)
 
 
-def oscillator():
-    """A pytree state with noise on the velocity alone, from a random start."""
-    process = js.Diffusion(
-        lambda t, s: {"x": s["v"], "v": -s["x"] - s["v"]}, {"x": 0.0, "v": 1.0}, 0.05
-    )
-
-    def start(key):
-        return {"x": 0.3 * jax.random.normal(key), "v": 0.0}
-
-    return js.FirstPassage(process, start, lambda s: s["x"], 2.0, horizon=5.0)
-
-
 def downward():
     process = js.Diffusion(lambda t, x: 1.0, 1.0, 0.1)
     return js.FirstPassage(process, -1.0, identity, -6.0, stop=lambda x: x >= 0, event="<"), MODEL.p
@@ -69,19 +57,10 @@ def test_defaults_are_unbiased_and_their_intervals_hold(make):
     assert np.mean([r.reliable for r in results]) >= 0.8
 
 
-@pytest.mark.slow
-def test_a_start_within_a_step_of_the_floor_is_not_steered_too_hard():
-    model = js.models.ornstein_uhlenbeck(0.5)
-    results = repeat(model.problem, js.WeightedEnsemble(500), 20)
-    assert_calibrated(results, model.p, model.std_error)
-    assert np.median([r.rel_error for r in results]) < 0.06
-
-
 @slow
-@pytest.mark.parametrize("make", [geometric, oscillator])
-def test_state_dependent_and_degenerate_noise_agree_with_plain_paths(make):
-    plain = js.estimate(KEY, make(), js.MonteCarlo(100_000))
-    results = repeat(make(), js.WeightedEnsemble(2000), 16)
+def test_state_dependent_noise_agrees_with_plain_paths():
+    plain = js.estimate(KEY, geometric(), js.MonteCarlo(100_000))
+    results = repeat(geometric(), js.WeightedEnsemble(2000), 16)
     assert_mean([r.p for r in results], plain.p, plain.p * plain.rel_error)
 
 

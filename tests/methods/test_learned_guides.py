@@ -9,7 +9,7 @@ import jaxsplit as js
 from benchmarks import path_models
 
 from ..exact import euler_reach
-from ..support import KEY, assert_calibrated, assert_near, assert_same, repeat
+from ..support import KEY, assert_calibrated, assert_mean, assert_near, assert_same, repeat
 
 slow = pytest.mark.slow
 REPAIRS = path_models.repair3()
@@ -110,3 +110,30 @@ def test_a_gradient_under_a_learned_guide():
     found = js.sensitivity(KEY, lambda service: two_queues(service, 15, floor=0), 2.0, METHOD)
     truth = 1 - 15 * 2.0**14 / (2.0**15 - 1)  # From p = (s - 1) / (s^15 - 1).
     assert abs(found.gradient - truth) < 4 * found.std_error < 0.5
+
+
+@slow
+def test_a_start_within_a_step_of_the_floor_is_not_steered_too_hard():
+    model = js.models.ornstein_uhlenbeck(0.5)
+    results = repeat(model.problem, js.WeightedEnsemble(500), 8)
+    assert_calibrated(results, model.p, model.std_error)
+    assert np.median([r.rel_error for r in results]) < 0.06
+
+
+def oscillator():
+    """A pytree state with noise on the velocity alone, from a random start."""
+    process = js.Diffusion(
+        lambda t, s: {"x": s["v"], "v": -s["x"] - s["v"]}, {"x": 0.0, "v": 1.0}, 0.05
+    )
+
+    def start(key):
+        return {"x": 0.3 * jax.random.normal(key), "v": 0.0}
+
+    return js.FirstPassage(process, start, lambda s: s["x"], 2.0, horizon=5.0)
+
+
+@slow
+def test_degenerate_noise_agrees_with_plain_paths():
+    plain = js.estimate(KEY, oscillator(), js.MonteCarlo(100_000))
+    results = repeat(oscillator(), METHOD, 6)
+    assert_mean([r.p for r in results], plain.p, plain.p * plain.rel_error)

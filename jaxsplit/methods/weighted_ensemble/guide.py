@@ -75,6 +75,7 @@ def needs_model(passage: Passage) -> bool:
 
 
 def _interpolate(x: Array, knots: Array, values: Array) -> Array:
+    """`jnp.interp` rounds in another way, which would change the runs of stored checkpoints."""
     left = jnp.clip(count(knots <= x[:, None], 1) - 1, 0, knots.size - 2)
     width = knots[left + 1] - knots[left]
     share = jnp.clip(jnp.where(width > 0, (x - knots[left]) / width, 0), 0, 1)
