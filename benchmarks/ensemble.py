@@ -51,7 +51,7 @@ def calibration() -> Iterator[list[Any]]:
     timed = js.FirstPassage(still, 0.0, lambda x: x, 5.0, horizon=1.0, monitor="continuous")
     cases = {"Brownian to 5 by time 1": models.Model(timed, 2 * stats.norm.sf(5))}
     for name, model in (cases | path_problems()).items():
-        if np.ndim(model.problem.start) or isinstance(model.problem.start, tuple):
+        if isinstance(model.problem.start, tuple) or np.ndim(model.problem.start):
             continue  # It learns its guide.
         n = N if isinstance(model.problem.process, js.MarkovChain) else 1000
         runs = tools.repeat(model.problem, js.WeightedEnsemble(n), CALIBRATION_RUNS)
