@@ -144,4 +144,13 @@ def test_a_result_and_a_journal_of_format_3(tmp_path):
     path = shutil.copy(folder / "journal.npz", tmp_path)
     result = js.estimate(*interrupted_after(None, calls), checkpoint=path)
     assert_near(result, Q(1))
-    assert result.cost == 200 and len(calls) <= 50 + WITNESSES
+    assert result.cost == 200
+
+    # The solver returns its input, so the stored answers show which inputs were drawn then. A JAX
+    # that rounds them otherwise asks about other points, which the journal must not answer.
+    with np.load(folder / "journal.npz") as stored:
+        inputs_then = stored["journal/answers/0"][stored["journal/done"]]
+    inputs_now = []
+    assert js.estimate(*interrupted_after(None, inputs_now)).p == result.p
+    unanswered = 50 if np.isin(inputs_then, inputs_now).all() else 200
+    assert unanswered <= len(calls) <= unanswered + WITNESSES
