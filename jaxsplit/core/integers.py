@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .programs import dtype_of, evaluate_equations, inner_jaxprs, opened
+from .programs import dtype_of, evaluate_equations, inner_jaxprs, opened, scan_counts
 from .types import Floats, real
 
 _SUMS = {"add", "sub", "neg", "abs", "reduce_sum", "cumsum", "scatter-add"}
@@ -282,17 +282,9 @@ def _while(equation: JaxprEqn, operands: list[Number]) -> list[Number]:
     return _numbers(end)
 
 
-def _same_rank(outside: Sequence[Var | Literal], inside: Sequence[Var | Literal]) -> int:
-    ranks = [[getattr(var.aval, "ndim", 0) for var in side] for side in (outside, inside)]
-    return sum(a == b for a, b in zip(*ranks, strict=True))
-
-
 def _scan(equation: JaxprEqn, operands: list[Number]) -> list[Number]:
     params = equation.params
-    # Releases of JAX name these counts differently. What is scanned has one more axis outside.
-    inner, _ = opened(params["jaxpr"])
-    carried = _same_rank(equation.outvars, inner.outvars)
-    fixed = _same_rank(equation.invars, inner.invars[-len(operands) :]) - carried
+    fixed, carried = scan_counts(equation)
     constants = _pairs(operands[:fixed])
 
     def body(carry: list[_Pair], row: list[_Pair]) -> tuple[list[_Pair], list[_Pair]]:

@@ -32,6 +32,8 @@ class Program:
     ) -> None:
         self.jaxpr = jaxpr
         self.output = output
+        self.rules = rules
+        """Words for its custom derivative rules, if those have been looked at."""
         self.source = source
         """The program as the user wrote it, if this one is a rewriting of that."""
         self._words = (*_words(jaxpr), str(jax.tree.structure(output)), *rules)
@@ -76,7 +78,7 @@ class Program:
     def weight(self) -> int:
         """About how many operations a copy of it adds to a program. Those that XLA cannot fuse
         with their neighbours count for many, since copies of them save no kernel."""
-        return sum(_WEIGHTS.get(name, 1) for name in _operation_names(self.jaxpr))
+        return sum(_WEIGHTS.get(name, 1) for name in operation_names(self.jaxpr))
 
     @property
     def inputs(self) -> list[jax.core.AbstractValue]:
@@ -111,11 +113,25 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
                 yield opened(part)[0]
 
 
-def _operation_names(jaxpr: Jaxpr) -> Iterator[str]:
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are carried."""
+
+    # Releases of JAX name these counts differently. What is scanned has one more axis outside.
+    def same_rank(outside: Sequence[Var | Literal], inside: Sequence[Var | Literal]) -> int:
+        ranks = [[getattr(var.aval, "ndim", 0) for var in side] for side in (outside, inside)]
+        return sum(a == b for a, b in zip(*ranks, strict=True))
+
+    inner, _ = opened(equation.params["jaxpr"])
+    carried = same_rank(equation.outvars, inner.outvars)
+    return same_rank(equation.invars, inner.invars[-len(equation.invars) :]) - carried, carried
+
+
+def operation_names(jaxpr: Jaxpr) -> Iterator[str]:
+    """The name of each operation, at any depth."""
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         for inner in inner_jaxprs(equation):
-            yield from _operation_names(inner)
+            yield from operation_names(inner)
 
 
 def _value(value: Any) -> str:

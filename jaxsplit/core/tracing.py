@@ -132,11 +132,14 @@ def traced_in(tree: Tree) -> list[Traced]:
     return [x for x in jax.tree.leaves(tree, _is_traced) if _is_traced(x)]
 
 
+def map_traced(change: Callable[[Traced], Traced], tree: T) -> T:
+    """Apply `change` to every traced function in a pytree."""
+    return jax.tree.map(lambda x: change(x) if _is_traced(x) else x, tree, is_leaf=_is_traced)
+
+
 def see_derivative_rules(tree: T) -> T:
     """Apply `with_derivative_rules` to every traced function in a pytree."""
-    return jax.tree.map(
-        lambda x: with_derivative_rules(x) if _is_traced(x) else x, tree, is_leaf=_is_traced
-    )
+    return map_traced(with_derivative_rules, tree)
 
 
 def _is_traced(value: object) -> bool:
@@ -201,7 +204,7 @@ class _Source:
         # It is a new function each time, since JAX would otherwise answer from its cache.
         traced = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)
         # A GPU's default keeps about three digits of a float32 product, and a tail magnifies that.
-        chosen = jax.config.values["jax_default_matmul_precision"]
+        chosen = jax.config.jax_default_matmul_precision
         with jax.default_matmul_precision(chosen or "highest"):
             closed, output = traced(self.parameters, *examples)
         program = Program(closed.jaxpr, output)

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from ..core.records import Record, static
 from ..core.types import Tree, real
-from ..engine.arrays import count, indices
+from ..engine import native
+from ..engine.arrays import count, in_memory, indices, row, set_row, take
 from ..engine.noise import Stream, derive
 from ..kernels.kernel import Kernel, Moved
 from ..kernels.target import Target
@@ -25,6 +26,8 @@ class Group(NamedTuple):
     variables: Array
     clauses: Array
     signs: Array
+    degrees: Array
+    """How many clauses each has, padding aside."""
 
 
 class Clauses(Record):
@@ -64,7 +67,8 @@ def index(clauses: list[tuple[int, ...]]) -> tuple[Clauses, np.ndarray]:
         places = order[np.where(real_, starts[members, None] + column, 0)]
         rows = np.where(real_, owners[places], len(clauses)).astype(np.int32)
         signs = (np.sign(literals[places]) * real_).astype(dtype)
-        groups.append(Group(*map(jnp.asarray, (members.astype(np.int32), rows, signs))))
+        group = Group(members.astype(np.int32), rows, signs, degrees[members].astype(np.int32))
+        groups.append(jax.tree.map(jnp.asarray, group))
     arrays = map(jnp.asarray, (owners, variables.astype(np.int32), literals > 0))
     return Clauses(*arrays, groups, len(clauses), dtype), used  # type: ignore[call-arg,arg-type]
 
@@ -82,6 +86,7 @@ class ClauseGibbs(Kernel[Array, Tree]):
     sweeps: int = static()
     default_steps = 1
     latent = False
+    simple_loops = True
 
     def encode(self, target: Target, latent: Array) -> Array:
         return latent > 0
@@ -101,32 +106,65 @@ class ClauseGibbs(Kernel[Array, Tree]):
         active: Array,
         noise: Array | None,
     ) -> Moved:
+        variables = states.shape[1]
+
         def sweep(number: Array, chains: _Sweep) -> _Sweep:
-            words = derive(streams, index * self.sweeps + number, indices(-(-size // 32))[:, None])
+            counter = index * self.sweeps + number
+            coins = in_memory(lambda: derive(streams, counter, indices(-(-variables // 32))[:, None]).high)
             for group in self.clauses.groups:
-                chains = lax.scan(
-                    lambda c, g: (_redraw(c, g, words.high, bounds), None), chains, group
-                )[0]
+                chains = _redraw_group(chains, group, coins, bounds)
             return chains
 
-        size = states.shape[1]
         start = _Sweep(states.T, self.clauses.tallies(states.T), levels)
-        bits, _, levels = lax.fori_loop(jnp.int32(0), jnp.int32(self.sweeps), sweep, start)
-        return Moved(bits.T, levels, active & jnp.any(bits != states.T, 0), active)
+        end = lax.fori_loop(jnp.int32(0), jnp.int32(self.sweeps), sweep, start)
+        return Moved(end.bits.T, end.levels, active & jnp.any(end.bits != states.T, 0), active)
 
 
-def _redraw(chains: _Sweep, one: Group, coins: Array, bounds: Array) -> _Sweep:
-    variable = one.variables
-    signs = one.signs[:, None]
-    bit = chains.bits[variable]
-    before = chains.tallies[one.clauses]
-    change = jnp.where(bit, -signs, signs)
-    gain = (before + change > 0).astype(real()) - (before > 0)
-    levels = chains.levels + gain.sum(0)
-    heads = (coins[variable // 32] >> (variable % 32).astype(jnp.uint32)) & 1 == 1
-    flip = heads & (levels >= bounds)
-    return _Sweep(
-        chains.bits.at[variable].set(bit ^ flip),
-        chains.tallies.at[one.clauses].set(jnp.where(flip, before + change, before)),
-        jnp.where(flip, levels, chains.levels),
-    )
+def _redraw_group(chains: _Sweep, group: Group, coins: Array, bounds: Array) -> _Sweep:
+    """Redraw the variables of a group in turn. Each has one bit of `coins` to propose a flip."""
+    bits = take(chains.bits, group.variables)
+    place = (group.variables % 32).astype(jnp.uint32)[:, None]
+    heads = (take(coins, group.variables // 32) >> place) & 1 == 1
+    # A flip adds its way times a literal's sign to the tally of that literal's clause.
+    ways = jnp.where(heads, jnp.where(bits, -1, 1), 0).astype(chains.tallies.dtype)
+
+    def redraw(now: tuple[Array, Array], variable: tuple[Group, Array]) -> tuple[tuple, Array]:
+        tallies, levels = now
+        one, way = variable
+        proposed = levels + _gain(tallies, one, way)
+        allowed = proposed >= bounds
+        way = jnp.where(allowed, way, 0)
+        return (_flipped(tallies, one, way), jnp.where(allowed, proposed, levels)), way
+
+    (tallies, levels), ways = lax.scan(redraw, (chains.tallies, chains.levels), (group, ways))
+    return _Sweep(chains.bits.at[group.variables].set(bits ^ (ways != 0)), tallies, levels)
+
+
+def _gain(tallies: Array, one: Group, way: Array) -> Array:
+    """How many more clauses a flip of one variable would make true."""
+    dtype = jnp.int8 if one.clauses.size < 128 else jnp.int32
+
+    def gained(before: Array, signs: Array) -> Array:
+        return (before + signs * way > 0).astype(dtype) - (before > 0).astype(dtype)
+
+    if not native.is_allowed():
+        return gained(tallies[one.clauses], one.signs[:, None]).sum(0, real())
+
+    # A native loop does best with one row at a time, and then needs no padding.
+    def add_clause(k: Array, total: Array) -> Array:
+        return total + gained(row(tallies, row(one.clauses, k)), row(one.signs, k))
+
+    nothing = jnp.zeros(way.shape, dtype)
+    return lax.fori_loop(jnp.int32(0), one.degrees, add_clause, nothing).astype(real())
+
+
+def _flipped(tallies: Array, one: Group, way: Array) -> Array:
+    """The tallies after a flip of one variable."""
+    if not native.is_allowed():
+        return tallies.at[one.clauses].set(tallies[one.clauses] + one.signs[:, None] * way)
+
+    def update_clause(k: Array, tallies: Array) -> Array:
+        clause = row(one.clauses, k)
+        return set_row(tallies, clause, row(tallies, clause) + row(one.signs, k) * way)
+
+    return lax.fori_loop(jnp.int32(0), one.degrees, update_clause, tallies)

@@ -51,6 +51,16 @@ def put(tree: T, rows: Array, values: T, mask: Array) -> T:
     return jax.tree.map(lambda x, v: x.at[rows].set(v, mode="drop"), tree, values)
 
 
+def row(x: Array, index: Array) -> Array:
+    """`x[index]`, for one index that is not negative. Past the end it reads the last row."""
+    return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+
+def set_row(x: Array, index: Array, value: Array) -> Array:
+    """`x` with one row replaced, as `row` would find it."""
+    return lax.dynamic_update_index_in_dim(x, value, index, 0, allow_negative_indices=False)
+
+
 def choose(mask: Array, chosen: T, other: T) -> T:
     """`where`, with `mask` on the leading axes of every leaf."""
 
@@ -82,6 +92,23 @@ def in_memory(compute: Callable[[], T]) -> T:
 
     # The barrier alone is gone before XLA fuses; a branch that it cannot see through is not.
     return lax.cond(lax.optimization_barrier(jnp.array(True)), run, lambda: zeros(shapes))
+
+
+def once(values: T) -> T:
+    """The same values, with their floats worked out once: a lighter `in_memory` for a hot loop.
+
+    A CPU's kernels have one output each, so XLA repeats shared work in all of them, unless it ends
+    in an operation that XLA thinks dear. A division by a one that it cannot see is such, and exact.
+    """
+    if platforms.settings().fused_operations:
+        return values
+
+    def divided(x: Array) -> Array:
+        if x.dtype not in (np.float32, np.float64):
+            return x
+        return x / jnp.where(jnp.isnan(x), x, 1)
+
+    return jax.tree.map(divided, values)
 
 
 @stored("Counter", "high low")

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arrays import Counter, choose, count, indices, some
+from .native import native
+from .selection import running_sum
 
 Lanes = TypeVar("Lanes")
 """Whatever the caller keeps of its jobs under way, with a row for each lane."""
@@ -65,7 +67,7 @@ def run_queue(
         outcome = advance(pool.lanes, clip(pool.jobs), working)
         finished = outcome.finished & ~outcome.failed
         done = finished & working
-        jobs = jnp.where(done, pool.queued + jnp.cumsum(done, dtype=jnp.int32) - 1, pool.jobs)
+        jobs = jnp.where(done, pool.queued + running_sum(done) - 1, pool.jobs)
         return Pool(
             lanes=choose(finished, load(clip(jobs)), outcome.lanes),
             jobs=jobs,
@@ -87,7 +89,7 @@ def run_queue(
         steps=Counter.of(0),
         blocks=jnp.int32(0),
     )
-    return lax.while_loop(busy, block, first)
+    return native(lambda: lax.while_loop(busy, block, first))
 
 
 def run_together(

@@ -19,13 +19,15 @@ class Settings(NamedTuple):
     fused_operations: int
     """How many operations of consecutive steps to unroll, for XLA to fuse into a few kernels. A
     CPU's kernels have one output each, so there unrolling would only repeat work."""
+    native_loops: bool
+    """Whether to compile hot loops as one function each; see `native`."""
     optimise: bool = True
     """Whether to optimise the machine code. Tests of many tiny runs do without."""
 
 
-CPU = Settings(path_lanes=192, point_lanes=512, block_numbers=2**17, sort=False, fused_operations=0)
+CPU = Settings(path_lanes=192, point_lanes=512, block_numbers=2**17, sort=False, fused_operations=0, native_loops=True)
 ACCELERATOR = Settings(
-    path_lanes=2**16, point_lanes=2**16, block_numbers=2**26, sort=True, fused_operations=1024
+    path_lanes=2**16, point_lanes=2**16, block_numbers=2**26, sort=True, fused_operations=1024, native_loops=False
 )
 
 
@@ -37,7 +39,7 @@ def cores() -> int:
 
 def platform() -> str:
     """Where programs run: JAX's default platform, unless `jax.default_device` says otherwise."""
-    device = jax.config.values.get("jax_default_device")
+    device = jax.config.jax_default_device
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
@@ -46,29 +48,47 @@ def settings() -> Settings:
 
 
 @functools.cache
-def _accepted(name: str, value: Any) -> bool:
-    """Whether this release of XLA knows an option."""
+def _accepted(*options: tuple[str, Any]) -> bool:
+    """Whether this release of XLA knows all these options."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except RuntimeError:
         return False
     return True
 
 
-def compiler_options(simple_loops: bool = False) -> dict[str, object]:
-    """Options for a top-level `jit`.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+"""XLA leaves the upper half of AVX-512 idle by default."""
+_OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
+"""It compiles in half the time, and its code is as fast unless it loops over small vectors."""
+_NO_LIBRARY_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+"""XLA would hand large reductions to a library, which a native loop cannot call."""
+_UNOPTIMISED = ("xla_backend_optimization_level", 0)
+# Never add `xla_cpu_copy_insertion_use_region_analysis`: it overwrites loop state that
+# `LastParticle` still reads.
 
-    XLA leaves the upper half of AVX-512 idle by default. Its older code generator compiles in half
-    the time, and its code is as fast for `simple_loops`: programs with no loop over small vectors.
+
+def compiler_options(
+    simple_loops: bool = False, cold: bool = False, native: bool = False
+) -> dict[str, object]:
+    """Options for a top-level `jit`, as far as this release of XLA knows them.
+
+    Args:
+        simple_loops: The program has no loop over small vectors.
+        cold: It does so little work that optimising it would take longer than all its runs.
+        native: It has native loops; see `native`.
     """
-    # Never add `xla_cpu_copy_insertion_use_region_analysis`: it overwrites loop state that
-    # `LastParticle` still reads.
-    wanted: dict[str, object] = {"xla_cpu_prefer_vector_width": 512}
-    # By default it compiles in 32 parts, whose overhead only as many cores repay.
-    wanted["xla_cpu_parallel_codegen_split_count"] = min(cores(), 32)
-    if simple_loops or not settings().optimise:
-        wanted["xla_cpu_use_fusion_emitters"] = False
-    if not settings().optimise:
-        wanted["xla_backend_optimization_level"] = 0
-    on_cpu = platform() == "cpu"
-    return {name: value for name, value in wanted.items() if on_cpu and _accepted(name, value)}
+    if platform() != "cpu":
+        return {}
+    # By default XLA compiles in 32 parts, whose overhead only as many cores repay.
+    parts = ("xla_cpu_parallel_codegen_split_count", min(cores(), 32))
+    optimise = settings().optimise and not cold
+    wanted = {
+        _WIDE_VECTORS: True,
+        parts: True,
+        _OLDER_GENERATOR: simple_loops or native or not optimise,
+        _NO_LIBRARY_SUMS: native,
+        _UNOPTIMISED: not optimise,
+    }
+    all_known = _accepted(*wanted)  # One probe then serves for all.
+    return dict(x for x, chosen in wanted.items() if chosen and (all_known or _accepted(x)))

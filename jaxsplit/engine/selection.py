@@ -1,13 +1,16 @@
 """Order statistics and compaction."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.types import Floats
 from . import platforms
-from .arrays import count, indices, put
+from .arrays import count, indices, put, set_row
+from .native import is_allowed, native
 
 
 def successor(x: Array) -> Array:
@@ -85,7 +88,41 @@ def ranked(values: Array, ranks: Floats) -> Array:
     return jnp.max(jnp.where(below <= ranks[:, None], values, -jnp.inf), 1)
 
 
+def running_sum(counts: Array) -> Array:
+    """`cumsum` of integers or truth values, in int32."""
+    if not is_allowed():
+        return jnp.cumsum(counts, dtype=jnp.int32)
+    return _accumulate(lax.add, counts.astype(jnp.int32), 0)
+
+
+def running_maximum(counts: Array) -> Array:
+    """`cummax` of int32."""
+    if not is_allowed():
+        return lax.cummax(counts)
+    return _accumulate(lax.max, counts, jnp.iinfo(jnp.int32).min)
+
+
+def _accumulate(combine: Callable[[Array, Array], Array], counts: Array, neutral: int) -> Array:
+    # XLA's own takes half a dozen kernels, which run and compile several times slower.
+    def one(total: Array, number: Array) -> tuple[Array, Array]:
+        total = combine(total, number)
+        return total, total
+
+    return native(lambda: lax.scan(one, np.int32(neutral), counts)[1])
+
+
 def positions(mask: Array, length: int | None = None) -> Array:
     """The indices of the first `length` true entries, then zeros."""
-    rank = jnp.cumsum(mask, dtype=jnp.int32) - 1
-    return put(jnp.zeros(length or mask.size, jnp.int32), rank, indices(mask.size), mask)
+    length = length or mask.size
+    if not is_allowed():
+        return put(jnp.zeros(length, jnp.int32), running_sum(mask) - 1, indices(mask.size), mask)
+
+    # Each index is written to the next free place, and stays there only if its entry is true.
+    def one(carry: tuple[Array, Array, Array], true: Array) -> tuple[tuple, None]:
+        index, free, found = carry
+        found = set_row(found, free, index * true)
+        return (index + 1, free + true, found), None
+
+    zero = np.int32(0)
+    start = (zero, zero, jnp.zeros(length + 1, jnp.int32))
+    return native(lambda: lax.scan(one, start, mask.astype(jnp.int32))[0][2])[:length]

@@ -143,7 +143,8 @@ class Checkpoint:
         ):
             job = evolve(job, method=evolve(job.method, learns=False))
         self.knows_scouts = not self.header or self.header.get("knows_scouts", False)
-        return evolve(job, scouts=job.scouts and self.knows_scouts)
+        as_released = bool(self.header) and self.header.get("as_released", True)
+        return evolve(job, scouts=job.scouts and self.knows_scouts, as_released=as_released)
 
     def _call(self, scheme: int) -> dict[str, Any]:
         log_p_stop = float(self.job.log_p_stop)
@@ -306,6 +307,7 @@ class Checkpoint:
             "code": self.code,
             "bridge": self.bridge,
             "knows_scouts": self.knows_scouts,
+            "as_released": self.job.as_released,
             "learns": getattr(self.job.method, "learns", False),
             "wasted": self.wasted,
             "done": len(done),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.lifting import lifted
 from ..core.records import Record, evolve, static
 from ..core.tracing import traced_in
 from ..core.types import Real, T, Tree, real
@@ -31,6 +32,8 @@ class Job(Record):
     request: Request = static()
     scouts: bool = static()
     """Whether to search for failures that the score hides."""
+    as_released: bool = static(default=False)
+    """Whether it resumes paths that were compiled plainly, and so must round as they did."""
 
     @property
     def blackbox(self) -> HostFunction | None:
@@ -40,6 +43,16 @@ class Job(Record):
     def draws_sizes(self) -> bool:
         """Whether its process has jumps of random size."""
         return self.request.paths and self.space.problem.dynamics.draws_sizes
+
+    @property
+    def suits_native_loops(self) -> bool:
+        import os
+        if "NAT" in os.environ: return os.environ["NAT"]=="1"
+        return self.space.simple_loops and self.blackbox is None and not self.as_released
+
+    def for_any_numbers(self) -> "Job":
+        """The same job, in a form that does not change with the numbers in its functions."""
+        return self if self.as_released else lifted(self)
 
     def within(self, base: Space) -> "Job":
         """The same job on other paths or points."""

@@ -14,6 +14,7 @@ from ..core.types import Tree, real
 from ..engine import platforms
 from ..engine.arrays import Counter, choose, count, indices, put, some, take
 from ..engine.fusing import fused_loop, fused_scan
+from ..engine.native import native
 from ..engine.noise import Stream, members
 from ..engine.precision import Rounding, tie_at, varies
 from ..kernels.flat_boundary import FlatBoundary
@@ -154,7 +155,7 @@ class Points(Space[Target]):
 
         none = jnp.zeros(active.shape, jnp.int32)
         weight = self._weight + (0 if noise is not None else 200)
-        chains = fused_loop(move, _Chains(start, none, none), steps, weight)
+        chains = native(lambda: fused_loop(move, _Chains(start, none, none), steps, weight))
         return chains._replace(
             accepted=chains.accepted.sum(dtype=jnp.int32), calls=chains.calls.sum(dtype=jnp.int32)
         )

@@ -15,7 +15,7 @@ from ..core.derivatives import no_derivative
 from ..core.records import derived, evolve, set_fields
 from ..core.tracing import Traced, like, trace
 from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import count, indices, size, take
+from ..engine.arrays import count, indices, once, size, take
 from ..engine.noise import Stream, normal_pairs, normals_of_many
 from ..engine.precision import uneven
 from ..inputs import matrices
@@ -171,7 +171,11 @@ class Euler(Dynamics[Tree, Array]):
         self, step: Array, x: Tree, draw: Array, guide: Callable[[Tree], Array]
     ) -> tuple[Tree, Array, Array]:
         shift = self._shift(step, x, draw, guide)
-        shift *= jnp.minimum(1, _LARGEST_SHIFT * lax.rsqrt(jnp.sum(shift**2)))
+        if shift.ndim == 0:
+            shift = once(jnp.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
+        else:
+            shift = once(shift)
+            shift *= jnp.minimum(1, _LARGEST_SHIFT * lax.rsqrt(jnp.sum(shift**2)))
         return self._step(step, x, draw + shift), -jnp.sum(shift * (draw + shift / 2)), draw + shift
 
     def _shift(self, step: Array, x: Tree, draw: Array, guide: Callable[[Tree], Array]) -> Array:

@@ -1,10 +1,13 @@
 """The loop on the host: replicas in batches, each a few steps at a time.
 
 It calls the same `step` as the compiled loop, and where it pauses changes nothing. The pauses are
-where progress is shown, checkpoints are written and Ctrl-C is heard.
+where progress is shown, checkpoints are written and Ctrl-C is heard. On a CPU, threads run several
+batches at once. They only call compiled programs, and replicas are taken up in their own order, so
+the number of threads changes nothing either.
 """
 
 import time
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
 import jax
@@ -12,14 +15,16 @@ import numpy as np
 from jax import Array
 
 from ..core.status import Status
+from ..core.types import Tree
 from ..engine.arrays import Counter
+from ..engine.workers import Workers
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
 from ..results import uncertainty
-from .devices import Devices, states_of
+from .devices import Devices, Progress, states_of
 from .progress import Bar
 
 _PAUSE = 0.5
@@ -67,6 +72,19 @@ def total_cost(runs: list[Run]) -> int:
     return sum(Counter(*run.cost).to_int() for run in runs)
 
 
+class _Batch(NamedTuple):
+    """Replicas `first .. first + total - 1`, one for each device."""
+
+    first: int
+    total: int
+    states: State | None = None
+    """Their stacked states, once they have taken a step."""
+    progress: Progress | None = None
+    next_steps: int = 1
+    runs: list[Run] | None = None
+    """Their outcomes, once all have ended or one has met a fault."""
+
+
 class Driver:
     """Runs the replicas that a plan asks for."""
 
@@ -88,20 +106,22 @@ class Driver:
         self.done: list[Run] = []
         self.resumed: dict[int, State] = {}
         """The states in which a checkpoint left its unfinished replicas."""
-        self.last_good: _Batch | None = None
-        """The last states that had no fault."""
+        self.batches: dict[int, _Batch] = {}
+        """By their first replicas, those begun and not yet `done`, as they last had no fault."""
+        self.calls: set[Future[_Batch]] = set()
         self.steps = 1 if job.blackbox is None else 0
         if checkpoint is not None:
             self.done, self.resumed = checkpoint.replicas(job, states_of(job, key_data))
             self._drop_replicas_of_another_plan()
             session.after_call = self._save_if_due
+        self.workers = Workers(min(self.devices.threads, plan.most))
 
     def run(self) -> tuple[list[Run], Status]:
         """The replicas that the plan asks for, and why there are no more."""
         runs: list[Run] = []
         try:
             while (verdict := self.plan.verdict(runs)) == Status.RUNNING:
-                if len(runs) == len(self.done) and (faulty := self._run_batch()):
+                if len(runs) == len(self.done) and (faulty := self._complete_batch()):
                     self._save()
                     return [*runs, faulty], Status(int(faulty.status))
                 runs.append(self.done[len(runs)])
@@ -112,6 +132,7 @@ class Driver:
             raise
         finally:
             self.bar.close()
+            self.workers.close()
         self._save()
         return runs, verdict
 
@@ -130,48 +151,88 @@ class Driver:
                 self.resumed = {i: state for i, state in self.resumed.items() if i < index}
                 return
 
-    def _run_batch(self) -> Run | None:
+    def _complete_batch(self) -> Run | None:
         """Run the next replicas to their end; or return the first that meets a fault."""
         first = len(self.done)
-        total = min(self.devices.size, self.plan.most - first)
-        fit = None
-        if self.job.method.shares_fit:
-            if first < self.plan.replicas:
-                total = min(total, self.plan.replicas - first)
-            else:
-                fit = self.done[0].fit
-        states = self.devices.init(first, total, self.resumed, fit)
-        states = self._advance_to_end(_Batch(states, first, total))
-        runs = self.devices.finish(states, total)
+        while first not in self.batches or (runs := self.batches[first].runs) is None:
+            self._begin_batches()
+            answered, self.calls = wait(self.calls, return_when=FIRST_COMPLETED)
+            for call in answered:
+                self._take_up(call.result())
         for run in runs:
             if run.status >= Status.NAN:
                 return run
         if self.session.failed:  # The call that failed left no NaN in any particle.
             return runs[0]._replace(status=np.int32(Status.NAN), log_p=runs[0].log_p * np.nan)
         self.done = self.done + runs
-        self.last_good = None
+        del self.batches[first]
         self.session.commit()
         return None
 
-    def _advance_to_end(self, batch: "_Batch") -> State:
-        """The states of a batch once all its replicas have ended, or one has met a fault."""
-        cost = total_cost(self.done)
+    def _begin_batches(self) -> None:
+        """Give each idle worker the next replicas, as far as they are likely to be wanted."""
+        plan = self.plan
+        first = len(self.done) + sum(batch.total for batch in self.batches.values())
+        # A target error may be met at any time, so no more are begun than have ended.
+        wanted = min(plan.most, max(plan.replicas, 2 * len(self.done) + 1))
+        while len(self.calls) < self.workers.count and first < wanted:
+            total = min(self.devices.size, plan.most - first)
+            fit = None
+            if self.job.method.shares_fit:
+                if first < plan.replicas:
+                    total = min(total, plan.replicas - first)
+                else:
+                    fit = self.done[0].fit
+            self.batches[first] = batch = _Batch(first, total, next_steps=self.steps)
+            self.calls.add(self.workers.submit(self._begin, batch, fit))
+            first += total
+
+    def _take_up(self, batch: _Batch) -> None:
+        """Note what a worker has done with a batch, and ask for what comes next."""
+        if batch.runs is not None:
+            self.batches[batch.first] = self.batches[batch.first]._replace(runs=batch.runs)
+            return
+        assert batch.progress is not None
+        statuses = batch.progress.status
+        sound = not (np.any(statuses >= Status.NAN) or self.session.failed)
+        if sound:
+            self.batches[batch.first] = batch
+            self.steps = batch.next_steps
+            self.session.commit()
+            self._show_progress()
+            self._save_if_due()
+        goes_on = sound and np.any(statuses == Status.RUNNING)
+        self.calls.add(self.workers.submit(self._advance if goes_on else self._finish, batch))
+
+    # These three may run on other threads, and change nothing of the driver's.
+
+    def _begin(self, batch: _Batch, fit: Tree) -> _Batch:
+        states = self.devices.init(batch.first, batch.total, self.resumed, fit)
+        return self._advance(batch._replace(states=states))
+
+    def _advance(self, batch: _Batch) -> _Batch:
+        assert batch.states is not None
+        started = time.monotonic()
+        states, progress = self.devices.advance(batch.states, batch.next_steps)
+        growth = min(_PAUSE / max(time.monotonic() - started, 1e-6), _MOST_GROWTH)
         # A black box pauses after every step, so that its journal stays short.
         most_steps = 1 if self.job.blackbox else _MOST_STEPS
-        while True:
-            started = time.monotonic()
-            states, progress = self.devices.advance(batch.states, self.steps)
-            statuses = progress.status[: batch.total]
-            if np.any(statuses >= Status.NAN) or self.session.failed:
-                return states
-            self.last_good = batch = batch._replace(states=states)
-            self.session.commit()
-            self.bar.update(progress, batch.total, batch.first, cost)
-            self._save_if_due()
-            if not np.any(statuses == Status.RUNNING):
-                return states
-            growth = min(_PAUSE / max(time.monotonic() - started, 1e-6), _MOST_GROWTH)
-            self.steps = int(np.clip(self.steps * growth, 1, most_steps))
+        return batch._replace(
+            states=states,
+            progress=Progress(*(column[: batch.total] for column in progress)),
+            next_steps=max(1, min(int(batch.next_steps * growth), most_steps)),
+        )
+
+    def _finish(self, batch: _Batch) -> _Batch:
+        assert batch.states is not None
+        return batch._replace(runs=self.devices.finish(batch.states, batch.total))
+
+    def _show_progress(self) -> None:
+        if not self.bar.shown:
+            return
+        each = [batch.progress for batch in self.batches.values() if batch.progress is not None]
+        together = Progress(*map(np.concatenate, zip(*each, strict=True)))
+        self.bar.update(together, len(self.done), total_cost(self.done))
 
     def _save_if_due(self) -> None:
         if self.checkpoint and self.devices.agree(self.checkpoint.due):
@@ -182,17 +243,11 @@ class Driver:
             return
         first = len(self.done)
         unfinished = {index: state for index, state in self.resumed.items() if index >= first}
-        if (batch := self.last_good) and batch.first == first:
-            unfinished |= dict(enumerate(self.devices.split(batch.states, batch.total), first))
+        for batch in self.batches.values():
+            if batch.states is not None and batch.first >= first:
+                states = self.devices.split(batch.states, batch.total)
+                unfinished |= dict(enumerate(states, batch.first))
         self.checkpoint.save(self.done, unfinished)
-
-
-class _Batch(NamedTuple):
-    """The stacked states of replicas `first .. first + total - 1`."""
-
-    states: State
-    first: int
-    total: int
 
 
 def _is_same_array(a: np.ndarray, b: np.ndarray) -> bool:

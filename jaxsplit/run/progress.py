@@ -58,7 +58,8 @@ class Bar:
         self.started: float | None = None
         self.bar: Any = None
 
-    def update(self, progress: Progress, running: int, done: int, cost: int) -> None:
+    def update(self, progress: Progress, done: int, cost: int) -> None:
+        """Show the replicas that are under way, after `done` others that cost so much."""
         self.started = self.started or time.monotonic()
         if not self.shown or time.monotonic() - self.started < self.wait:
             return
@@ -70,8 +71,8 @@ class Bar:
                 total=self.replicas, bar_format=layout + "{elapsed} {desc}", leave=False
             )
         shares = np.where(progress.status < 0, np.nan_to_num(progress.share).clip(0, 1), 1)
-        self.bar.n = min(done + float(shares[:running].sum()), self.replicas or np.inf)
-        text = f"cost {cost + progress.cost[:running].sum():.3g}"
+        self.bar.n = min(done + float(shares.sum()), self.replicas or np.inf)
+        text = f"cost {cost + progress.cost.sum():.3g}"
         if np.isfinite(progress.level[0]):
             p = scientific(float(progress.log_weight[0]), 1)
             text = f"level {self.sign * progress.level[0]:.4g}, p {p}, {text}"

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...core.schema import stored
@@ -18,7 +17,7 @@ from ...engine.arrays import choose, count, indices, some, take
 from ...engine.noise import Stream, derive
 from ...engine.resampling import resample
 from ...engine.scattering import last_writers
-from ...engine.selection import ranked, successor
+from ...engine.selection import kth_smallest, successor
 from ...particles.passage import Passage, PathPoint
 from ...particles.paths import Paths
 from ...particles.protocol import Particles, Report, first_generation
@@ -67,7 +66,7 @@ def start_pilot(paths: Paths, stream: Stream, n: int) -> Pilot:
     passage = paths.passage
     particles = paths.init(stream, n)[0].particles
     levels = jax.lax.optimization_barrier(particles.level)  # XLA is slow to rank constants.
-    start = jnp.minimum(ranked(levels, np.array([n // 2]))[0], passage.goal)
+    start = jnp.minimum(kth_smallest(levels, n // 2 + 1), passage.goal)
     span = passage.goal - start
     low = jnp.minimum(start - 0.6 * span, particles.level.min())
     if passage.floor is not None:
@@ -127,7 +126,7 @@ def climb(
     log_share = jnp.log(jnp.maximum(total, 0.5).astype(real()) / n)
     reached = jnp.minimum(jnp.min(jnp.where(passed, after.level, jnp.inf)), goal)
     rise = reached - pilot.level
-    upper = ranked(after.level, np.array([n * 7 // 8]))[0] - pilot.level
+    upper = kth_smallest(after.level, n * 7 // 8 + 1) - pilot.level
     gap = jnp.where(
         accept,
         rise * jnp.clip(math.log(_SHARE) / jnp.minimum(log_share, -1e-3), 0.25, 2.5),

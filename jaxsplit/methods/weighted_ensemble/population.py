@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...core.derivatives import GROUPS, flagged_parameters
 from ...core.schema import stored
@@ -18,6 +18,7 @@ from ...core.types import real
 from ...engine.arrays import choose, in_memory, indices, put, some, take
 from ...engine.noise import Stream, derive, members, uniform
 from ...engine.scattering import sole_writers, sum_by
+from ...engine.selection import running_maximum, running_sum
 from ...learning.starts import draw_starts
 from ...particles.passage import Passage, PathPoint
 from ...particles.protocol import Report
@@ -156,8 +157,8 @@ def _grant_splits(rules: Rules, paths: WeightedPaths, alive: Array, spare_splits
     """Give each path above the window its copies, in order, for as long as there is room."""
     above_window = alive & (paths.log_importance >= rules.window)
     wanted = jnp.where(above_window, jnp.round(_importance(paths)) - 1, 0).astype(jnp.int32)
-    first_copy = jnp.cumsum(wanted, dtype=jnp.int32) - wanted
-    free_place = jnp.cumsum(~alive, dtype=jnp.int32) - ~alive
+    first_copy = running_sum(wanted) - wanted
+    free_place = running_sum(~alive) - ~alive
     living = alive.size - free_place[-1] - ~alive[-1]
     room = jnp.minimum(alive.size - living, spare_splits).astype(jnp.int32)
     return _Splits(
@@ -181,7 +182,8 @@ def _split(
     )
     # Each parent marks the place of its first copy, and a running maximum fills in its others.
     slots = indices(alive.size)
-    parents = lax.cummax(put(jnp.zeros_like(slots), splits.first_copy, slots, splits.granted > 0))
+    marks = put(jnp.zeros_like(slots), splits.first_copy, slots, splits.granted > 0)
+    parents = running_maximum(marks)
     copied = ~alive & (splits.free_place < splits.copies)
     return take(paths, jnp.where(copied, take(parents, splits.free_place), slots)), alive | copied
 

@@ -1,5 +1,6 @@
 """Paths that carry a weight, and one block of their steps."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,8 +13,9 @@ from ...core.derivatives import flagged_parameters
 from ...core.schema import stored
 from ...core.types import Tree, real
 from ...engine import purposes
-from ...engine.arrays import Counter, choose, in_memory, indices
+from ...engine.arrays import Counter, choose, in_memory, indices, once
 from ...engine.fusing import fused_loop
+from ...engine.native import native
 from ...engine.noise import Stream, derive
 from ...learning.starts import StartTilt
 from ...learning.tilting import for_successors
@@ -107,6 +109,7 @@ class _Block(NamedTuple):
             before = choose(going, before, self.start.state)
         number = now.point.step
         state, log_weight, draw = self._move(index, now, before, going)
+        state = once(state)
 
         arrival = None
         if (bits := self.bridge_bits) is not None:
@@ -158,7 +161,8 @@ def advance(
     block = _Block(rules, stepper, start, draws, bridge_bits, offset, live)
 
     operations = (2 if rules.steers else 1) * (stepper.weight + passage.weight) + _BOOKKEEPING
-    paths = fused_loop(block.step, paths, length, operations + _GRADIENT * bool(rules.flags))
+    operations += _GRADIENT * bool(rules.flags)
+    paths = native(functools.partial(fused_loop, block.step, paths, length, operations))
     fault = worst_fault(passage, paths.point, live & paths.alive, jnp.isnan(paths.log_importance))
     report = fault._replace(
         cost=Counter.of(jnp.sum(paths.point.step - start.step)),
