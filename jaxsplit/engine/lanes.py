@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arrays import Counter, choose, count, indices, some
-from .native import native
+from .native import is_allowed, native
 from .selection import running_sum
 
 Lanes = TypeVar("Lanes")
 """Whatever the caller keeps of its jobs under way, with a row for each lane."""
 Results = TypeVar("Results")
+_CHUNK = 256
+"""So many short jobs fill the vector unit, and waste little of it on the last few."""
 _ALL_DONE, _AT_WORK, _FAILED = range(3)
 
 
@@ -39,6 +41,35 @@ class Pool(NamedTuple, Generic[Lanes, Results]):
     failed: Array
     steps: Counter
     blocks: Array
+
+
+def in_chunks(
+    total: Array, most: int, work: Callable[[Array, Results], Results], results: Results
+) -> Results:
+    """Call `work(jobs, results)` on rising runs of jobs that cover `0 .. total - 1` of `most`.
+
+    A native loop stops at `total`. Any other program does better with all the jobs at once, so
+    `work` must mask those from `total` on.
+    """
+    if not is_allowed():
+        return work(indices(most), results)
+    width = min(most, _CHUNK)
+
+    def chunk(number: Array, results: Results) -> Results:
+        return work(number * width + indices(width), results)
+
+    return native(lambda: lax.fori_loop(jnp.int32(0), -(-total // width), chunk, results))
+
+
+def whole_chunks(most: int) -> int:
+    """How many rows hold the jobs of every chunk, the last one's spare ones too."""
+    width = min(most, _CHUNK) if is_allowed() else most
+    return -(-most // width) * width
+
+
+def set_rows(table: Array, jobs: Array, values: Array) -> Array:
+    """Write the `values` of a chunk of `jobs` into a table of `whole_chunks` rows."""
+    return lax.dynamic_update_slice_in_dim(table, values, jobs[0], 0)
 
 
 def run_queue(

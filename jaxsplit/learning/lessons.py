@@ -10,7 +10,7 @@ from ..core.schema import stored
 from ..core.types import real
 from ..engine.arrays import indices, size, take, zeros
 from ..engine.noise import Stream, derive, members, uniform
-from ..engine.selection import count_below
+from ..engine.sorting import count_below
 from .elites import Elite
 from .tilting import Step
 from .trials import Trial

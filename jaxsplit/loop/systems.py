@@ -8,7 +8,7 @@ from ..core.records import evolve
 from ..core.types import real
 from ..engine.arrays import count, indices, take
 from ..engine.noise import Stream, members
-from ..engine.selection import count_below
+from ..engine.sorting import count_below
 from ..host.function import with_host_functions
 from ..kernels.systems import PILOT_DRAWS, fit_knots, pilot_points
 from ..kernels.target import Target

@@ -197,9 +197,11 @@ class Points(Space[Target]):
             return first + width, put(particles, slots, chains.particles, active), report.plus(made)
 
         start = (jnp.int32(0), into, Report.empty(take(into.body, jnp.int32(0))))
-        _, particles, report = lax.while_loop(
-            lambda carry: (carry[0] < offspring.total) & carry[2].ok, batch, start
-        )
+
+        def unfinished(carry: tuple[Array, Particles, Report]) -> Array:
+            return (carry[0] < offspring.total) & carry[2].ok
+
+        _, particles, report = native(lambda: lax.while_loop(unfinished, batch, start))
         return Mutated(
             particles, self.kernel.tune(tuning, report.accepted, report.proposed), report
         )

@@ -9,14 +9,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...core.schema import stored
 from ...core.types import real
 from ...engine.arrays import Sum, count, indices, put, take
-from ...engine.selection import sort_and_rank
+from ...engine.native import is_allowed
+from ...engine.selection import running_sum
+from ...engine.sorting import argsort
 from ...loop.history import Knots, Selection
 from ...loop.outcome import Walks
+
+_USUAL_SHARE = 6
+"""Away from atoms, the events of a round fill a seventh of the room that is kept for them."""
+_FEWEST_USUAL = 1000
+"""A second, shorter sum over fewer would save less time than it takes to compile."""
 
 
 @stored("Events", "level tries records total")
@@ -40,7 +47,7 @@ def no_walks() -> Walks:
 
 def store(events: Events, left: Array, level: Array, tries: Array, records: Array) -> Events:
     """Append the rows where `left` holds. `total` counts on past the capacity, to show it."""
-    places = events.total + jnp.cumsum(left, dtype=jnp.int32) - 1
+    places = events.total + running_sum(left) - 1
     stored = put(events[:3], places, (level, tries, records), left)
     return Events(stored[0], stored[1], stored[2], events.total + count(left))
 
@@ -49,15 +56,28 @@ def total_up(
     events: Events, totals: Walks, n: int, estimator: str, knots: int
 ) -> tuple[Selection, Walks]:
     """What a round adds to the chosen estimator, and to the run's sums."""
+
+    def of_first(rows: int) -> tuple[Selection, Walks]:
+        level, tries, records = (x[:rows] for x in events[:3])
+        return _total_up(level, tries, records, totals, n, estimator, knots)
+
     capacity = events.level.size
-    (level, rank) = sort_and_rank(events.level)
-    tries = events.tries
-    records = events.records
-    run = jnp.cumsum(level != jnp.roll(level, 1), dtype=jnp.int32)
+    usual = capacity // _USUAL_SHARE
+    if not is_allowed() or usual < _FEWEST_USUAL:
+        return of_first(capacity)
+    return lax.cond(events.total < usual, lambda: of_first(usual), lambda: of_first(capacity))
+
+
+def _total_up(
+    level: Array, tries: Array, records: Array, totals: Walks, n: int, estimator: str, knots: int
+) -> tuple[Selection, Walks]:
+    capacity = level.size
+    level, tries, records = take((level, tries, records), argsort(level))
+    run = running_sum(level != jnp.roll(level, 1))
     run = run - run[0]
     values = jnp.full(capacity, jnp.inf, real()).at[run].min(level)
     r, marked = (
-        jax.ops.segment_sum(x, run[rank], capacity).astype(real()) for x in (tries, records)
+        jax.ops.segment_sum(x, run, capacity).astype(real()) for x in (tries, records)
     )
 
     if estimator == "strict":  # Equations 16 and 17, at the estimated Delta.

@@ -2,17 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...core.schema import stored
 from ...core.status import Status
 from ...core.types import real
-from ...engine.arrays import choose, count, indices, put, take
-from ...engine.noise import below, derive, uniform
+from ...engine.arrays import choose, count, in_memory, put, take
+from ...engine.lanes import in_chunks, set_rows, whole_chunks
+from ...engine.noise import Stream, below, derive, uniform
 from ...engine.resampling import coalescence
 from ...engine.scattering import sole_writers
-from ...engine.selection import argsort, count_below, positions, successor
+from ...engine.selection import positions, successor
+from ...engine.sorting import argsort, count_below
 from ...loop.history import record_level, stop
 from ...loop.outcome import Walks
 from ...loop.stages import add_neutral_coalescence
@@ -96,7 +99,11 @@ def _open_round(rules: Rules, state: State, frontier: Array | None = None) -> Ro
         # Stop short of the next walk's level, so that a large atom gets a round to itself.
         frontier = jnp.max(jnp.where(levels < levels[ranked[rules.batch]], levels, lowest))
     starters = count(levels <= frontier)
-    pool, ancestor = take((state.particles, state.ancestor), indices(rules.pool_capacity))
+
+    def padded(x: Array) -> Array:
+        return jnp.pad(x, [(0, rules.pool_capacity - rules.n)] + [(0, 0)] * (x.ndim - 1), "edge")
+
+    pool, ancestor = jax.tree.map(padded, (state.particles, state.ancestor))
     return Round(
         frontier,
         plateau=(frontier == lowest) & (starters > rules.batch) & (starters > 8),
@@ -111,37 +118,68 @@ def _open_round(rules: Rules, state: State, frontier: Array | None = None) -> Ro
     )
 
 
+class _Moves(NamedTuple):
+    """What is set up for each move of a step."""
+
+    parents: Array
+    targets: Array
+    marks: Array
+    ancestor: Array
+    """These two have a row for each walk, moving or not."""
+    inverse_choices: Array
+
+
 def choose_parents(rules: Rules, space: Space, state: State[WalkState]) -> State[WalkState]:
     """Set up one move of every walk that has yet to pass the frontier."""
     walks = state.extra
     levels = state.particles.level
     current = walks.round
-    jobs = indices(rules.n)
-    sorted_levels = current.pool.level[current.ranked]
+    sorted_levels = take(current.pool.level, current.ranked)
     # With no walk above it, a strict walk has no parent; the next step finds it extinct.
     possible = (sorted_levels[-1] > current.frontier) | (not rules.strict)
     moving = behind(space, state) & state.history.running & possible
-    slots = positions(moving)
+    all_slots = positions(moving)
     total = count(moving)
-    targets = successor(levels[slots]) if rules.strict else levels[slots]
+    for_parents = state.draw(Purpose.PARENTS)
+    for_marks = state.draw(Purpose.MARKS)
 
-    # A walk is no parent of its own: it was picked for being low, so it is no fair draw.
-    first = count_below(sorted_levels, targets)
-    choices = rules.n - first - (current.pool.level[slots] >= targets)
-    parents = take(
-        current.ranked, first + below(derive(state.draw(Purpose.PARENTS), jobs), choices)
+    def set_up(jobs: Array, moves: _Moves) -> _Moves:
+        slots = take(all_slots, jobs)
+        targets = successor(take(levels, slots)) if rules.strict else take(levels, slots)
+        # A walk is no parent of its own: it was picked for being low, so it is no fair draw.
+        first = count_below(sorted_levels, targets)
+        choices = rules.n - first - (take(current.pool.level, slots) >= targets)
+        bits = in_memory(lambda: derive(for_parents, jobs).high)
+        parents = take(current.ranked, first + below(Stream(bits, bits), choices))
+        parents = jnp.where(parents == slots, current.ranked[-1], parents)
+        if not rules.strict:  # On an atom the whole pool is a fair sample, and takes turns.
+            in_turn = (current.cursor + jobs) % current.pool_size
+            parents = jnp.where(current.plateau, in_turn, parents)
+        marks = in_memory(lambda: uniform(derive(for_marks, slots)))
+        wanted = jobs < total
+        inverse = jnp.sum(1 / jnp.maximum(choices, 1), where=wanted, dtype=real())
+        return _Moves(
+            parents=set_rows(moves.parents, jobs, parents),
+            targets=set_rows(moves.targets, jobs, targets),
+            marks=put(moves.marks, slots, marks, wanted),
+            ancestor=put(moves.ancestor, slots, take(current.pool_ancestor, parents), wanted),
+            inverse_choices=moves.inverse_choices + inverse,
+        )
+
+    spare = whole_chunks(rules.n)
+    blank = _Moves(
+        parents=jnp.zeros(spare, jnp.int32),
+        targets=jnp.zeros(spare, real()),
+        marks=walks.mark,
+        ancestor=state.ancestor,
+        inverse_choices=current.inverse_choices,
     )
-    parents = jnp.where(parents == slots, current.ranked[-1], parents)
-    if not rules.strict:  # On an atom the whole pool is a fair sample, and takes turns.
-        parents = jnp.where(current.plateau, (current.cursor + jobs) % current.pool_size, parents)
-
-    mark = uniform(derive(state.draw(Purpose.MARKS), jobs))
-    is_record = moving & ((walks.tries == 0) | (mark > walks.mark))
+    moves = in_chunks(total, rules.n, set_up, blank)
+    is_record = moving & ((walks.tries == 0) | (moves.marks > walks.mark))
     current = current._replace(
         cursor=(current.cursor + total) % current.pool_size,
         moves=current.moves + total,
-        inverse_choices=current.inverse_choices
-        + jnp.sum(1 / jnp.maximum(choices, 1), where=jobs < total, dtype=real()),
+        inverse_choices=moves.inverse_choices,
     )
     walks = walks._replace(
         round=current,
@@ -149,38 +187,48 @@ def choose_parents(rules: Rules, space: Space, state: State[WalkState]) -> State
         previous_level=levels,
         tries=walks.tries + moving,
         records=walks.records + is_record,
-        mark=jnp.where(is_record, mark, walks.mark),
+        mark=jnp.where(is_record, moves.marks, walks.mark),
     )
-    offspring = Offspring(slots, parents, targets, total)
-    ancestor = offspring.place(state.ancestor, current.pool_ancestor[parents])
-    return state._replace(offspring=offspring, ancestor=ancestor, extra=walks)
+    offspring = Offspring(all_slots, moves.parents[: rules.n], moves.targets[: rules.n], total)
+    return state._replace(offspring=offspring, ancestor=moves.ancestor, extra=walks)
 
 
 def count_moves(rules: Rules, state: State[WalkState]) -> State[WalkState]:
     """Store the levels that walks have just left, and add the draws on an atom to the pool."""
     walks = state.extra
     offspring = state.offspring
-    jobs = indices(rules.n)
     left = walks.moving & (state.particles.level > walks.previous_level)
-    events = store(walks.events, left, walks.previous_level, walks.tries, walks.records)
-    current = walks.round
-    if not rules.strict:
-        grown = jnp.where(current.plateau, offspring.total, 0)
-        places = current.pool_size + jobs
-        places = jnp.where(places < rules.pool_capacity, places, offspring.parents)
-        pool, ancestor = put(
-            (current.pool, current.pool_ancestor),
-            places,
-            take((state.particles, state.ancestor), offspring.slots),
-            sole_writers(places, jobs < grown, rules.pool_capacity),
-        )
-        size = jnp.minimum(current.pool_size + grown, rules.pool_capacity)
-        current = current._replace(pool=pool, pool_ancestor=ancestor, pool_size=size)
+
+    def enter(jobs: Array, events: Events) -> Events:
+        rows = (left, walks.previous_level, walks.tries, walks.records)
+        has_left, *event = take(rows, take(offspring.slots, jobs))
+        return store(events, has_left & (jobs < offspring.total), *event)
+
+    events = in_chunks(offspring.total, rules.n, enter, walks.events)
+    current = walks.round if rules.strict else _grow_pool(rules, state)
     tries, records = (jnp.where(left, 0, x) for x in (walks.tries, walks.records))
     return state._replace(
         history=stop(state.history, events.total > events.level.size, Status.CAPACITY),
         extra=walks._replace(round=current, events=events, tries=tries, records=records),
     )
+
+
+def _grow_pool(rules: Rules, state: State[WalkState]) -> Round:
+    """Add the draws on an atom to the pool. Once that is full, each replaces its parent."""
+    current = state.extra.round
+    offspring = state.offspring
+    grown = jnp.where(current.plateau, offspring.total, 0)
+
+    def add(jobs: Array, pool: tuple[Particles, Array]) -> tuple[Particles, Array]:
+        slots, parents = take((offspring.slots, offspring.parents), jobs)
+        places = current.pool_size + jobs
+        places = jnp.where(places < rules.pool_capacity, places, parents)
+        writers = sole_writers(places, jobs < grown, rules.pool_capacity)
+        return put(pool, places, take((state.particles, state.ancestor), slots), writers)
+
+    pool, ancestor = in_chunks(grown, rules.n, add, (current.pool, current.pool_ancestor))
+    size = jnp.minimum(current.pool_size + grown, rules.pool_capacity)
+    return current._replace(pool=pool, pool_ancestor=ancestor, pool_size=size)
 
 
 def next_round(
