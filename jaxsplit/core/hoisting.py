@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .programs import Program, evaluate_equations, evaluate_opened
 from .tracing import Traced
-from .types import Tree
+from .types import Function, Tree
 
 
 def _inlined(jaxpr: Jaxpr, *values: Array) -> list[Array]:
@@ -30,10 +30,11 @@ class Hoisted(NamedTuple):
     """`Program.weight` of `use`."""
 
 
-def hoist(step: Traced, key_leaves: int) -> Hoisted:
+def hoist(step: Traced, key_leaves: int, in_memory: Function) -> Hoisted:
     """Split `step(*key, x)`, whose key has `key_leaves` arrays.
 
     The draws of a whole block can then be made in one kernel, before the steps that use them.
+    `in_memory(compute)` keeps XLA from running the generator anew for each use of its bits.
     """
     source = step.program.jaxpr
     shapes = [v.aval for v in (*source.constvars, *source.invars)]
@@ -60,12 +61,18 @@ def hoist(step: Traced, key_leaves: int) -> Hoisted:
     rest = [e for e in jaxpr.eqns if reads(e, late) or not reads(e, random)]
     wanted = (*(v for e in rest for v in e.invars), *jaxpr.outvars)
     draws = list(dict.fromkeys(v for v in wanted if not isinstance(v, Literal) and v in random))
+    bits = [v for e in early if e.primitive.name == "random_bits" for v in e.outvars]
+    after_bits = [e for e in early if e.primitive.name != "random_bits"]
     fixed = dict(
         zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *step.parameters), strict=False)
     )
 
     def draw(*args: Tree) -> list[Array]:
         known = fixed | dict(zip(key, jax.tree.leaves(args), strict=True))
+        if len(draws) > len(bits) > 0:
+            values = in_memory(lambda: evaluate_equations(jaxpr, early, known, bits))
+            known |= dict(zip(bits, values, strict=True))
+            return evaluate_equations(jaxpr, after_bits, known, draws)
         return evaluate_equations(jaxpr, early, known, draws)
 
     def use(drawn: list[Array], x: Tree) -> Tree:
