@@ -1,10 +1,8 @@
 """The `jaxsplit` command."""
 
 import argparse
-import contextlib
 import json
 import math
-import os
 import sys
 import time
 import warnings
@@ -23,10 +21,10 @@ from .models.timing import time_platforms
 from .run.estimating import estimate
 
 
-def _use_all_cores() -> None:
-    if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
-            jax.config.update("jax_num_cpu_devices", platforms.cores())
+def _usual_replicas() -> int:
+    """One for each device; or on a CPU, where threads run them, for each core."""
+    devices = jax.device_count()
+    return platforms.cores() if devices == 1 and platforms.platform() == "cpu" else devices
 
 
 def _demo(args: argparse.Namespace) -> None:
@@ -34,7 +32,7 @@ def _demo(args: argparse.Namespace) -> None:
     assert model.p is not None
     print("P[Brownian motion with drift -1, from 1, reaches 12 before 0]\n", flush=True)
     started = time.monotonic()
-    replicas = args.replicas or jax.device_count()
+    replicas = args.replicas or _usual_replicas()
     result = estimate(jax.random.key(args.seed), model.problem, AMS(args.n), replicas=replicas)
     # A plain path lasts start / |drift| = 1 on average, which is 100 steps.
     plain = 100 / (model.p * result.rel_error**2)
@@ -93,7 +91,7 @@ def _count(args: argparse.Namespace) -> None:
         args.n,
         sweeps=args.sweeps,
         max_tries=args.max_tries,
-        replicas=args.replicas or jax.device_count(),
+        replicas=args.replicas or _usual_replicas(),
     )
     print(_as_json(answer) if args.json else answer)
 
@@ -136,7 +134,6 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 1 after an error, 130 after Ctrl-C."""
     args = _parser().parse_args(argv)
-    _use_all_cores()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The result shows it.
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)

@@ -184,6 +184,25 @@ def trace(
     return _without_wrapping(traced, delivery)
 
 
+def trace_numbers(name: str, numbers: Tree, *examples: Tree, call: Function) -> Traced:
+    """As `trace`, for a pytree with no function of the user's in it, so that only `call` runs.
+
+    Nothing can then change unseen, and one trace serves all the pytrees of one form.
+    """
+    source = _Source(numbers, call)
+    if not all(_is_parameter(leaf) or isinstance(leaf, int) for leaf in source.leaves):
+        return trace(name, numbers, *examples, call=call)
+    kinds = [(type(x), jax.typeof(x) if _is_parameter(x) else x) for x in source.leaves]
+    form = (call, source.structure, *kinds, examples, real())
+    if (known := _BY_FORM.get(form)) is None:
+        traced = trace(name, numbers, *examples, call=call)
+        own = traced.parameters[: len(traced.parameters) - len(source.parameters)]
+        if len(_BY_FORM) > _MOST_REMEMBERED:
+            _BY_FORM.clear()
+        known = _BY_FORM[form] = evolve(traced, parameters=own)
+    return evolve(known, parameters=[*known.parameters, *source.parameters])
+
+
 class _Source:
     """A user's function, which may be a pytree whose arrays are its parameters."""
 
@@ -297,6 +316,8 @@ def _factors(jaxpr: Jaxpr, constants: list[Array]) -> Iterator[float]:
 _MOST_REMEMBERED = 4096
 _REPEATABLE: set[int] = set()
 """Fingerprints of the functions that traced twice alike, and need no second trace again."""
+_BY_FORM: dict[tuple, Traced] = {}
+"""The traces of `trace_numbers`, without the parameters that a pytree brings."""
 
 
 def real_scalar(name: str, value: object, advice: str = "") -> jax.Array:

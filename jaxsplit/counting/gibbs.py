@@ -110,7 +110,9 @@ class ClauseGibbs(Kernel[Array, Tree]):
 
         def sweep(number: Array, chains: _Sweep) -> _Sweep:
             counter = index * self.sweeps + number
-            coins = in_memory(lambda: derive(streams, counter, indices(-(-variables // 32))[:, None]).high)
+            coins = in_memory(
+                lambda: derive(streams, counter, indices(-(-variables // 32))[:, None]).high
+            )
             for group in self.clauses.groups:
                 chains = _redraw_group(chains, group, coins, bounds)
             return chains

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +13,18 @@ from . import platforms
 from .arrays import indices
 
 Rows = TypeVar("Rows")
+_MOST_COMPONENTS = 4
+"""A longer vector is mostly worked on as a whole, and its components would be many kernels."""
+
+
+def by_components(vector: Array | jax.ShapeDtypeStruct, leading: int = 0) -> bool:
+    """Whether to work on each number of a short vector, behind `leading` axes, by itself.
+
+    Users' code takes such vectors apart and stacks them again. XLA cancels a stack against the
+    next step's slices if nothing lies between them, and otherwise ends a kernel there.
+    """
+    short = vector.ndim == leading + 1 and 1 < vector.shape[-1] <= _MOST_COMPONENTS
+    return short and platforms.settings().fused_operations > 0
 
 
 def fused_scan(

@@ -16,8 +16,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from ..core.programs import operation_names
 from ..core.types import T
 
-_ARITHMETIC = """abs add add_any and atan2 cbrt ceil clamp clz complex cos div eq erf erf_inv erfc exp
-exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg
+_ARITHMETIC = """abs add add_any and atan2 cbrt ceil clamp clz complex cos div eq erf erf_inv erfc
+exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg
 nextafter not or population_count pow real rem round rsqrt select_n shift_left
 shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
 _MOVEMENT = """bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy
@@ -64,7 +64,5 @@ def native(compute: Callable[[], T]) -> T:
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             values = jax.jit(loop)(*closed.consts)
     else:
-        import os
-        if os.environ.get("WHY"): print("not native", set(operation_names(closed.jaxpr)) - _SERVED)
         values = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), values)

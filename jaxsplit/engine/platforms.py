@@ -25,9 +25,21 @@ class Settings(NamedTuple):
     """Whether to optimise the machine code. Tests of many tiny runs do without."""
 
 
-CPU = Settings(path_lanes=192, point_lanes=512, block_numbers=2**17, sort=False, fused_operations=0, native_loops=True)
+CPU = Settings(
+    path_lanes=192,
+    point_lanes=512,
+    block_numbers=2**17,
+    sort=False,
+    fused_operations=0,
+    native_loops=True,
+)
 ACCELERATOR = Settings(
-    path_lanes=2**16, point_lanes=2**16, block_numbers=2**26, sort=True, fused_operations=1024, native_loops=False
+    path_lanes=2**16,
+    point_lanes=2**16,
+    block_numbers=2**26,
+    sort=True,
+    fused_operations=1024,
+    native_loops=False,
 )
 
 

@@ -136,12 +136,10 @@ class Checkpoint:
         if isinstance(space, Paths) and self.header and not self.header.get("bridge"):
             job = job.within(evolve(space, passage=evolve(space.passage, bridge=False)))
             self.bridge = False
-        if (
-            isinstance(job.method, WeightedEnsemble)
-            and self.header
-            and not self.header.get("learns")
-        ):
-            job = evolve(job, method=evolve(job.method, learns=False))
+        if isinstance(job.method, WeightedEnsemble) and self.header:
+            learns = job.method.learns and self.header.get("learns", False)
+            team_count = self.header.get("teams", 1)
+            job = evolve(job, method=evolve(job.method, learns=learns, team_count=team_count))
         self.knows_scouts = not self.header or self.header.get("knows_scouts", False)
         as_released = bool(self.header) and self.header.get("as_released", True)
         return evolve(job, scouts=job.scouts and self.knows_scouts, as_released=as_released)
@@ -309,6 +307,7 @@ class Checkpoint:
             "knows_scouts": self.knows_scouts,
             "as_released": self.job.as_released,
             "learns": getattr(self.job.method, "learns", False),
+            "teams": self.job.method.parts,
             "wasted": self.wasted,
             "done": len(done),
             "flying": list(unfinished),

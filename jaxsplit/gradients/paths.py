@@ -156,7 +156,7 @@ def process_slope(space: LikelihoodPaths, state: State) -> Gradient:
 
 def ensemble_slope(passage: Passage, flags: tuple[bool, ...], state: State) -> Gradient:
     """As `process_slope`, from the sums that weighted paths have gathered on their way."""
-    arrivals = state.extra.population.arrivals
+    arrivals = state.extra.arrivals
     dynamics = passage.dynamics
     vector, rebuild = flagged_parameters(dynamics, flags)
     some = take(arrivals.samples, positions(arrivals.totals > 0, 32))

@@ -21,7 +21,7 @@ from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import real
 from ..engine import platforms
-from ..engine.arrays import Sum, choose, count
+from ..engine.arrays import Counter, Sum, choose, count
 from ..particles.protocol import Report
 from .outcome import Curve
 
@@ -112,6 +112,27 @@ def stop(history: LevelHistory, when: Array, status: Status | Array) -> LevelHis
 def add_report(history: LevelHistory, report: Report) -> LevelHistory:
     """Enter the cost of some work, and end the run if it met a fault."""
     return stop(history._replace(report=history.report.plus(report)), ~report.ok, report.status)
+
+
+def unspent(history: LevelHistory) -> LevelHistory:
+    """On the host, the same history with no cost so far."""
+    report = history.report
+    cost, lane_steps = jax.tree.map(np.zeros_like, (report.cost, report.lane_steps))
+    return history._replace(report=report._replace(cost=cost, lane_steps=lane_steps))
+
+
+def joined(histories: list[LevelHistory]) -> LevelHistory:
+    """On the host, the history of a run from those of its forks, which differ only in how they
+    ended and in what they spent."""
+    faulty = [history for history in histories if history.status >= Status.NAN]
+    running = [history for history in histories if history.running]
+    history = (faulty or running or histories)[0]
+    cost = sum(each.report.cost.to_int() for each in histories)
+    report = history.report._replace(
+        cost=Counter(*np.array(divmod(cost, 2**32), np.uint32)),
+        lane_steps=np.sum([each.report.lane_steps for each in histories]),
+    )
+    return history._replace(report=report)
 
 
 def record_level(history: LevelHistory, selection: Selection, exact: bool) -> LevelHistory:

@@ -46,9 +46,7 @@ class Job(Record):
 
     @property
     def suits_native_loops(self) -> bool:
-        import os
-        if "NAT" in os.environ: return os.environ["NAT"]=="1"
-        return self.space.simple_loops and self.blackbox is None and not self.as_released
+        return self.space.suits_native_loops and not self.as_released
 
     def for_any_numbers(self) -> "Job":
         """The same job, in a form that does not change with the numbers in its functions."""
@@ -79,10 +77,14 @@ class Job(Record):
         return self.method.init_from(space, stream, self.log_p_stop, fit)
 
     def advance(self, state: State, steps: Array | None = None) -> State:
-        """Step until the run ends, or at most `steps` times."""
+        """Step until the run ends, or at most `steps` times and only until it can fork."""
 
         def going(carry: tuple[Array, State]) -> Array:
-            return carry[1].history.running & (True if steps is None else carry[0] < steps)
+            taken, now = carry
+            if steps is None:
+                return now.history.running
+            unchanged = self.method.can_fork(now) == self.method.can_fork(state)
+            return now.history.running & (taken < steps) & unchanged
 
         def step(carry: tuple[Array, State]) -> tuple[Array, State]:
             return carry[0] + 1, self.method.step(self.space_of(carry[1]), carry[1])

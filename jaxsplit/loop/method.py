@@ -47,6 +47,11 @@ class Method(Record, Generic[Extra]):
         return False
 
     @property
+    def parts(self) -> int:
+        """Among how many threads, at most, `fork` can divide one run."""
+        return 1
+
+    @property
     def guide(self) -> Function | None:
         return None
 
@@ -111,6 +116,18 @@ class Method(Record, Generic[Extra]):
     @abstractmethod
     def step(self, space: Space, state: State[Extra]) -> State[Extra]:
         """One step. Under `vmap` it is called on finished runs too, and must then do no work."""
+
+    def can_fork(self, state: State[Extra]) -> Array | bool:
+        """Whether the run has come to the work that threads can share."""
+        return False
+
+    def fork(self, state: State[Extra], threads: int) -> list[State[Extra]]:
+        """On the host, a state for each thread, whose steps do that thread's share of the work."""
+        raise NotImplementedError
+
+    def join(self, forks: list[State[Extra]]) -> State[Extra]:
+        """On the host, the state of the run, after its forks have taken any number of steps."""
+        raise NotImplementedError
 
     def finish(self, space: Space, state: State[Extra]) -> Run:
         return summarise(space, state, self.n)

@@ -13,7 +13,7 @@ from jax import Array
 from ..core.types import Tree, real
 from ..engine import purposes
 from ..engine.arrays import choose, in_memory, indices
-from ..engine.fusing import fused_loop
+from ..engine.fusing import by_components, fused_loop
 from ..engine.noise import Stream, derive
 from .passage import Arrival, Passage, PathPoint
 
@@ -75,6 +75,19 @@ def stacked(
     )
 
 
+def _apart(states: Tree) -> Tree:
+    """A row of states, with each short vector as a list of its components."""
+    return jax.tree.map(
+        lambda x: [x[:, i] for i in range(x.shape[1])] if by_components(x, 1) else x, states
+    )
+
+
+def _together(parts: Tree, like: Tree) -> Tree:
+    return jax.tree.map(
+        lambda x, part: jnp.stack(part, 1) if by_components(x, 1) else part, like, parts
+    )
+
+
 def fused(
     passage: Passage,
     at: PathPoint,
@@ -96,21 +109,23 @@ def fused(
     def step(index: Array, carry: tuple[PathPoint, Array, Array]) -> tuple[PathPoint, Array, Array]:
         now, highest, going = carry
         # A user's own loop might never return from a state where a path has ended.
-        before = choose(going, now.state, at.state) if stepper.loops else now.state
+        state = _together(now.state, at.state)
+        before = choose(going, state, at.state) if stepper.loops else state
         state = stepper.move_lanes(
             dynamics.axis, at.step + index, before, stepper.pick(draws, index), going
         )
         number = at.step + index + 1
         arrival = bits and Arrival(before, Stream(bits.high[index], bits.low[index]))
         level, ended = jax.vmap(passage.evaluate)(number, state, arrival)
-        now = choose(going, PathPoint(state, number, level, ended), now)
+        now = choose(going, PathPoint(_apart(state), number, level, ended), now)
         return (
             now,
             jnp.where(going, jnp.maximum(highest, level), highest),
             going & ~ended & (level < limit),
         )
 
-    start = (at, jnp.full(moving.shape, -jnp.inf, real()), moving)
+    start = (at._replace(state=_apart(at.state)), jnp.full(moving.shape, -jnp.inf, real()), moving)
     now, highest, _ = fused_loop(step, start, length, stepper.weight + passage.weight)
+    now = now._replace(state=_together(now.state, at.state))
     broken = moving & jax.vmap(passage.broken)(now.state, at.state)
     return Stretch(choose(broken, at, now), highest, broken)

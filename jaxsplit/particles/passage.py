@@ -11,7 +11,15 @@ from jax import Array
 from ..core import checks, lattices
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
-from ..core.tracing import Traced, like, real_scalar, trace, trace_score, with_derivative_rules
+from ..core.tracing import (
+    Traced,
+    like,
+    real_scalar,
+    trace,
+    trace_numbers,
+    trace_score,
+    with_derivative_rules,
+)
 from ..core.types import Floats, Function, Real, Tree, real
 from ..engine import purposes
 from ..engine.arrays import indices, size
@@ -314,7 +322,8 @@ def trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
 def _trace_start(problem: FirstPassage) -> tuple[Traced, Dynamics]:
     """The start and the dynamics, which agree on the types of a state."""
     given = problem.process.widened_start(problem.start)
-    start = trace("start", given, *KEY_ARGUMENTS, call=_draw_start)
+    trace_given = trace if callable(given) or holds_laws(given) else trace_numbers
+    start = trace_given("start", given, *KEY_ARGUMENTS, call=_draw_start)
     process = problem.process
     trace_process = process.trace_for_any_time if problem.has_end_time else process.trace
     dynamics, state = trace_process(start.output)

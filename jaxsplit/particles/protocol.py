@@ -135,6 +135,11 @@ class Space(Record, Generic[TracedProblem]):
         return False
 
     @property
+    def suits_native_loops(self) -> bool:
+        """Whether its hot loops gain from being compiled whole; see `engine.native`."""
+        return self.simple_loops and self.problem.blackbox is None
+
+    @property
     def goal(self) -> Array:
         """A particle is in the event when `level >= goal`."""
         return self.problem.goal

@@ -16,6 +16,7 @@ from ..core.records import derived, evolve, set_fields
 from ..core.tracing import Traced, like, trace
 from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.arrays import count, indices, once, size, take
+from ..engine.fusing import by_components
 from ..engine.noise import Stream, normal_pairs, normals_of_many
 from ..engine.precision import uneven
 from ..inputs import matrices
@@ -152,7 +153,11 @@ class Euler(Dynamics[Tree, Array]):
         if normals.ndim == 0:  # An axis of length one would keep a GPU from fusing steps.
             move = drift.reshape(()) * dt + noise.reshape(()) * normals * jnp.sqrt(dt)
             return jax.tree.map(lambda x: x + move, x)
-        return unravel(flat + (drift * dt + apply(noise, normals) * jnp.sqrt(dt)))
+        kick = apply(noise, normals)
+        if by_components(flat):
+            parts = ((flat[i], drift[i], kick[i]) for i in range(flat.size))
+            return unravel(jnp.stack([x + (a * dt + b * jnp.sqrt(dt)) for x, a, b in parts]))
+        return unravel(flat + (drift * dt + kick * jnp.sqrt(dt)))
 
     def stepper(self) -> Stepper:
         def pick(pairs: Array, index: Array | int) -> Array:

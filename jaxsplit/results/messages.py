@@ -58,6 +58,8 @@ _DOUBTS = uncertainty.Doubts(
 
 def doubts_text(replicas: Replicas) -> str:
     doubts = replicas.doubts
+    if not any(doubts):
+        return ""
     dtype = replicas.runs.log_p.dtype
     if uncertainty.status(np, replicas.runs) == Status.EXTINCT:
         doubts = doubts._replace(few_families=False, misled=False, heavy_tails=False, stuck=False)

@@ -247,13 +247,12 @@ class Result(Table, Record):
             raise ValueError(
                 "`warning` describes one result. In a batch, read `status` and `reliable`."
             )
-        if self.status >= Status.NAN:
-            return (
-                f"The run met a fault ({self.status.name}). With `throw=True` it gives the cause."
-            )
-        notes = [ADVICE[self.status]] if self.status else []
+        status = self.status
+        if status >= Status.NAN:
+            return f"The run met a fault ({status.name}). With `throw=True` it gives the cause."
+        notes = [ADVICE[status]] if status else []
         notes.append(doubts_text(self._replicas))
-        if self._request.paths and self.status == Status.OK and self.cost == 0:
+        if self._request.paths and status == Status.OK and self.cost == 0:
             side = "a fall" if self._request.event[0] == ">" else "a rise"
             other = "<=" if self._request.event[0] == ">" else ">="
             notes.append(

@@ -1,6 +1,6 @@
 """Devices that each run one replica at a time, a few steps a call."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core.types import Floats, T, Tree
 from ..engine import platforms
+from ..engine.workers import Workers
 from ..host.session import Session
 from ..loop.job import Job
 from ..loop.outcome import Run
@@ -27,6 +28,10 @@ class Progress(NamedTuple):
     log_weight: np.ndarray
     share: Floats
     cost: np.ndarray
+
+
+def _stacked(states: Sequence[Tree]) -> Any:
+    return jax.tree.map(lambda *parts: np.stack(parts), *states)
 
 
 class Devices:
@@ -99,7 +104,7 @@ class Devices:
             if all(state is None for state in stages):
                 return states
             stages = [a or b for a, b in zip(stages, self.split(states, self.size), strict=True)]
-        states = jax.tree.map(lambda *parts: np.stack(parts), *stages)
+        states = _stacked(stages)
         if self.mesh is None:
             return states
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
@@ -110,6 +115,17 @@ class Devices:
     def advance(self, states: State, steps: int) -> tuple[State, Progress]:
         states, progress = self._call("advance", np.int32(steps), states)
         return states, Progress(*self.fetch(jax.block_until_ready(progress)).T)
+
+    def can_fork(self, states: State) -> bool:
+        return self.job.method.parts > 1 and bool(self.job.method.can_fork(states))
+
+    def advance_forks(self, states: State, steps: int, workers: Workers) -> tuple[State, Progress]:
+        """As `advance`, for one replica whose work the `workers` share."""
+        method = self.job.method
+        forks = method.fork(self.split(states, 1)[0], workers.count)
+        calls = [workers.submit(self.advance, _stacked([fork]), steps) for fork in forks]
+        state = method.join([self.split(call.result()[0], 1)[0] for call in calls])
+        return self.advance(_stacked([state]), 0)
 
     def finish(self, states: State, total: int) -> list[Run]:
         return self.split(self._call("finish", states), total)

@@ -115,6 +115,9 @@ class Driver:
             self._drop_replicas_of_another_plan()
             session.after_call = self._save_if_due
         self.workers = Workers(min(self.devices.threads, plan.most))
+        # Forks of several replicas would wait for each other, so only a lone replica has any.
+        forks = job.method.parts if plan.most == 1 else 1
+        self.fork_workers = Workers(min(self.devices.threads, forks))
 
     def run(self) -> tuple[list[Run], Status]:
         """The replicas that the plan asks for, and why there are no more."""
@@ -133,6 +136,7 @@ class Driver:
         finally:
             self.bar.close()
             self.workers.close()
+            self.fork_workers.close()
         self._save()
         return runs, verdict
 
@@ -173,7 +177,7 @@ class Driver:
         """Give each idle worker the next replicas, as far as they are likely to be wanted."""
         plan = self.plan
         first = len(self.done) + sum(batch.total for batch in self.batches.values())
-        # A target error may be met at any time, so no more are begun than have ended.
+        # A target error may be met at any time, so about as many are begun as have ended.
         wanted = min(plan.most, max(plan.replicas, 2 * len(self.done) + 1))
         while len(self.calls) < self.workers.count and first < wanted:
             total = min(self.devices.size, plan.most - first)
@@ -213,8 +217,16 @@ class Driver:
     def _advance(self, batch: _Batch) -> _Batch:
         assert batch.states is not None
         started = time.monotonic()
-        states, progress = self.devices.advance(batch.states, batch.next_steps)
+        forks = self.fork_workers.count > 1 and self.devices.can_fork(batch.states)
+        if forks:
+            states, progress = self.devices.advance_forks(
+                batch.states, batch.next_steps, self.fork_workers
+            )
+        else:
+            states, progress = self.devices.advance(batch.states, batch.next_steps)
         growth = min(_PAUSE / max(time.monotonic() - started, 1e-6), _MOST_GROWTH)
+        if self.fork_workers.count > 1 and forks != self.devices.can_fork(states):
+            growth = 0  # The steps that come next are of another length.
         # A black box pauses after every step, so that its journal stays short.
         most_steps = 1 if self.job.blackbox else _MOST_STEPS
         return batch._replace(

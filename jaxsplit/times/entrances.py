@@ -33,6 +33,11 @@ class Entrances(NamedTuple):
     """The part of the state that remembers the start, if any does."""
 
 
+def kept_cycles(paths: LongPaths) -> int:
+    """How many starts of each path are kept: up to eight, as far as they fit in 64 MB or so."""
+    return int(np.clip(2**24 // (paths.lanes * size(paths.whole.start.output)), 1, 8))
+
+
 def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
     """Double the number of cycles until the start is forgotten. None if hits are common."""
     lanes = paths.lanes
@@ -40,7 +45,7 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
     elapsed = np.zeros(lanes)
     done = 0
     last = _FEWEST
-    kept = int(np.clip(2**24 // (lanes * size(passage.start.output)), 1, 8))
+    kept = kept_cycles(paths)
     while True:
         length = np.zeros(lanes)
         cycles = np.zeros(lanes)

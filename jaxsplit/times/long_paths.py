@@ -11,8 +11,7 @@ from jax import Array
 from ..core.formatting import describe
 from ..core.records import evolve
 from ..core.status import SimulationError, Status
-from ..core.types import Function, T, Tree
-from ..engine import platforms
+from ..core.types import Floats, T, Tree
 from ..engine.arrays import indices
 from ..engine.noise import Stream, derive, members
 from ..files import witnesses
@@ -23,6 +22,7 @@ from ..particles.paths import Path, Paths
 from ..particles.protocol import Particles, Report, first_generation
 from ..particles.repetition import MOST_CALLS, repeat_steps
 from ..problems.process import X
+from ..run.compiled import KEPT_FORMS, Compiled, Form, form_of
 from ..run.faults import explain_path
 
 
@@ -67,9 +67,20 @@ def _leg(
     ), report
 
 
-@functools.cache
-def _program(settings: platforms.Settings) -> Function:
-    return jax.jit(_leg, compiler_options=platforms.compiler_options())
+@functools.lru_cache(KEPT_FORMS)
+def _compiled_leg(form: Form) -> Compiled:
+    return Compiled(_leg, form)
+
+
+def _program(passage: Passage) -> tuple[Compiled, list[Floats]]:
+    paths = Paths(passage, None)
+    form, leaves = form_of(passage, paths.simple_loops, paths.suits_native_loops)
+    return _compiled_leg(form), leaves
+
+
+def _run_leg(passage: Passage, *arguments: Tree) -> tuple[tuple, Report]:
+    program, leaves = _program(passage)
+    return program(leaves, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -106,6 +117,20 @@ class LongPaths:
         self.unsaved = False
         """Whether this call has run a leg that the checkpoint did not hold."""
 
+    def blank_states(self) -> Tree:
+        """Arrays like the states of a leg."""
+        return jax.tree.map(lambda x: np.zeros((self.lanes, *x.shape), x.dtype), self.whole.example)
+
+    def compile_ahead(self, passage: Passage, states: Tree) -> None:
+        """Set the program of `run(passage, states)` compiling on another thread."""
+        program, leaves = _program(passage)
+        steps = np.zeros(self.lanes, np.int32)
+        program.compile_ahead(leaves, self.stream, np.uint32(0), states, steps, np.int32(0))
+
+    def for_steps(self, steps: int) -> Passage:
+        """The passage whose paths end at this step."""
+        return evolve(self.whole, last_step=np.int32(steps))
+
     def starts(self) -> Tree:
         self.legs += 1
         return jax.device_get(_origins(self.whole, derive(self.stream, self.legs, 1), self.lanes))
@@ -132,15 +157,14 @@ class LongPaths:
     def _recall_or_run(
         self, passage: Passage, states: Tree, steps: np.ndarray, total: np.int32
     ) -> tuple[tuple, Report]:
-        program = _program(platforms.settings())
         arguments = (passage, self.stream, np.uint32(self.legs), states, steps, total)
         if self.checkpoint is None:
-            return self._call(program, *arguments)
-        found = self.checkpoint.leg(self.legs, jax.eval_shape(program, *arguments))
+            return self._call(_run_leg, *arguments)
+        found = self.checkpoint.leg(self.legs, jax.eval_shape(_leg, *arguments))
         if found is not None:
             return found
         self.unsaved = True
-        leg, report = self._call(program, *arguments)
+        leg, report = self._call(_run_leg, *arguments)
         if report.ok:
             self.checkpoint.keep_leg(self.legs, (leg, report))
             self.session.commit()
@@ -174,7 +198,7 @@ class LongPaths:
     def run_for(self, states: Tree, steps: np.ndarray) -> Leg:
         """Run each path for its number of steps, or to the threshold."""
         last = np.int32(steps.max())
-        leg = self.run(evolve(self.whole, last_step=last), states, last - steps)
+        leg = self.run(self.for_steps(int(last)), states, last - steps)
         self.require_moving(leg.states, leg.hit)
         return leg
 

@@ -14,6 +14,7 @@ from ..core.records import Record, evolve, static
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, SimulationError, Status
 from ..core.types import FilePath, float64
+from ..engine import platforms
 from ..engine.noise import derive, root
 from ..files import archive
 from ..files.checkpoint import Checkpoint, Question
@@ -22,16 +23,18 @@ from ..host.session import Session
 from ..loop.job import Job, make_job
 from ..loop.method import Method
 from ..methods.weighted_ensemble import WeightedEnsemble
+from ..particles.passage import Passage
 from ..problems.kinds import FirstPassage
 from ..results import uncertainty
 from ..results.messages import HIDDEN_MEMORY
 from ..results.result import Result, replicas_of
 from ..run.arguments import check_problem, choose_method, refuse_tracers
+from ..run.devices import Devices
 from ..run.driver import Plan
 from ..run.estimating import drive
-from .cycles import FromEntrances, in_cycles
-from .entrances import Entrances, run_cycles
-from .long_paths import LongPaths, NoMeanTime
+from .cycles import FromEntrances, InCycle, cycle_starts, in_cycles
+from .entrances import Entrances, kept_cycles, run_cycles
+from .long_paths import LongPaths, NoMeanTime, rows_of
 from .settling import settle
 
 _HEAVY_SHARE = 0.25
@@ -183,10 +186,31 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
     )
 
 
+def _job_of_cycles(job: Job, cycles: Passage, entrances: InCycle, size: int) -> Job:
+    """The method keeps the guide, and a simulator's way of being called, that `job` has."""
+    cycles = evolve(cycles, guide=job.space.problem.guide)
+    if job.blackbox is not None:
+        cycles = with_host_functions(cycles, replays=job.blackbox.replays)
+    return evolve(job, space=job.space.with_problem(FromEntrances.of(cycles, entrances, size)))
+
+
+def _compile_ahead(job: Job, paths: LongPaths, key_data: jax.Array) -> None:
+    """The three stages need each other's numbers, but their programs can compile side by side."""
+    states = paths.blank_states()
+    starts = cycle_starts(states, np.arange(paths.lanes))
+    cycles = in_cycles(paths.whole, 0.0, 0.0)
+    paths.compile_ahead(paths.for_steps(0), states)
+    paths.compile_ahead(cycles, starts)
+    entrances = rows_of(starts, np.zeros(kept_cycles(paths) * paths.lanes, int))
+    Devices(_job_of_cycles(job, cycles, entrances, 0), key_data, 1, paths.session)
+
+
 def _measure(
     job: Job, paths: LongPaths, key_data: jax.Array, floor: float | None, progress: bool | None
 ) -> PassageTime:
     paths.session.after_call = paths.save_if_due
+    if job.blackbox is None and platforms.cores() > 1:
+        _compile_ahead(job, paths, key_data)
     try:
         settled = settle(paths, None if floor is None else job.request.sign * floor)
         found = settled and run_cycles(paths, in_cycles(paths.whole, *settled))
@@ -194,20 +218,14 @@ def _measure(
             return _directly(paths, int(np.clip(job.method.n, 256, 100_000)))
     finally:
         paths.save()
-    # The method keeps the guide, and a simulator's way of being called, that the job has.
-    cycles = evolve(in_cycles(paths.whole, *settled), guide=job.space.problem.guide)
-    if job.blackbox is not None:
-        cycles = with_host_functions(cycles, replays=job.blackbox.replays)
-    job = evolve(
-        job, space=job.space.with_problem(FromEntrances.of(cycles, found.states, found.size))
-    )
+    job = _job_of_cycles(job, in_cycles(paths.whole, *settled), found.states, found.size)
     try:
         success = drive(job, key_data, Plan(1), progress, paths.session, paths.checkpoint)
     except SimulationError as error:
         if error.status != Status.STEP_LIMIT:
             raise
         raise NoMeanTime(
-            f"The process does not always return: a cycle took `max_steps={cycles.max_steps}` "
+            f"The process does not always return: a cycle took `max_steps={paths.whole.max_steps}` "
             "steps. If it is only slow, raise `max_steps`; if a second basin lies short of the "
             "threshold, put the threshold at its edge."
         ) from error
@@ -217,13 +235,16 @@ def _measure(
     )
 
 
-def _long_paths(job: Job, question: Question, path: FilePath | None) -> LongPaths:
+def _long_paths(job: Job, question: Question, path: FilePath | None) -> tuple[Job, LongPaths]:
+    """The job as its checkpoint began it, and its plain paths."""
     session = Session()
     checkpoint = None
     if path is not None:
         checkpoint = Checkpoint(archive.as_path("checkpoint", path), question, job, session)
-    return LongPaths(
-        whole=with_host_functions(evolve(job.space.problem, guide=None), replays=False),
+        job = checkpoint.job
+    whole = evolve(job.for_any_numbers().space.problem, guide=None)
+    return job, LongPaths(
+        whole=with_host_functions(whole, replays=False),
         stream=derive(root(jax.numpy.asarray(question.key_data)), 0, 1),
         lanes=int(np.clip(job.method.n // 10, 64, 4096)),
         session=session,
@@ -286,7 +307,8 @@ def passage_time(
     with float64() if needs_float64 else contextlib.nullcontext():
         if needs_float64:
             job = make_job(evolve(problem, floor=None), method)
-        paths = _long_paths(job, Question(key_data, problem, method, "passage_time"), checkpoint)
+        question = Question(key_data, problem, method, "passage_time")
+        job, paths = _long_paths(job, question, checkpoint)
         try:
             found = _measure(job, paths, key_data, cast(float | None, problem.floor), progress)
         except NoMeanTime as reason:

@@ -16,8 +16,9 @@ from ...core.schema import stored
 from ...core.status import Status
 from ...core.tracing import see_derivative_rules, traced_in
 from ...core.types import real
-from ...engine import purposes
+from ...engine import platforms, purposes
 from ...engine.arrays import Counter, choose, count, indices, put, some, take, zeros
+from ...engine.native import native
 from ...engine.noise import Stream, derive, members
 from ...inputs.structure import Joint
 from ...kernels.target import Target
@@ -49,6 +50,11 @@ _PILOT_WORTH = 5
 """The pilot's failures are relatives, and together count for so many independent ones."""
 _SHORT_OF_QUANTILE = 1.5
 """A proposal aims at the level with so many times a quantile's probability, to see both sides."""
+_LEAST_BATCH = 256
+_WORK_A_DRAW = 64
+"""Besides its inputs, a draw holds about so many numbers while its weight is worked out."""
+_NUMBERS_A_STEP = 2**22
+"""The final draws pause after so many numbers, which take some tenths of a second."""
 
 
 @stored("ImportanceFit", "proposal level log_pilot pilot_variance")
@@ -71,6 +77,15 @@ class ImportanceState(NamedTuple):
     slopes: Array
     fit: Fit
     log_weights: Array
+
+
+class _Draws(NamedTuple):
+    """The final draws so far."""
+
+    particles: Particles
+    log_weights: Array
+    size: Array
+    report: Report
 
 
 class ImportanceSampling(Method[ImportanceState]):
@@ -174,18 +189,21 @@ class ImportanceSampling(Method[ImportanceState]):
     def step(self, space: Space[Target], state: State[ImportanceState]) -> State[ImportanceState]:
         state = state._replace(iteration=state.iteration + 1)
         extra = state.extra
-        stages = (self._climb, self._adapt, self._sample)
-        climb, adapt, sample = range(len(stages))
-        after_pilot = jnp.where(extra.rounds <= _ROUNDS, adapt, sample)
-        phase = jnp.where(extra.pilot.history.running, climb, after_pilot)
-        return lax.switch(
-            phase,
-            [
-                functools.partial(f, space, state.history.running & (phase == i))
-                for i, f in enumerate(stages)
-            ],
-            state,
+        running = state.history.running
+        climbing = extra.pilot.history.running
+        sampling = ~climbing & (extra.rounds > _ROUNDS)
+        # A branch would copy the final draws at every step, so they stay outside it.
+        bare = state._replace(particles=None, ancestor=None, extra=extra._replace(log_weights=None))
+        phases = [
+            functools.partial(self._climb, space, running & climbing),
+            functools.partial(self._adapt, space, running & ~climbing & ~sampling),
+            lambda bare: bare,
+        ]
+        bare = lax.switch((~climbing).astype(jnp.int32) + sampling, phases, bare)
+        state = state._replace(
+            history=bare.history, extra=bare.extra._replace(log_weights=extra.log_weights)
         )
+        return self._sample(space, sampling, state)
 
     def _climb(
         self, space: Space[Target], live: Array, state: State[ImportanceState]
@@ -295,30 +313,38 @@ class ImportanceSampling(Method[ImportanceState]):
     def _sample(
         self, space: Space[Target], live: Array, state: State[ImportanceState]
     ) -> State[ImportanceState]:
-        """One batch of the final draws. A black box's are small, so that a failure loses few."""
-        most = (
-            max(self.pilot, 256)
-            if space.problem.blackbox
-            else max(256, 2**22 // (space.problem.law.size + 64))
-        )
-        rows = state.size + indices(-(-self.n // -(-self.n // most)))
-        active = live & (rows < self.n)
+        """Some batches of the final draws, each small enough to stay in cache."""
+        numbers = space.problem.law.size + _WORK_A_DRAW
+        largest = max(_LEAST_BATCH, platforms.settings().block_numbers // numbers)
+        in_a_step = max(largest, _NUMBERS_A_STEP // numbers)
+        if space.problem.blackbox:  # It pauses after each batch, so that a failure loses few calls.
+            largest = in_a_step = max(self.pilot, _LEAST_BATCH)
+        batches = math.ceil(self.n / largest)
+        width = math.ceil(self.n / batches)
         proposal = state.extra.fit.proposal
-        points = proposal.draw(members(derive(state.stream, 0, purposes.FINAL), rows))
-        drawn, report = space.score(points, active)
-        particles, log_weights = put(
-            (state.particles, state.extra.log_weights),
-            rows,
-            (drawn, -proposal.log_ratio(points)),
-            active,
-        )
-        size = state.size + count(active)
-        history = stop(add_report(state.history, report), size == self.n, Status.OK)
+        stream = derive(state.stream, 0, purposes.FINAL)
+
+        def going(draws: _Draws) -> Array:
+            wanted = (draws.size < self.n) & (draws.size - state.size + width <= in_a_step)
+            return live & state.history.running & draws.report.ok & wanted
+
+        def batch(draws: _Draws) -> _Draws:
+            rows = draws.size + indices(width)
+            active = going(draws) & (rows < self.n)
+            points = proposal.draw(members(stream, rows))
+            drawn, report = space.score(points, active)
+            new = (drawn, -proposal.log_ratio(points))
+            kept = native(lambda: put((draws.particles, draws.log_weights), rows, new, active))
+            return _Draws(*kept, draws.size + count(active), draws.report.plus(report))
+
+        report = Report.empty(state.history.report.faulty_state)
+        start = _Draws(state.particles, state.extra.log_weights, state.size, report)
+        draws = lax.while_loop(going, batch, start)
         return state._replace(
-            history=history,
-            particles=particles,
-            size=size,
-            extra=state.extra._replace(log_weights=log_weights),
+            history=stop(add_report(state.history, draws.report), draws.size == self.n, Status.OK),
+            particles=draws.particles,
+            size=draws.size,
+            extra=state.extra._replace(log_weights=draws.log_weights),
         )
 
     def particle_weights(self, state: State[ImportanceState]) -> Array:

@@ -76,9 +76,7 @@ def _total_up(
     run = running_sum(level != jnp.roll(level, 1))
     run = run - run[0]
     values = jnp.full(capacity, jnp.inf, real()).at[run].min(level)
-    r, marked = (
-        jax.ops.segment_sum(x, run, capacity).astype(real()) for x in (tries, records)
-    )
+    r, marked = (jax.ops.segment_sum(x, run, capacity).astype(real()) for x in (tries, records))
 
     if estimator == "strict":  # Equations 16 and 17, at the estimated Delta.
         drop = -jnp.log1p(-r / n)

@@ -6,20 +6,21 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ...core.records import derived, evolve, static
 from ...core.schema import stored
 from ...core.status import Status
 from ...core.tracing import see_derivative_rules
-from ...core.types import Function, Tree
+from ...core.types import Floats, Function, Tree
 from ...engine import purposes
-from ...engine.arrays import Counter, count, indices, size, zeros
+from ...engine.arrays import Counter, count, indices, size, some, zeros
 from ...engine.noise import Stream, derive, members
 from ...learning.forms import NetworkForm
 from ...learning.network import Network
 from ...learning.training import Learned, Learner, Training
-from ...loop.history import add_report, stop
+from ...loop.history import add_report, joined, stop, unspent
 from ...loop.method import Method
 from ...loop.outcome import Run
 from ...loop.state import Purpose, State
@@ -28,9 +29,10 @@ from ...particles.passage import Passage
 from ...particles.paths import Path, Paths
 from ...particles.protocol import Particles, Report, Space
 from ...problems.kinds import FirstPassage, Problem
+from . import teams
 from .guide import GuideTable, fit_guide, needs_model
 from .pilot import Pilot, climb, start_pilot
-from .population import Population, empty_population, is_over, one_pass
+from .population import Arrivals, Population, empty_population, is_over, one_pass
 from .weighted_paths import Rules
 
 _PASSES = 64
@@ -44,7 +46,7 @@ _EVEN = 0.25
 _MOST_COPIES = 4
 
 
-@stored("EnsembleState", "pilot table population", added="training")
+@stored("EnsembleState", "pilot table population", added="training resting")
 class EnsembleState(NamedTuple):
     """A run that finds its own guide has a pilot and a table, or else the training of a network."""
 
@@ -52,6 +54,8 @@ class EnsembleState(NamedTuple):
     table: GuideTable | None
     population: Population
     training: Training[Network] | None = None
+    resting: Floats | None = None
+    """If the population is in teams, those that another thread is moving."""
 
     @property
     def has_guide(self) -> Array | bool:
@@ -59,6 +63,12 @@ class EnsembleState(NamedTuple):
         if self.training is not None:
             return self.training.schedule.done
         return True if self.pilot is None else self.pilot.done
+
+    @property
+    def arrivals(self) -> Arrivals:
+        """What the roots have delivered. With teams, the first rows may belong to no root."""
+        arrivals = self.population.arrivals
+        return arrivals if self.resting is None else teams.pooled(arrivals)
 
 
 def _score_is_enough(passage: Passage) -> bool:
@@ -75,6 +85,23 @@ def _copies(guide: Learned) -> Array:
 
 def _learner(passage: Passage) -> Learner[Network]:
     return Learner(passage, NetworkForm())
+
+
+def _passes(
+    rules: Rules, stream: Stream, population: Population, live: Array
+) -> tuple[Population, Report]:
+    """The passes of one step."""
+    # A black box pauses after every pass, so that a failure loses the fewest calls.
+    last = population.passes + (1 if rules.passage.blackbox else _PASSES)
+
+    def going(carry: tuple[Population, Report]) -> Array:
+        return live & carry[1].ok & (carry[0].passes < last) & ~is_over(carry[0])
+
+    def move(carry: tuple[Population, Report]) -> tuple[Population, Report]:
+        paths, report = one_pass(rules, stream, carry[0], going(carry))
+        return paths, carry[1].plus(report)
+
+    return lax.while_loop(going, move, (population, Report.empty(zeros(rules.passage.example))))
 
 
 class WeightedEnsemble(Method[EnsembleState]):
@@ -111,6 +138,8 @@ class WeightedEnsemble(Method[EnsembleState]):
     """Which leaves of the dynamics to gather the gradient for."""
     learns: bool | None = derived(default=None, static=True)
     """Whether the run trains a network."""
+    team_count: int | None = derived(default=None, static=True)
+    """Among how many teams the roots are divided; see `teams`."""
     problems = (FirstPassage,)
     finds_quantiles = False
     weighted = True
@@ -125,6 +154,10 @@ class WeightedEnsemble(Method[EnsembleState]):
     def shares_fit(self) -> bool:
         return bool(self.learns)
 
+    @property
+    def parts(self) -> int:
+        return self.team_count or 1
+
     def make_space(self, problem: Problem) -> Space:
         return see_derivative_rules(super().make_space(problem))
 
@@ -136,7 +169,9 @@ class WeightedEnsemble(Method[EnsembleState]):
         steer = self.steer is not False and not obstacle
         # Training takes a million steps or so, which a simulator on the host cannot spare.
         learns = passage.guide is None and not (passage.blackbox or _score_is_enough(passage))
-        return evolve(super().bind(space, sign), steer=steer, learns=learns)
+        # A simulator on the host is never called from two threads, and likes large batches.
+        team_count = 1 if passage.blackbox else teams.team_count(self.n)
+        return evolve(super().bind(space, sign), steer=steer, learns=learns, team_count=team_count)
 
     def _rules(self, passage: Passage, extra: EnsembleState) -> Rules:
         def guide(t: Array, state: Tree, peak: Array) -> Array:
@@ -163,8 +198,12 @@ class WeightedEnsemble(Method[EnsembleState]):
     ) -> State[EnsembleState]:
         passage = space.problem
         flags = self.differentiated or ()
-        population = empty_population(evolve(passage, guide=None), stream, self.n, flags)
+        roots = self.n if self.parts == 1 else teams.roots_each(self.n, self.parts)
+        population = empty_population(evolve(passage, guide=None), stream, roots, flags)
         extra = EnsembleState(pilot=None, table=None, population=population)
+        if self.parts > 1:
+            population = teams.stacked(population, self.n, self.parts)
+            extra = extra._replace(population=population, resting=jnp.zeros(self.parts, bool))
         if self.learns:
             extra = extra._replace(training=_learner(passage).begin(derive(stream, 0)))
         elif passage.guide is None:
@@ -234,38 +273,51 @@ class WeightedEnsemble(Method[EnsembleState]):
         stream = derive(state.stream, 0, purposes.FINAL)
         rules = self._rules(passage, extra)
         live = state.history.running & extra.has_guide
-        # A black box pauses after every pass, so that a failure loses the fewest calls.
-        last = extra.population.passes + (1 if passage.blackbox else _PASSES)
-
-        def going(carry: tuple[Population, Report]) -> Array:
-            return live & carry[1].ok & (carry[0].passes < last) & ~is_over(carry[0])
-
-        def move(carry: tuple[Population, Report]) -> tuple[Population, Report]:
-            paths, report = one_pass(rules, stream, carry[0], going(carry))
-            return paths, carry[1].plus(report)
-
-        paths, report = lax.while_loop(
-            going, move, (extra.population, Report.empty(zeros(passage.example)))
-        )
-        history = stop(add_report(state.history, report), is_over(paths), Status.OK)
+        move = functools.partial(_passes, rules)
+        if extra.resting is None:
+            paths, report = move(stream, extra.population, live)
+            over = is_over(paths)
+        else:
+            working = live & teams.at_work(extra.population, extra.resting)
+            paths, report = teams.move_teams(move, stream, extra.population, working)
+            over = ~some(teams.at_work(paths, extra.resting))
+        history = stop(add_report(state.history, report), over, Status.OK)
         return state._replace(history=history, extra=extra._replace(population=paths))
 
+    def can_fork(self, state: State[EnsembleState]) -> Array | bool:
+        return self.parts > 1 and state.extra.has_guide
+
+    def fork(self, state: State[EnsembleState], threads: int) -> list[State[EnsembleState]]:
+        owner = teams.owners(self.parts, threads)
+        return [
+            state._replace(
+                history=unspent(state.history) if thread else state.history,
+                extra=state.extra._replace(resting=owner != thread),
+            )
+            for thread in range(threads)
+        ]
+
+    def join(self, forks: list[State[EnsembleState]]) -> State[EnsembleState]:
+        population = teams.gathered([fork.extra.population for fork in forks])
+        extra = forks[0].extra._replace(population=population, resting=np.zeros(self.parts, bool))
+        return forks[0]._replace(history=joined([fork.history for fork in forks]), extra=extra)
+
     def finish(self, space: Space[Passage], state: State[EnsembleState]) -> Run:
-        arrivals = state.extra.population.arrivals
+        arrivals = state.extra.arrivals
+        totals, ends = jax.tree.map(lambda x: x[-self.n :], (arrivals.totals, arrivals.samples))
         paths = Paths(evolve(space.problem, guide=None), None)
-        ends = arrivals.samples
         streams = members(state.stream, indices(self.n))
         hits = Particles(
             ends.level, Path(ends._replace(ended=jnp.zeros_like(ends.ended)), streams, ends)
         )
-        run = summarise_weights(paths, state.history, hits, arrivals.totals, arrivals.log_unit)
+        run = summarise_weights(paths, state.history, hits, totals, arrivals.log_unit)
         if (training := state.extra.training) is None:
             return run
         return run._replace(fit=training.guide, missed=training.schedule.missed)
 
     def share_done(self, space: Space[Passage], state: State[EnsembleState]) -> Array:
         paths = state.extra.population
-        finished = (paths.started - count(paths.paths.alive)) / self.n
+        finished = (paths.started.sum() - count(paths.paths.alive)) / self.n
         if state.extra.training is None:
             return finished
         return (_learner(space.problem).share_done(state.extra.training) + finished) / 2

@@ -1,0 +1,88 @@
+"""A function of a traced problem, compiled once for all the problems of one form."""
+
+import functools
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..core.types import Floats, Function, Tree, real
+from ..engine import platforms
+from ..engine.native import native_loops
+from ..engine.workers import Workers
+
+KEPT_FORMS = 32
+"""The programs of a form take about 20 MB, so no more than this many forms keep theirs."""
+
+
+class Form(NamedTuple):
+    """All that a program depends on. What is not here is an argument of the program."""
+
+    structure: Any
+    """That of a pytree, which holds its traced functions and its static options."""
+    shapes: tuple[tuple[int, ...], ...]
+    settings: platforms.Settings
+    precision: np.dtype
+    simple_loops: bool
+    native: bool
+
+
+def form_of(tree: Tree, simple_loops: bool, native: bool) -> tuple[Form, list[Floats]]:
+    """The form of a pytree, and its leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    settings = platforms.settings()
+    native = native and settings.native_loops
+    return Form(structure, shapes, settings, real(), simple_loops, native), leaves
+
+
+class Compiled:
+    """`function(tree, *args)`, which is called with the leaves of a tree of the given form.
+
+    It has a `jit` of its own, so its machine code is freed with it.
+    """
+
+    def __init__(self, function: Function, form: Form, cold: bool = False) -> None:
+        self.build = functools.partial(_jit, function, form, cold)
+        self.may_fall_back = form.native and not cold
+        self.jitted = self.build(native=self.may_fall_back)
+        self.compiling: Future | None = None
+        self.begun = False
+
+    def compile_ahead(self, leaves: list[Floats], *args: Tree) -> None:
+        """Set a thread compiling it for arguments like these, if there is a core to spare."""
+        if self.begun:
+            return
+        self.begun = True
+        workers = Workers(min(platforms.cores(), 2))
+        try:
+            if workers.count > 1:
+                self.compiling = workers.submit(self.jitted.lower(leaves, *args).compile)
+        finally:
+            workers.close(wait=False)
+
+    def __call__(self, leaves: list[Floats], *args: Tree) -> Any:
+        if (compiling := self.compiling) is not None:
+            wait([compiling])  # If that has failed, the call fails again and says why.
+            self.compiling = None
+        if not self.may_fall_back:
+            return self.jitted(leaves, *args)
+        try:
+            results = self.jitted(leaves, *args)
+        except jax.errors.JaxRuntimeError:  # This XLA cannot compile one of the native loops.
+            self.jitted = self.build(native=False)
+            results = self.jitted(leaves, *args)
+        self.may_fall_back = False
+        return results
+
+
+def _jit(function: Function, form: Form, cold: bool, native: bool) -> jax.stages.Wrapped:
+    def program(leaves: list[Array], *args: Tree) -> Tree:
+        with native_loops(native):
+            return function(jax.tree.unflatten(form.structure, leaves), *args)
+
+    program.__name__ = function.__name__.strip("_")
+    options = platforms.compiler_options(form.simple_loops, cold, native)
+    return jax.jit(program, compiler_options=options)
