@@ -30,7 +30,7 @@ class Hoisted(NamedTuple):
     """`Program.weight` of `use`."""
 
 
-def hoist(step: Traced, key_leaves: int, in_memory: Function) -> Hoisted:
+def hoist(step: Traced, key_leaves: int, in_memory: Function | None) -> Hoisted:
     """Split `step(*key, x)`, whose key has `key_leaves` arrays.
 
     The draws of a whole block can then be made in one kernel, before the steps that use them.
@@ -69,7 +69,7 @@ def hoist(step: Traced, key_leaves: int, in_memory: Function) -> Hoisted:
 
     def draw(*args: Tree) -> list[Array]:
         known = fixed | dict(zip(key, jax.tree.leaves(args), strict=True))
-        if len(draws) > len(bits) > 0:
+        if in_memory is not None and len(draws) > len(bits) > 0:
             values = in_memory(lambda: evaluate_equations(jaxpr, early, known, bits))
             known |= dict(zip(bits, values, strict=True))
             return evaluate_equations(jaxpr, after_bits, known, draws)

@@ -7,7 +7,7 @@ ourselves, where a refusal can be caught, and where no `vmap` or `grad` comes af
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 from jax import Array
@@ -60,9 +60,18 @@ def native(compute: Callable[[], T]) -> T:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
             return jax.core.eval_jaxpr(closed.jaxpr, constants)
 
+    # XLA aborts if a native function has a parameter that nothing uses, and its own simplifying
+    # can leave one so. An outer function that hands all its parameters on has none.
+    def outer(*constants: Array) -> list[Array]:
+        return _whole(loop, constants)
+
     if _SERVED.issuperset(operation_names(closed.jaxpr)):
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            values = jax.jit(loop)(*closed.consts)
+        values = _whole(outer, closed.consts)
     else:
         values = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+
+def _whole(function: Callable[..., list[Array]], arguments: Sequence[Array]) -> list[Array]:
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(function)(*arguments)

@@ -15,6 +15,7 @@ from ..core.lattices import Units
 from ..core.records import Record, static
 from ..core.tracing import Traced
 from ..core.types import Floats, Real, Tree, real
+from ..engine import platforms
 from ..engine.arrays import choose, count, in_memory, indices, size
 from ..engine.noise import Stream
 from ..host.steps import HostStep
@@ -315,7 +316,8 @@ class Dynamics(Record, Generic[X, Draw]):
 
 def keyed_stepper(step: Traced, axis: int) -> Stepper:
     """The stepper of `step(stream, position, x)`."""
-    parts = hoist(step, 3, in_memory)
+    # A GPU's kernels may have several outputs, so there the generator runs once anyway.
+    parts = hoist(step, 3, None if platforms.settings().fused_operations else in_memory)
     if parts.numbers > 16 + 4 * size(step.output):  # Too many to hold for a whole block.
         parts = Hoisted(
             lambda *key: list(key), lambda key, x: step(*key, x), 3, step.program.weight

@@ -107,7 +107,8 @@ def test_a_run_killed_while_writing_resumes_in_a_new_process(tmp_path):
     )
     killed.communicate(timeout=200)
     assert killed.returncode == -signal.SIGKILL
-    assert np.load(path)["stage/0/.ledger.stages"] == 3
+    stored = np.load(path)  # Threads may have run either replica.
+    assert sum(stored.get(f"stage/{i}/.ledger.stages", 0) for i in range(2)) == 3
     resumed = js.estimate(KEY, PROBLEM, METHOD, replicas=2, checkpoint=path)
     assert_same(resumed, js.estimate(KEY, PROBLEM, METHOD, replicas=2))
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit.cli import main
-from jaxsplit.engine import platforms, selection
+from jaxsplit.engine import platforms, sorting
 
 from ..support import KEY, identity, python
 
@@ -51,7 +51,7 @@ def test_matrix_products_keep_their_digits_unless_the_user_says_otherwise():
 def test_the_fast_argsort_is_the_stable_one():
     values = np.random.default_rng(0).choice([-np.inf, -2.5, -0.0, 0.0, 1e-20, 3, np.inf], 500)
     np.testing.assert_array_equal(
-        selection.argsort(jnp.asarray(values)), np.argsort(values, stable=True)
+        sorting.argsort(jnp.asarray(values)), np.argsort(values, stable=True)
     )
 
 
