@@ -14,6 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS = {
+    "waiting": "First answers and sweeps",
     "paths": "Speed on paths",
     "ensemble": "The weighted ensemble",
     "guides": "Learned guides",
@@ -31,13 +32,15 @@ SECTIONS = {
     "gradients": "Gradients",
     "long_runs": "Devices and long runs",
 }
+ON_TWO_CORES = ("waiting", "long_runs")
 INTRODUCTION = """# Benchmarks
 
 `pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 Everything runs in float32. Two sections run at a time, each pinned to one core unless it says
-otherwise. Times leave out compilation; contenders run in one process, and the median counts.
+otherwise. Times leave out compilation, but for first answers; contenders run in one process,
+and the median counts. Each section names its machine, so compare times within one.
 Relative MSE is the mean of (estimate / truth - 1)^2, and ± gives one standard error. GPU time is
 [unmeasured](long-runs.md#gpus).
 """
@@ -65,12 +68,12 @@ def run(name: str, cores: list[int]) -> str:
 
 
 def write(name: str, report: str) -> None:
-    """Replace one section. Those from another machine or other versions are dropped."""
-    head, *parts = re.split(r"^## (.*)\n", PAGE.read_text() if PAGE.exists() else "", flags=re.M)
-    reports = dict(zip(parts[::2], parts[1::2], strict=True)) if machine() in head else {}
-    reports[SECTIONS[name]] = report
+    """Replace one section, and say in it which machine measured it."""
+    _, *parts = re.split(r"^## (.*)\n", PAGE.read_text() if PAGE.exists() else "", flags=re.M)
+    reports = dict(zip(parts[::2], parts[1::2], strict=True))
+    reports[SECTIONS[name]] = f"{report.strip()}\n\n{machine()}"
     body = (f"## {x}\n\n{reports[x].strip()}\n" for x in SECTIONS.values() if x in reports)
-    PAGE.write_text("\n".join([INTRODUCTION, machine(), *body]))
+    PAGE.write_text("\n".join([INTRODUCTION, *body]))
 
 
 def main() -> None:
@@ -96,7 +99,7 @@ def main() -> None:
         write(name, report)
 
     # The longest goes first, so that both cores finish together.
-    alone = sorted((x for x in names if x != "long_runs"), key=lambda x: x != "calibration")
+    alone = sorted((x for x in names if x not in ON_TWO_CORES), key=lambda x: x != "calibration")
     failures = []
     with ThreadPoolExecutor(len(cores)) as pool:
         for done in as_completed([pool.submit(on_one_core, name) for name in alone]):
@@ -104,8 +107,9 @@ def main() -> None:
                 publish(*done.result())
             except subprocess.CalledProcessError as error:
                 failures.append(error.cmd[-1])
-    if "long_runs" in names:
-        publish("long_runs", run("long_runs", cores))
+    for name in ON_TWO_CORES:
+        if name in names:
+            publish(name, run(name, cores))
     if failures:
         sys.exit(f"These sections failed, and were not rewritten: {', '.join(failures)}.")
 

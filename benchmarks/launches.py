@@ -17,9 +17,19 @@ from .tools import say, table
 FALLING = js.Diffusion(lambda t, x: -1.0, 1.0, 0.01)
 README = js.FirstPassage(FALLING, 1.0, lambda x: x, 12.0, floor=0.0)
 TAIL = js.Exceedance(lambda x: x, js.inputs.Normal(), 6.0)
+
+
+def _lorenz(t: jax.Array, x: jax.Array) -> jax.Array:
+    return jnp.stack([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+
+LORENZ = js.FirstPassage(
+    js.Diffusion(_lorenz, 1.0, 0.002), np.array([1.0, 1.0, 25.0]), lambda x: x[2], 44.0, horizon=2.0
+)
 CASES = {
     "ams": (README, js.AMS(10_000)),
     "queue": (js.models.queue_overflow(30).problem, js.AMS(10_000)),
+    "lorenz": (LORENZ, js.AMS(10_000)),
     "subset": (js.models.linear(100).problem, js.SubsetSimulation(10_000)),
     "last_particle": (TAIL, js.LastParticle(1000)),
     "ensemble": (README, js.WeightedEnsemble(500)),
@@ -49,6 +59,7 @@ def every_method() -> dict[str, tuple[Any, Any]]:
     }
     cases["inputs, ImportanceSampling"] = CASES["subset"][0], js.ImportanceSampling(1000)
     cases["paths, WeightedEnsemble"] = timed, js.WeightedEnsemble(1000)
+    cases["teams"] = README, js.WeightedEnsemble(50_000)
     cases["learned guide"] = js.models.gene_expression().problem, js.WeightedEnsemble(1000)
     for method in (js.AMS(1000), js.WeightedEnsemble(1000)):
         cases[f"jumps, {type(method).__name__}"] = js.models.repairable_system().problem, method
@@ -69,6 +80,11 @@ def program(problem: Any, method: Any) -> Callable[[jax.Array], Any]:
         return result.log_p, result.rel_error
 
     return run
+
+
+def a_pass(loop: a100.Loop) -> int:
+    """The launches of one pass, with those of the inner loops whose lengths are fixed."""
+    return loop.launches + sum(x.trips * a_pass(x) for x in loop.inner if x.trips)
 
 
 def main() -> None:
@@ -96,7 +112,7 @@ def main() -> None:
     rows = []
     for name, found in counts.items():
         loops = ", ".join(
-            f"{loop.name.split('-')[1]}: {passes:,} x {loop.launches}"
+            f"{loop.name.split('-')[1]}: {passes:,} x {a_pass(loop)}"
             for loop, passes in found.loops
             if loop.trips is None and passes
         )

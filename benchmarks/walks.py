@@ -62,11 +62,13 @@ def batches() -> Iterator[list[Any]]:
 
 
 def speed() -> Iterator[list[Any]]:
-    ours = tools.estimator(TAIL, js.LastParticle(1000))
-    laps = tools.race([ours, numba_walks.last_particle(1000, 6.0)], 300, burst=10)
-    for name, (seconds, runs) in zip(("jaxsplit", "Numba"), laps, strict=True):
-        error = tools.mse(runs, stats.norm.sf(6))
-        yield [name, f"{tools.cost(runs):,.0f}", error, seconds, laps[1].seconds / seconds]
+    for n in (1000, 10_000):
+        ours = tools.outcomes(TAIL, js.LastParticle(n))
+        laps = tools.race([ours, numba_walks.last_particle(n, 6.0)], 600, burst=10)
+        errors = [tools.mse(runs, stats.norm.sf(6)) for _, runs in laps]
+        for name, (seconds, runs), error in zip(("jaxsplit", "Numba"), laps, errors, strict=True):
+            gain = errors[1] * laps[1].seconds / (error * seconds)
+            yield [f"{n:,}", name, f"{tools.cost(runs):,.0f}", error, seconds, f"{gain:.2f}"]
 
 
 def main() -> None:
@@ -79,8 +81,8 @@ def main() -> None:
     )
     say("Walks in a round (`batch`), with n = 200 and pCN moves. The default is n / 4.")
     table(f"Problem | Batch | {QUALITY} | Seconds", batches())
-    say("x >= 6 with n = 1,000 and ten pCN steps a move, 300 runs, beside a Numba loop on a heap.")
-    table("Code | Score calls | Relative MSE | Seconds | Speed / Numba's", speed())
+    say("x >= 6 with ten pCN steps a move, 600 runs, beside a Numba loop on a heap.")
+    table("n | Code | Score calls | Relative MSE | Seconds | Numba's MSE x seconds / own", speed())
 
 
 if __name__ == "__main__":

@@ -32,7 +32,8 @@ _FAST_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
 """XLA replaces these powers by operations that take a tenth of the time."""
 
 _Place = tuple[int, int]
-"""Where a number is written: the `id` of an operation, and the position among its operands."""
+"""Where a number is written: the `id` of its operation, or its own if it is returned; and its
+position among the operands or the results."""
 
 
 def lifted(tree: T) -> T:
@@ -90,16 +91,23 @@ def _numbers(jaxpr: Jaxpr) -> Iterator[tuple[_Place, np.ndarray]]:
     """The numbers to lift, at any depth."""
     for equation in jaxpr.eqns:
         for position, operand in enumerate(equation.invars):
-            if isinstance(operand, Literal) and _is_liftable(equation, position, operand):
+            if isinstance(operand, Literal) and _is_liftable(operand, _name(equation), position):
                 yield (id(equation), position), np.asarray(operand.val, dtype_of(operand))
         if _is_opened(equation):
             for inner in inner_jaxprs(equation):
                 yield from _numbers(inner)
+    for position, result in enumerate(jaxpr.outvars):
+        if isinstance(result, Literal) and _is_liftable(result, "return", position):
+            yield (id(result), position), np.asarray(result.val, dtype_of(result))
 
 
-def _is_liftable(equation: JaxprEqn, position: int, literal: Literal) -> bool:
+def _name(equation: JaxprEqn) -> str:
+    return equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
+
+
+def _is_liftable(literal: Literal, name: str, position: int) -> bool:
+    """Whether to lift the operand at `position` of the named operation."""
     dtype = dtype_of(literal)
-    name = equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
     if np.ndim(literal.val):
         return False
     if jnp.issubdtype(dtype, np.signedinteger):
@@ -119,14 +127,11 @@ def _evaluate(given: dict[_Place, Array], jaxpr: Jaxpr, values: Sequence[Array])
     """Evaluate `jaxpr`, with the `given` values in place of the numbers that are written there."""
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
 
-    def read(var: Var | Literal) -> Array:
-        return var.val if isinstance(var, Literal) else known[var]
+    def read(var: Var | Literal, place: _Place) -> Array:
+        return given.get(place, var.val) if isinstance(var, Literal) else known[var]
 
     for equation in jaxpr.eqns:
-        operands = [
-            given[id(equation), position] if (id(equation), position) in given else read(var)
-            for position, var in enumerate(equation.invars)
-        ]
+        operands = [read(var, (id(equation), i)) for i, var in enumerate(equation.invars)]
         if _is_opened(equation):
             results = _control(given, equation, operands)
         else:
@@ -135,7 +140,7 @@ def _evaluate(given: dict[_Place, Array], jaxpr: Jaxpr, values: Sequence[Array])
             own = equation.replace(invars=inputs)
             results = evaluate_equations(jaxpr, [own], bound, equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return [read(var, (id(var), i)) for i, var in enumerate(jaxpr.outvars)]
 
 
 def _control(given: dict[_Place, Array], equation: JaxprEqn, operands: list[Array]) -> list[Array]:

@@ -10,7 +10,7 @@ import contextvars
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..core.programs import operation_names
@@ -61,12 +61,13 @@ def native(compute: Callable[[], T]) -> T:
             return jax.core.eval_jaxpr(closed.jaxpr, constants)
 
     # XLA aborts if a native function has a parameter that nothing uses, and its own simplifying
-    # can leave one so. An outer function that hands all its parameters on has none.
+    # can leave one so. An outer function that hands all its parameters on has none, as long as
+    # XLA cannot see that one is a constant, and write that in its place.
     def outer(*constants: Array) -> list[Array]:
         return _whole(loop, constants)
 
     if _SERVED.issuperset(operation_names(closed.jaxpr)):
-        values = _whole(outer, closed.consts)
+        values = _whole(outer, lax.optimization_barrier(closed.consts))
     else:
         values = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), values)

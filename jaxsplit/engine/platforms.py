@@ -25,13 +25,16 @@ class Settings(NamedTuple):
     """Whether to optimise the machine code. Tests of many tiny runs do without."""
 
 
+_UNTESTED_JAX = (0, 13)
+"""A refusal of a native loop is caught, but an abort within XLA cannot be. So a release gets them
+only once the tests have passed on it."""
 CPU = Settings(
     path_lanes=192,
     point_lanes=512,
     block_numbers=2**17,
     sort=False,
     fused_operations=0,
-    native_loops=True,
+    native_loops=jax.__version_info__ < _UNTESTED_JAX,
 )
 ACCELERATOR = Settings(
     path_lanes=2**16,

@@ -79,8 +79,9 @@ def visited(job: Job, finished: Run | None, states: Iterable[State]) -> list[Tre
         for place in filter(_is_place, jax.tree.leaves(state, _is_place)):
             going = np.flatnonzero(np.logical_not(place.ended))
             rows = going[:: max(going.size // ROWS, 1)][:ROWS]
+            picked = np.unravel_index(rows, place.ended.shape)  # Teams add an axis.
             observed = job.space.problem.dynamics.observe(place.state)
-            parts.append(jax.tree.map(lambda x, rows=rows: x[rows], observed))
+            parts.append(jax.tree.map(lambda x, picked=picked: x[picked], observed))
     return parts
 
 
@@ -98,12 +99,16 @@ def _is_place(node: object) -> bool:
     return isinstance(node, PathPoint)
 
 
-@functools.partial(jax.jit, static_argnames="timed")
 def responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
     """What the problem's traced functions give on some fixed draws, and on `points`.
 
     With `timed`, a process is also stepped at later times.
     """
+    return _responses(job.for_any_numbers(), points, timed)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
     space = job.space.base
     streams = members(Stream(jnp.uint32(0), jnp.uint32(0)), indices(ROWS))
 

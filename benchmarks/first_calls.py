@@ -1,0 +1,106 @@
+"""The calls that `waiting` times, each in a new process. It runs on release 0.2 as well."""
+
+import json
+import re
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsplit as js
+
+SWEEP = 30
+Call = Callable[[jax.Array], Any]
+
+
+def brownian(threshold: float, dt: float, drift: float = -1.0) -> js.FirstPassage:
+    process = js.Diffusion(lambda t, x: drift, 1.0, dt)
+    return js.FirstPassage(process, 1.0, lambda x: x, threshold, floor=0.0)
+
+
+def estimate(problem: Any, method: Any) -> Call:
+    return lambda key: js.estimate(key, problem, method)
+
+
+def jumps() -> Call:
+    queue = js.JumpProcess(lambda n: jnp.array([1.0, 2.0 * (n > 0)]), [1, -1])
+    return estimate(js.FirstPassage(queue, 1, lambda n: n, 30, floor=0), js.WeightedEnsemble(2000))
+
+
+def mean_time() -> Call:
+    problem = js.FirstPassage(js.Diffusion(lambda t, x: -x, 1.0, 0.01), 0.0, lambda x: x, 4.0)
+    return lambda key: js.passage_time(key, problem)
+
+
+FIRST: dict[str, Callable[[], Call]] = {
+    "`AMS(10_000)`, Brownian": lambda: estimate(brownian(12.0, 0.01), js.AMS(10_000)),
+    "`AMS(10_000)`, in a plane": lambda: estimate(
+        js.models.ornstein_uhlenbeck().problem, js.AMS(10_000)
+    ),
+    "`SubsetSimulation(10_000)`": lambda: estimate(
+        js.models.linear(2).problem, js.SubsetSimulation(10_000)
+    ),
+    "`WeightedEnsemble(2000)`": lambda: estimate(brownian(12.0, 0.01), js.WeightedEnsemble(2000)),
+    "`ImportanceSampling(10_000)`": lambda: estimate(
+        js.models.linear(2).problem, js.ImportanceSampling(10_000)
+    ),
+    "`WeightedEnsemble(2000)`, `JumpProcess`": jumps,
+    "`passage_time`": mean_time,
+}
+SMALL: dict[str, Callable[[], Call]] = {
+    "`SubsetSimulation(100)`": lambda: estimate(
+        js.Exceedance(lambda x: x, js.inputs.Normal(), 2.0), js.SubsetSimulation(100)
+    ),
+    "`AMS(16)`, Brownian": lambda: estimate(brownian(2.0, 0.1), js.AMS(16)),
+}
+SWEEPS: dict[str, Callable[[float], Call]] = {
+    "Score": lambda a: estimate(
+        js.Exceedance(lambda x: x[0] + a * x[1], js.inputs.Normal(shape=2), 6.0),
+        js.SubsetSimulation(1000),
+    ),
+    "Drift": lambda a: estimate(brownian(4.0, 0.1, -a), js.AMS(300)),
+}
+
+
+def timed(call: Call, seed: int) -> float:
+    key = jax.random.key(seed)
+    started = time.perf_counter()
+    call(key)
+    return time.perf_counter() - started
+
+
+def megabytes() -> float:
+    return int(re.findall(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def first_and_later(call: Call) -> list[float]:
+    """The first call's seconds and processor seconds, and the median of a second of later ones."""
+    before = time.process_time()
+    first = timed(call, 0)
+    processor = time.process_time() - before
+    later: list[float] = []
+    while sum(later) < 1 or len(later) < 3:
+        later.append(timed(call, len(later) + 1))
+    return [first, processor, float(np.median(later))]
+
+
+def sweep(make: Callable[[float], Call]) -> list[float]:
+    """The whole sweep's seconds; and after its first value, its compilations and its megabytes."""
+    values = np.linspace(0.55, 1.45, SWEEP).tolist()
+    seconds = timed(make(values[0]), 0)
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: events.append(name))
+    memory = megabytes()
+    seconds += sum(timed(make(value), 0) for value in values[1:])
+    return [seconds, sum("backend_compile" in name for name in events), megabytes() - memory]
+
+
+if __name__ == "__main__":
+    name = sys.argv[1]
+    found = sweep(SWEEPS[name]) if name in SWEEPS else first_and_later((FIRST | SMALL)[name]())
+    print(json.dumps(found))

@@ -1,0 +1,206 @@
+"""Sweeps that compile once, native loops, and the store of programs."""
+
+import contextlib
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import stats
+
+import jaxsplit as js
+from jaxsplit.core.lifting import lifted
+from jaxsplit.core.tracing import trace
+from jaxsplit.engine import lanes, native, platforms, selection, sorting
+from jaxsplit.loop.job import make_job
+from jaxsplit.run import compiled, programs
+
+from ..support import KEY, NORMAL, assert_near, assert_same, brownian, identity, tail
+
+COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: "backend_compile" in event and COMPILED.append(details["fun_name"])
+)
+
+
+@contextlib.contextmanager
+def compiling():
+    COMPILED.clear()
+    yield COMPILED
+
+
+def run_natively(function, *args):
+    """`function(*args)` as the driver compiles it, with no falling back; and the program's text."""
+    form, leaves = compiled.form_of(args, simple_loops=True, native=True)
+
+    def spread(args):
+        return function(*args)
+
+    program = compiled.Compiled(spread, form).jitted.lower(leaves).compile()
+    return program(leaves), program.as_text()
+
+
+CLOSURES = {
+    "product": lambda a: lambda x: a * x + np.sqrt(a),
+    "power": lambda a: lambda x: jnp.abs(x) ** a,
+    "where": lambda a: lambda x: jnp.where(x > 0, a, x),
+    "array": lambda a: lambda x: jnp.array([a, 2 * a]).sum() * x,
+    "count": lambda a: lambda x: jnp.minimum((10 * x).astype(int), int(4 * a)),
+    "jit": lambda a: jax.jit(lambda x: jax.nn.softplus(a * x)),
+    "scan": lambda a: lambda x: lax.scan(lambda y, r: (a * y + r, y), x, jnp.ones(3))[0],
+    "while": lambda a: lambda x: lax.while_loop(lambda y: y < 9 * a, lambda y: y + a, x),
+    "cond": lambda a: lambda x: lax.cond(x > 0, lambda: a * x, lambda: jnp.float32(a)),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", CLOSURES)
+def test_lifted_functions_share_a_program_and_keep_their_own_numbers(name):
+    x = jnp.float32(1.5)
+    functions = [CLOSURES[name](a) for a in (0.7, 1.3, 0.7)]
+    each = [lifted(trace("score", function, x)) for function in functions]
+    assert each[0].program == each[1].program
+    call = jax.jit(lambda traced: traced(x))
+    for traced, function in zip(each, functions, strict=True):
+        assert float(call(traced)) == pytest.approx(float(function(x)), rel=1e-5)
+
+
+@pytest.mark.quick
+@pytest.mark.usefixtures("unoptimised")
+def test_a_sweep_of_the_score_compiles_once_and_is_never_stale():
+    def result(a):
+        return js.estimate(KEY, js.Exceedance(lambda x: a * x, NORMAL, 2.0), js.MonteCarlo(50_000))
+
+    with compiling() as names:
+        result(1.0)
+    assert sum("advance" in name for name in names) == 1  # Compiling ahead is not done twice.
+    with compiling() as names:
+        for a in np.linspace(0.8, 2.0, 30).tolist():
+            assert_near(result(a), stats.norm.sf(2 / a))
+    assert not names
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda problem: js.estimate(KEY, problem, js.AMS(1000)).log_p,
+        pytest.param(
+            lambda problem: js.estimate(KEY, problem, js.WeightedEnsemble(200)).log_p,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            lambda problem: -js.passage_time(KEY, problem, js.AMS(200)).log_value,
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+@pytest.mark.usefixtures("unoptimised")
+def test_a_sweep_of_the_drift_compiles_once(call):
+    def problem(a):
+        process = js.Diffusion(lambda t, x: -a * jax.nn.relu(x) - x / 8, 1.0, 0.1)
+        return js.FirstPassage(process, 0.0, identity, 3.0, floor=-1.0)
+
+    gentle = call(problem(1.1))
+    with compiling() as names:
+        steep = call(problem(2.2))
+    assert not names
+    # The barrier grows by 1.1 x 3**2, in units of the noise.
+    assert 5 < gentle - steep < 15
+
+
+def test_programs_that_cannot_be_shared_are_freed():
+    def programs_for(n):
+        return programs.programs_of(make_job(tail(3.0), js.MonteCarlo(n)), None)[0]
+
+    oldest = weakref.ref(programs_for(1001).advance.jitted)
+    assert programs_for(1001).advance.jitted is oldest()
+    for n in range(compiled.KEPT_FORMS):
+        programs_for(2000 + n)
+    gc.collect()
+    assert oldest() is None
+
+
+@pytest.mark.quick
+def test_native_scalar_loops_agree_with_numpy():
+    rng = np.random.default_rng(0)
+    values = np.append(rng.normal(size=700) * 1e3, rng.choice([-np.inf, -0.0, 0.0, 3], 300))
+    values = rng.permutation(values).astype(np.float32)
+    counts = rng.integers(-5, 9, 1000).astype(np.int32)
+    mask = counts > 4
+
+    def loops(values, counts, mask):
+        def add(jobs, total):
+            return total + jnp.sum(jobs, where=jobs < 777)
+
+        return (
+            sorting.argsort(values),
+            sorting.count_below(jnp.sort(values), values),
+            selection.running_sum(counts),
+            selection.running_maximum(counts),
+            selection.positions(mask),
+            selection.positions(mask, 10),
+            lanes.in_chunks(mask.sum() * 0 + 777, 1000, add, jnp.int32(0)),
+        )
+
+    found, text = run_natively(loops, values, counts, mask)
+    true = np.flatnonzero(mask)
+    expected = (
+        np.argsort(values, stable=True),
+        np.searchsorted(np.sort(values), values),
+        np.cumsum(counts),
+        np.maximum.accumulate(counts),
+        np.pad(true, (0, mask.size - true.size)),
+        true[:10],
+        777 * 776 // 2,
+    )
+    assert_same(found, expected)
+    assert 'xla_cpu_small_call="true"' in text or not platforms.CPU.native_loops
+
+
+@pytest.mark.quick
+def test_a_native_loop_bears_arguments_that_xla_finds_unused_or_constant():
+    def loop(x, unused):
+        known = jnp.float32(0.5) + 0.5
+
+        def step(_, carry):
+            return (carry[0] + known,) * 2
+
+        return native.native(lambda: lax.fori_loop(0, 1, step, (x, unused)))
+
+    found, _ = run_natively(loop, np.ones(9, np.float32), np.zeros(9, np.float32))
+    np.testing.assert_array_equal(found, 2)
+
+
+@pytest.mark.quick
+def test_a_loop_that_xla_refuses_falls_back_to_the_plain_one(monkeypatch):
+    monkeypatch.setattr(native, "_SERVED", native._SERVED | {"sort", "le_to", "lt_to"})
+
+    def ordered(x):
+        return native.native(lambda: lax.fori_loop(0, 3, lambda _, x: -lax.sort(x), x))
+
+    form, leaves = compiled.form_of(np.arange(5, dtype=np.int32), simple_loops=True, native=True)
+    np.testing.assert_array_equal(compiled.Compiled(ordered, form)(leaves), -np.arange(5))
+
+
+FORMULA = js.Formula(12, [(i, -(i % 12 + 1), (i + 4) % 12 + 1) for i in range(1, 13)])
+STEPS = js.Exceedance(lambda x: jnp.floor(2 * x), NORMAL, 7.0)
+NATIVE = {
+    "paths": lambda: js.estimate(KEY, js.models.tandem_queue(capacity=8).problem, js.AMS(200)),
+    "walks": lambda: js.estimate(KEY, tail(3.0), js.LastParticle(3500)),
+    "atoms": lambda: js.estimate(KEY, STEPS, js.LastParticle(3500)),
+    "ensemble": lambda: js.estimate(KEY, brownian().problem, js.WeightedEnsemble(300)),
+    "counting": lambda: js.count(KEY, FORMULA, 600).result,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NATIVE)
+def test_native_and_plain_loops_give_the_same_answer(name, monkeypatch):
+    fast = NATIVE[name]()
+    monkeypatch.setattr(platforms, "CPU", platforms.CPU._replace(native_loops=False))
+    plain = NATIVE[name]()
+    assert fast.cost == plain.cost
+    assert (fast.log_p, fast.rel_error) == pytest.approx((plain.log_p, plain.rel_error), rel=1e-4)
