@@ -30,7 +30,7 @@ SECTIONS = {
     "placement": "Threshold placement",
     "lipschitz": "Lipschitz bounds",
     "gradients": "Gradients",
-    "long_runs": "Devices and long runs",
+    "long_runs": "Cores and long runs",
 }
 ON_TWO_CORES = ("waiting", "long_runs")
 INTRODUCTION = """# Benchmarks

@@ -25,7 +25,7 @@ _LIBRARIES = tuple(
 """No sweep changes a number within the compiled functions of JAX or of this package."""
 _TAKE_ANY_COUNT = {
     *("add", "sub", "mul", "min", "max", "lt", "le", "gt", "ge", "eq", "ne"),
-    *("convert_element_type", "_where", "clip"),
+    *("convert_element_type", "device_put", "_where", "clip"),
 }
 """Elsewhere a whole number may be a divisor, a shift or a length, which are faster if known."""
 _FAST_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)

@@ -25,8 +25,8 @@ dynamic_slice dynamic_update_slice gather iota pad reshape rev scatter scatter-a
 scatter-min slice split squeeze stack transpose unstack"""
 _REDUCTIONS = """argmax argmin cummax cumsum reduce reduce_and reduce_max reduce_min reduce_or
 reduce_prod reduce_sum"""
-_CONTROL = """closed_call cond custom_jvp_call jit optimization_barrier platform_index scan
-stop_gradient while"""
+_CONTROL = """closed_call cond custom_jvp_call device_put jit optimization_barrier platform_index
+scan stop_gradient while"""
 _KEYS = "random_bits random_fold_in random_split random_unwrap random_wrap"
 _SERVED = frozenset(" ".join([_ARITHMETIC, _MOVEMENT, _REDUCTIONS, _CONTROL, _KEYS]).split())
 """A sort, a matrix product or a callback needs XLA's runtime, which a native function lacks."""

@@ -45,6 +45,12 @@ class Job(Record):
         return self.request.paths and self.space.problem.dynamics.draws_sizes
 
     @property
+    def simple_loops(self) -> bool:
+        if self.as_released and self.request.paths:  # Only single numbers then counted as simple.
+            return all(x.size == 1 for x in jax.tree.leaves(self.space.problem.start.output))
+        return self.space.simple_loops
+
+    @property
     def suits_native_loops(self) -> bool:
         return self.space.suits_native_loops and not self.as_released
 

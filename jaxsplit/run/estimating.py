@@ -141,11 +141,11 @@ def estimate(
     `AdaptiveKriging`, which works on the host.
 
     Args:
-        key: A JAX random key. One key gives one answer on any number of lanes, and to within
-            rounding on any number of devices.
+        key: A JAX random key. One key gives one answer on any number of lanes or cores, and to
+            within rounding on any number of devices.
         problem: An `Exceedance` or a `FirstPassage`.
         method: By default `SubsetSimulation(10_000)` for inputs, and `AMS(10_000)` for paths.
-        replicas: Independent runs, spread over the visible devices and averaged.
+        replicas: Independent runs, spread over the cores or the devices, and averaged.
         rel_error: Add replicas until the relative standard error is this small, or until
             `max_replicas` (by default 1,000) have run or `max_cost` is passed. The status is then
             `OK` or `BUDGET_SPENT`.

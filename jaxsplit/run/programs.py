@@ -99,5 +99,5 @@ _kept = functools.lru_cache(KEPT_FORMS)(Programs)
 
 def programs_of(job: Job, mesh: Mesh | None) -> tuple[Programs, list[Floats]]:
     """The programs that serve a job, and its leaves, which are their first argument."""
-    form, leaves = form_of(job, job.space.simple_loops, job.suits_native_loops)
+    form, leaves = form_of(job, job.simple_loops, job.suits_native_loops)
     return _kept(form, mesh, job.request.paths), leaves
