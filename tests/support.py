@@ -69,7 +69,10 @@ def assert_near(result, truth):
 
 
 def assert_same(a, b):
-    jax.tree.map(np.testing.assert_array_equal, a, b)
+    def same(path, x, y):
+        np.testing.assert_array_equal(x, y, err_msg=jax.tree_util.keystr(path))
+
+    jax.tree.map_with_path(same, a, b)
 
 
 def start_python(code, *args, prefix=(), **env):

@@ -80,7 +80,8 @@ def _is_opened(equation: JaxprEqn) -> bool:
     if params.get("branches_platforms"):  # A plain branch would be compiled for every platform.
         return False
     if equation.primitive.name == "while":  # A `vmap` leaves a test that `while_loop` refuses.
-        return opened(params["cond_jaxpr"])[0].outvars[0].aval.shape == ()
+        (test,) = opened(params["cond_jaxpr"])[0].outvars
+        return getattr(test.aval, "shape", ()) == ()
     if equation.primitive.name != "jit":
         return equation.primitive.name in ("cond", "scan")
     source = opened(params["jaxpr"])[0].debug_info.func_src_info or ""
@@ -137,7 +138,7 @@ def _evaluate(given: dict[_Place, Array], jaxpr: Jaxpr, values: Sequence[Array])
         else:
             inputs = [Var(var.aval) for var in equation.invars]
             bound = dict(zip(inputs, operands, strict=True))
-            own = equation.replace(invars=inputs)
+            own = equation.replace(invars=[*inputs])
             results = evaluate_equations(jaxpr, [own], bound, equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(var, (id(var), i)) for i, var in enumerate(jaxpr.outvars)]

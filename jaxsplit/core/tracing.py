@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 from . import host_randomness, integers
 from .programs import Program, dtype_of, fingerprint, parameter_words
 from .records import Record, evolve, static
-from .types import Floats, Function, T, Tree, float64, real
+from .types import Floats, Function, T, Tree, float64, real, setting
 
 _LOOK_UPS = (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError)
 _UNTRACEABLE = (
@@ -223,7 +223,7 @@ class _Source:
         # It is a new function each time, since JAX would otherwise answer from its cache.
         traced = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)
         # A GPU's default keeps about three digits of a float32 product, and a tail magnifies that.
-        chosen = jax.config.jax_default_matmul_precision
+        chosen = setting("jax_default_matmul_precision")
         with jax.default_matmul_precision(chosen or "highest"):
             closed, output = traced(self.parameters, *examples)
         program = Program(closed.jaxpr, output)

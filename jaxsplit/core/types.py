@@ -38,6 +38,11 @@ def real() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+def setting(name: str) -> Any:
+    """One of JAX's settings. `jax.config.values` would read all of them, at every call."""
+    return getattr(jax.config, name)
+
+
 def precision(dtype: np.dtype) -> contextlib.AbstractContextManager[None]:
     """Make `real()` this type, on this thread, within a `with` block."""
     wide = bool(dtype == np.float64)

@@ -67,8 +67,8 @@ def index(clauses: list[tuple[int, ...]]) -> tuple[Clauses, np.ndarray]:
         places = order[np.where(real_, starts[members, None] + column, 0)]
         rows = np.where(real_, owners[places], len(clauses)).astype(np.int32)
         signs = (np.sign(literals[places]) * real_).astype(dtype)
-        group = Group(members.astype(np.int32), rows, signs, degrees[members].astype(np.int32))
-        groups.append(jax.tree.map(jnp.asarray, group))
+        fields = (members.astype(np.int32), rows, signs, degrees[members].astype(np.int32))
+        groups.append(Group(*map(jnp.asarray, fields)))
     arrays = map(jnp.asarray, (owners, variables.astype(np.int32), literals > 0))
     return Clauses(*arrays, groups, len(clauses), dtype), used  # type: ignore[call-arg,arg-type]
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ..core.types import setting
+
 
 class Settings(NamedTuple):
     path_lanes: int
@@ -54,7 +56,7 @@ def cores() -> int:
 
 def platform() -> str:
     """Where programs run: JAX's default platform, unless `jax.default_device` says otherwise."""
-    device = jax.config.jax_default_device
+    device = setting("jax_default_device")
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..core.types import Floats
@@ -76,7 +75,7 @@ def _accumulate(combine: Callable[[Array, Array], Array], counts: Array, neutral
         total = combine(total, number)
         return total, total
 
-    return native(lambda: lax.scan(one, np.int32(neutral), counts)[1])
+    return native(lambda: lax.scan(one, jnp.int32(neutral), counts)[1])
 
 
 def positions(mask: Array, length: int | None = None) -> Array:
@@ -91,6 +90,6 @@ def positions(mask: Array, length: int | None = None) -> Array:
         found = set_row(found, free, index * true)
         return (index + 1, free + true, found), None
 
-    zero = np.int32(0)
+    zero = jnp.int32(0)
     start = (zero, zero, jnp.zeros(length + 1, jnp.int32))
     return native(lambda: lax.scan(one, start, mask.astype(jnp.int32))[0][2])[:length]

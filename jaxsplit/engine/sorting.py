@@ -44,7 +44,7 @@ def _radix_order(keys: Array) -> Array:
         return _in_order_of(digits.astype(jnp.int32), order), None
 
     shifts = np.arange(0, bits, _DIGIT_BITS, dtype=unsigned.dtype)
-    return lax.scan(by_digit, indices(keys.size), shifts)[0]
+    return lax.scan(by_digit, indices(keys.size), jnp.asarray(shifts))[0]
 
 
 def _in_order_of(digits: Array, items: Array) -> Array:
@@ -79,4 +79,4 @@ def count_below(ordered: Array, values: Array) -> Array:
         return jnp.where(last < values, further, below), None
 
     strides = 2 ** np.arange(ordered.size.bit_length(), dtype=np.int32)[::-1]
-    return lax.scan(widen, jnp.zeros(values.shape, jnp.int32), strides)[0]
+    return lax.scan(widen, jnp.zeros(values.shape, jnp.int32), jnp.asarray(strides))[0]

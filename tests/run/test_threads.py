@@ -113,6 +113,7 @@ def test_teams_give_one_answer_on_any_number_of_cores(on_cores, tmp_path, monkey
     assert_same(on_cores(4, MODEL.problem, ENSEMBLE, checkpoint=tmp_path / "run")[0], one)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("four_teams")
 def test_teams_are_independent_and_calibrated():
     results = repeat(MODEL.problem, ENSEMBLE, 60)

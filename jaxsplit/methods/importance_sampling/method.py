@@ -15,7 +15,7 @@ from ...core.records import set_fields, static
 from ...core.schema import stored
 from ...core.status import Status
 from ...core.tracing import see_derivative_rules, traced_in
-from ...core.types import real
+from ...core.types import Function, real
 from ...engine import platforms, purposes
 from ...engine.arrays import Counter, choose, count, indices, put, some, take, zeros
 from ...engine.native import native
@@ -193,8 +193,11 @@ class ImportanceSampling(Method[ImportanceState]):
         climbing = extra.pilot.history.running
         sampling = ~climbing & (extra.rounds > _ROUNDS)
         # A branch would copy the final draws at every step, so they stay outside it.
-        bare = state._replace(particles=None, ancestor=None, extra=extra._replace(log_weights=None))
-        phases = [
+        none = jnp.zeros(0)
+        bare = state._replace(
+            particles=Particles(none, none), ancestor=none, extra=extra._replace(log_weights=none)
+        )
+        phases: list[Function] = [
             functools.partial(self._climb, space, running & climbing),
             functools.partial(self._adapt, space, running & ~climbing & ~sampling),
             lambda bare: bare,

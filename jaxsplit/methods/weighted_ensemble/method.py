@@ -15,7 +15,7 @@ from ...core.status import Status
 from ...core.tracing import see_derivative_rules
 from ...core.types import Floats, Function, Tree
 from ...engine import purposes
-from ...engine.arrays import Counter, count, indices, size, some, zeros
+from ...engine.arrays import Counter, choose, count, indices, size, some, zeros
 from ...engine.noise import Stream, derive, members
 from ...learning.forms import NetworkForm
 from ...learning.network import Network
@@ -280,6 +280,10 @@ class WeightedEnsemble(Method[EnsembleState]):
         else:
             working = live & teams.at_work(extra.population, extra.resting)
             paths, report = teams.move_teams(move, stream, extra.population, working)
+            # With no fault, a report must not show which team happened to move last.
+            blank = zeros((report.faulty_state, report.site))
+            faulty_state, site = choose(report.ok, blank, (report.faulty_state, report.site))
+            report = report._replace(faulty_state=faulty_state, site=site)
             over = ~some(teams.at_work(paths, extra.resting))
         history = stop(add_report(state.history, report), over, Status.OK)
         return state._replace(history=history, extra=extra._replace(population=paths))

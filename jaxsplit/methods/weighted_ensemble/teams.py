@@ -46,7 +46,7 @@ def stacked(one: Population, n: int, teams: int) -> Population:
     return every._replace(started=every.started.at[0].set(spare))
 
 
-def at_work(teams: Population, resting: Array) -> Array:
+def at_work(teams: Population, resting: Floats) -> Array:
     """Which teams have paths left to move, and are not another thread's."""
     return ~jax.vmap(is_over)(teams) & ~resting
 
