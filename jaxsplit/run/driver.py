@@ -144,7 +144,10 @@ class Driver:
         """Keep the stored replicas only as far as they took over the first one's fit, or made
         their own, just as this plan has them do."""
         method = self.job.method
-        if not (method.shares_fit and self.done):
+        if not method.shares_fit:
+            return
+        if not self.done:  # No replica can have taken over a fit yet.
+            self.resumed = {i: state for i, state in self.resumed.items() if i < self.plan.replicas}
             return
         fits = {index: method.fit_of(state) for index, state in self.resumed.items()}
         fits |= {index: run.fit for index, run in enumerate(self.done)}
@@ -256,7 +259,9 @@ class Driver:
         first = len(self.done)
         unfinished = {index: state for index, state in self.resumed.items() if index >= first}
         for batch in self.batches.values():
-            if batch.states is not None and batch.first >= first:
+            if batch.states is None:  # A file never holds a replica without those before it.
+                break
+            if batch.first >= first:
                 states = self.devices.split(batch.states, batch.total)
                 unfinished |= dict(enumerate(states, batch.first))
         self.checkpoint.save(self.done, unfinished)

@@ -107,8 +107,9 @@ def test_a_run_killed_while_writing_resumes_in_a_new_process(tmp_path):
     )
     killed.communicate(timeout=200)
     assert killed.returncode == -signal.SIGKILL
-    stored = np.load(path)  # Threads may have run either replica.
-    assert sum(stored.get(f"stage/{i}/.ledger.stages", 0) for i in range(2)) == 3
+    stored = np.load(path)  # Threads may have run either replica, and neither has ended.
+    assert sum(stored.get(f"stage/{i}/.ledger.stages", 0) for i in range(2)) >= 3
+    assert not any(name.startswith("run/") for name in stored)
     resumed = js.estimate(KEY, PROBLEM, METHOD, replicas=2, checkpoint=path)
     assert_same(resumed, js.estimate(KEY, PROBLEM, METHOD, replicas=2))
 

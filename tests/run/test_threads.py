@@ -13,7 +13,7 @@ from jaxsplit.engine import platforms
 from jaxsplit.engine.workers import Workers
 from jaxsplit.files import checkpoint
 from jaxsplit.methods.weighted_ensemble import teams
-from jaxsplit.run import devices
+from jaxsplit.run import devices, driver
 
 from ..support import (
     KEY,
@@ -158,3 +158,24 @@ def test_teams_pool_their_gradients():
     # The end point is normal, so the slope is the normal law's hazard at 4. Its estimate is the
     # mean end point of thousands of hits, which spread by 0.22.
     assert jax.grad(log_p)(0.0) == pytest.approx(4.2256, abs=4 * 0.22 / 1000**0.5)
+
+
+@pytest.mark.slow
+def test_unfinished_replicas_with_fits_of_their_own_resume_under_a_target_error(
+    on_cores, tmp_path, monkeypatch
+):
+    call = js.Exceedance(lambda x: x, NORMAL, 4.0), js.ImportanceSampling(200, pilot=200)
+    save = checkpoint.Checkpoint.save
+
+    def stop_with_two_begun(self, done, unfinished):
+        if len(unfinished) == 2:
+            save(self, done, unfinished)
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint.Checkpoint, "save", stop_with_two_begun)
+        patch.setattr(driver, "_PAUSE", 0)
+        on_cores(2, *call, replicas=2, checkpoint=tmp_path / "run")
+    resumed = on_cores(2, *call, rel_error=0.02, checkpoint=tmp_path / "run")[0]
+    assert resumed.replicas > 1
+    assert_same(resumed, on_cores(1, *call, rel_error=0.02)[0])
