@@ -16,7 +16,7 @@ from .tools import say, table
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "4503022"
-ROUNDS = 3
+ROUNDS = 2
 
 
 def measure(name: str, folder: Path) -> list[float]:
@@ -51,10 +51,9 @@ def small_calls(release: Path) -> Iterator[list[Any]]:
 
 
 def sweeps(release: Path) -> Iterable[list[Any]]:
-    for name in first_calls.SWEEPS:
-        for version, folder in (("0.2", release), ("Today", ROOT)):
-            seconds, programs, megabytes = measure(name, folder)
-            yield [name, version, seconds, programs, f"{megabytes:.0f}"]
+    for name, folder in (("Score", release), ("Score", ROOT), ("Drift", ROOT)):
+        seconds, programs, megabytes = measure(name, folder)
+        yield [name, "Today" if folder == ROOT else "0.2", seconds, programs, f"{megabytes:.0f}"]
 
 
 def main() -> None:
