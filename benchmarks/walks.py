@@ -64,7 +64,7 @@ def batches() -> Iterator[list[Any]]:
 def speed() -> Iterator[list[Any]]:
     for n in (1000, 10_000):
         ours = tools.outcomes(TAIL, js.LastParticle(n))
-        laps = tools.race([ours, numba_walks.last_particle(n, 6.0)], 600, burst=10)
+        laps = tools.race([ours, numba_walks.last_particle(n, 6.0)], 300, burst=10)
         errors = [tools.mse(runs, stats.norm.sf(6)) for _, runs in laps]
         for name, (seconds, runs), error in zip(("jaxsplit", "Numba"), laps, errors, strict=True):
             gain = errors[1] * laps[1].seconds / (error * seconds)
@@ -81,7 +81,7 @@ def main() -> None:
     )
     say("Walks in a round (`batch`), with n = 200 and pCN moves. The default is n / 4.")
     table(f"Problem | Batch | {QUALITY} | Seconds", batches())
-    say("x >= 6 with ten pCN steps a move, 600 runs, beside a Numba loop on a heap.")
+    say("x >= 6 with ten pCN steps a move, 300 runs, beside a Numba loop on a heap.")
     table("n | Code | Score calls | Relative MSE | Seconds | Numba's MSE x seconds / own", speed())
 
 
