@@ -14,6 +14,8 @@ import jaxsplit as js
 from . import tools
 from .tools import key, say, table
 
+TURNS = 1
+"""Raise it on a noisy machine. A turn is itself the median of three calls."""
 ON_CORES = {
     "Four replicas of `AMS(10_000)`": "js.AMS(10_000), replicas=4",
     "One `WeightedEnsemble(100_000)`": "js.WeightedEnsemble(100_000)",
@@ -38,7 +40,7 @@ def on_cores(arguments: str, cores: int) -> tuple[float, list[float]]:
 
 def two_cores() -> Iterator[list[Any]]:
     for name, arguments in ON_CORES.items():
-        turns = [[on_cores(arguments, cores) for cores in (1, 2)] for _ in range(3)]
+        turns = [[on_cores(arguments, cores) for cores in (1, 2)] for _ in range(TURNS)]
         seconds = np.array([[one[0], two[0]] for one, two in turns])
         same = all(one[1] == two[1] for one, two in turns)
         gain = np.median(seconds[:, 0] / seconds[:, 1])
@@ -48,7 +50,7 @@ def two_cores() -> Iterator[list[Any]]:
 def growth() -> Iterator[list[Any]]:
     for name, method, inputs, sizes in GROWING:
         problem = js.models.linear(inputs).problem
-        laps = tools.race([tools.outcomes(problem, method(n)) for n in sizes], 5)
+        laps = tools.race([tools.outcomes(problem, method(n)) for n in sizes], 3)
         for n, smaller, larger in zip(sizes, laps, laps[1:], strict=False):
             ratio = f"{larger.seconds / smaller.seconds:.1f}"
             yield [name, inputs, f"{n:,}", smaller.seconds, larger.seconds, ratio]
