@@ -65,8 +65,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         release = Path(folder)
-        say("""On two cores. Each call is made in a new process, after the import, just
-        after the same call on release 0.2. A ratio is today's time over the release's. Processor time counts
+        say("""On two cores. Each call is made in a new process, after the import, just after the
+        same call on release 0.2. A ratio is today's time over the release's. Processor time counts
         both cores. On inputs, today's calls include scouts, which the release did not have.""")
         header = (
             "Call | First, 0.2, s | First, s | Ratio | ... of processor time | Later, s | Ratio"
