@@ -1,6 +1,7 @@
 """Replicas and the teams of a long ensemble, on several cores."""
 
 import threading
+from contextlib import closing
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ def four_teams(monkeypatch):
 
 @pytest.mark.quick
 def test_workers_have_the_callers_settings():
-    with float64(), jax.default_matmul_precision("bfloat16"), Workers(2) as workers:
+    with float64(), jax.default_matmul_precision("bfloat16"), closing(Workers(2)) as workers:
         call = workers.submit(lambda: (real(), jax.config.jax_default_matmul_precision))
         assert workers.count == 2 and call.result() == (np.float64, "bfloat16")
 
