@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .programs import Program, evaluate_equations, evaluate_opened
+from .jaxprs import evaluate_equations, evaluate_opened
+from .programs import Program
 from .tracing import Traced
 from .types import Function, Tree
 

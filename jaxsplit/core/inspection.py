@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from .programs import evaluate_opened
+from .jaxprs import evaluate_opened
 from .tracing import Traced
 from .types import Tree, real
 

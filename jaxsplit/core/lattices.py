@@ -5,7 +5,8 @@ a whole step. This module reads a traced function to find which of its results a
 multiples of some unit, and puts each back on its multiple after rounding has moved it.
 
 The `Units` of an array give each number's unit. Zero means that the number is always zero, and NaN
-that it lies on no lattice. None stands for an array that is NaN throughout.
+that it lies on no lattice. None stands for an array that is NaN throughout. So it is for whatever
+comes of an operation, a parameter or a type that is not listed here, which is then left alone.
 """
 
 import functools
@@ -20,7 +21,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .programs import dtype_of, opened
+from .jaxprs import dtype_of, opened, shape_of
 from .tracing import Traced
 from .types import Real, Tree, real
 
@@ -79,7 +80,7 @@ def _overall(*parts: np.ndarray) -> np.ndarray:
 
 
 def _broadcast(
-    units: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+    units: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int]
 ) -> np.ndarray:
     return np.expand_dims(units, [i for i in range(len(shape)) if i not in broadcast_dimensions])
 
@@ -88,20 +89,20 @@ def _slice(
     units: np.ndarray,
     start_indices: Sequence[int],
     limit_indices: Sequence[int],
-    strides: Sequence[int] | None,
+    strides: Sequence[int] | None = None,
 ) -> np.ndarray:
     return units[tuple(map(slice, start_indices, limit_indices, strides or [1] * units.ndim))]
 
 
-def _same(units: np.ndarray, **_: object) -> np.ndarray:
+def _same(units: np.ndarray) -> np.ndarray:
     return units
 
 
 _EXACT_MOVES: dict[str, Callable[..., np.ndarray]] = {
-    **dict.fromkeys(["neg", "abs", "copy", "stop_gradient", "convert_element_type"], _same),
+    **dict.fromkeys(["neg", "abs", "copy", "stop_gradient"], _same),
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
-    "reshape": lambda units, new_sizes, **_: units.reshape(new_sizes),
+    "reshape": lambda units, new_sizes: units.reshape(new_sizes),
     "squeeze": lambda units, dimensions: np.squeeze(units, tuple(dimensions)),
     "transpose": lambda units, permutation: np.transpose(units, permutation),
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
@@ -123,9 +124,14 @@ class _Known(NamedTuple):
     value: np.ndarray | None = None
 
 
+def _of_type(dtype: np.dtype) -> _Known:
+    """What the type alone says of a value."""
+    return _Known(None if jnp.issubdtype(dtype, jnp.inexact) else np.array(1.0))
+
+
 def _constant(value: Tree, if_traced: float = math.nan) -> _Known:
     if not jnp.issubdtype(jax.typeof(value).dtype, jnp.floating):
-        return _Known(np.array(1.0))
+        return _of_type(jax.typeof(value).dtype)
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return _Known(np.array(if_traced))
     array = np.asarray(value)
@@ -145,7 +151,7 @@ def _follow(jaxpr: Jaxpr, arguments: Sequence[_Known]) -> list[_Known]:
         floats = [jnp.issubdtype(dtype_of(v), jnp.floating) for v in equation.outvars]
         results = _results(equation, list(map(read, equation.invars))) if any(floats) else []
         for place, var in enumerate(equation.outvars):
-            known[var] = results[place] if floats[place] else _Known(np.array(1.0))
+            known[var] = results[place] if floats[place] else _of_type(dtype_of(var))
     return list(map(read, jaxpr.outvars))
 
 
@@ -163,7 +169,8 @@ def _results(equation: JaxprEqn, operands: list[_Known]) -> list[_Known]:
         branches = [_call(branch, operands[1:]) for branch in params["branches"]]
         return [_Known(_common(*map(_or_nan, each))) for each in zip(*branches, strict=True)]
     if name == "convert_element_type":
-        return operands
+        # Half precision rounds far more than the few gaps that a lattice allows for.
+        return [_Known(None)] if dtype_of(equation.outvars[0]).itemsize < 4 else operands
     units = _units_of(equation, operands)
     continuous = units is None or np.isnan(units).all()
     return [_Known(None if continuous else units)] * len(equation.outvars)
@@ -173,25 +180,36 @@ def _or_nan(known: _Known) -> np.ndarray:
     return np.array(np.nan) if known.units is None else known.units
 
 
+def _moved(equation: JaxprEqn, data: list[np.ndarray]) -> Units:
+    given = {k: v for k, v in equation.params.items() if v is not None and k != "sharding"}
+    try:
+        return _EXACT_MOVES[equation.primitive.name](*data, **given)
+    except TypeError:  # It has a parameter that we do not know.
+        return None
+
+
 def _units_of(equation: JaxprEqn, operands: list[_Known]) -> Units:
     name = equation.primitive.name
     if name in _WHOLE or name == "iota":
         return np.array(1.0)
     if name not in ("concatenate", "stack") and any(x.units is None for x in operands):
         return None
+    if name == "scatter" and equation.params.get("update_jaxpr") is not None:
+        return None  # It applies a function.
     # Only the float operands are data. The others choose among them.
     data = [
-        np.broadcast_to(_or_nan(x), getattr(var.aval, "shape", ()))
+        np.broadcast_to(_or_nan(x), shape_of(var))
         for x, var in zip(operands, equation.invars, strict=True)
         if jnp.issubdtype(dtype_of(var), jnp.floating)
     ]
-    if name in _EXACT_MOVES and not equation.params.get("dimensions" if name == "reshape" else ""):
-        return _EXACT_MOVES[name](*data, **equation.params)
+    if name in _EXACT_MOVES:
+        return _moved(equation, data)
     if name in _ELEMENTWISE:
         return _common(*data)
     if name in _MIXING:
-        return _overall(*data)
-    if name == "mul":
+        fill = equation.params.get("fill_value")
+        return _overall(*data, np.abs(fill if fill and np.isfinite(fill) else 0.0))
+    if name == "mul" and len(data) == 2:
         return data[0] * data[1]
     if name == "dot_general" and len(data) == 2:
         return _overall(data[0]) * _overall(data[1])
@@ -219,10 +237,7 @@ def units_of(function: Traced, inputs: Sequence[Units], if_traced: float = math.
 
 def whole_numbers(shapes: Tree) -> list[Units]:
     """The units of some arrays, of which only the types are known."""
-    return [
-        None if jnp.issubdtype(x.dtype, jnp.inexact) else np.array(1.0)
-        for x in jax.tree.leaves(shapes)
-    ]
+    return [_of_type(x.dtype).units for x in jax.tree.leaves(shapes)]
 
 
 def steady_units(update: Traced, start: Sequence[Units]) -> list[Units]:

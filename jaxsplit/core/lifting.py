@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .programs import Program, dtype_of, evaluate_equations, inner_jaxprs, opened, scan_counts
+from . import control
+from .jaxprs import dtype_of, evaluate_one, inner_jaxprs, opened, shape_of, source_of
+from .programs import Program
 from .records import evolve
 from .tracing import Traced, map_traced, with_derivative_rules
 from .types import T, real
@@ -77,14 +79,11 @@ def _lift_program(program: Program, precision: np.dtype) -> Traced | None:
 def _is_opened(equation: JaxprEqn) -> bool:
     """Whether an operation is a loop, a branch, or a call of a function of the user's."""
     params = equation.params
-    if params.get("branches_platforms"):  # A plain branch would be compiled for every platform.
-        return False
-    if equation.primitive.name == "while":  # A `vmap` leaves a test that `while_loop` refuses.
-        (test,) = opened(params["cond_jaxpr"])[0].outvars
-        return getattr(test.aval, "shape", ()) == ()
+    if equation.primitive.name == "while":  # After a `vmap`, building it anew would add a test.
+        return not shape_of(opened(params["cond_jaxpr"])[0].outvars[0])
     if equation.primitive.name != "jit":
-        return equation.primitive.name in ("cond", "scan")
-    source = opened(params["jaxpr"])[0].debug_info.func_src_info or ""
+        return control.is_control(equation)
+    source = source_of(opened(params["jaxpr"])[0])
     return not any(folder in source for folder in _LIBRARIES)
 
 
@@ -131,54 +130,19 @@ def _evaluate(given: dict[_Place, Array], jaxpr: Jaxpr, values: Sequence[Array])
     def read(var: Var | Literal, place: _Place) -> Array:
         return given.get(place, var.val) if isinstance(var, Literal) else known[var]
 
-    for equation in jaxpr.eqns:
-        operands = [read(var, (id(equation), i)) for i, var in enumerate(equation.invars)]
-        if _is_opened(equation):
-            results = _control(given, equation, operands)
-        else:
-            inputs = [Var(var.aval) for var in equation.invars]
-            bound = dict(zip(inputs, operands, strict=True))
-            own = equation.replace(invars=[*inputs])
-            results = evaluate_equations(jaxpr, [own], bound, equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(var, (id(var), i)) for i, var in enumerate(jaxpr.outvars)]
-
-
-def _control(given: dict[_Place, Array], equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-    """Build a call, a branch or a loop anew, around bodies that read the `given` values."""
-    params = equation.params
-
-    def call(closed: Jaxpr, values: list[Array]) -> list[Array]:
-        jaxpr, constants = opened(closed)
-        results = _evaluate(given, jaxpr, [*constants, *values])
-        pairs = zip(results, jaxpr.outvars, strict=True)
+    def body(closed: Jaxpr, operands: list[Array]) -> list[Array]:
+        inner, constants = opened(closed)
+        results = _evaluate(given, inner, [*constants, *operands])
+        pairs = zip(results, inner.outvars, strict=True)
         return [jnp.asarray(x, dtype_of(v)) if isinstance(v, Literal) else x for x, v in pairs]
 
-    if equation.primitive.name == "jit":
-        return call(params["jaxpr"], operands)
-    if equation.primitive.name == "cond":
-        branches = [functools.partial(call, branch) for branch in params["branches"]]
-        return lax.switch(operands[0], branches, operands[1:])
-    if equation.primitive.name == "while":
-        tested = params["cond_nconsts"]
-        fixed = tested + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: call(params["cond_jaxpr"], operands[:tested] + carry)[0],
-            lambda carry: call(params["body_jaxpr"], operands[tested:fixed] + carry),
-            operands[fixed:],
-        )
-    fixed, carried = scan_counts(equation)
-
-    def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = call(params["jaxpr"], operands[:fixed] + carry + row)
-        return results[:carried], results[carried:]
-
-    carry, rows = lax.scan(
-        body,
-        operands[fixed : fixed + carried],
-        operands[fixed + carried :],
-        length=params["length"],
-        reverse=params["reverse"],
-        unroll=params["unroll"],
-    )
-    return carry + rows
+    for equation in jaxpr.eqns:
+        operands = [read(var, (id(equation), i)) for i, var in enumerate(equation.invars)]
+        if not _is_opened(equation):
+            results = evaluate_one(jaxpr, equation, operands)
+        elif control.is_control(equation):
+            results = control.rebuilt(equation, operands, body)
+        else:
+            results = body(equation.params["jaxpr"], operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(var, (id(var), i)) for i, var in enumerate(jaxpr.outvars)]

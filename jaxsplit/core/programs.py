@@ -1,16 +1,22 @@
-"""Jaxprs as values: compared, hashed and weighed by what they compute."""
+"""Jaxprs as values: compared, hashed and weighed by what they compute.
 
+Only what is listed here counts as understood. A program with anything else in it equals no other,
+so an operation that we have never seen costs a compilation, and never gives another's answer.
+"""
+
+import enum
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .types import Floats, Tree
+from .jaxprs import HIGH_LEVEL, dtype_of, expansion, opened, operation_names
+from .types import Tree
 
 _WEIGHTS = {
     **dict.fromkeys(["jit", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"], 0),
@@ -18,6 +24,39 @@ _WEIGHTS = {
     **dict.fromkeys(["dot_general", "scatter", "scatter-add", "sort", "cumsum"], 100),
     **dict.fromkeys(["while", "scan", "pure_callback", "io_callback"], 1000),
 }
+_PLAIN_DATA = (
+    *(type(None), int, float, complex, str, bytes, slice, range, enum.Enum, type),
+    *(np.generic, np.dtype, jax.core.ShapedArray, jax.tree_util.PyTreeDef),
+    *(jax.sharding.Sharding, jax.sharding.PartitionSpec, jax.Device),
+)
+"""The `repr` of such a parameter says all that it does."""
+_LAYOUTS = {"in_shardings", "out_shardings", "in_layouts", "out_layouts", "ft_in", "ft_out"}
+"""These parameters say where values lie and how they are grouped, in types that JAX keeps
+private."""
+_WITHOUT_EFFECT = {
+    "jit": {"name", "ctx_mesh"},
+    "name": {"name"},
+    "closed_call": {"name"},
+    "remat2": {"policy"},
+    "reduce": {"computation"},
+    "random_seed": {"impl"},
+    "random_wrap": {"impl"},
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+}
+"""The names and functions among these parameters do not change an operation's value: its jaxpr or
+the types of its results say the same, or they only serve derivatives."""
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", HIGH_LEVEL)
+
+
+class _Unknown:
+    """Stands for something that is not understood. No two are equal."""
+
+
+class _InProcess(NamedTuple):
+    """Something that tells programs apart within a process, and has no place in a digest."""
+
+    value: object
 
 
 class Program:
@@ -53,6 +92,16 @@ class Program:
     def calls_host(self) -> bool:
         """Whether it holds a callback, whose code no digest can see."""
         return self.uses("pure_callback") or self.uses("io_callback")
+
+    @property
+    def is_understood(self) -> bool:
+        """Whether equal digests show that it is the same function."""
+        return not any(isinstance(word, _Unknown) for word in self._words)
+
+    @property
+    def has_custom_rules(self) -> bool:
+        """Whether its derivative may differ from that of an equal program."""
+        return any(map(self.uses, _CUSTOM_RULES))
 
     @property
     def looks_for_infinities(self) -> bool:
@@ -91,47 +140,9 @@ class Program:
 
     def digest(self) -> str:
         """A hash that other processes with this version of JAX agree on."""
-        text = " ".join(word if isinstance(word, str) else "" for word in self._words)
+        lasting = (word for word in self._words if not isinstance(word, _InProcess))
+        text = " ".join(word if isinstance(word, str) else "" for word in lasting)
         return hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest()
-
-
-def opened(closed: Jaxpr) -> tuple[Jaxpr, Sequence[Array]]:
-    """The operations and the constants of a jaxpr that is a parameter of an operation."""
-    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-
-
-def dtype_of(var: Var | Literal) -> np.dtype:
-    """The type of a jaxpr's variable or literal. A token has none, and counts as a boolean."""
-    return getattr(var.aval, "dtype", np.dtype(bool))
-
-
-def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
-    """The bodies of a call, a branch or a loop."""
-    for parameter in equation.params.values():
-        for part in parameter if isinstance(parameter, tuple) else (parameter,):
-            if hasattr(part, "eqns"):
-                yield opened(part)[0]
-
-
-def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many are carried."""
-
-    # Releases of JAX name these counts differently. What is scanned has one more axis outside.
-    def same_rank(outside: Sequence[Var | Literal], inside: Sequence[Var | Literal]) -> int:
-        ranks = [[getattr(var.aval, "ndim", 0) for var in side] for side in (outside, inside)]
-        return sum(a == b for a, b in zip(*ranks, strict=True))
-
-    inner, _ = opened(equation.params["jaxpr"])
-    carried = same_rank(equation.outvars, inner.outvars)
-    return same_rank(equation.invars, inner.invars[-len(equation.invars) :]) - carried, carried
-
-
-def operation_names(jaxpr: Jaxpr) -> Iterator[str]:
-    """The name of each operation, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in inner_jaxprs(equation):
-            yield from operation_names(inner)
 
 
 def _value(value: Any) -> str:
@@ -158,19 +169,46 @@ def _words(jaxpr: Jaxpr) -> Iterator[object]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         yield from map(name, (*equation.invars, *equation.outvars))
-        for label, parameter in equation.params.items():
-            if label == "callback":
-                yield parameter  # Host code is known by its identity alone.
-            elif label != "name":
-                yield from parameter_words(parameter)
+        # Two libraries may give their operations one name, and a literal's value hides its type.
+        yield _InProcess((equation.primitive, *map(dtype_of, equation.invars)))
+        yield from _words_of_parameters(equation)
     yield from map(name, jaxpr.outvars)
+    yield _InProcess(tuple(map(dtype_of, jaxpr.outvars)))
+
+
+def _words_of_parameters(equation: JaxprEqn) -> Iterator[object]:
+    if (expanded := expansion(equation)) is not None:
+        yield from parameter_words(expanded)
+        return
+    without_effect = _WITHOUT_EFFECT.get(equation.primitive.name, ())
+    for label, parameter in equation.params.items():
+        if label == "callback":
+            yield parameter  # Host code is known by its identity alone.
+        elif label in _LAYOUTS:
+            yield from _descriptions(parameter)
+        elif label not in without_effect:
+            yield from parameter_words(parameter)
+        elif label != "name":
+            yield from _descriptions(parameter)
+
+
+def _descriptions(parameter: object) -> Iterator[str]:
+    """The `repr` of each part of a parameter, but for functions."""
+    if isinstance(parameter, tuple | list):
+        yield "("
+        for item in parameter:
+            yield from _descriptions(item)
+        yield ")"
+    elif not (callable(parameter) or hasattr(parameter, "call_wrapped")):
+        yield repr(parameter)
 
 
 def parameter_words(parameter: Any) -> Iterator[object]:
     if hasattr(parameter, "eqns"):
-        for constant in getattr(parameter, "consts", ()):
+        jaxpr, constants = opened(parameter)
+        for constant in constants:
             yield id(constant) if isinstance(constant, jax.core.Tracer) else _value(constant)
-        yield from _words(getattr(parameter, "jaxpr", parameter))
+        yield from _words(jaxpr)
     elif isinstance(parameter, tuple | list):
         yield "("
         for item in parameter:
@@ -178,13 +216,15 @@ def parameter_words(parameter: Any) -> Iterator[object]:
         yield ")"
     elif isinstance(parameter, np.ndarray | jax.Array):
         yield _value(parameter)
-    elif isinstance(parameter, np.dtype | type) or not _is_rule(parameter):
-        yield repr(parameter)
+    else:
+        yield repr(parameter) if isinstance(parameter, _PLAIN_DATA) else _Unknown()
 
 
-def _is_rule(parameter: object) -> bool:
-    """Custom derivative rules are made anew at every trace, and do not change the value."""
-    return callable(parameter) or hasattr(parameter, "call_wrapped")
+def is_plain(equation: JaxprEqn) -> bool:
+    """Whether an operation has no body, no effect, and nothing but data for parameters."""
+    words = _words_of_parameters(equation)
+    has_body = any(hasattr(parameter, "eqns") for parameter in equation.params.values())
+    return not (has_body or equation.effects) and all(isinstance(word, str) for word in words)
 
 
 def fingerprint(program: Program, constants: list[Array]) -> int:
@@ -197,50 +237,3 @@ def fingerprint(program: Program, constants: list[Array]) -> int:
         if not isinstance(x, jax.core.Tracer) and getattr(x, "is_fully_addressable", True)
     ]
     return hash((program.digest(), *heads))
-
-
-def evaluate_equations(
-    jaxpr: Jaxpr,
-    equations: Sequence[JaxprEqn],
-    known: Mapping[Var, Floats],
-    wanted: Sequence[Var | Literal],
-) -> list[Array]:
-    """The `wanted` variables, from some of a jaxpr's equations and the values that they read."""
-    read = (*(v for equation in equations for v in equation.invars), *wanted)
-    inputs = list(dict.fromkeys(v for v in read if not isinstance(v, Literal) and v in known))
-    part = jaxpr.replace(
-        constvars=[],
-        invars=inputs,
-        outvars=list(wanted),
-        eqns=list(equations),
-        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-    )
-    return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
-
-
-Watcher = Callable[[JaxprEqn, list[Array], list[Array]], None]
-"""It is told of each operation, with its operands and its results."""
-
-
-def evaluate_opened(
-    jaxpr: Jaxpr,
-    values: Sequence[Array],
-    opens: Callable[[JaxprEqn], bool],
-    watch: Watcher = lambda *_: None,
-) -> list[Array]:
-    """Evaluate `jaxpr` one operation at a time, going into the calls that `opens` picks."""
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
-
-    def read(var: Var | Literal) -> Array:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        if opens(equation):
-            inner, constants = opened(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
-            results = evaluate_opened(inner, [*constants, *operands], opens, watch)
-        else:
-            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
-            watch(equation, operands, results)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))

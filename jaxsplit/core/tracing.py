@@ -7,16 +7,18 @@ turns whatever a function closes over into leaves, where derivatives can reach i
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from . import host_randomness, integers
-from .programs import Program, dtype_of, fingerprint, parameter_words
+from . import counts, host_randomness, integers, samplers
+from .jaxprs import LIBRARY_CALLS, dtype_of, inner_jaxprs, source_of
+from .programs import Program, fingerprint, parameter_words
 from .records import Record, evolve, static
 from .types import Floats, Function, T, Tree, float64, real, setting
 
@@ -26,6 +28,7 @@ _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _TINY = float(np.finfo(np.float32).tiny)
 _HUGE = float(np.finfo(np.float32).max)
 _LOOK_UP = (
@@ -97,7 +100,7 @@ def with_derivative_rules(function: Traced) -> Traced:
     JAX traces a rule only when it differentiates, so this is worked out only before we do.
     """
     program = function.program
-    if not (program.uses("custom_jvp_call") or program.uses("custom_vjp_call")):
+    if not program.has_custom_rules:
         return function
     jaxpr = program.jaxpr
     shapes: list[Any] = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
@@ -152,7 +155,7 @@ def _is_parameter(leaf: Tree) -> bool:
     return numeric or isinstance(leaf, float | jax.Array | jax.core.Tracer)
 
 
-Delivery = Callable[[list[integers.Number], list[jax.Array]], list[Floats]]
+Delivery = Callable[[list[counts.Number], list[jax.Array]], list[Floats]]
 """What becomes of results that are too large for their integer type; see `integers`."""
 
 
@@ -162,7 +165,7 @@ def trace(
     *examples: Tree,
     call: Function = lambda function, *args: function(*args),
     remedy: str = _USE_JAX,
-    delivery: Delivery = integers.as_nearest,
+    delivery: Delivery = counts.as_nearest,
 ) -> Traced:
     """Trace `call(function, *args)`, for arguments shaped like `examples`."""
     source = _Source(function, call)
@@ -181,7 +184,7 @@ def trace(
             _REPEATABLE.clear()
         _REPEATABLE.add(mark)
     traced = evolve(traced, lost=_lost_factor(traced, source, examples))
-    return _without_wrapping(traced, delivery)
+    return _corrected(traced, delivery)
 
 
 def trace_numbers(name: str, numbers: Tree, *examples: Tree, call: Function) -> Traced:
@@ -220,20 +223,45 @@ class _Source:
 
     def trace(self, examples: tuple[Tree, ...]) -> tuple[Traced, int]:
         """The traced function, and its fingerprint."""
-        # It is a new function each time, since JAX would otherwise answer from its cache.
-        traced = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)
-        # A GPU's default keeps about three digits of a float32 product, and a tail magnifies that.
-        chosen = setting("jax_default_matmul_precision")
-        with jax.default_matmul_precision(chosen or "highest"):
-            closed, output = traced(self.parameters, *examples)
+        closed, output = self._jaxpr(examples, axes=[])
+        if _may_be_stale(closed.jaxpr):
+            # JAX's caches tell named axes apart, so under one that is new they hold nothing. All
+            # of `jax.numpy` is then traced anew too, which is why this is not the rule.
+            closed, output = self._jaxpr(examples, axes=[(object(), 1)])
         program = Program(closed.jaxpr, output)
         mark = fingerprint(program, closed.consts)
         return Traced([*closed.consts, *self.parameters], program), mark
+
+    def _jaxpr(
+        self, examples: tuple[Tree, ...], axes: list[tuple[object, int]]
+    ) -> tuple[Any, Tree]:
+        # It is a new function each time, since JAX would otherwise answer from its cache.
+        traced = jax.make_jaxpr(lambda *args: self(*args), axis_env=axes, return_shape=True)
+        # A GPU's default keeps about three digits of a float32 product, and a tail magnifies that.
+        chosen = setting("jax_default_matmul_precision")
+        with jax.default_matmul_precision(chosen or "highest"):
+            return traced(self.parameters, *examples)
 
     def trace_without_jit(self, examples: tuple[Tree, ...]) -> None:
         """A `jit` within the function would hide its draws from NumPy."""
         with contextlib.suppress(Exception), jax.disable_jit():
             self.trace(examples)
+
+
+def _may_be_stale(jaxpr: Jaxpr) -> bool:
+    """Whether it has a body that JAX may have traced earlier, with other values of its globals."""
+
+    def is_suspect(equation: JaxprEqn) -> bool:
+        name = equation.primitive.name
+        if equation.params.get("name") in LIBRARY_CALLS or name.startswith("scatter"):
+            return False
+        bodies = list(inner_jaxprs(equation))
+        is_call = name in ("jit", "custom_jvp_call")
+        if is_call and all(_JAX_FOLDER in source_of(body) for body in bodies):
+            return any(map(_may_be_stale, bodies))
+        return bool(bodies) or any(map(callable, equation.params.values()))
+
+    return any(map(is_suspect, jaxpr.eqns))
 
 
 def _trace_or_explain(
@@ -279,24 +307,27 @@ def _lost_factor(traced: Traced, source: _Source, examples: tuple[Tree, ...]) ->
     return None
 
 
-def _without_wrapping(traced: Traced, delivery: Delivery) -> Traced:
+def _corrected(traced: Traced, delivery: Delivery) -> Traced:
+    """The function with integers that do not wrap, and with samplers whose tails are right."""
     program = traced.program
-    if not integers.may_wrap(program.jaxpr):
-        return traced
     # Programs that differ only in their derivative rules are equal, so those are never cached.
-    has_rules = program.uses("custom_jvp_call") or program.uses("custom_vjp_call")
-    rewrite = _with_shadows.__wrapped__ if has_rules else _with_shadows
+    rewrite = _correction.__wrapped__ if program.has_custom_rules else _correction
     rewritten = rewrite(program, delivery, real())
+    if rewritten is None:
+        return traced
     parameters = [*rewritten.parameters, *traced.parameters]
     return evolve(traced, parameters=parameters, program=rewritten.program)
 
 
 @functools.lru_cache(256)
-def _with_shadows(program: Program, delivery: Delivery, dtype: np.dtype) -> Traced:
+def _correction(program: Program, delivery: Delivery, dtype: np.dtype) -> Traced | None:
     """The rewritten program, with only the parameters that rewriting adds, in this precision."""
+    mended = samplers.mended(program.jaxpr)
+    if mended is program.jaxpr and not integers.may_wrap(mended):
+        return None
 
     def run(_: Tree, jaxpr: Jaxpr, values: list[jax.Array]) -> list[Floats]:
-        return delivery(integers.evaluate(jaxpr, list(map(integers.Number, values))), values)
+        return delivery(integers.evaluate(mended, values), values)
 
     return Traced([], program).rewritten(run)
 
@@ -344,7 +375,7 @@ def trace_score(score: Function, x: Tree, remedy: str = _USE_JAX, if_several: st
         x,
         call=lambda score, x: real_scalar("score", score(x), if_several),
         remedy=remedy,
-        delivery=integers.as_score,
+        delivery=counts.as_score,
     )
 
 

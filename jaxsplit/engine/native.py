@@ -13,7 +13,7 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..core.programs import operation_names
+from ..core.jaxprs import operation_names
 from ..core.types import T
 
 _ARITHMETIC = """abs add add_any and atan2 cbrt ceil clamp clz complex cos div eq erf erf_inv erfc

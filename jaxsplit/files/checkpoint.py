@@ -163,7 +163,8 @@ class Checkpoint:
 
     @property
     def _same_code(self) -> bool:
-        return self.header["code"]["functions"] == self.code["functions"]
+        digest = self.code["functions"]
+        return digest is not None and digest == self.header["code"]["functions"]
 
     def _recognise(self) -> None:
         """Refuse the file unless its call, its digest and its stored values are this call's."""
@@ -172,7 +173,9 @@ class Checkpoint:
             if self.header["call"].get(what) != value:
                 raise self._refuse(what)
         # Another release of JAX may trace the same function into other operations.
-        comparable = scheme == identity.SCHEME and self.header["code"]["jax"] == jax.__version__
+        comparable = self.header["code"]["jax"] == jax.__version__
+        comparable &= self.code["functions"] is not None
+        comparable &= identity.is_comparable(self.job.space, scheme)
         if comparable and not self._same_code and not self._held_a_narrow_state():
             raise self._refuse(_OTHER_CODE)
         if self.job.blackbox is not None:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.jaxprs import HIGH_LEVEL
 from ..core.records import Record
 from ..core.referents import referents
 from ..core.tracing import Traced, traced_in
@@ -26,7 +27,7 @@ _PIECE = 2**18
 _SAMPLE = 2**10
 """An array that host code refers to is known by so many of its numbers, if it has over `_PIECE`."""
 
-SCHEME = 2
+SCHEME = 3
 """Raise it whenever the digest of an unchanged problem changes. A file without one has 1."""
 
 
@@ -77,14 +78,23 @@ def of_numbers(value: object, scheme: int = SCHEME) -> str:
     return _digest(_words(value, scheme))
 
 
-def of_code(tree: Tree) -> str:
-    """A digest of a pytree's traced functions, in any order, within one release of JAX."""
-    written = (function.as_written for function in traced_in(tree))
+def of_code(tree: Tree) -> str | None:
+    """A digest of a pytree's traced functions, in any order, within one release of JAX. There is
+    none if they hold an operation that we do not understand."""
+    written = [function.as_written for function in traced_in(tree)]
+    if not all(program.is_understood for program, _ in written):
+        return None
     each = (
         program.digest() + "".join(_array(x, SCHEME) for x in parameters)
         for program, parameters in written
     )
     return _digest(iter(sorted(each)))
+
+
+def is_comparable(tree: Tree, scheme: int) -> bool:
+    """Whether `of_code` is what it was in this scheme. The second saw no high-level operation."""
+    has_high_level = any(f.as_written[0].uses(HIGH_LEVEL) for f in traced_in(tree))
+    return scheme == SCHEME or (scheme == 2 and not has_high_level)
 
 
 def tolerance(stored: np.ndarray, precision: float) -> np.ndarray:

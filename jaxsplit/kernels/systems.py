@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import integers, lattices
+from ..core import counts, lattices
 from ..core.components import Layout, flat_thresholds
 from ..core.programs import Program
 from ..core.records import Record, static
@@ -126,7 +126,7 @@ def trace_components(score: Function, x: Tree) -> Traced:
         return jax.tree.map(jnp.asarray, score(x))
 
     remedy = "Write it with `jax.numpy`, or wrap it as `js.blackbox(score)`."
-    return trace("score", score, x, call=call, remedy=remedy, delivery=integers.as_score)
+    return trace("score", score, x, call=call, remedy=remedy, delivery=counts.as_score)
 
 
 def pilot_points(inputs: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import integers
+from ..core import counts, integers
 from ..core.tracing import Traced, trace
 from ..core.types import Function, T, Tree
 
@@ -21,7 +21,7 @@ def trace_update(name: str, function: Tree, call: Function, *examples: Tree) -> 
     A start of 0 may step to 0.3. The state takes the wider type, so that nothing is cut.
     """
     *others, state = examples
-    update = trace(name, function, *examples, call=call, delivery=integers.as_state)
+    update = trace(name, function, *examples, call=call, delivery=counts.as_state)
     if jax.tree.map(np.shape, update.output) != jax.tree.map(np.shape, state):
         raise ValueError(
             f"`{name}` must return a state with the structure and shapes of `start`: "
@@ -50,9 +50,7 @@ def trace_update(name: str, function: Tree, call: Function, *examples: Tree) -> 
     def widened_call(*args: Tree) -> Tree:
         return jax.tree.map(widen, call(*args), state)
 
-    return trace(
-        name, function, *others, state, call=widened_call, delivery=integers.as_state
-    ), state
+    return trace(name, function, *others, state, call=widened_call, delivery=counts.as_state), state
 
 
 def has_new_nan(x: Tree, before: Tree) -> Array:
@@ -64,16 +62,16 @@ def has_new_nan(x: Tree, before: Tree) -> Array:
 
 def may_overflow(update: Traced) -> bool:
     """Whether an update does arithmetic on integers, and the state holds some."""
-    counts = any(integers.is_count(x.dtype) for x in jax.tree.leaves(update.output))
-    return counts and integers.may_wrap(update.as_written[0].jaxpr)
+    has_counts = any(counts.is_count(x.dtype) for x in jax.tree.leaves(update.output))
+    return has_counts and integers.may_wrap(update.as_written[0].jaxpr)
 
 
 def is_broken(update: Traced, x: Tree, before: Tree) -> Array:
     """Whether `update` has put a NaN in the state, or an integer has outgrown its type."""
     broken = has_new_nan(x, before)
     for after, old in zip(jax.tree.leaves(x), jax.tree.leaves(before), strict=True):
-        if integers.is_count(after.dtype) and may_overflow(update):
-            mark = integers.overflow_mark(after.dtype)
+        if counts.is_count(after.dtype) and may_overflow(update):
+            mark = counts.overflow_mark(after.dtype)
             broken |= jnp.any((after == mark) & (old != mark))
     return broken
 

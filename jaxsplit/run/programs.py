@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..core.programs import operation_names
+from ..core.jaxprs import operation_names
 from ..core.status import Status
 from ..core.types import Floats, Function, Tree
 from ..loop.history import stop

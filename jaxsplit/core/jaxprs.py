@@ -1,0 +1,118 @@
+"""Reading and running the operations of a jaxpr, alike on every release of JAX."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from .types import Floats
+
+LIBRARY_CALLS = {"_randint", "_poisson", "_binomial", "_gamma", "searchsorted", "_searchsorted"}
+"""JAX's own functions with loops, which run no code of the user's and whose integers are safe."""
+HIGH_LEVEL = "call_hi_primitive"
+"""The operation behind which JAX 0.11 and later keep some functions until they are compiled."""
+
+
+def opened(closed: Jaxpr) -> tuple[Jaxpr, Sequence[Array]]:
+    """The operations and the constants of a jaxpr that is a parameter of an operation."""
+    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", None) or ()
+
+
+def dtype_of(var: Var | Literal) -> np.dtype:
+    """The type of a jaxpr's variable or literal. A token has none, and counts as a boolean."""
+    return getattr(var.aval, "dtype", np.dtype(bool))
+
+
+def shape_of(var: Var | Literal) -> tuple[int, ...]:
+    return getattr(var.aval, "shape", ())
+
+
+def expansion(equation: JaxprEqn) -> Jaxpr | None:
+    """The plain operations that a high-level one stands for, if it is one and can say."""
+    if equation.primitive.name != HIGH_LEVEL:
+        return None
+    try:
+        (operation,) = equation.params.values()
+        closed: Any = jax.make_jaxpr(lambda *args: operation.expand(*args))(*operation.in_avals)
+    except Exception:  # JAX calls this interface experimental. Without it, we know nothing.
+        return None
+    fits = [len(x.invars) for x in (opened(closed)[0], equation)]
+    return closed if fits[0] == fits[1] else None
+
+
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """The bodies of a call, a branch or a loop."""
+    for parameter in (*equation.params.values(), expansion(equation)):
+        for part in parameter if isinstance(parameter, tuple) else (parameter,):
+            if hasattr(part, "eqns"):
+                yield opened(part)[0]
+
+
+def operation_names(jaxpr: Jaxpr) -> Iterator[str]:
+    """The name of each operation, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in inner_jaxprs(equation):
+            yield from operation_names(inner)
+
+
+def source_of(jaxpr: Jaxpr) -> str:
+    """The name, file and line of the function that was traced."""
+    return jaxpr.debug_info.func_src_info or ""
+
+
+def evaluate_equations(
+    jaxpr: Jaxpr,
+    equations: Sequence[JaxprEqn],
+    known: Mapping[Var, Floats],
+    wanted: Sequence[Var | Literal],
+) -> list[Array]:
+    """The `wanted` variables, from some of a jaxpr's equations and the values that they read."""
+    read = (*(v for equation in equations for v in equation.invars), *wanted)
+    inputs = list(dict.fromkeys(v for v in read if not isinstance(v, Literal) and v in known))
+    part = jaxpr.replace(
+        constvars=[],
+        invars=inputs,
+        outvars=list(wanted),
+        eqns=list(equations),
+        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )
+    return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
+
+
+def evaluate_one(jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[Floats]) -> list[Array]:
+    """One of a jaxpr's equations, on these operands in place of its own."""
+    inputs = [Var(var.aval) for var in equation.invars]
+    bound = dict(zip(inputs, operands, strict=True))
+    return evaluate_equations(jaxpr, [equation.replace(invars=[*inputs])], bound, equation.outvars)
+
+
+Watcher = Callable[[JaxprEqn, list[Array], list[Array]], None]
+"""It is told of each operation, with its operands and its results."""
+
+
+def evaluate_opened(
+    jaxpr: Jaxpr,
+    values: Sequence[Array],
+    opens: Callable[[JaxprEqn], bool],
+    watch: Watcher = lambda *_: None,
+) -> list[Array]:
+    """Evaluate `jaxpr` one operation at a time, going into the calls that `opens` picks."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+
+    def read(var: Var | Literal) -> Array:
+        return var.val if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if opens(equation):
+            inner, constants = opened(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
+            results = evaluate_opened(inner, [*constants, *operands], opens, watch)
+        else:
+            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
+            watch(equation, operands, results)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
