@@ -1,6 +1,10 @@
 import contextlib
+import itertools
 import os
+import shutil
+import tempfile
 import time
+import zlib
 
 import jax
 import matplotlib
@@ -10,33 +14,41 @@ from jaxsplit.engine import platforms
 
 matplotlib.use("Agg")
 STARTED = pytest.StashKey[float]()
+CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--minutes", type=float, help="skip the tests that have not begun after so many minutes"
     )
+    parser.addoption("--turn", help="any text, such as a commit, that picks the first file to run")
 
 
 def pytest_configure(config):
     config.stash[STARTED] = time.monotonic()
-    # XLA's older code generator compiles in a third of the time, and compiling is most of a test.
-    # The quick tests keep the one that users get, and a JAX that lacks the flag would abort on it.
-    if config.option.markexpr != "quick" and jax.__version_info__ < (0, 11):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    # Compiling is most of a test, so all files, workers and child processes share their programs.
+    if CACHE not in os.environ:
+        os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="jaxsplit-programs-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    jax.config.update("jax_compilation_cache_dir", os.environ[CACHE])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def pytest_runtest_setup(item):
     minutes = item.config.getoption("minutes")
     if minutes is not None and time.monotonic() - item.config.stash[STARTED] > 60 * minutes:
-        pytest.skip("the time allowed by --minutes is spent")
+        pytest.skip(f"cut by the deadline: {item.nodeid}")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):  # Each compiles a program of its own.
             item.add_marker(pytest.mark.slow)
+    if (turn := config.getoption("turn")) and items:
+        files = [list(group) for _, group in itertools.groupby(items, lambda item: item.path)]
+        first = zlib.crc32(turn.encode()) % len(files)
+        items[:] = itertools.chain(*files[first:], *files[:first])
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -58,7 +70,7 @@ def quick_compiles():
 
 @pytest.fixture(scope="module")
 def unoptimised():
-    """For modules of many small runs."""
+    """For modules of many small runs, which test what is said or stored and not how it is run."""
     with quick_compiles():
         yield
 

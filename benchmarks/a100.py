@@ -6,6 +6,7 @@ It needs the `launches` extra. Nothing compiled here can run here, so nothing he
 import collections
 import contextlib
 import itertools
+import os
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -105,6 +106,8 @@ def as_on_a_gpu(passes: dict[str, int] | None = None) -> Iterator[None]:
 
 def compile_for_gpu(run: Callable[[jax.Array], Any]) -> tuple[str, float]:
     """The optimised HLO of `run(key)`, and the seconds that tracing and compiling took."""
+    # JAX 0.7 would otherwise ask for cuDNN and the other libraries that only running needs.
+    os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
     try:
         topology = topologies.get_topology_desc(
             "a100", "cuda", target_config=A100, topology="1x1x1"

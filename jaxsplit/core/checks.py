@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .forks import refuse_forked_child
 from .status import ReliabilityWarning
 from .types import Function, Real
 
@@ -171,8 +172,14 @@ def choice(name: str, value: object, options: Collection[str]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}, not {value!r}.")
 
 
+def boolean(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+
+
 def key(value: Any) -> Any:
     """Return the words of one JAX random key, typed or raw."""
+    refuse_forked_child()  # Whatever draws random numbers comes here before it computes.
     dtype = getattr(value, "dtype", None)
     shape = getattr(value, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):

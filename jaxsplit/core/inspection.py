@@ -108,6 +108,36 @@ def contests(function: Traced, *args: Tree) -> list[Array]:
     return found
 
 
+def branches(function: Traced, time: Array, *args: Tree) -> Array:
+    """On which side of each of its marks a function of the time is. One of these numbers changes
+    wherever it switches from one formula to another, or where a term that may be a peak's distance
+    passes zero."""
+    found: list[Array] = [jnp.zeros(0, real())]
+    timed: dict[int, Array] = {id(time): time}
+
+    def note(name: str, args: list[Array], results: list[Array]) -> None:
+        if not (results and any(id(x) in timed for x in args)):
+            return
+        timed.update({id(x): x for x in results})
+        if all(map(_is_float, args)) and (side := _side(name, args, results[0])) is not None:
+            found.append(jnp.ravel(side).astype(real()))
+
+    _inspect(function, (time, *args), note)
+    return jnp.concatenate(found)
+
+
+def _side(name: str, args: list[Array], result: Array) -> Array | None:
+    if name in ("floor", "ceil", "round") or not _is_float(result):  # It is a test, or an index.
+        return None if jnp.iscomplexobj(result) else result
+    if name in ("add", "sub", "log"):
+        return result > 0
+    if name in ("max", "min"):
+        return args[0] > args[1]
+    if name == "rem":
+        return jnp.floor(args[0] / args[1])
+    return jnp.floor(args[0] / (np.pi / 2)) if name in ("sin", "cos") else None
+
+
 def unresolved_chance(function: Traced, *args: Tree) -> Array:
     """Whether a uniform draw decides an event whose chance is under a hundred of its steps.
 

@@ -186,7 +186,8 @@ def _sort(operation: Operation) -> list[Number]:
     carried = [
         part for x in operands for part in ([x.value, x.shadow()] if x.shadow else [x.value])
     ]
-    ordered = lax.sort([*keys, *carried], params["dimension"], params["is_stable"], len(keys))
+    columns = list(map(jnp.asarray, keys + carried))
+    ordered = lax.sort(columns, params["dimension"], params["is_stable"], len(keys))
     parts = iter(ordered[len(keys) :])
     return [
         Number(next(parts), x.shadow and functools.partial(jnp.asarray, next(parts)))

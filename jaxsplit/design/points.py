@@ -16,8 +16,7 @@ from ..core.status import ReliabilityWarning, SimulationError, Status
 from ..core.types import Tree, float64
 from ..engine.arrays import size
 from ..inputs.structure import GaussianCopula, Joint
-from ..kernels.systems import PILOT_DRAWS
-from ..kernels.target import Target, example, trace_target
+from ..kernels.target import Target, calls_to_trace, example, trace_target
 from ..loop.job import make_job
 from ..methods.importance_sampling import ImportanceSampling
 from ..problems.kinds import Exceedance, orient
@@ -177,8 +176,9 @@ def _pilot(key_data: Array, problem: Exceedance, side: int) -> _Pilot:
             "design point. Check that `threshold` can be crossed.",
             Status.EXTINCT,
         )
-    calls = state.history.report.cost.to_int() + PILOT_DRAWS * (problem.system is not None)
-    return _Pilot(points, calls, run.job.space_of(state).problem)
+    return _Pilot(
+        points, run.result.cost + calls_to_trace(problem), run.job.space_of(state).problem
+    )
 
 
 class _Found(NamedTuple):
@@ -212,7 +212,8 @@ def _of_system(key_data: Array, problem: Exceedance, step: float | None) -> _Fou
         p = _first_order(found.points)
     else:
         p = min(sum(corner_chance(margins, z) for z in found.points), 1.0)
-    return _Found(side, found, found.points[0], p, unscaled.calls + pilot.calls + margins.calls)
+    calls = calls_to_trace(problem) + unscaled.calls + pilot.calls + margins.calls
+    return _Found(side, found, found.points[0], p, calls)
 
 
 def design_points(key: Array, problem: Exceedance, *, step: float | None = None) -> DesignPoints:

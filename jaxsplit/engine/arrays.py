@@ -160,3 +160,8 @@ class Sum(NamedTuple):
     def since(self, earlier: "Sum") -> Array:
         """What has been added after `earlier`."""
         return (self.value - earlier.value) + (self.lost - earlier.lost)
+
+
+def product(a: Floats, b: Floats) -> Array:
+    """A matrix product in full precision. A GPU's default keeps about three digits."""
+    return jnp.matmul(a, b, precision="highest")

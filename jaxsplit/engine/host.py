@@ -38,12 +38,23 @@ def _shape_in_words(x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*x.shape, x.dtype.itemsize // 4), np.uint32)
 
 
+def _require_cpu() -> None:
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise RuntimeError(
+            "A black box or a SciPy law is called on the CPU, and JAX was started without it. Add "
+            "it to the platforms before JAX starts, as in `JAX_PLATFORMS=cuda,cpu`."
+        ) from error
+
+
 def call_host(function: Callable[..., Tree], shapes: Tree, *args: Tree, vmap_method: str) -> Any:
     """`jax.pure_callback`, with NumPy arguments, that also works inside `jax.enable_x64`.
 
     That setting holds in one thread, and callbacks may run in another. So numbers in double
     precision travel as 32-bit words.
     """
+    _require_cpu()
     args = jax.tree.map(jnp.asarray, args)
     given = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
 

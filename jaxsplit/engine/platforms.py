@@ -60,6 +60,20 @@ def platform() -> str:
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
+def devices() -> list[jax.Device]:
+    """Those that replicas may be spread over. A user who has chosen a device or a mesh of their own
+    has not offered the others."""
+    chosen = setting("jax_default_device")
+    if isinstance(chosen, jax.Device):
+        return [chosen]
+    return jax.devices(chosen)[: 1 if has_mesh() else None]
+
+
+def has_mesh() -> bool:
+    """Whether the caller is within `jax.set_mesh`."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
 def settings() -> Settings:
     return CPU if platform() == "cpu" else ACCELERATOR
 

@@ -11,6 +11,8 @@ CHOICE = 2**29 + 1
 """The choice among the candidates for a step, while a guide is being learned."""
 START = 2**29 + 2
 """The draw of a start from its law, and the moves that explore it."""
+TAILS = 2**29 + 3
+"""The draw of a start from the tails of its law."""
 BRIDGE = 2**30
 """The extremes of a Brownian bridge between two steps."""
 OWN_TRAINING = 2

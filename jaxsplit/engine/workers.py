@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..core.types import T, precision
+from . import platforms
 
 _Setting = Callable[[Any], contextlib.AbstractContextManager]
 
@@ -31,7 +32,7 @@ class Workers:
         self.count = 1
         self._pool: ThreadPoolExecutor | None = None
         self._settings: list[tuple[_Setting, Any]] = []
-        if count == 1:
+        if count == 1 or platforms.has_mesh():
             return
         pool = ThreadPoolExecutor(count, thread_name_prefix="jaxsplit")
         try:

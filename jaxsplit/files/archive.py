@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.types import FilePath
 
-VERSION = 3
+VERSION = 4
 """Each version only adds fields to the one before; `core.schema` knows which."""
 _HEADER = "header"
 
@@ -29,6 +29,24 @@ class FileError(ValueError):
         ...     "not a jaxsplit result" in str(error)
         True
     """
+
+
+class _Fields(dict):
+    """A part of a header, which refuses its file if it lacks a field that is asked for."""
+
+    def __init__(self, path: Path, fields: dict[str, Any]) -> None:
+        super().__init__(fields)
+        self.path = path
+
+    def __missing__(self, name: str) -> Any:
+        raise _damaged(self.path, "file", f"its header has no `{name}`")
+
+
+def _damaged(path: Path, kind: str, cause: object) -> FileError:
+    return FileError(
+        f"{path} is damaged, or is not a jaxsplit {kind} ({cause}). It has been left as it was. "
+        "Restore a copy, or choose another path to start afresh."
+    )
 
 
 def as_path(name: str, path: FilePath) -> Path:
@@ -101,7 +119,8 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 for name in bundle.namelist():
                     with bundle.open(name) as member:
                         arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-            header = json.loads(arrays.pop(_HEADER).tobytes())
+            text = arrays.pop(_HEADER).tobytes()
+            header = json.loads(text, object_hook=lambda fields: _Fields(path, fields))
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -111,9 +130,8 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             OSError,
             RuntimeError,
         ) as error:
-            raise FileError(
-                f"{path} is damaged, or is not a jaxsplit {kind} ({error}). It has been left as "
-                "it was. Restore a copy, or choose another path to start afresh."
-            ) from error
+            raise _damaged(path, kind, error) from error
     check_header(path, header, kind)
+    if kind == "checkpoint" and not isinstance(header["call"], dict):
+        raise _damaged(path, kind, "its header does not say which call wrote it")
     return header, arrays

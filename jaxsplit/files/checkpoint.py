@@ -12,8 +12,7 @@ from ..core.records import evolve
 from ..core.schema import LAYOUTS
 from ..core.tracing import traced_in
 from ..core.types import Floats, T, Tree, real
-from ..host.function import HostFunction
-from ..host.journal import Journal
+from ..host.function import WITNESSES, HostFunction
 from ..host.session import Session
 from ..loop.job import Job
 from ..loop.method import Method
@@ -24,6 +23,7 @@ from ..particles.paths import Paths
 from ..problems.kinds import FirstPassage, Problem
 from . import archive, identity, witnesses
 from .archive import FileError
+from .calls import Calls, Solver, require_same_solver
 
 _KIND = "checkpoint"
 _PAUSE = 0.5
@@ -75,7 +75,7 @@ class StoredPrecision(NamedTuple):
 
 
 class Checkpoint:
-    """The finished replicas, the loop states of those under way, and a black box's journal.
+    """The finished replicas, the loop states of those under way, and a black box's latest calls.
 
     Making one reads the file, if there is one, and refuses it if another call wrote it.
 
@@ -116,12 +116,14 @@ class Checkpoint:
         self.visited: Tree = None
         """Some states at which to probe the problem's functions, if the caller has any."""
         self.legs: Arrays = _under("leg", self.arrays)
-        self.journal = Journal()
+        self.calls = Calls()
         if self.header:
             self._recognise()
             stored = _under("journal", self.arrays)
-            self.journal.load({name.removeprefix("journal/"): x for name, x in stored.items()})
-        session.journal = self.journal
+            self.calls.load_batches(
+                {name.removeprefix("journal/"): x for name, x in stored.items()}
+            )
+        session.keeper = self.calls
 
     @staticmethod
     def precision_of(path: Path | None) -> StoredPrecision:
@@ -220,8 +222,15 @@ class Checkpoint:
         same = stored == self.code["blackbox"] or "scheme" not in self.header
         if not same and self.header["version"] == 2:
             same = stored == identity.of_blackbox(function.box, whole_arrays=True)
-        if not witnesses.box_repeats(function, *self.witness, same):
-            raise self._refuse("black-box score or step")
+        points = self.witness[0]
+
+        def score_again(rows: np.ndarray) -> np.ndarray:
+            if function.rows_are_independent:
+                return function.summaries_at(jax.tree.map(lambda x: x[rows], points))
+            return function.summaries_at(points)[rows]
+
+        solver = Solver(score_again, same, WITNESSES, function.box.own_noise)
+        require_same_solver(self.path, summaries, solver)
 
     def _restore(self, prefix: str, shapes: T, arrays: Arrays, any_rows: bool = False) -> T:
         def restore(name: str, shape: jax.ShapeDtypeStruct, added: bool) -> np.ndarray:
@@ -256,8 +265,10 @@ class Checkpoint:
             hits = witnesses.first_hits(done[0]) if done and done[0].hits else None
             self._require_same("responses", witnesses.responses(job, hits, timed=False))
         if job.blackbox is None and self.question.function is None and not self._same_code:
-            first = done[0] if done else flying[0]
-            if not witnesses.runs_alike(job, first_states, first, probed=bool(self.probes)):
+            first = done[0] if done else flying.get(0)
+            if first is not None and not witnesses.runs_alike(
+                job, first_states, first, probed=bool(self.probes)
+            ):
                 raise self._refuse(_OTHER_CODE)
         self.header = {}
         self.arrays = {}
@@ -291,7 +302,7 @@ class Checkpoint:
         self.probed_hits = has_hits
 
     def save(self, done: list[Run], unfinished: dict[int, State]) -> None:
-        arrays = self.legs | {f"journal/{k}": x for k, x in self.journal.to_arrays().items()}
+        arrays = self.legs | {f"journal/{k}": x for k, x in self.calls.batches_as_arrays().items()}
         for index, run in enumerate(done):
             arrays |= _named(f"run/{index}", run)
         for index, state in unfinished.items():

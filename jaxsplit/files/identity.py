@@ -27,6 +27,9 @@ _PIECE = 2**18
 _SAMPLE = 2**10
 """An array that host code refers to is known by so many of its numbers, if it has over `_PIECE`."""
 
+_MOST_SPREAD = 10
+"""The spread of some values counts as no more than so many times that of their middle half."""
+
 SCHEME = 3
 """Raise it whenever the digest of an unchanged problem changes. A file without one has 1."""
 
@@ -100,7 +103,9 @@ def is_comparable(tree: Tree, scheme: int) -> bool:
 def tolerance(stored: np.ndarray, precision: float) -> np.ndarray:
     """How far each of some stored values may lie from the same one worked out again."""
     finite = stored[np.isfinite(stored)].astype(float)
-    spread = np.ptp(finite) if finite.size else 0.0
+    low, high = np.percentile(finite, [25, 75]) if finite.size else (0.0, 0.0)
+    # A few values from far out must not hide a change in all the others.
+    spread = min(np.ptp(finite), _MOST_SPREAD * (high - low) or np.inf) if finite.size else 0.0
     return 8 * precision * np.abs(np.nan_to_num(stored, posinf=0, neginf=0)) + 1e-5 * spread
 
 
@@ -154,11 +159,8 @@ def of_blackbox(box: Blackbox, whole_arrays: bool = False) -> str:
 
 
 def of_source(box: Blackbox) -> str:
-    """A digest of a host function's code, and of the floats, texts and arrays that it names.
-
-    Unlike `of_blackbox`, it leaves out what a function changes as it runs, such as a count or a
-    log.
-    """
+    """The digest of a host function in a Kriging checkpoint of version 3. It sees only the code,
+    and the floats, texts and arrays that the code names."""
     function = box.function
     while isinstance(function, functools.partial):
         function = function.func

@@ -12,7 +12,6 @@ from jax import Array
 from ..core.types import Floats, Tree, real
 from ..engine.arrays import Counter, indices
 from ..engine.noise import Stream, members
-from ..host.function import HostFunction
 from ..loop.history import LevelHistory
 from ..loop.job import Job
 from ..loop.outcome import Run
@@ -43,23 +42,6 @@ def agree(stored: Floats, fresh: Floats, precision: float) -> bool:
     with np.errstate(invalid="ignore"):
         near = np.abs(stored - fresh) <= identity.tolerance(stored, precision)
     return bool(np.all(near | (stored == fresh) | (np.isnan(stored) & np.isnan(fresh))))
-
-
-def box_repeats(
-    function: HostFunction, points: Tree, stored: np.ndarray, same_digest: bool
-) -> bool:
-    """Whether a black box gives the stored values. One that is noisy is known by its digest."""
-    rows = slice(-2, None) if same_digest and function.rows_are_independent else slice(None)
-    points = jax.tree.map(lambda x: x[rows], points)
-    fresh = function.summaries_at(points)
-    # A solver may stop at a slightly different iterate.
-    allowed = identity.tolerance(stored, 1e-7 if stored.size == 1 else 1e-15)[rows]
-    with np.errstate(invalid="ignore"):
-        if np.all((np.abs(fresh - stored[rows]) <= allowed) | (fresh == stored[rows])):
-            return True
-    if same_digest and function.box.own_noise:  # Its noise may repeat by chance.
-        return True
-    return same_digest and not np.array_equal(fresh, function.summaries_at(points))
 
 
 def probe_like(job: Job) -> Tree:

@@ -6,10 +6,11 @@ latent space, and gives the density of the score there times the boundary's mean
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
@@ -25,28 +26,27 @@ from ..loop.state import State
 from ..particles.points import Points
 from ..problems.kinds import orient
 from .terms import Gradient, group_sums, ratio
+from .tilts import copula_log_density, is_shifted, is_tilted, is_tilted_copula, with_tilts
 
 _MOST_ROWS = 4096
 _MOST_NUMBERS = 2**22
 """Each particle has a whole gradient of its own, so they go in batches within these limits."""
 
 
-def _with_tilts(law: Law, source: Law) -> Law:
-    return evolve(law, **{name: getattr(source, name) for name in law.tilting})
+def _by_ratio(space: Points, flags: Law) -> bool:
+    """Whether a copula's gradient is a likelihood ratio. Where the score has a gradient, the
+    boundary's speed serves, for any of its parameters."""
+    return space.target.traced_score is None and space.kernel.latent and is_tilted_copula(flags)
 
 
-def _tilted(flags: Law) -> bool:
-    return any_flagged([getattr(flags, name) for name in flags.tilting])
-
-
-def _shifted(flags: Law) -> bool:
-    return any_flagged(evolve(flags, **dict.fromkeys(flags.tilting)))
+def _shifts(space: Points, flags: Target) -> bool:
+    return any(is_shifted(law) and not _by_ratio(space, law) for law in flags.law.parts)
 
 
 def check(space: Points, flags: Target) -> None:
     """Refuse the derivatives that are known beforehand not to exist."""
     score = space.target.traced_score
-    shifted = any(map(_shifted, flags.law.parts))
+    shifted = _shifts(space, flags)
     for law, flagged in zip(space.target.law.parts, flags.law.parts, strict=True):
         if isinstance(law, Density) and any_flagged(flagged):
             raise no_derivative(
@@ -60,7 +60,7 @@ def check(space: Points, flags: Target) -> None:
             )
     if shifted and (score is None or not space.kernel.latent):
         raise no_derivative(
-            "a parameter that moves an input's support or transform",
+            "a parameter that moves an input's support or transform, or a singular law",
             "that needs a score written in JAX, and a built-in kernel.",
         )
     if score is None and any_flagged(flags.score):
@@ -115,8 +115,9 @@ class _Terms:
         self.kernel = space.kernel
         self.fixed = space.target
         self.flags = flags
+        self.by_ratio = [_by_ratio(space, law) for law in flags.law.parts]
         self.vector, self.rebuild = flagged_parameters(self.fixed, jax.tree.leaves(flags))
-        self.deforms = any_flagged(flags.score) or any(map(_shifted, flags.law.parts))
+        self.deforms = any_flagged(flags.score) or _shifts(space, flags)
         """Whether the parameters move the failure boundary in latent space."""
 
     def tilt(self, vector: Array, particle: Tree) -> Array:
@@ -125,7 +126,11 @@ class _Terms:
         values: list[Any] = law.values_of(self.kernel.decode(self.fixed, particle))
         moved = self.rebuild(vector).law.parts
         laws = zip(law.parts, moved, self.flags.law.parts, values, strict=True)
-        terms = (_with_tilts(a, b).log_likelihood(value) for a, b, f, value in laws if _tilted(f))
+        terms = [with_tilts(a, b).log_likelihood(value) for a, b, f, value in laws if is_tilted(f)]
+        for place in np.flatnonzero(self.by_ratio):
+            copula, latent = law.split(cast(Array, particle))[place]
+            flags = self.flags.law.parts[place]
+            terms.append(copula_log_density(copula, moved[place], flags, latent))
         return jnp.asarray(sum(terms), real())
 
     def margin(self, vector: Array, particle: Tree) -> Real:
@@ -135,7 +140,7 @@ class _Terms:
         if self.deforms:
             assert target.traced_score is not None
             pairs = zip(self.fixed.law.parts, target.law.parts, strict=True)
-            laws = [_with_tilts(moved, fixed) for fixed, moved in pairs]
+            laws = [with_tilts(moved, fixed) for fixed, moved in pairs]
             x = self.kernel.decode(
                 evolve(target, law=Joint(self.fixed.law.assemble(laws))), particle
             )
@@ -168,7 +173,10 @@ class _Terms:
 
         def movers(target: Target) -> list[Array]:
             laws = [evolve(law, **dict.fromkeys(law.tilting)) for law in target.law.parts]
-            return jax.tree.leaves([target.score, laws])
+            moving = [
+                law for law, by_ratio in zip(laws, self.by_ratio, strict=True) if not by_ratio
+            ]
+            return jax.tree.leaves([target.score, moving])
 
         pairs = zip(movers(self.rebuild(felt.astype(real()))), movers(self.flags), strict=True)
         each = [jnp.any(leaf != 0) for leaf, flag in pairs if flag is True]

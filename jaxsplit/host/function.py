@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core.records import Record, evolve, static
 from ..core.types import Function, T, Tree
+from .batch import Batch
 from .box import Blackbox
 from .executors import Spread
-from .journal import Batch
 from .threads import NO_LINE
 
 WITNESSES = 16

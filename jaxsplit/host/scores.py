@@ -11,8 +11,8 @@ from ..core.components import Layout
 from ..core.formatting import describe
 from ..core.records import evolve, static
 from ..core.types import Floats, Function, Tree, real
+from .batch import Batch
 from .function import HostFunction
-from .journal import Batch
 from .session import call_active_rows
 
 SEVERAL_SCORES = ' For several scores, pass `system="series"` or `system="parallel"`.'

@@ -10,8 +10,8 @@ from ..core.records import evolve
 from ..core.types import T, Tree, precision, real
 from ..engine.host import call_host
 from . import threads
+from .batch import Batch, Keeper
 from .function import HostFunction, Rows, with_host_functions
-from .journal import Batch, Journal
 from .subnormals import this_threads_arithmetic
 
 _REMEMBERED = 2**18
@@ -29,7 +29,7 @@ class Session:
         self.throw = throw
         self.failed = False
         self.calls = 0
-        self.journal: Journal | None = None
+        self.keeper: Keeper | None = None
         self.after_call: Callable[[], None] = lambda: None
         self.after_batch: Callable[[Batch], None] = lambda batch: None
         self._latest: tuple[HostFunction, Batch] | None = None
@@ -58,15 +58,15 @@ class Session:
         return batch.answers
 
     def _fill(self, function: HostFunction, batch: Batch) -> None:
-        if self.journal is not None:
-            self.journal.enter(batch)
+        if self.keeper is not None:
+            self.keeper.enter(batch)
             batch.done &= ~function.faulty_rows(batch)
         self.calls += batch.done.size
         waiting = np.flatnonzero(~batch.done).tolist()
         if not waiting:
             return
         # Calls that are under way are worth waiting for only if there is somewhere to keep them.
-        for rows, answer in function.evaluate(batch.points, waiting, self.journal is not None):
+        for rows, answer in function.evaluate(batch.points, waiting, self.keeper is not None):
             if function.replays:
                 self._replays.check(batch.points, rows, answer)
             batch.keep(rows, answer)
@@ -78,8 +78,8 @@ class Session:
 
     def commit(self) -> None:
         """Note that the run's saved state now takes in every answer so far."""
-        if self.journal is not None:
-            self.journal.forget()
+        if self.keeper is not None:
+            self.keeper.forget()
 
     def witnesses(self) -> tuple[Tree, np.ndarray] | None:
         """Some recent points and their summaries, by which a checkpoint can know the box."""

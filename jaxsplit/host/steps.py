@@ -12,8 +12,8 @@ from ..core.formatting import describe
 from ..core.records import static
 from ..core.types import Function, Tree
 from ..engine.arrays import choose
+from .batch import Batch
 from .function import WITNESSES, HostFunction
-from .journal import Batch
 from .session import call_active_rows
 
 SEED_WORDS = 3
@@ -120,6 +120,10 @@ class HostStep(HostFunction[Any, Any]):
         for before, after in zip(jax.tree.leaves(batch.points[1]), batch.columns, strict=True):
             faulty |= (np.isfinite(before) & ~np.isfinite(after)).reshape(faulty.size, -1).any(1)
         return faulty
+
+    def answer_to_failure(self, error: Exception, point: Any, batch: bool) -> Tree:
+        # A scout whose step fails stays where it is, and so finds nothing.
+        return point[1] if self.forgiving else super().answer_to_failure(error, point, batch)
 
     def point_like(self, example: Any) -> Tree:
         return jax.ShapeDtypeStruct((SEED_WORDS,), np.uint32), example.x

@@ -75,13 +75,14 @@ def run_and_serve(program: Callable[[np.int32], T], answer: Callable[..., Tree])
     ticket = 1 + next(_TICKETS) % _MOST_TICKETS
     line = _Line()
     outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
-    # JAX keeps these two settings for each thread.
+    # JAX keeps these settings for each thread.
     dtype = real()
     device = jax.config.values.get("jax_default_device")
+    mesh = jax.sharding.get_abstract_mesh()
 
     def work() -> None:
         try:
-            with precision(dtype), jax.default_device(device):
+            with precision(dtype), jax.default_device(device), jax.sharding.use_abstract_mesh(mesh):
                 outcome.set_result(jax.block_until_ready(program(np.int32(ticket))))
         except BaseException as error:
             outcome.set_exception(error)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..core import checks
 from ..core.types import Floats, Function, float64, real
+from ..engine.arrays import product
 from . import matrices
 from .law import Law
 from .step_functions import Steps, hermite_polynomials
@@ -75,7 +76,8 @@ def _hermite_coefficients(xp: ModuleType, marginals: list[Law]) -> Floats:
             'Use `kind="spearman"` or `kind="kendall"`.'
         )
     deviations = xp.sqrt(xp.maximum(squares.sum(0), 1e-30))
-    return (hermite_polynomials(z, _TERMS)[1:] * weights) @ values / deviations
+    multiply = np.matmul if xp is np else product
+    return multiply(hermite_polynomials(z, _TERMS)[1:] * weights, values) / deviations
 
 
 def _steps(marginals: list[Law]) -> list[Steps | None]:

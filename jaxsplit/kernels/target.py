@@ -127,6 +127,11 @@ def _host_system(problem: Exceedance, law: Joint) -> HostSystem:
     return HostSystem(evolve(components, layout=layout), system, words)
 
 
+def calls_to_trace(problem: Exceedance) -> int:
+    """A black-box system is called once, to show the structure of its scores."""
+    return int(problem.system is not None and isinstance(problem.score, Blackbox))
+
+
 def central_input(law: Joint) -> Tree:
     """A batch of one ordinary input: the median, or a draw if the law has no map to normals."""
     streams = members(Stream(jnp.uint32(0), jnp.uint32(0)), indices(1))

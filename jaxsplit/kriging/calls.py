@@ -1,6 +1,5 @@
 """The calls of the model, each of which is kept as soon as it is finished."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ from ..core.components import Layout, flat_thresholds
 from ..core.formatting import describe
 from ..core.status import SimulationError
 from ..core.types import Tree
+from ..files.calls import Calls
 from ..host.box import Blackbox
 from ..host.scores import SEVERAL_SCORES, HostComponents
 from ..inputs.structure import Joint
@@ -23,10 +23,8 @@ def row_of(inputs: Tree, row: int | list[int]) -> Tree:
     return jax.tree.map(lambda x: x[row], inputs)
 
 
-def _digest(x: Tree) -> bytes:
-    return hashlib.sha256(
-        b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(x))
-    ).digest()
+def as_vector(tree: Tree) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 class Model:
@@ -39,10 +37,9 @@ class Model:
         if self.box is None:
             self.traced = trace_components(problem.score, example(Joint(problem.inputs)))
             self._check_structure(self.traced.output)
-        self.inputs: list[Tree] = []
-        self.scores: list[Tree] = []
-        """These two hold every finished call, in order."""
-        self._places: dict[bytes, int] = {}
+        self.calls = Calls()
+        self.layout: Layout | None = None
+        """That of the scores, once a call has shown it."""
         self.after_call: Callable[[], None] = lambda: None
         self.failure: Exception | None = None
         """What ended the run, if the score did."""
@@ -58,18 +55,13 @@ class Model:
         flat_thresholds(self.problem.threshold, layout)
 
     def remember(self, x: Tree, scores: Tree) -> None:
-        self._places[_digest(x)] = len(self.scores)
-        self.inputs.append(x)
-        self.scores.append(scores)
-
-    def table(self) -> tuple[Tree, Tree]:
-        """The inputs and the scores of the finished calls, along the first axis; or two Nones."""
-        if not self.scores:
-            return None, None
-        structure = jax.tree.structure(self.scores[-1])
-        columns = zip(*map(jax.tree.leaves, self.scores), strict=True)
-        scores = jax.tree.unflatten(structure, [np.stack(column) for column in columns])
-        return jax.tree.map(lambda *x: np.stack(x), *self.inputs), scores
+        layout = Layout.of(scores)
+        if self.layout is not None and layout.shapes != self.layout.shapes:
+            raise ValueError(
+                f"`score` must always return one structure, and has changed to {scores!r}."
+            )
+        self.layout = layout
+        self.calls.keep(x, scores)
 
     def call(self, inputs: Tree) -> Iterator[tuple[int, Any]]:
         """Yield each row with its scores, as its call is completed."""
@@ -90,8 +82,9 @@ class Model:
 
     def margins(self, inputs: Tree) -> np.ndarray:
         """How far past its threshold each component lies, shaped (rows, components)."""
-        digests = [_digest(row_of(inputs, row)) for row in range(len(jax.tree.leaves(inputs)[0]))]
-        new = list({x: row for row, x in enumerate(digests) if x not in self._places}.values())
+        points = [row_of(inputs, row) for row in range(len(jax.tree.leaves(inputs)[0]))]
+        unknown = (row for row, x in enumerate(points) if self.calls.answer_at(x) is None)
+        new = list({as_vector(points[row]).tobytes(): row for row in unknown}.values())
         undefined = []
         for place, returned in self.call(row_of(inputs, new)) if new else ():
             self._check_structure(returned)
@@ -108,7 +101,7 @@ class Model:
                 "event. With a `checkpoint`, the finished calls are kept."
             )
             raise self.failure
-        return np.array([self._margins_of(self.scores[self._places[x]]) for x in digests])
+        return np.array([self._margins_of(self.calls.answer_at(x)) for x in points])
 
     def fails(self, margins: np.ndarray) -> np.ndarray:
         """Whether each row of margins is in the event."""
@@ -117,20 +110,14 @@ class Model:
             each.all(axis=-1) if self.problem.system == "parallel" else each.any(axis=-1)
         )
 
-    def failures(self) -> np.ndarray:
-        """Whether each finished call was in the event."""
-        return np.array([self.fails(self._margins_of(scores)) for scores in self.scores], bool)
+    def all_margins(self) -> np.ndarray:
+        """Those of every finished call, in order."""
+        _, scores = self.calls.table()
+        return np.array([self._margins_of(row_of(scores, row)) for row in range(len(self.calls))])
 
     def _margins_of(self, scores: Tree) -> np.ndarray:
-        layout = Layout.of(scores)
-        if layout.shapes != Layout.of(self.scores[0]).shapes:
-            raise ValueError(
-                f"`score` must always return one structure, and has changed to {scores!r}."
-            )
-        values = np.concatenate([np.ravel(x) for x in jax.tree.leaves(scores)])
-        return orient(self.problem.event) * (
-            values - flat_thresholds(self.problem.threshold, layout)
-        )
+        thresholds = flat_thresholds(self.problem.threshold, Layout.of(scores))
+        return orient(self.problem.event) * (as_vector(scores) - thresholds)
 
 
 _evaluate = jax.jit(lambda traced, x: traced(x))

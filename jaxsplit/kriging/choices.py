@@ -1,11 +1,15 @@
 """Where to call the model next."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .band import Band, Optimist
 
 _EXPLORING = 0.2
 """This share of the calls looks for failures where the surrogate expects none."""
+_EXPLORING_BLINDLY = 0.6
+"""This share does, while some component has shown nothing but a plateau."""
 _BEYOND = 1.5
 """They go so many deviations beyond the nearest failure. What lies further is a hundredth as
 likely."""
@@ -15,6 +19,23 @@ _FURTHEST = 12.0
 """The built-in laws are accurate this far out."""
 _SHORTLIST = 100
 """A batch is spread over so many points, which are drawn by their chance of being misjudged."""
+
+
+class Scouting(NamedTuple):
+    """The calls that look for failures where the surrogate expects none."""
+
+    share: float
+    beyond: float
+    """How many deviations past the nearest failure they go."""
+
+
+def scouting(wanted: bool, for_flat_component: bool, inputs: int) -> Scouting:
+    if not wanted:
+        return Scouting(share=0.0, beyond=0.0)
+    if not for_flat_component:
+        return Scouting(_EXPLORING, _BEYOND)
+    # A blind direction spends most of its length on the inputs that do not matter.
+    return Scouting(_EXPLORING_BLINDLY, _BEYOND + inputs**0.5)
 
 
 def _spread_out(features: np.ndarray, known: np.ndarray, total: int) -> list[int]:
@@ -41,6 +62,7 @@ def next_points(
     band: Band | None,
     known: np.ndarray,
     total: int,
+    scouts: Scouting,
 ) -> np.ndarray:
     """Most of a batch lies where the surrogate is likeliest to misjudge, and the rest far from
     every `known` point."""
@@ -53,9 +75,9 @@ def next_points(
     chosen = known[:0]
     radius = reach
     if band is not None:
-        radius = min(np.linalg.norm(band.points, axis=1).min() + _BEYOND, reach)
+        radius = min(np.linalg.norm(band.points, axis=1).min() + scouts.beyond, reach)
         chances = band.weights * ndtr(-band.verdicts.certainty / 2)
-        exploring = int(_EXPLORING * total + generator.random())
+        exploring = int(scouts.share * total + generator.random())
         if chances.sum() > 0:
             shortlist = band.points[
                 generator.choice(len(chances), max(_SHORTLIST, total), p=chances / chances.sum())

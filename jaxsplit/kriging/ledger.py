@@ -13,14 +13,14 @@ import numpy as np
 from ..core.types import Floats
 from ..files import archive, identity, storage
 from ..files.archive import FileError
+from ..files.calls import FEW_WITNESSES, Solver, require_same_solver
+from ..host.function import WITNESSES
 from ..inputs.structure import Joint
 from ..kernels.target import example
-from .calls import Model, row_of
+from .calls import Model, as_vector, row_of
 
 _KIND = "checkpoint"
 _FUNCTION = "AdaptiveKriging"
-_SAME_SCORE = 1e-6
-"""A solver may stop at a slightly different iterate, and still be the same model."""
 
 
 class Ledger:
@@ -33,6 +33,7 @@ class Ledger:
         self.checking: list[bool] = []
         """For each batch, whether it checks the surrogate."""
         self.extra_calls = 0
+        """Calls that a run of format 3 spent on recognising its solver, out of its budget."""
         if path is None:
             return
         self.call = {
@@ -42,7 +43,7 @@ class Ledger:
             "method": identity.of_numbers(method),
         }
         box = model.box
-        self.code = identity.of_code(model.traced) if box is None else identity.of_source(box.box)
+        self.code = identity.of_code(model.traced) if box is None else identity.of_blackbox(box.box)
         if path.exists():
             self._read(*archive.read(path, _KIND))
 
@@ -66,28 +67,29 @@ class Ledger:
                 jax.tree.unflatten(structure, jax.tree.leaves(row_of(inputs, row))),
                 row_of(scores, row),
             )
-        if header["code"] != self.code:
-            self._require_same_model()
+        self._recognise(header)
 
-    def _require_same_model(self) -> None:
-        """The code has changed, as it may to mend a call that failed. One call tells if it
-        matters."""
-        last = jax.tree.map(lambda x: np.asarray(x)[None], self.model.inputs[-1])
-        ((_, fresh),) = self.model.call(last)
-        self.extra_calls += 1
-        stored, fresh = (
-            np.hstack(jax.tree.leaves(jax.tree.map(np.ravel, x)))
-            for x in (self.model.scores[-1], fresh)
-        )
-        if stored.shape != fresh.shape or not np.allclose(stored, fresh, _SAME_SCORE, 0):
-            raise self._refuse("score: its code has changed, and it gives another value")
-        self.save()
+    def _recognise(self, header: dict[str, Any]) -> None:
+        assert self.path is not None
+        model = self.model
+        inputs, scores = model.calls.table()
+
+        def score_again(rows: np.ndarray) -> np.ndarray:
+            answers = dict(model.call(row_of(inputs, rows.tolist())))
+            return np.array([as_vector(answers[place]) for place in range(rows.size)], float)
+
+        solver = Solver(score_again, same_code=False, witnesses=WITNESSES)
+        if model.box is not None:
+            code = self.code if header["version"] > 3 else identity.of_source(model.box.box)
+            solver = Solver(score_again, code == header["code"], FEW_WITNESSES)
+        stored = [as_vector(row_of(scores, row)) for row in range(len(model.calls))]
+        require_same_solver(self.path, np.array(stored), solver)
 
     def save(self) -> None:
         if self.path is None:
             return
         arrays: dict[str, np.ndarray] = {}
-        inputs, scores = self.model.table()
+        inputs, scores = self.model.calls.table()
         value = storage.encode(
             (self.batches, self.checking, jax.tree.leaves(inputs), scores), arrays
         )

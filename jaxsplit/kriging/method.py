@@ -94,11 +94,11 @@ class AdaptiveKriging(HostMethod):
         with float64(), CallsBar(call.progress, self.n) as bar:
             model = Model(problem)
             ledger = Ledger(path, call.key_data, self, model)
-            study = Study(call.key_data, model, ledger, self.n, self.batch)
+            study = Study(call.key_data, model, ledger, self.n, self.batch, call.scouts)
 
             def after_call() -> None:
                 ledger.save()
-                bar.update(len(model.scores), study.stages[-1].p if study.stages else None)
+                bar.update(len(model.calls), study.stages[-1].p if study.stages else None)
 
             model.after_call = after_call
             try:

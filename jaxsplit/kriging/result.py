@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.components import Layout
 from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Floats, Tree
@@ -94,8 +93,7 @@ def _map(study: Study, ending: Ending) -> Map | None:
 def _hits(study: Study, ending: Ending | None) -> tuple[np.ndarray, Tree]:
     """Some failures of the surrogate, evenly spaced by weight; and a system's shares of them."""
     band = None if ending is None else ending.band
-    is_system = study.model.problem.system is not None and bool(study.model.scores)
-    layout = Layout.of(study.model.scores[0]) if is_system else None
+    layout = None if study.model.problem.system is None else study.model.layout
     if band is None or band.p == 0:
         return study.points[:0], layout and layout.unflatten(np.full(layout.size, np.nan))
     reach = np.cumsum(band.weights * band.verdicts.fails())
@@ -103,7 +101,8 @@ def _hits(study: Study, ending: Ending | None) -> tuple[np.ndarray, Tree]:
     mean = np.asarray(band.verdicts.mean)[rows]
     narrowness = mean / np.maximum(mean.std(axis=0), np.finfo(float).tiny)
     counted = mean >= 0 if study.in_series else narrowness == narrowness.min(axis=1, keepdims=True)
-    return band.points[rows], layout and layout.unflatten(counted.mean(axis=0))
+    shares = study.grouping.shares(counted.mean(axis=0), study.margins)
+    return band.points[rows], layout and layout.unflatten(shares)
 
 
 def _status(ending: Ending | None, rel_error: float | None) -> Status:
@@ -123,9 +122,11 @@ def make_result(study: Study, ending: Ending | None, rel_error: float | None) ->
     variance = estimate.rel_error**2 if found else 0.0
     hits, contributions = _hits(study, ending)
     samples = study.space.inputs(hits if len(hits) else np.asarray(study.space.draws[:1]))
-    inputs, scores = study.model.table()
+    inputs, scores = study.model.calls.table()
     history = History(*np.array(study.stages, float).reshape(-1, 4).T)
-    failed = study.model.failures()
+    failed = (
+        study.model.fails(study.model.all_margins()) if study.model.calls else np.zeros(0, bool)
+    )
     calls = len(failed) + study.ledger.extra_calls
     run = Run(
         log_p=np.array(log_p),
@@ -150,6 +151,7 @@ def make_result(study: Study, ending: Ending | None, rel_error: float | None) ->
         fit=Findings(inputs, scores, failed, history, ending and _map(study, ending)),
         contributions=contributions,
         poor_surrogate=not estimate.trusted,
+        flat_component=found and bool(study.unlearned.size),
     )
     request = Request(
         method="AdaptiveKriging",

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from ..inputs.structure import Joint
-from . import check, choices
+from . import check, choices, components
 from .band import Band, Optimist, fine_band, rough_band
 from .calls import Model
 from .check import Estimate
+from .components import Grouping
 from .ledger import Ledger
 from .space import InputSpace
 from .surrogate import first_hyperparameters, fit_one, unit_of
@@ -54,12 +55,15 @@ class Ending(NamedTuple):
 class Study:
     """The points that have been scored, and what has been learned from them."""
 
-    def __init__(self, key_data: Array, model: Model, ledger: Ledger, n: int, batch: int) -> None:
+    def __init__(
+        self, key_data: Array, model: Model, ledger: Ledger, n: int, batch: int, scouts: bool
+    ) -> None:
         self.key = [int(word) for word in np.asarray(key_data)]
         self.model = model
         self.ledger = ledger
         self.n = n
         self.batch = batch
+        self.scouts = scouts
         self.space = InputSpace.of(Joint(model.problem.inputs))
         self.in_series = model.problem.system != "parallel"
         self.points = np.zeros((0, self.space.law.size))
@@ -74,6 +78,12 @@ class Study:
     @property
     def left(self) -> int:
         return self.n - len(self.points) - self.ledger.extra_calls
+
+    @property
+    def unlearned(self) -> np.ndarray:
+        """The components that might fail anywhere, for all that the calls have shown."""
+        found = components.unlearned(self.margins, self.space.law.size)
+        return found if self.in_series else found[:0]
 
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng([*self.key, self.round])
@@ -98,12 +108,12 @@ class Study:
 
     def _fit(self) -> Optimist:
         features = self.space.rows_of_features(self.points)
-        fits = [
-            fit_one(features, margins, unit, start, rows=self.n)
-            for margins, unit, start in zip(
-                self.margins.T, self.units, self.hyperparameters, strict=True
-            )
-        ]
+        fits = []
+        columns = self.grouping.margins(self.margins).T
+        for margins, unit, start in zip(columns, self.units, self.hyperparameters, strict=True):
+            uncut = components.uncut(features, margins)
+            own_unit = unit if uncut is margins else unit_of(uncut[:, None])[0]
+            fits.append(fit_one(features, uncut, own_unit, start, rows=self.n))
         self.hyperparameters = [hyperparameters for _, hyperparameters in fits]
         surrogate = jax.tree.map(lambda *x: np.stack(x), *(one for one, _ in fits))
         return Optimist(self.space, surrogate, check.band_width(self.surprises), self.in_series)
@@ -111,18 +121,24 @@ class Study:
     def _note_surprises(
         self, optimist: Optimist, points: np.ndarray, margins: np.ndarray
     ) -> np.ndarray:
-        missed_by = check.surprises(optimist.verdicts(points), optimist.surrogate.measured(margins))
+        measured = optimist.surrogate.measured(self.grouping.margins(margins))
+        verdicts = optimist.verdicts(points)
+        so_far = self.grouping.margins(self.margins)
+        measured = components.as_far_as_known(measured, np.asarray(verdicts.mean), so_far)
+        missed_by = check.surprises(verdicts, measured)
         self.surprises = np.append(self.surprises, missed_by)
         return missed_by
 
     def _begin(self) -> None:
         design = self.space.first_design(self._generator(), first_calls(self.space.law.size))
         _, margins = self._score(design, checking=False)
-        self.units = unit_of(margins)
+        self.grouping = Grouping.of(margins, self.in_series)
+        self.units = unit_of(self.grouping.margins(margins))
         self.hyperparameters = [first_hyperparameters(self.space.centre.size)] * len(self.units)
 
     def _learn(self, optimist: Optimist, band: Band | None, total: int) -> None:
-        points = choices.next_points(self._generator(), optimist, band, self.points, total)
+        scouts = choices.scouting(self.scouts, bool(self.unlearned.size), self.space.law.size)
+        points = choices.next_points(self._generator(), optimist, band, self.points, total, scouts)
         self._note_surprises(optimist, *self._score(points, checking=False))
 
     def _check(self, optimist: Optimist, calls: int) -> Ending:
@@ -164,7 +180,8 @@ class Study:
                 self.stages.append(Stage(len(self.points), band.p, high - band.doubt, high))
             if calls := self._checks_now(band, reserve, rel_error):
                 ending = self._check(optimist, calls)
-                met = ending.estimate.trusted and ending.estimate.rel_error <= (rel_error or 0)
+                met = ending.estimate.trusted and not self.unlearned.size
+                met &= ending.estimate.rel_error <= (rel_error or 0)
                 if met or self.left <= 0:
                     return ending
             else:

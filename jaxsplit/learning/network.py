@@ -11,7 +11,7 @@ from jax import Array
 
 from ..core.schema import stored
 from ..core.types import Tree, real
-from ..engine.arrays import indices
+from ..engine.arrays import indices, product
 from ..engine.noise import Stream, members, normals
 from .features import Frame
 
@@ -46,21 +46,21 @@ class Network(NamedTuple):
         # the lanes then lie last, where they fill the vector unit, which is three times faster.
         state, score = frame.place(x, height)
         rows = self.first.matrix
-        sums = rows[: state.size].T @ state + self.first.bias
+        sums = product(rows[: state.size].T, state) + self.first.bias
         for row, feature in zip(rows[state.size :], (score, *frame.clock(time)), strict=True):
             sums += row * feature
         unit = indices(_WIDTH)
         is_linear = unit == _WIDTH - 1
         shallow = jnp.where(unit < _SQUARES, sums**2 / 2, jnp.where(is_linear, sums, _ramp(sums)))
-        deep = _ramp(self.second.matrix.T @ shallow + self.second.bias)
-        return OUTPUT_SCALE * (self.output[0] @ deep + self.output[1] @ shallow)
+        deep = _ramp(product(self.second.matrix.T, shallow) + self.second.bias)
+        return OUTPUT_SCALE * (product(self.output[0], deep) + product(self.output[1], shallow))
 
     def reframed(self, old: Frame, new: Frame) -> "Network":
         """The same function of the state's numbers, for their features in another frame."""
         numbers = old.centre.size
         rows = self.first.matrix[:numbers]
         matrix = self.first.matrix.at[:numbers].set(rows * (new.unit / old.unit)[:, None])
-        bias = self.first.bias + ((new.centre - old.centre) / old.unit) @ rows
+        bias = self.first.bias + product((new.centre - old.centre) / old.unit, rows)
         return self._replace(first=Layer(matrix, bias))
 
     def shrunk(self, numbers: int, amount: Array) -> "Network":

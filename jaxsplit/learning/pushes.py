@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.types import real
 from ..engine.arrays import indices
 from ..engine.noise import Stream, below, derive, members, normals, uniform
 from .features import Frame
@@ -26,6 +25,8 @@ _ALONG_ONE_FEATURE = 0.5
 component fails. The rest go in any direction."""
 _GUIDED = 0.3
 """This share of the paths follows the guide during the push too."""
+_SCOUTS = 0.4
+"""If the start has a law, this share of the paths are scouts."""
 _LEAST_DETOUR = 3.0
 """In log probability. Paths are pushed so much further, so that a common event has searches too."""
 _NORMALS, _KIND, _AXIS, _STRENGTH, _LENGTH, _BEFORE, _AFTER = range(7)
@@ -42,9 +43,13 @@ class Pushes(NamedTuple):
     guide_during: Array
     guide_after: Array
     """The factors on the guide, during the push and after it."""
+    scouts: Array
+    """The paths that are not pushed, but start in the tails of the start's law."""
 
 
-def draw_pushes(stream: Stream, frame: Frame, paths: int, log_p: Array, pushed: Array) -> Pushes:
+def draw_pushes(
+    stream: Stream, frame: Frame, paths: int, log_p: Array, pushed: Array, scouting: Array
+) -> Pushes:
     """Pushes for an event of this log probability. Unless `pushed`, paths just follow the guide."""
     streams = members(stream, indices(paths))
 
@@ -58,9 +63,13 @@ def draw_pushes(stream: Stream, frame: Frame, paths: int, log_p: Array, pushed: 
     direction *= (kind < 1 - _ALONG_ONE_FEATURE) | (feature == axis[:, None])
     direction = jnp.where(kind < _ALONG_SCORE, feature == feature[-1], direction)
     strength = _WEAKEST * (_STRONGEST / _WEAKEST) ** chance(_STRENGTH)
+    scouts = scouting & (indices(paths) < _SCOUTS * paths)
+    # From a rare start the event may need no steering, or all of it.
+    of_scouts = jnp.clip(2 * chance(_AFTER) - 0.5, 0, 1)
     return Pushes(
-        slope=direction * (strength / jnp.linalg.norm(direction, axis=1))[:, None],
+        slope=direction * (~scouts * strength / jnp.linalg.norm(direction, axis=1))[:, None],
         until=jnp.where(pushed, (log_p - _LEAST_DETOUR) * (0.5 + chance(_LENGTH)), jnp.inf),
-        guide_during=(chance(_BEFORE) < _GUIDED).astype(real()),
-        guide_after=jnp.where(pushed, chance(_AFTER), 1),
+        guide_during=jnp.where(scouts, of_scouts, chance(_BEFORE) < _GUIDED),
+        guide_after=jnp.where(scouts, of_scouts, jnp.where(pushed, chance(_AFTER), 1)),
+        scouts=scouts,
     )

@@ -69,6 +69,12 @@ class Schedule(NamedTuple):
         return self.pushed & self.arrived
 
     @property
+    def scouting(self) -> Array:
+        """Whether the next trial looks for rare starts too. Short of the threshold, pushes get
+        their turn first."""
+        return self.pushed & (self.arrived | (self.stalls > 1))
+
+    @property
     def done(self) -> Array:
         settled = (self.settling <= 0) & ~self.pushed
         return settled | (self.stalls >= _MOST_STALLS) | (self.round >= _MOST_ROUNDS)

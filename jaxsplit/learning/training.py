@@ -26,7 +26,7 @@ from .pushes import draw_pushes
 from .schedule import Outcome, Schedule
 from .starts import StartTilt
 from .tilting import StateGuide, Tilting, tilting_of
-from .trials import TOO_EARLY, Course, Trial, run_trial
+from .trials import TOO_EARLY, Course, Trial, run_trial, trial_starts
 
 PATHS = 1024
 UPDATES = 300
@@ -42,6 +42,8 @@ _HALF_TRUST = 20
 a very few would learn their noise."""
 _PROTECTION = 4
 """Their lessons stay for so many rounds, while the guide learns to follow the new channel well."""
+_LEAST_TAIL = 0.01
+"""Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
 """The purposes of a round's random streams."""
 
@@ -137,22 +139,32 @@ class Learner(Record, Generic[Weights]):
         )
         level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
         schedule = Schedule.first(level)
-        course = self._course(stream, guide, zero, schedule.pushed)
+        course = self._course(stream, guide, zero, schedule)
         lessons = blank_lessons(jax.eval_shape(course.begin, schedule.pushed))
         return Training(guide=guide, lessons=lessons, level=level, log_p=zero, schedule=schedule)
 
     def _course(
-        self, stream: Stream, guide: Learned[Weights], log_p: Array, pushed: Array
+        self, stream: Stream, guide: Learned[Weights], log_p: Array, schedule: Schedule
     ) -> Course:
+        scouting = schedule.scouting & (guide.start_tilt is not None)
+        pushes = draw_pushes(
+            derive(stream, _PUSHES), guide.frame, self.paths, log_p, schedule.pushed, scouting
+        )
+        stream = derive(stream, _TRIAL)
+        least_mass = jnp.where(schedule.arrived, _LEAST_TAIL * jnp.exp(log_p), 0)
+        starts, guided_log_weight = trial_starts(
+            self.passage, guide.start_tilt, stream, pushes.scouts, least_mass
+        )
         return Course(
             tilting=self._tilting,
             guide=self.on_states(guide),
             frame=guide.frame,
-            pushes=draw_pushes(derive(stream, _PUSHES), guide.frame, self.paths, log_p, pushed),
-            pushed=pushed,
+            pushes=pushes,
+            pushed=schedule.pushed,
             log_p=log_p,
-            stream=derive(stream, _TRIAL),
-            start_tilt=guide.start_tilt,
+            stream=stream,
+            starts=starts,
+            guided_log_weight=guided_log_weight,
         )
 
     def one_round(
@@ -160,8 +172,8 @@ class Learner(Record, Generic[Weights]):
     ) -> tuple[Training[Weights], Report]:
         """Run a trial, choose its elite, and fit the guide to them."""
         schedule = now.schedule
-        course = self._course(stream, now.guide, now.log_p, schedule.pushed)
-        trial, report = run_trial(course, live)
+        course = self._course(stream, now.guide, now.log_p, schedule)
+        trial, report = run_trial(course, live, has_own_law=schedule.round == 0)
         elite = self._elite(now, trial)
         arrived = elite.level >= self.passage.goal
         lessons, taught = self._revise_lessons(stream, now, trial, elite)
@@ -171,9 +183,9 @@ class Learner(Record, Generic[Weights]):
         guide = self._fit(derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32))
         measured = jnp.any(elite.chosen) & ~schedule.searching
         log_p = jnp.where(measured, elite.log_p, now.log_p)
-        if (latent := course.starts.latent) is not None:
-            tilt = StartTilt.fitted(latent, elite.tempered_weights())
-            guide = guide._replace(start_tilt=choose(measured, tilt, guide.start_tilt))
+        if guide.start_tilt is not None:
+            tilt = self._refit_starts(guide.start_tilt, course, elite, measured)
+            guide = guide._replace(start_tilt=choose(measured | taught, tilt, guide.start_tilt))
         evenness = elite.effective() / self.paths
         guide = guide._replace(
             evenness=jnp.where(schedule.searching, guide.evenness, evenness),
@@ -196,6 +208,18 @@ class Learner(Record, Generic[Weights]):
             schedule=schedule.after(outcome),
         )
         return after, report._replace(status=status)
+
+    def _refit_starts(
+        self, tilt: StartTilt, course: Course, elite: Elite, measured: Array
+    ) -> StartTilt:
+        tails = self.passage.tails
+        latent = course.starts.latent
+        assert tails is not None and latent is not None
+        weights = elite.tempered_weights()
+        tilt = choose(
+            jnp.any(course.pushes.scouts), tilt.with_tails_of(tails, latent, weights), tilt
+        )
+        return choose(measured, tilt.fitted(tails, latent, weights), tilt)
 
     def _elite(self, now: Training[Weights], trial: Trial) -> Elite:
         schedule = now.schedule

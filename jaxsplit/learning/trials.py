@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.types import Tree, real
-from ..engine.arrays import Counter, choose, count, indices, size, some, zeros
+from ..engine.arrays import Counter, choose, count, indices, put, size, some, take, zeros
 from ..engine.noise import Stream, below, derive, members
-from ..particles.passage import PathPoint
+from ..engine.selection import positions
+from ..particles.passage import Passage, PathPoint
+from ..particles.plain_paths import run_plainly
 from ..particles.protocol import Report
 from ..particles.weighted_faults import worst_fault
 from .features import Frame
 from .pushes import Pushes
-from .starts import Starts, StartTilt, draw_starts
+from .starts import Starts, StartTilt, draw_starts, draw_with_scouts
 from .tilting import StateGuide, Step, Tilting
 
 TOO_EARLY = -1e30
@@ -30,7 +32,13 @@ become a trap cannot hold paths for ever."""
 _STRAGGLERS = 0.02
 _GRACE = 1.5
 """A trial ends when it has lasted so many times as long as it took to leave only stragglers."""
-_NOISE, _STARTS, _KEEPING = range(3)
+_SCOUTS_PATIENCE = 2048
+"""After so many steps, scouts count as stragglers. A start from far out may be very slow."""
+_LONG = 2**13
+_SENT_AHEAD = 16
+"""When the first trial has lasted so many steps, a few of its paths are sent ahead. If one of those
+never ends, that is known long before all of them have come to `max_steps`."""
+_NOISE, _STARTS, _KEEPING, _AHEAD = range(4)
 """The purposes of a trial's random streams."""
 
 
@@ -63,6 +71,17 @@ class Trial(NamedTuple):
         return indices(len(self.kept.peak))[:, None] < self.point.step
 
 
+def trial_starts(
+    passage: Passage, tilt: StartTilt | None, stream: Stream, scouts: Array, least_mass: Array
+) -> tuple[Starts, Array]:
+    """The `starts` of a `Course`, and its `guided_log_weight`."""
+    streams = members(derive(stream, _STARTS), indices(scouts.size))
+    if tilt is not None:
+        return draw_with_scouts(passage, tilt, streams, scouts, least_mass)
+    starts = draw_starts(passage, None, streams)
+    return starts, starts.log_weight
+
+
 class Course(NamedTuple):
     """What stays the same throughout a trial."""
 
@@ -74,16 +93,13 @@ class Course(NamedTuple):
     log_p: Array
     """The log probability of the level that the guide aims at."""
     stream: Stream
-    start_tilt: StartTilt | None
+    starts: Starts
+    guided_log_weight: Array
+    """The log weight that each start would have had, if it were no scout's."""
 
     @property
     def streams(self) -> Stream:
         return members(derive(self.stream, _NOISE), indices(self.pushes.until.size))
-
-    @property
-    def starts(self) -> Starts:
-        streams = members(derive(self.stream, _STARTS), indices(self.pushes.until.size))
-        return draw_starts(self.tilting.passage, self.start_tilt, streams)
 
     def _guide_of(self, setting: tuple[Array, Array]) -> StateGuide:
         factor, slope = setting
@@ -130,7 +146,7 @@ class Course(NamedTuple):
             pushing=jnp.broadcast_to(self.pushed, going.shape),
             peak=self._progress(starts),
             log_weight=log_weight,
-            guided_log_weight=log_weight,
+            guided_log_weight=self.guided_log_weight,
             kept=zeros(Kept(step=step, peak=zero, log_weight=zero, log_ratio=zero), slots),
         )
 
@@ -183,7 +199,25 @@ class _Progress(NamedTuple):
     """The last age at which more than stragglers were going."""
 
 
-def run_trial(course: Course, live: Array) -> tuple[Trial, Report]:
+def _sent_ahead(course: Course, trial: Trial, wanted: Array) -> tuple[Trial, Array]:
+    """The trial, ended by a fault if a path that is sent ahead runs out of steps; and the cost."""
+    passage = course.tilting.passage
+    rows = positions(trial.going, min(_SENT_AHEAD, trial.going.size))
+    streams = members(derive(course.stream, _AHEAD), indices(rows.size))
+    going = wanted & take(trial.going, rows)
+    most_steps = jnp.int32(passage.max_steps - _LONG)
+    ahead, steps = run_plainly(
+        passage, take(trial.point, rows), streams, passage.goal, going, most_steps
+    )
+    endless = (
+        going & ~ahead.ended & (ahead.level < passage.goal) & (ahead.step >= passage.max_steps)
+    )
+    first = endless & (indices(rows.size) == jnp.argmax(endless))
+    point = put(trial.point, rows, ahead, first)
+    return trial._replace(point=point, going=trial.going & ~some(endless)), steps
+
+
+def run_trial(course: Course, live: Array, has_own_law: Array) -> tuple[Trial, Report]:
     """Run all the paths of a trial; and report what they cost, and their worst fault."""
     paths = course.pushes.until.size
 
@@ -199,14 +233,30 @@ def run_trial(course: Course, live: Array) -> tuple[Trial, Report]:
             now.trial,
         )
         age = now.age + _BLOCK
-        crowded = count(trial.going) > _STRAGGLERS * paths
+        waited_for = trial.going & (~course.pushes.scouts | (age < _SCOUTS_PATIENCE))
+        crowded = count(waited_for) > _STRAGGLERS * paths
         return _Progress(trial, age, jnp.where(crowded, age, now.crowded_until))
 
+    def half(number: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        pauses = has_own_law & (number == 0)
+        now = lax.while_loop(
+            lambda x: unfinished(x) & ~(pauses & (x.age >= _LONG)), block, carry[0]
+        )
+        trial, steps = _sent_ahead(course, now.trial, pauses & unfinished(now))
+        return now._replace(trial=trial), carry[1] + steps
+
     start = _Progress(course.begin(live), age=jnp.int32(0), crowded_until=jnp.int32(0))
-    trial, age, _ = lax.while_loop(unfinished, block, start)
+    steps_ahead = jnp.int32(0)
+    if course.tilting.passage.last_step is None:
+        end, steps_ahead = lax.fori_loop(jnp.int32(0), jnp.int32(2), half, (start, steps_ahead))
+    else:
+        end = lax.while_loop(unfinished, block, start)
+    trial, age, _ = end
     steps_a_move = course.tilting.steps_a_move
     report = worst_fault(course.tilting.passage, trial.point, jnp.broadcast_to(live, paths))
     return trial, report._replace(
-        cost=Counter.of_sum(trial.point.step.astype(jnp.uint32) * steps_a_move),
+        cost=Counter.of_sum(trial.point.step.astype(jnp.uint32) * steps_a_move).plus(
+            Counter.of(steps_ahead)
+        ),
         lane_steps=age.astype(real()) * (paths * steps_a_move),
     )

@@ -1,8 +1,5 @@
 """Calls to the score: made once, saved as they complete, and tested against the constant."""
 
-import json
-import os
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,71 +11,19 @@ from ..core.formatting import describe
 from ..core.status import SimulationError
 from ..core.tracing import like
 from ..core.types import Function, float64
-from ..files import archive, identity
-from ..files.archive import FileError
+from ..files import identity
+from ..files.call_log import CallLog
+from ..files.calls import FEW_WITNESSES, Solver, require_same_solver
 from ..host.box import Blackbox
+from ..host.function import WITNESSES
 from ..host.scores import HostScore
 from ..kernels.target import trace_score
 from .domain import Domain
 
-_KIND = "log of calls"
 _WIDTH = 128
 """A JAX score is compiled for batches of this size."""
 _EXHAUSTIVE = 4096
 """So many points are each compared with all before them; later ones with their neighbours."""
-
-
-class Log:
-    """One line of JSON a call, behind its CRC. Appending never endangers an earlier line."""
-
-    def __init__(self, path: Path, header: dict[str, Any]) -> None:
-        self.path = path
-        self.scores = dict[tuple[float, ...], float]()
-        self.header = {"format": "jaxsplit", "version": 1, "kind": _KIND, **header}
-        self.end = 0
-        self.same_digest = True
-        if path.exists() and path.stat().st_size:
-            self._load()
-        else:
-            self._append(self.header)
-
-    def _load(self) -> None:
-        records = []
-        with open(self.path, "rb") as file:
-            while line := file.readline(2**20):
-                check, _, text = line.rstrip(b"\r\n").partition(b" ")
-                if check == b"%08x" % zlib.crc32(text) and line.endswith(b"\n"):
-                    records.append(json.loads(text))
-                    self.end += len(line)
-                # A crash may leave the last line unfinished. That call alone is made again.
-                elif line.endswith(b"\n") or not records or file.peek(1):
-                    raise FileError(
-                        f"{self.path} is damaged at line {len(records) + 1}, or is no log of "
-                        "calls. It is left as it was. Delete that line, or choose another path."
-                    )
-        archive.check_header(self.path, records[0], _KIND)
-        same = {key: records[0].get(key) == value for key, value in self.header.items()}
-        comparable = same["releases"] and same["scheme"] and not self.header["blackbox"]
-        if not same["inputs"] or not same["blackbox"] or (comparable and not same["score"]):
-            raise FileError(f"{self.path} holds the calls of another score. Choose another path.")
-        self.same_digest = same["score"]
-        self.scores = {tuple(point): score for point, score in records[1:]}
-
-    def _append(self, record: object) -> None:
-        text = json.dumps(record).encode()
-        line = b"%08x %s\n" % (zlib.crc32(text), text)
-        try:
-            with open(self.path, "ab") as file:
-                file.truncate(self.end)
-                file.write(line)
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise archive.write_failure(self.path, error) from error
-        self.end += len(line)
-
-    def add(self, point: np.ndarray, score: float) -> None:
-        self._append([point.tolist(), score])
 
 
 class Caller:
@@ -88,6 +33,7 @@ class Caller:
         self.domain = domain
         self.box = score if isinstance(score, Blackbox) else None
         self.precision = float(np.finfo(float).eps)
+        digest: str | None
         if self.box is not None:
             digest = identity.of_blackbox(self.box)
         else:
@@ -104,26 +50,21 @@ class Caller:
             "scheme": identity.SCHEME,
             "releases": f"JAX {jax.__version__}",
         }
-        self.log = None if path is None else Log(path, header)
+        self.log = None if path is None else CallLog(path, header)
         self.reused = 0
-        if self.log and self.log.scores:
+        if self.log and self.log.calls:
             self._recognise(self.log)
 
-    def _recognise(self, log: Log) -> None:
-        """Score some stored points again, since no digest sees all that host code depends on."""
-        count = 16 if self.box is None else 1 if log.same_digest else 3
-        points = np.array(list(log.scores))
-        stored = np.array(list(log.scores.values()))
-        rows = np.unique(np.linspace(len(points) - 1, 0, count).astype(int))
-        for row, score in self._evaluate(points[rows]):
-            if (
-                not abs(score - stored[rows[row]])
-                <= identity.tolerance(stored, self.precision)[rows[row]]
-            ):
-                raise FileError(
-                    f"{log.path} holds the calls of another score: it has {stored[rows[row]]:.9g} "
-                    f"where this one gives {score:.9g}. Choose another path."
-                )
+    def _recognise(self, log: CallLog) -> None:
+        points, stored = log.calls.table()
+
+        def score_again(rows: np.ndarray) -> np.ndarray:
+            return np.array([score for _, score in sorted(self._evaluate(points[rows]))])
+
+        same_code = self.box is not None and log.same_digest
+        witnesses = WITNESSES if self.box is None else FEW_WITNESSES
+        solver = Solver(score_again, same_code, witnesses, precision=self.precision)
+        require_same_solver(log.path, stored, solver)
 
     def batch(self, calls: int) -> int:
         """How many cubes to score together, after `calls` calls."""
@@ -143,8 +84,8 @@ class Caller:
             yield from enumerate(scores[: len(part)].tolist(), start)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        known = self.log.scores if self.log else {}
-        scores = np.array([known.get(tuple(point), np.nan) for point in points.tolist()])
+        known = map(self.log.calls.answer_at, points) if self.log else [None] * len(points)
+        scores = np.array(list(known), float)  # An input with no answer gets NaN.
         rows = np.flatnonzero(np.isnan(scores))
         self.reused += len(points) - len(rows)
         for row, score in self._evaluate(points[rows]) if rows.size else ():

@@ -1,6 +1,7 @@
 """Checks that follow a run, for faults that leave no sign in the run itself.
 
-Each spends at most `_BUDGET` of the run's own cost, and adds what it spent to that cost.
+Each adds what it spent to the run's cost. Calls of a score or a simulator are held to `_BUDGET` of
+that, but for the scouts of an uncertain start.
 """
 
 import math
@@ -9,20 +10,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.records import evolve
 from ..core.status import Status
 from ..core.types import real
 from ..engine import purposes
-from ..engine.arrays import Counter
-from ..engine.noise import Stream, derive
-from ..particles import margins, repetition, scouts
+from ..engine.arrays import Counter, choose, indices, take
+from ..engine.noise import Stream, derive, members
+from ..host.function import with_host_functions
+from ..particles import margins, rare_starts, repetition, scouts
 from ..particles.passage import Passage
 from ..particles.points import Points
 from ..particles.protocol import Space
+from ..problems.general_jumps import GeneralGillespie
+from ..problems.rate_bounds import TimedRates
 from .method import Method
 from .outcome import Run
 from .state import State
 
 _BUDGET = 0.1
+_STATES = 16
+"""Rates are searched for pulses at so many starts, and as many hits."""
+_FEWEST_SCOUTS = 128
+_MOST_SCOUTS = 1024
+_STEPS_A_STAGE = 64
+"""A run from an uncertain start has a scout for every fourth path, within these limits. In a stage
+each may take its share of the run's own cost, and at least so many steps."""
+_ENOUGH_DRAWS = 10
+"""A run that drew so many starts from a tail has seen it."""
 _LAST_UNIFORM = 2.0**-23
 _DWARFS_TAIL = 1000 * _LAST_UNIFORM
 """An event so likely owes little to what lies beyond the last uniform."""
@@ -42,9 +56,13 @@ def audited(run: Run, method: Method, space: Space, state: State, with_scouts: b
         run = _with_repetition(run, problem, stream, jnp.where(run.status < Status.NAN, budget, 0))
     if isinstance(problem, Passage) and problem.dynamics.draws_sizes and real() == jnp.float32:
         run = run._replace(coarse_draw=_lacks_large_jumps(run, problem, stream) | run.coarse_draw)
+    if isinstance(problem, Passage) and isinstance(problem.dynamics, GeneralGillespie):
+        run = run._replace(pulse=_missed_pulse(run, problem, problem.dynamics.timed_rates, stream))
     if not (with_scouts and method.climbs_score) or space.exact:
         return run
     if isinstance(problem, Passage):
+        if problem.latent_size and run.fit is None:  # A run that learns has sent its own scouts.
+            run = _with_rare_starts(run, method, space, state, stream)
         return _with_margins(run, problem, stream)
     if isinstance(space, Points) and space.target.law.gaussian:  # Scouts widen a normal law.
         return _with_scouts(run, space, state, method.final_hits(space, state), stream, budget)
@@ -60,6 +78,48 @@ def _lacks_large_jumps(run: Run, passage: Passage, stream: Stream) -> Array:
     )
     half_way = (passage.height(start) + passage.target) / 2
     return jnp.any((last > earlier) & (last > half_way)) & (run.log_p < math.log(_DWARFS_TAIL))
+
+
+def _missed_pulse(
+    run: Run, passage: Passage, rates: TimedRates | None, stream: Stream
+) -> Array | None:
+    """Look for one at some starts and at the hits, up to the horizon or to the latest hit."""
+    if rates is None:
+        return None
+    origins = jax.vmap(passage.origin)(members(stream, indices(_STATES)))
+    starts = passage.dynamics.observe(origins.state)
+    if not rates.has_switches(take(starts, jnp.int32(0))):
+        return None
+    hits = take(run.samples, indices(_STATES) % jnp.maximum(run.hits, 1))
+    hits = choose(jnp.asarray(run.hits > 0), hits, starts)
+    states = jax.tree.map(lambda *x: jnp.concatenate(x), starts, hits)
+    assert run.durations is not None
+    span = jnp.max(run.durations) + rates.dt if passage.horizon is None else passage.horizon
+    return rates.missed_pulse(stream, states, span)
+
+
+def _with_rare_starts(run: Run, method: Method, space: Space, state: State, stream: Stream) -> Run:
+    passage = with_host_functions(space.problem, forgiving=True)
+    shares = (1 + indices(rare_starts.STAGES)) / rare_starts.STAGES
+    if method.weighted:  # It has no levels, and knows of a tail only what it has drawn there.
+        passage = evolve(passage, guide=None)
+        start = jnp.minimum(passage.origin(stream).level, passage.goal)
+        levels = passage.goal - (1 - shares) * (passage.goal - start)
+        seen = jnp.where(passage.tails.masses * method.n > _ENOUGH_DRAWS, jnp.inf, 0)
+    else:
+        hits = method.final_hits(space, state)
+        stages = (shares * (run.stages - 1)).astype(jnp.int32)
+        levels = jnp.minimum(take(run.levels, stages), hits.boundary).at[-1].set(hits.boundary)
+        holding = jax.vmap(passage.tails.holding)(hits.particles.body.latent)
+        seen = jnp.sum(hits.weights[:, None, None] * holding, axis=0) / hits.weights.sum()
+    total = min(max(method.n // 4, _FEWEST_SCOUTS), _MOST_SCOUTS)
+    countable = 2**30 / (total * rare_starts.STAGES)
+    # A start from far out may be far slower than any that the run has seen.
+    most_steps = jnp.clip(Counter(*run.cost).to_float() / total, _STEPS_A_STAGE, countable)
+    most_steps = jnp.where(run.status == Status.OK, most_steps, 0).astype(jnp.int32)
+    levels = levels.astype(real())
+    found = rare_starts.search(passage, stream, levels, seen, run.log_p, total, most_steps)
+    return with_cost(run, found.steps)._replace(missed_start=found.missed)
 
 
 def _with_margins(run: Run, passage: Passage, stream: Stream) -> Run:

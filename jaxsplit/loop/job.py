@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core import checks
 from ..core.lifting import lifted
 from ..core.records import Record, evolve, static
 from ..core.tracing import traced_in
@@ -118,8 +119,7 @@ def make_job(
     problem: Problem, method: Method, log_p_stop: Real = -np.inf, scouts: bool = False
 ) -> Job:
     """Trace the problem, and bind the method to it."""
-    if not isinstance(scouts, bool):
-        raise TypeError(f"`scouts` must be True or False, not {scouts!r}.")
+    checks.boolean("scouts", scouts)
     space = method.make_space(problem)
     numbers = {"threshold": problem.threshold, **space.problem.numbers(problem)}
     functions = [(function.parameters, function.lost) for function in traced_in(space)]

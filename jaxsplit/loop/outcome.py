@@ -28,7 +28,8 @@ class Curve(NamedTuple):
     "stages levels acceptance curve hits samples durations ancestors=founders "
     "faulty_state=culprit walks",
     added="rounding coarse_draw fault_site weights heavy_tails fit "
-    "missed hidden_margin hidden_memory variance_noise contributions poor_surrogate",
+    "missed hidden_margin hidden_memory variance_noise contributions poor_surrogate "
+    "flat_component missed_start pulse",
 )
 class Run(NamedTuple):
     """The figures of one replica. Each is one number unless it says otherwise. In a result, all
@@ -88,6 +89,12 @@ class Run(NamedTuple):
     """For a system, each component's share of the hits."""
     poor_surrogate: Flags | None = None
     """Whether the score has shown that a surrogate of it is not to be trusted."""
+    flat_component: Flags | None = None
+    """Whether a surrogate has seen nothing of some component but a plateau."""
+    missed_start: Real | None = None
+    """The probability that scouts found in rare starts and the run did not, as a multiple of p."""
+    pulse: Floats | None = None
+    """Shaped (2,): the time and the height of a peak that a rate's bound may miss, or zeros."""
 
 
 @stored("Request", "method n event paths guided estimator", added="lost weighted ranking")

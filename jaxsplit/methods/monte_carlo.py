@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.records import static
@@ -67,7 +68,7 @@ class MonteCarlo(Method[Tally]):
         one = jax.eval_shape(lambda: space.init(stream, 1)[0])
         batch = min(self.n, 2**14, max(2**8, 2**24 // size(one.particles)))
         kept = jax.tree.map(lambda x: jnp.zeros((batch, *x.shape[1:]), x.dtype), one.particles)
-        knots = knot_ranks(batch, 0.5 / batch).size + _BEYOND
+        knots = _ranks(batch).size + _BEYOND
         none = jnp.int32(0)
         history = empty_history(
             Report.empty(zeros(one.report.faulty_state)), self.n, 1, knots, log_p_stop
@@ -137,9 +138,13 @@ class MonteCarlo(Method[Tally]):
         return summarise(space, state, self.n, state.ancestor.size)
 
 
+def _ranks(batch: int) -> np.ndarray:
+    return knot_ranks(batch, 0.5 / batch) if batch > 1 else np.zeros(1, np.int32)
+
+
 def _knots(levels: Array, goal: Array) -> Array:
     """Knots for the tail curve, from the first batch and on up to the goal."""
-    ranked = jnp.minimum(jnp.sort(levels)[knot_ranks(levels.size, 0.5 / levels.size)], goal)
+    ranked = jnp.minimum(jnp.sort(levels)[_ranks(levels.size)], goal)
     # Without a goal, they go on for twice the stretch of the batch's top 1%.
     top = jnp.where(jnp.isfinite(goal), goal, 3 * ranked[-1] - 2 * ranked[max(-8, -ranked.size)])
     beyond = top - (top - ranked[-1]) * jnp.linspace(1, 0, _BEYOND + 1)[1:]

@@ -30,6 +30,7 @@ from ..engine.selection import successor
 from ..host.steps import HostStep
 from ..inputs.law import Law
 from ..inputs.structure import Joint
+from ..inputs.tails import Tails, with_rare_categories_in_tails
 from ..problems.kinds import FirstPassage, orient
 from ..problems.process import Dynamics, X
 from ..problems.starts import holds_laws
@@ -78,6 +79,8 @@ class Passage(Record, Generic[X]):
     """Crossings count from the time `after` on; or from this step on, if the steps are known."""
     from_latent: Traced | None
     """If the start has a law in normal space, the map from there."""
+    tails: Tails | None
+    """And the tails of that space."""
     continuous: bool = static()
     max_steps: int = static()
     event: str = static()
@@ -396,6 +399,8 @@ def _trace_guide(guide: Function, dynamics: Dynamics, state: Tree) -> Traced:
 
 
 def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
+    if holds_laws(problem.start):
+        problem = evolve(problem, start=with_rare_categories_in_tails(problem.start))
     start, dynamics = _trace_start(problem)
     state = like(start.output)
     # A traced start is taken to lie on any lattice. If it does not, it is too far off to be moved.
@@ -413,6 +418,7 @@ def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
         dynamics, last_step = dynamics.until(problem.horizon)
     dynamics, first_step = _trace_end_time(problem, dynamics, last_step)
     continuous = problem.monitor == "continuous"
+    from_latent = _trace_from_latent(problem.start, state)
     return Passage(
         dynamics=dynamics,
         start=start,
@@ -425,7 +431,8 @@ def _trace_passage(problem: FirstPassage, guide: Function | None) -> Passage:
         last_step=last_step,
         after=problem.after if problem.has_end_time else None,
         first_step=first_step,
-        from_latent=_trace_from_latent(problem.start, state),
+        from_latent=from_latent,
+        tails=None if from_latent is None else Tails.of(problem.start),
         continuous=continuous,
         max_steps=problem.max_steps or (_MAX_STEPS if last_step is None else 2**30),
         event=problem.event,

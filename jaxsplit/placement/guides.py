@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from concurrent.futures import wait
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +25,13 @@ from ..particles.protocol import Report
 from ..particles.scouts import NEGLIGIBLE_SHARE
 from ..problems.kinds import FirstPassage
 from ..run.arguments import check_problem, refuse_tracers
+from ..run.compiled import compile_in_background
 from ..run.faults import explain_path
+from .line_search import best_for_splitting
 from .pilots import died_out
 
+_FEWEST = 100
+"""A run of AMS with fewer paths could not tell two guides apart."""
 _MOST_PATHS = 2**16
 """A trial counts the steps of no more paths than this."""
 
@@ -50,7 +55,7 @@ def _round(
 
 
 @functools.cache
-def _round_program(settings: platforms.Settings) -> Function:
+def _round_program(settings: platforms.Settings) -> jax.stages.Wrapped:
     return jax.jit(_round, compiler_options=platforms.compiler_options())
 
 
@@ -61,7 +66,8 @@ def _train(
     learner: Learner, stream: Stream, timed: bool | None, rounds: int, steps: int
 ) -> Training:
     """The usual rounds, and then `rounds` longer ones."""
-    program = _round_program(platforms.settings())
+    jitted = _round_program(platforms.settings())
+    program: Function = jitted
     if learner.passage.blackbox is not None:
         program = functools.partial(Session().run, program)
 
@@ -75,6 +81,8 @@ def _train(
         return after
 
     now = _begin(learner, derive(stream, 0), timed)
+    if learner.passage.blackbox is None:
+        wait(filter(None, [compile_in_background(jitted, learner, stream, now, np.int32(steps))]))
     while not now.schedule.done:
         now = one_round(now, min(steps, UPDATES))
     for _ in range(rounds):
@@ -108,8 +116,9 @@ def learn_guide(
     """Learn a `guide` for the paths of `problem`, from trial paths that it steers itself.
 
     It trains as `WeightedEnsemble` does when it has no guide, and then goes on for some longer
-    rounds. Its random numbers are its own, so an estimate under the result is unbiased, with the
-    same key too.
+    rounds. A family's parameters stop short of the fit if short runs of AMS then do clearly better.
+    Its random numbers are its own, so an estimate under the result is unbiased, with the same key
+    too.
 
     Args:
         key: A JAX random key.
@@ -167,4 +176,11 @@ def learn_guide(
     if family is None:
         return network_guide(learned, problem)
     line = np.array([learned.weights.slope, learned.offset])
-    return Guide(family, learned.weights.params, line, cost=int(learned.cost))
+    fit = Guide(family, learned.weights.params, line, cost=int(learned.cost))
+    if passage.blackbox is not None:  # A simulator may be unable to replay its paths.
+        return fit
+    assert isinstance(learner.form, FamilyForm)
+    trials = derive(stream, 0, purposes.AUDIT)
+    return best_for_splitting(
+        trials, problem, passage, fit, learner.form.params, max(paths, _FEWEST)
+    )

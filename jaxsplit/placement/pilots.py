@@ -197,7 +197,7 @@ def pilot(
         "pilot", key, problem, (AMS if paths else ResampleAll)(n, guide=guide, kernel=kernel)
     )
     history = list(_generations(run))
-    result = run.result()
+    result = run.result
     if result.status == Status.EXTINCT:
         raise died_out("pilot")
     if len(history) < 2:

@@ -15,7 +15,7 @@ from ..core.derivatives import no_derivative
 from ..core.records import derived, evolve, set_fields
 from ..core.tracing import Traced, like, trace
 from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import count, indices, once, size, take
+from ..engine.arrays import count, indices, once, product, size, take
 from ..engine.fusing import by_components
 from ..engine.noise import Stream, normal_pairs, normals_of_many
 from ..engine.precision import uneven
@@ -296,7 +296,8 @@ def _euler_score(fixed: Euler, moved: Euler, step: Array, x: Tree, z: Array) -> 
     push = drift * jnp.sqrt(fixed.duration(step)) + apply(new, z)
     shift = apply(inverse, push)
     pattern = jnp.cos(1.0 + indices(push.size))
-    return z @ shift - jnp.sum(inverse.T * new), pattern @ (push - apply(noise, shift))
+    unmatched = push - apply(noise, shift)
+    return product(z, shift) - jnp.sum(inverse.T * new), product(pattern, unmatched)
 
 
 def apply(noise: Array, vector: Array) -> Array:
@@ -305,7 +306,7 @@ def apply(noise: Array, vector: Array) -> Array:
         return noise * vector
     if noise.size <= _SMALL_MATRIX:
         return jnp.sum(noise * vector, axis=1)
-    return jnp.matmul(noise, vector, precision="highest")
+    return product(noise, vector)
 
 
 def _require_real(name: str, value: Tree) -> None:

@@ -8,7 +8,7 @@ thinning"). That is exact as long as the bounds hold, and every step checks that
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -22,36 +22,24 @@ from ..engine.arrays import Sum, choose, in_memory, indices
 from ..engine.noise import Stream, derive, exponential, uniform
 from .gillespie import HALTED, LEAST_TILT, LOG_LARGEST_TILT, ClockedDynamics, JumpState
 from .process import Appraisal, Stepper
-from .reactions import FEW, chances_needed, choose_reaction
+from .rate_bounds import TimedRates, Window
+from .reactions import FEW, chances_needed, choose_reaction, explain_rates
 
 _PAUSED = -2
 """The `reaction` of a step that ended with its window. Any event that was proposed has its number
 among the outcomes; and if it was not kept, that plus the number of outcomes."""
+_NEAR_POLE = -3
+"""The same, for a window that was cut short because a rate was infinite a moment ago."""
 _TAILS = 2.0 ** -np.array([26, 22, 18, 15, 12, 10, 8, 6, 4, 3, 2])
 _EDGES = np.concatenate([[0, 0], _TAILS, [0.5], 1 - _TAILS[::-1], [1]])
 """A steered step draws a jump from each of these strata of its first uniform, and the guide chooses
 among them. They narrow towards both ends, since a rare event may need a jump from far in a tail.
 The first stratum is empty, and stands for a plain draw."""
-_HEADROOM = 1e-3
-"""A bound lies this share above what the rates' values and curvature suggest."""
-_ROUGH = 0.02
-"""A rate that passes its bound by this share is not smooth over `dt`. Less does no harm."""
 _GAUSS_NODES = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
-_LOOKS = 1001
-"""To explain a fault, the rates are looked at so many times in the window."""
 _WAIT, _KEEP, _PROBE, _SIZE, _CHOICE = range(5)
 """The purposes of a step's random numbers."""
 
 _Guide = Callable[[JumpState], Array]
-
-
-class _Window(NamedTuple):
-    """The time for which a step's bounds hold."""
-
-    end: Array
-    length: Array
-    bounds: Array
-    """It has an entry for each reaction. They are NaN if a rate is no rate."""
 
 
 class GeneralGillespie(ClockedDynamics[Stream]):
@@ -104,25 +92,25 @@ class GeneralGillespie(ClockedDynamics[Stream]):
             jnp.repeat(words, self._reactions), jnp.tile(indices(self._reactions), 2)
         )
 
-    def _bounds(self, time: Array, length: Array, x: Tree) -> Array:
-        if self.dt is None:
-            rates = self.rates(time, x)
-            return jnp.where(rates >= 0, rates, jnp.nan)
-        first, middle, last = (self.rates(time + share * length, x) for share in (0, 0.5, 1))
-        # A parabola passes the highest of its three points by at most a quarter of this bulge.
-        bulge = jnp.abs(middle - (first + last) / 2)
-        bounds = (jnp.maximum(jnp.maximum(first, last), middle) + bulge) * (1 + _HEADROOM)
-        return jnp.where((first >= 0) & (middle >= 0) & (last >= 0), bounds, jnp.nan)
+    @property
+    def timed_rates(self) -> TimedRates | None:
+        return None if self.dt is None else TimedRates(self.rates, self.dt, self.horizon)
 
-    def _window(self, x: JumpState) -> _Window:
+    def _rates_at(self, time: Array, x: Tree) -> Array:
+        return self.rates(time, x) if self.timed_rates is None else self.timed_rates.at(time, x)
+
+    def _window(self, x: JumpState) -> Window:
         time = x.clock.value
         end = jnp.asarray(jnp.inf if self.dt is None else time + self.dt, real())
         if self.horizon is not None:
             end = jnp.minimum(end, self.horizon)
         if self.after is not None:
             end = jnp.where(time < self.after, jnp.minimum(end, self.after), end)
+        if self.timed_rates is not None:
+            return self.timed_rates.window(time, x.clock.lost, end, x.x, x.reaction == _NEAR_POLE)
+        rates = self.rates(time, x.x)
         length = jnp.maximum((end - time) - x.clock.lost, 0)
-        return _Window(end=end, length=length, bounds=self._bounds(time, length, x.x))
+        return Window(end, length, bounds=jnp.where(rates >= 0, rates, jnp.nan))
 
     def _outcome(self, x: JumpState, bits: Stream, outcome: Array) -> Tree:
         """The state after a reaction. Outcomes go through all the reactions for each stratum."""
@@ -135,20 +123,20 @@ class GeneralGillespie(ClockedDynamics[Stream]):
         return self.jump(own, word, outcome % self._reactions, x.x)
 
     def _thin(
-        self, x: JumpState, window: _Window, wait: Array, reaction: Array, bits: Stream
+        self, x: JumpState, window: Window, wait: Array, reaction: Array, bits: Stream
     ) -> tuple[Array, Array]:
         """Whether to keep an event, and whether the rates stay within their bounds."""
-        if self.dt is None:
+        if (timed := self.timed_rates) is None:
             return jnp.array(True), jnp.array(True)
-        then = self.rates(x.clock.value + wait, x.x)
+        then = timed.at(x.clock.value + wait, x.x)
         # A peak that the bounds have missed draws no events, so one more time is looked at.
-        probe = self.rates(x.clock.value + uniform(derive(bits, _PROBE)) * window.length, x.x)
-        limit = (1 + _ROUGH) * window.bounds
-        holds = jnp.all((then >= 0) & (then <= limit) & (probe >= 0) & (probe <= limit))
-        return uniform(derive(bits, _KEEP)) * window.bounds[reaction] <= then[reaction], holds
+        probe = timed.at(x.clock.value + uniform(derive(bits, _PROBE)) * window.length, x.x)
+        holds = jnp.all(timed.hold(window, then) & timed.hold(window, probe))
+        rates = jnp.where(window.at_pole, window.bounds, then)
+        return uniform(derive(bits, _KEEP)) * window.bounds[reaction] <= rates[reaction], holds
 
     def _fire(
-        self, x: JumpState, window: _Window, proposed: Array, bits: Stream
+        self, x: JumpState, window: Window, proposed: Array, bits: Stream
     ) -> tuple[JumpState, Array]:
         """The next state and the time until it, with outcomes proposed at these rates."""
         total = proposed.sum()
@@ -162,9 +150,10 @@ class GeneralGillespie(ClockedDynamics[Stream]):
         sound = holds & (total < jnp.inf)
 
         ends = at_rest if self.horizon is None else window.end >= self.horizon
+        pause = jnp.where(window.near_pole, _NEAR_POLE, _PAUSED)
         refused = outcome + self._reactions * self._strata
         reaction = jnp.where(
-            fires, jnp.where(kept, outcome, refused), jnp.where(ends, HALTED, _PAUSED)
+            fires, jnp.where(kept, outcome, refused), jnp.where(ends, HALTED, pause)
         )
         # A pause sets the clock exactly, so that it is not a float short of `after`.
         clock = choose(fires | at_rest, x.clock.plus(wait), Sum(window.end, jnp.zeros((), real())))
@@ -187,7 +176,7 @@ class GeneralGillespie(ClockedDynamics[Stream]):
         return Stepper(draws, step, weight=1000, loops=any(x.uses("while") for x in programs))
 
     def _changes(
-        self, x: JumpState, window: _Window, bits: Stream, guide: _Guide
+        self, x: JumpState, window: Window, bits: Stream, guide: _Guide
     ) -> tuple[Array, Array]:
         """For each outcome, the rate at which it is proposed, and how it changes the guide."""
         shares = np.diff(_EDGES) if self.has_random_jumps else np.ones(1)
@@ -237,35 +226,34 @@ class GeneralGillespie(ClockedDynamics[Stream]):
         return Appraisal(log_ratio=log_ratio, residual=jnp.where(exact, residual, 0))
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
-        length = 0.0 if self.dt is None else float(self.dt)
-        if self.horizon is not None:
-            length = min(length, max(float(self.horizon) - time, 0))
-        times = jnp.linspace(time, time + length, _LOOKS, dtype=real())
-        rates = np.asarray(jax.vmap(self.rates, (0, None))(times, x))
-        wrong = ~np.all((rates >= 0) & np.isfinite(rates), axis=1)
-        if wrong.any():
-            return (
-                f"`rates` gave {rates[wrong.argmax()].tolist()} for the time "
-                f"{times[wrong.argmax()]:.6g}. Each must be finite and not negative."
-            )
-        excess = rates - np.asarray(self._bounds(times[0], jnp.asarray(length, real()), x))
-        if excess.max() <= 0:
-            return None
-        row, reaction = np.unravel_index(excess.argmax(), excess.shape)
+        if self.timed_rates is None:
+            return explain_rates(self.rates(jnp.asarray(time, real()), x))
+        if (cause := self.timed_rates.explain(x, time)) or self._has_unsound_jump(x):
+            return cause
         return (
-            f"`rates` is not smooth over `dt={self.dt:g}`: rate {reaction} rises to "
-            f"{rates[row, reaction]:.6g} at time {times[row]:.6g}, above what its values on either "
-            "side foretold. Lower `dt` to a fraction of the shortest time in which a rate changes."
+            f"the score was NaN, or `rates` left its bounds for a moment within `dt={self.dt:g}`. "
+            "Check that each rate is finite and not negative, and lower `dt` to a fraction of the "
+            "shortest time in which one changes."
         )
+
+    def _has_unsound_jump(self, x: Tree) -> bool:
+        """Whether some jump from `x` leaves a state that is no longer sound."""
+        bits = Stream(jnp.uint32(0), jnp.uint32(0))
+        before = self.begin(x)
+
+        def breaks(outcome: Array) -> Array:
+            return self.broken(before._replace(x=self._outcome(before, bits, outcome)), before)
+
+        return bool(jax.vmap(breaks)(indices(self._reactions * self._strata)).any())
 
     def log_likelihood(
         self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: Stream
     ) -> Array:
         wait = after.clock.since(x.clock)
         kept = (after.reaction >= 0) & (after.reaction < self._reactions * self._strata)
-        rates = moved.rates(x.clock.value + wait, x.x)
+        rates = moved._rates_at(x.clock.value + wait, x.x)
         fired = jnp.log(jnp.where(kept, rates[after.reaction % self._reactions], 1))
         if not self._waits_matter:
             return fired - jnp.log(jnp.where(kept, rates.sum(), 1))
-        totals = (moved.rates(x.clock.value + node * wait, x.x).sum() for node in _GAUSS_NODES)
+        totals = (moved._rates_at(x.clock.value + node * wait, x.x).sum() for node in _GAUSS_NODES)
         return fired - wait * sum(totals) / len(_GAUSS_NODES)

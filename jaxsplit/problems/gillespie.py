@@ -25,6 +25,7 @@ from .reactions import (
     are_rates,
     chances_needed,
     choose_reaction,
+    explain_rates,
     total_rate,
 )
 from .states import float_rows, has_floats, is_broken, may_overflow, moves_too_little
@@ -107,13 +108,7 @@ class Gillespie(ClockedDynamics[list[Array]]):
     """Whether the guide takes all successors at once. A small one fuses better one by one."""
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
-        rates = np.asarray(self.rates(x))
-        if np.all(rates >= 0) and np.isfinite(rates.sum()):
-            return None
-        return (
-            f"`rates` gave {rates.tolist()}. Each must be finite and not negative: make it zero "
-            "where its reaction cannot happen."
-        )
+        return explain_rates(self.rates(x))
 
     def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
         """An exponential for the wait, and the uniforms of `choose_reaction`: two to a complex

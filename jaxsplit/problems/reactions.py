@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.types import Function, Tree, real
@@ -41,6 +42,17 @@ def are_rates(rates: Rates) -> Array:
     """Whether none is negative or NaN."""
     least = functools.reduce(jnp.minimum, rates) if isinstance(rates, list) else rates.min()
     return least >= 0
+
+
+def explain_rates(rates: Rates) -> str | None:
+    """On the host, what is wrong with some rates, if anything is."""
+    values = np.asarray(rates)
+    if np.all(values >= 0) and np.isfinite(values.sum()):
+        return None
+    return (
+        f"`rates` gave {values.tolist()}. Each must be finite and not negative: make it zero "
+        "where its reaction cannot happen."
+    )
 
 
 def chances_needed(reactions: int) -> int:

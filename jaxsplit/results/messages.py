@@ -4,10 +4,11 @@ import numpy as np
 
 from ..core.status import Status
 from ..engine import precision
+from ..learning.training import Learned
 from . import uncertainty
 from .replicas import Replicas
 
-ADVICE = {
+_ADVICE = {
     Status.EXTINCT: "No particle reached the event, so p = 0 and only the interval's upper end "
     "informs. The event may be impossible; if not, raise `n`, or give the score more steps.",
     Status.BUDGET_SPENT: "The budget was spent before `rel_error` was reached. Raise `max_cost` "
@@ -53,14 +54,47 @@ _DOUBTS = uncertainty.Doubts(
     "allows, or too much of p is still in doubt. The score may jump, be noisy or have too many "
     "inputs. Raise `n`; pass the margins of several failure modes as a `system`; or use "
     "`js.ImportanceSampling`.",
+    flat_component="A component had one value at nearly every call, so nothing was learned of "
+    "where it fails, and p may be far too low. Return a margin that varies, with no `maximum` or "
+    "clipping; leave out one that cannot fail; or use `js.ImportanceSampling`.",
+    missed_start="The run missed a rare part of the law of `start`: scouts found that it adds "
+    "roughly {missed_start:.2g} times p. Use `js.WeightedEnsemble` with no `guide`, which learns "
+    "to draw such starts; or estimate from each kind of start apart, and weigh by their chances.",
+    pulse="`rates` is not smooth over `dt`: a rate peaks at {pulse[1]:.6g} near time "
+    "{pulse[0]:.6g}, so briefly that paths may step over it, and p may be far too low. Lower `dt` "
+    "to a fraction of the pulse's length.",
 )
+_BUDGET_OF_CALLS = "The `n` calls were spent before `rel_error` was reached. Raise `n`."
+_GAVE_UP = (
+    "The training of the guide gave up at the level {level:.6g}, short of the threshold, and no "
+    "path then reached the event. So p = 0 says nothing of it. The score may be flat there: give "
+    "it more steps, pass a `guide`, or try `js.AMS`."
+)
+_TRY_THE_ENSEMBLE = (
+    " If a rare draw of `start` or a rare jump drives it, use `js.WeightedEnsemble`, which learns "
+    "to make those."
+)
+
+
+def advice(replicas: Replicas, status: Status) -> str:
+    """What to make of a status that is no fault."""
+    request = replicas.request
+    fit = replicas.runs.fit
+    if status == Status.BUDGET_SPENT and request.method == "AdaptiveKriging":
+        return _BUDGET_OF_CALLS
+    if status != Status.EXTINCT or not request.paths:
+        return _ADVICE.get(status, "")
+    if isinstance(fit, Learned) and np.all(fit.frame.level < replicas.runs.goal):
+        return _GAVE_UP.format(level=request.sign * fit.frame.level.max())
+    return _ADVICE[status] + _TRY_THE_ENSEMBLE * (not request.weighted)
 
 
 def doubts_text(replicas: Replicas) -> str:
     doubts = replicas.doubts
     if not any(doubts):
         return ""
-    dtype = replicas.runs.log_p.dtype
+    runs = replicas.runs
+    dtype = runs.log_p.dtype
     if uncertainty.status(np, replicas.runs) == Status.EXTINCT:
         doubts = doubts._replace(few_families=False, misled=False, heavy_tails=False, stuck=False)
     texts = _DOUBTS._replace(missed_mode=_LOST_CHANNEL) if replicas.request.paths else _DOUBTS
@@ -71,6 +105,8 @@ def doubts_text(replicas: Replicas) -> str:
         if replicas.request.paths
         else "Raise `n` and `pilot`, or use `js.SubsetSimulation`.",
         missed=uncertainty.missed_share(np, replicas.runs, replicas.pooled, replicas.request),
+        missed_start=runs.missed_start is not None and np.mean(runs.missed_start),
+        pulse=(0, 0) if runs.pulse is None else runs.pulse[runs.pulse[:, 1].argmax()],
         dtype=dtype,
         lost=replicas.request.lost,
         remedy=precision.remedy(dtype),

@@ -17,7 +17,7 @@ from ..learning.training import Learned
 from ..loop.outcome import Request, Run
 from ..problems.kinds import FirstPassage
 from . import tails, uncertainty
-from .messages import ADVICE, doubts_text
+from .messages import advice, doubts_text
 from .replicas import Replicas
 from .samples import Mean, distinct_rows, per_sample, weighted_mean
 from .uncertainty import widen
@@ -250,8 +250,7 @@ class Result(Table, Record):
         status = self.status
         if status >= Status.NAN:
             return f"The run met a fault ({status.name}). With `throw=True` it gives the cause."
-        notes = [ADVICE[status]] if status else []
-        notes.append(doubts_text(self._replicas))
+        notes = [advice(self._replicas, status), doubts_text(self._replicas)]
         if self._request.paths and status == Status.OK and self.cost == 0:
             side = "a fall" if self._request.event[0] == ">" else "a rise"
             other = "<=" if self._request.event[0] == ">" else ">="

@@ -168,6 +168,9 @@ class Doubts(NamedTuple, Generic[T]):
     hidden_margin: T
     hidden_memory: T
     poor_surrogate: T
+    flat_component: T
+    missed_start: T
+    pulse: T
 
 
 def _families_needed(xp: ModuleType, runs: Run, shares: Floats) -> Floats:
@@ -192,27 +195,27 @@ def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubt
     shares = pooled.shares
     rel_error = xp.sqrt(pooled.variance)
 
-    def on_average(figure: Real) -> Floats:
-        return (shares * figure).sum(-1)
+    def on_average(figure: Real | None) -> Floats:
+        return (shares * (0 if figure is None else figure)).sum(-1)
 
-    def in_any_replica(finding: Real) -> Floats:
-        return xp.any(xp.broadcast_to(finding, shares.shape), -1)
+    def in_any_replica(finding: Real | None) -> Floats:
+        return xp.any(xp.broadcast_to(False if finding is None else finding, shares.shape), -1)
 
-    heavy_tails = False if runs.heavy_tails is None else runs.heavy_tails
+    matters = xp.maximum(rel_error, NEGLIGIBLE_SHARE)
     return Doubts(
         few_families=pooled.families < FEWEST_FAMILIES,
         misled=(pooled.families < _families_needed(xp, runs, shares)) & request.paths,
         stuck=xp.any(xp.asarray(runs.acceptance) < LEAST_ACCEPTANCE, (-1, -2)),
-        heavy_tails=on_average(heavy_tails) > _HEAVY_REPLICAS,
+        heavy_tails=on_average(runs.heavy_tails) > _HEAVY_REPLICAS,
         rounding=on_average(runs.rounding) > xp.clip(rel_error, *_ROUNDING_LIMITS),
         coarse_draw=in_any_replica(runs.coarse_draw),
         lost_number=in_any_replica(request.lost is not None),
-        missed_mode=missed_share(xp, runs, pooled, request)
-        > xp.maximum(rel_error, NEGLIGIBLE_SHARE),
+        missed_mode=missed_share(xp, runs, pooled, request) > matters,
         hidden_margin=in_any_replica(runs.hidden_margin),
-        poor_surrogate=in_any_replica(
-            False if runs.poor_surrogate is None else runs.poor_surrogate
-        ),
+        poor_surrogate=in_any_replica(runs.poor_surrogate),
+        flat_component=in_any_replica(runs.flat_component),
+        missed_start=on_average(runs.missed_start) > matters,
+        pulse=in_any_replica(None if runs.pulse is None else runs.pulse[..., 1] > 0),
         hidden_memory=in_any_replica(runs.hidden_memory),
     )
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from ..core import checks
+from ..core.forks import refuse_forked_child
 from ..core.types import Tree
 from ..loop.method import Method
 from ..methods.ams import AMS
@@ -49,6 +50,7 @@ def under_trace(*trees: Tree) -> bool:
 
 def refuse_tracers(name: str, *trees: Tree) -> None:
     """For the functions whose work is done on the host."""
+    refuse_forked_child()
     if under_trace(*trees):
         raise TypeError(f"`{name}` works on the host. Call it outside `jit`, `vmap` and `grad`.")
 

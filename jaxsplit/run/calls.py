@@ -23,6 +23,7 @@ class Call(NamedTuple):
     progress: bool | None
     checkpoint: FilePath | None
     throw: bool
+    scouts: bool = True
 
 
 class HostMethod(Record):

@@ -1,6 +1,7 @@
 """A function of a traced problem, compiled once for all the problems of one form."""
 
 import functools
+import threading
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
@@ -38,6 +39,15 @@ def form_of(tree: Tree, simple_loops: bool, native: bool) -> tuple[Form, list[Fl
     return Form(structure, shapes, settings, real(), simple_loops, native), leaves
 
 
+def compile_in_background(jitted: jax.stages.Wrapped, *args: Tree) -> Future | None:
+    """Compile on another thread, if there can be one. The compiler itself does not hear Ctrl-C."""
+    workers = Workers(2)
+    try:
+        return workers.submit(jitted.lower(*args).compile) if workers.count > 1 else None
+    finally:
+        workers.close(wait=False)
+
+
 class Compiled:
     """`function(tree, *args)`, which is called with the leaves of a tree of the given form.
 
@@ -53,17 +63,16 @@ class Compiled:
 
     def compile_ahead(self, leaves: list[Floats], *args: Tree) -> None:
         """Set a thread compiling it for arguments like these, if there is a core to spare."""
-        if self.begun:
-            return
+        if not self.begun and platforms.cores() > 1:
+            self._begin(leaves, *args)
+
+    def _begin(self, leaves: list[Floats], *args: Tree) -> None:
         self.begun = True
-        workers = Workers(min(platforms.cores(), 2))
-        try:
-            if workers.count > 1:
-                self.compiling = workers.submit(self.jitted.lower(leaves, *args).compile)
-        finally:
-            workers.close(wait=False)
+        self.compiling = compile_in_background(self.jitted, leaves, *args)
 
     def __call__(self, leaves: list[Floats], *args: Tree) -> Any:
+        if not self.begun and threading.current_thread() is threading.main_thread():
+            self._begin(leaves, *args)
         if (compiling := self.compiling) is not None:
             wait([compiling])  # If that has failed, the call fails again and says why.
             self.compiling = None

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core.types import Floats, T, Tree, setting
+from ..core.types import Floats, T, Tree
 from ..engine import platforms
 from ..engine.workers import Workers
 from ..host.session import Session
@@ -39,7 +39,7 @@ class Devices:
 
     def __init__(self, job: Job, key_data: Floats, replicas: int, session: Session) -> None:
         self.session = session
-        devices = jax.devices(setting("jax_default_device") and platforms.platform())
+        devices = platforms.devices()
         # A black box is the user's own code, which may not bear being called from two threads.
         alone = replicas == 1 or len(devices) == 1 or job.blackbox is not None
         self.hosts = 1 if alone else jax.process_count()

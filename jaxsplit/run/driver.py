@@ -6,7 +6,9 @@ batches at once. They only call compiled programs, and replicas are taken up in 
 the number of threads changes nothing either.
 """
 
+import sys
 import time
+import warnings
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
@@ -101,14 +103,16 @@ class Driver:
         self.plan = plan
         self.session = session
         self.checkpoint = checkpoint
-        self.devices = Devices(job, key_data, plan.most, session)
         self.bar = Bar(progress, None if plan.rel_error else plan.replicas, job.request.sign)
+        self.devices = Devices(job, key_data, plan.most, session)
         self.done: list[Run] = []
         self.resumed: dict[int, State] = {}
         """The states in which a checkpoint left its unfinished replicas."""
         self.batches: dict[int, _Batch] = {}
         """By their first replicas, those begun and not yet `done`, as they last had no fault."""
         self.calls: set[Future[_Batch]] = set()
+        self.unsaved = False
+        """Whether the checkpoint lacks any work. A finished one need not even be writable."""
         self.steps = 1 if job.blackbox is None else 0
         if checkpoint is not None:
             self.done, self.resumed = checkpoint.replicas(job, states_of(job, key_data))
@@ -123,6 +127,7 @@ class Driver:
         """The replicas that the plan asks for, and why there are no more."""
         runs: list[Run] = []
         try:
+            self.bar.start()
             while (verdict := self.plan.verdict(runs)) == Status.RUNNING:
                 if len(runs) == len(self.done) and (faulty := self._complete_batch()):
                     self._save()
@@ -135,8 +140,10 @@ class Driver:
             raise
         finally:
             self.bar.close()
-            self.workers.close()
-            self.fork_workers.close()
+            # After Ctrl-C a worker may still be waiting for the compiler.
+            patient = not isinstance(sys.exception(), KeyboardInterrupt)
+            self.workers.close(patient)
+            self.fork_workers.close(patient)
         self._save()
         return runs, verdict
 
@@ -161,12 +168,16 @@ class Driver:
     def _complete_batch(self) -> Run | None:
         """Run the next replicas to their end; or return the first that meets a fault."""
         first = len(self.done)
+        self.unsaved = True
         while first not in self.batches or (runs := self.batches[first].runs) is None:
             self._begin_batches()
             answered, self.calls = wait(self.calls, return_when=FIRST_COMPLETED)
             for call in answered:
                 self._take_up(call.result())
-        for run in runs:
+        for index, run in enumerate(runs, first):
+            if run.status == Status.REPLAY and index in self.resumed:
+                self._begin_afresh(first, index)
+                return self._complete_batch()
             if run.status >= Status.NAN:
                 return run
         if self.session.failed:  # The call that failed left no NaN in any particle.
@@ -176,6 +187,22 @@ class Driver:
         self.session.commit()
         return None
 
+    def _begin_afresh(self, first: int, index: int) -> None:
+        """Run a batch again, without the stored state of one of its replicas."""
+        warnings.warn(
+            f"Replica {index + 1} was interrupted on a machine that rounds otherwise, so its paths "
+            "cannot be replayed here, and it starts afresh. The finished replicas are kept.",
+            stacklevel=1,
+        )
+        del self.resumed[index]
+        self._begin_batch(first, self.batches[first].total)
+
+    def _begin_batch(self, first: int, total: int) -> None:
+        shares_fit = self.job.method.shares_fit and first >= self.plan.replicas
+        fit = self.done[0].fit if shares_fit else None
+        self.batches[first] = batch = _Batch(first, total, next_steps=self.steps)
+        self.calls.add(self.workers.submit(self._begin, batch, fit))
+
     def _begin_batches(self) -> None:
         """Give each idle worker the next replicas, as far as they are likely to be wanted."""
         plan = self.plan
@@ -184,14 +211,9 @@ class Driver:
         wanted = min(plan.most, max(plan.replicas, 2 * len(self.done) + 1))
         while len(self.calls) < self.workers.count and first < wanted:
             total = min(self.devices.size, plan.most - first)
-            fit = None
-            if self.job.method.shares_fit:
-                if first < plan.replicas:
-                    total = min(total, plan.replicas - first)
-                else:
-                    fit = self.done[0].fit
-            self.batches[first] = batch = _Batch(first, total, next_steps=self.steps)
-            self.calls.add(self.workers.submit(self._begin, batch, fit))
+            if self.job.method.shares_fit and first < plan.replicas:
+                total = min(total, plan.replicas - first)
+            self._begin_batch(first, total)
             first += total
 
     def _take_up(self, batch: _Batch) -> None:
@@ -230,7 +252,7 @@ class Driver:
         growth = min(_PAUSE / max(time.monotonic() - started, 1e-6), _MOST_GROWTH)
         if self.fork_workers.count > 1 and forks != self.devices.can_fork(states):
             growth = 0  # The steps that come next are of another length.
-        # A black box pauses after every step, so that its journal stays short.
+        # A black box pauses after every step, so that few of its answers need keeping.
         most_steps = 1 if self.job.blackbox else _MOST_STEPS
         return batch._replace(
             states=states,
@@ -254,7 +276,7 @@ class Driver:
             self._save()
 
     def _save(self) -> None:
-        if self.checkpoint is None:
+        if self.checkpoint is None or not self.unsaved:
             return
         first = len(self.done)
         unfinished = {index: state for index, state in self.resumed.items() if index >= first}

@@ -173,10 +173,11 @@ def estimate(
     key_data = checks.key(key)
     check_problem(problem)
     plan = make_plan(replicas, rel_error, max_cost, max_replicas)
+    checks.boolean("scouts", scouts)
     if isinstance(method, HostMethod):
         refuse_tracers(type(method).__name__, key_data, problem)
         return _warned(
-            method.run(Call(key_data, problem, method, plan, progress, checkpoint, throw))
+            method.run(Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts))
         )
     method = choose_method(problem, method)
     call = Call(key_data, problem, method, plan, progress, checkpoint, throw)

@@ -1,10 +1,13 @@
 """From a run's status to an exception that gives the cause and the remedy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..core import integers
 from ..core.formatting import describe, scientific
 from ..core.status import SimulationError, Status
+from ..core.tracing import traced_in
 from ..core.types import Tree
 from ..engine import precision
 from ..loop.job import Job
@@ -12,14 +15,32 @@ from ..loop.outcome import Run
 from ..particles.passage import Passage
 
 
+def _explain_length(passage: Passage, state: Tree) -> str:
+    dynamics = passage.dynamics
+    time = float(dynamics.time(jnp.int32(passage.max_steps), state))
+    came = (
+        f"A path took more than `max_steps={passage.max_steps}` steps, and had come to the state "
+        f"{describe(dynamics.observe(state))} at time {time:.3g}"
+    )
+    if passage.horizon is None:
+        remedy = "Give the problem a `floor`, `stop` or `horizon` that ends it"
+        return f"{came}. {remedy}, or raise `max_steps`."
+    came += f" of the horizon's {float(passage.horizon):.3g}"
+    needed = passage.max_steps * float(passage.horizon) / time if time > 0 else np.inf
+    remedy = f"raise `max_steps` past the {needed:.2g} steps that a path takes at that pace."
+    if not dynamics.jumps_in_continuous_time:
+        return f"{came}. Shorten the horizon, or {remedy}"
+    return (
+        f"{came}. The network is stiff: some reactions are far faster than the horizon, and each "
+        "jump is a step. Replace fast reversible ones by their equilibrium, or "
+        f"{'raise `dt`, or ' * dynamics.has_timed_rates}{remedy}"
+    )
+
+
 def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -> str:
     """Why a path met a NaN, or took too many steps."""
     if status == Status.STEP_LIMIT:
-        return (
-            f"A path took more than `max_steps={passage.max_steps}` steps, and had come to the "
-            f"state {describe(passage.dynamics.observe(state))}. Give the problem a `floor`, "
-            "`stop` or `horizon` that ends it, or raise `max_steps`."
-        )
+        return _explain_length(passage, state)
     state, time = passage.before_fault(state, site)
     where = f"the state {describe(state)} at time {time:.6g}"
     if cause := passage.dynamics.explain_fault(state, time):
@@ -35,6 +56,10 @@ def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -
         f"{where}. Check the model there; if a diffusion blows up or leaves its domain, lower "
         "`dt`, clip the state in `drift` and `noise`, or end its paths with `stop`."
     )
+
+
+def _may_lose_a_count(job: Job) -> bool:
+    return any(integers.may_wrap(f.as_written[0].jaxpr) for f in traced_in(job.space))
 
 
 def _explain(job: Job, run: Run) -> str:
@@ -55,6 +80,11 @@ def _explain(job: Job, run: Run) -> str:
                 f"`inputs` gave the NaN input {shown}. Check the laws' parameters and any "
                 "`transform`; a traced matrix must be positive semidefinite. A `scipy.stats` law "
                 "may have no usable tail so far out: use a law from `js.inputs`."
+            )
+        case Status.NAN if _may_lose_a_count(job):
+            return (
+                f"`score` returned NaN for the input {shown}. Make it return a number there. If "
+                "an integer in it outgrew its type, convert that to a float before the arithmetic."
             )
         case Status.NAN:
             return (

@@ -1,7 +1,7 @@
 """The progress bar."""
 
 import sys
-import time
+import threading
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,9 @@ from ..core.formatting import scientific
 from .devices import Progress
 
 _PATIENCE = 2.0
-"""Seconds of running, compilation aside, before an unasked bar appears."""
+"""Seconds before an unasked bar appears."""
+_TICK = 1.0
+"""Seconds between two redrawings of the bar."""
 
 
 def interactive() -> bool:
@@ -48,36 +50,56 @@ class CallsBar:
 
 
 class Bar:
-    """Shows the level reached, the probability there and the cost."""
+    """Shows the level reached, the probability there and the cost.
+
+    A thread keeps its clock going, since compiling or a single stage may take minutes.
+    """
 
     def __init__(self, wanted: bool | None, replicas: int | None, sign: int) -> None:
         self.shown = _is_shown(wanted)
-        self.wait = 0.0 if wanted else _PATIENCE
+        self.delay = 0.0 if wanted else _PATIENCE
         self.replicas = replicas
         self.sign = sign
-        self.started: float | None = None
         self.bar: Any = None
+        self.closing = threading.Event()
+        self.clock = threading.Thread(target=self._tick, name="jaxsplit progress", daemon=True)
+
+    def start(self) -> None:
+        if not self.shown:
+            return
+        from tqdm import tqdm  # The plain bar needs no widgets in a notebook.
+
+        layout = "{percentage:3.0f}%|{bar:12}| " if self.replicas else ""
+        self.bar = tqdm(
+            desc="compiling, and the first stage",
+            total=self.replicas,
+            bar_format=layout + "{elapsed} {desc}",
+            leave=False,
+            delay=self.delay,
+            mininterval=0,
+            miniters=0,
+        )
+        self.clock.start()
+
+    def _tick(self) -> None:
+        while not self.closing.wait(_TICK):
+            self.bar.update(0)
 
     def update(self, progress: Progress, done: int, cost: int) -> None:
         """Show the replicas that are under way, after `done` others that cost so much."""
-        self.started = self.started or time.monotonic()
-        if not self.shown or time.monotonic() - self.started < self.wait:
-            return
-        if self.bar is None:
-            from tqdm import tqdm  # The plain bar needs no widgets in a notebook.
-
-            layout = "{percentage:3.0f}%|{bar:12}| " if self.replicas else ""
-            self.bar = tqdm(
-                total=self.replicas, bar_format=layout + "{elapsed} {desc}", leave=False
-            )
         shares = np.where(progress.status < 0, np.nan_to_num(progress.share).clip(0, 1), 1)
         self.bar.n = min(done + float(shares.sum()), self.replicas or np.inf)
         text = f"cost {cost + progress.cost.sum():.3g}"
         if np.isfinite(progress.level[0]):
             p = scientific(float(progress.log_weight[0]), 1)
             text = f"level {self.sign * progress.level[0]:.4g}, p {p}, {text}"
-        self.bar.set_description_str(text if self.replicas == 1 else f"replica {done + 1}, {text}")
+        text = text if self.replicas == 1 else f"replica {done + 1}, {text}"
+        self.bar.set_description_str(text, refresh=False)
+        self.bar.update(0)
 
     def close(self) -> None:
+        self.closing.set()
+        if self.clock.is_alive():
+            self.clock.join()
         if self.bar is not None:
             self.bar.close()

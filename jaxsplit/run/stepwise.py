@@ -1,5 +1,6 @@
 """A run that the host watches step by step."""
 
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -36,12 +37,13 @@ class StepwiseRun:
             if self.state.history.status >= Status.NAN:
                 raise_fault(self.job, self.devices.finish(self.states, 1)[0], throw=True)
             running = self.state.history.status == Status.RUNNING
-            if not running and _doubts_the_model(result := self.result()):
+            if not running and _doubts_the_model(result := self.result):
                 warnings.warn(doubts_text(replicas_of(result)), ReliabilityWarning, stacklevel=3)
             yield before, self.state
             if not running:
                 return
 
+    @functools.cached_property
     def result(self) -> Result:
         """The estimate, once the run has ended."""
         runs = jax.tree.map(lambda x: x[None], self.devices.finish(self.states, 1)[0])

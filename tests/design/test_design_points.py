@@ -76,3 +76,14 @@ def test_printed_output_gives_one_point(digits, options):
 @pytest.mark.slow
 def test_a_step_too_short_for_the_digits_is_flagged():
     assert not js.design_points(KEY, printed(7), step=2e-5).reliable
+
+
+@pytest.mark.slow
+def test_the_cost_of_a_system_is_its_calls():
+    def margins(x):
+        calls.append(x)
+        return x
+
+    calls = []
+    problem = js.Exceedance(js.blackbox(margins), js.inputs.Normal(shape=2), 3.0, system="series")
+    assert js.design_points(KEY, problem).cost == len(calls)

@@ -11,8 +11,8 @@ import jaxsplit as js
 from jaxsplit.files import archive
 from jaxsplit.host.function import WITNESSES
 
-from ..formats.calls import SECOND, interrupted_after
-from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, tail
+from ..formats.calls import SECOND, THIRD, interrupted_after
+from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, brownian, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 FIRST = ROOT / "tests" / "formats" / "1"
@@ -154,3 +154,33 @@ def test_a_result_and_a_journal_of_format_3(tmp_path):
     assert js.estimate(*interrupted_after(None, inputs_now)).p == result.p
     unanswered = 50 if np.isin(inputs_then, inputs_now).all() else 200
     assert unanswered <= len(calls) <= unanswered + WITNESSES
+
+
+# Each has p, the interval and the cost that its file held, and the true p.
+STORED_THIRD = {
+    "learned": ([1.615969e-6, 1.524155e-6, 1.714839e-6, 74_443], 1.604782e-06),
+    "teams": ([1.554931e-3, 1.548804e-3, 1.561088e-3, 1_551_898], brownian(4.0).p),
+    "system": ([5.160001e-4, 3.223361e-4, 8.738739e-4, 5531], 2 * Q(3.5)),
+    "kriging": ([2.324244e-3, 2.295713e-3, 2.353216e-3, 59], Q(8**0.5)),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", THIRD)
+def test_results_of_format_3_open_and_are_saved_again_whole(name, tmp_path):
+    result = js.load(FIRST.with_name("3") / f"{name}.npz")
+    assert [result.p, *result.interval(), result.cost] == pytest.approx(STORED_THIRD[name][0], 1e-5)
+    js.save(tmp_path / "again", result)
+    assert_same(again := js.load(tmp_path / "again"), result)
+    assert result.reliable and str(again) == str(result)
+    if name == "learned":
+        assert -15 < result.guide(THIRD[name][0])(0.0, {"count": 0, "rate": 1.5}) < -12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", THIRD)
+def test_a_checkpoint_of_format_3_resumes_from_mid_run(name, tmp_path):
+    path = shutil.copy(FIRST.with_name("3") / f"{name}-checkpoint.npz", tmp_path)
+    result = js.estimate(KEY, *THIRD[name], checkpoint=path)
+    assert_near(result, STORED_THIRD[name][1])
+    assert_same(js.estimate(KEY, *THIRD[name], checkpoint=path), result)

@@ -43,3 +43,26 @@ def interrupted_after(limit, calls):
         return x
 
     return KEY, js.Exceedance(js.blackbox(solver), js.inputs.Normal(), 1.0), js.MonteCarlo(200)
+
+
+def margins(x):
+    return {"stress": 2e8 + 2e7 * x[0], "sag": 0.02 + 0.002 * x[1]}
+
+
+ARRIVALS = js.FirstPassage(
+    js.JumpProcess(lambda x: [x["rate"]], [{"count": 1}]),
+    {"count": 0, "rate": js.inputs.Uniform(1, 2)},
+    lambda x: x["count"],
+    11,
+    horizon=1.0,
+)
+SYSTEM = js.Exceedance(
+    margins, js.inputs.Normal(shape=2), {"stress": 2.7e8, "sag": 0.027}, system="series"
+)
+THIRD = {
+    "learned": (ARRIVALS, js.WeightedEnsemble(2000)),
+    "teams": (BROWNIAN, js.WeightedEnsemble(50_000)),
+    "system": (SYSTEM, js.SubsetSimulation(1000, max_levels=10)),
+    "kriging": (SOLVER, js.AdaptiveKriging(60)),
+}
+"""Those of format 3. Each has its result, and a checkpoint from the middle of its run."""

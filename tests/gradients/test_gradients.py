@@ -139,3 +139,29 @@ def test_other_figures_never_have_a_silent_zero():
     assert np.isnan(jax.grad(lambda t: js.estimate(KEY, tail(t)).interval()[1])(3.0))
     with pytest.raises(TypeError, match="first derivatives"):
         jax.hessian(lambda t: js.estimate(KEY, tail(t)).log_p)(3.0)
+
+
+@pytest.mark.slow
+def test_a_black_box_by_the_moments_and_the_correlation_of_a_copula():
+    def make(params):
+        load = js.inputs.Gumbel.from_moments(params["load"], 1.0)
+        strength = js.inputs.LogNormal.from_moments(params["strength"], 1.0)
+        correlation = jnp.eye(2) + params["correlation"] * (1 - jnp.eye(2))
+        inputs = js.inputs.GaussianCopula((load, strength), correlation)
+        return js.Exceedance(js.blackbox(lambda x: x[0] - x[1], vectorized=True), inputs, 0.0)
+
+    def log_p(load, strength, correlation):
+        z = np.linspace(-9, 9, 4001)
+        variance = np.log1p(strength**-2)
+        strengths = strength * np.exp(variance**0.5 * z - variance / 2)
+        scale = 6**0.5 / np.pi
+        needed = stats.norm.isf(stats.gumbel_r(load - np.euler_gamma * scale, scale).sf(strengths))
+        fails = stats.norm.sf((needed - correlation * z) / (1 - correlation**2) ** 0.5)
+        return np.log(stats.norm.pdf(z) @ fails)
+
+    params = {"load": 4.0, "strength": 10.0, "correlation": 0.3}
+    found = js.sensitivity(KEY, make, params, js.ImportanceSampling(20_000))
+    for name, value in params.items():
+        up, down = (log_p(**{**params, name: value + step}) for step in (1e-4, -1e-4))
+        truth = (up - down) / 2e-4
+        assert abs(found.gradient[name] - truth) < 4 * found.std_error[name] < abs(truth) / 2

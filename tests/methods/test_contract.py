@@ -20,6 +20,10 @@ from ..support import (
 )
 
 INPUTS, PATHS = (tail(3.0), Q(3)), (brownian(4.0).problem, brownian(4.0).p)
+RUIN = js.JumpProcess(
+    lambda n: [1.0, 2.0, 1.0, 3.0 * (n[1] > 0)], [[1, 0], [-1, 0], [0, 1], [0, -1]]
+)
+TWO_QUEUES = js.FirstPassage(RUIN, np.array([1, 0]), lambda n: n[0], 8, floor=0), 1 / (2**8 - 1)
 CASES = {
     "inputs-MonteCarlo": (*INPUTS, js.MonteCarlo(30_000)),
     "inputs-AMS": (*INPUTS, js.AMS(500)),
@@ -35,16 +39,24 @@ CASES = {
     # Levels this close are often jumped several at a time.
     "paths-FixedEffort": (*PATHS, js.FixedEffort(600, [1.5, 2.0, 2.05, 2.1, 3.0, 3.99])),
     "paths-Branching": (*PATHS, js.Branching(600, [2.0, 2.05, 2.1, 3.0], [6.5, 0.7, 2.3, 6.1])),
+    "paths-learned": (*TWO_QUEUES, js.WeightedEnsemble(500)),
+    "inputs-AdaptiveKriging": (*INPUTS, js.AdaptiveKriging(40)),
 }
+DEAR = ("paths-learned", "inputs-AdaptiveKriging")
+"""Each run of these trains something, so their tests are slow ones."""
 
 
-@pytest.mark.parametrize("case", CASES)
+def cases(but=None):
+    return [pytest.param(x, marks=[pytest.mark.slow] * (x in DEAR)) for x in CASES if x != but]
+
+
+@pytest.mark.parametrize("case", cases())
 def test_contract(case, tmp_path):
     problem, p, method = CASES[case]
     results = repeat(problem, method, 100)
     assert_calibrated(results, p)
     assert np.mean([r.reliable for r in results]) > 0.9
-    if case == "paths-WeightedEnsemble":
+    if isinstance(method, js.WeightedEnsemble | js.AdaptiveKriging):
         with pytest.raises(ValueError, match="has none"):
             results[0].tail(2.0)
     else:
@@ -57,7 +69,9 @@ def test_contract(case, tmp_path):
     result = results[0]
     assert result.status == js.Status.OK and result.cost > 0
     assert result.p == pytest.approx(np.exp(float(result.log_p)))
-    assert np.all(result.samples >= problem.threshold) and result.weights.sum() == pytest.approx(1)
+    scores = jax.vmap(problem.score)(result.samples)
+    slack = 0.01 * isinstance(method, js.AdaptiveKriging)  # Its samples fail by the surrogate.
+    assert np.all(scores >= problem.threshold - slack) and result.weights.sum() == pytest.approx(1)
     assert np.all(np.diff(result.levels) > 0)
     assert "95% interval" in str(result)
 
@@ -68,7 +82,7 @@ def test_contract(case, tmp_path):
     assert_same(js.load(path), result)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", cases(but="inputs-AdaptiveKriging"))
 def test_exports_for_cuda_without_callbacks(case, monkeypatch):
     problem, _, method = CASES[case]
     monkeypatch.setattr(platforms, "settings", lambda: platforms.ACCELERATOR)

@@ -22,7 +22,6 @@ from ..support import (
     tail,
 )
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
 MODEL = brownian(6.0)
 GUIDED = js.WeightedEnsemble(500, guide=lambda t, x: 2 * x)

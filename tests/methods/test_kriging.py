@@ -63,7 +63,7 @@ def test_no_call_is_lost_or_repeated(tmp_path):
     troubles = {7: KeyboardInterrupt, 25: ZeroDivisionError, 100: math.nan}
 
     def trouble():
-        what = troubles.pop(len(calls), None)
+        what = troubles.pop(len(set(calls)), None)
         if isinstance(what, type):
             raise what
         return what
@@ -79,12 +79,92 @@ def test_no_call_is_lost_or_repeated(tmp_path):
     with pytest.raises(js.SimulationError, match=r"NaN for the input \["):
         resume()
     assert resume().p == unbroken.p == resume().p
-    assert sorted(calls) == sorted(whole)
+    # Each of the four resumptions scores up to three stored inputs again, to know the solver.
+    assert set(calls) == set(whole) and 4 <= len(calls) - len(whole) <= 12
     with pytest.raises(js.FileError, match="key"):
         js.estimate(jax.random.key(1), logged([]), METHOD, checkpoint=tmp_path / "run")
     other = js.Exceedance(js.blackbox(lambda x: x[0] + 1), PLANE, 5.0)
     with pytest.raises(js.FileError, match="another value"):
         js.estimate(KEY, other, METHOD, checkpoint=tmp_path / "run")
+
+
+class Solver:
+    def __init__(self, load):
+        self.load = load
+
+    def __call__(self, x):
+        return self.load * x[0]
+
+
+SETTINGS = {}
+
+
+def helper(x):
+    return globals()["SETTINGS"]["load"] * x[0]
+
+
+def behind_a_helper(load):
+    SETTINGS["load"] = load
+    return lambda x: helper(x)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda load: (lambda params: lambda x: params["load"] * x[0])({"load": float(load)}),
+        lambda load: lambda x: load * x[0],
+        Solver,
+        behind_a_helper,
+    ],
+)
+def test_the_checkpoint_of_a_solver_that_has_changed_is_refused(make, tmp_path):
+    def run(load):
+        problem = js.Exceedance(js.blackbox(make(load)), PLANE, 4.0)
+        return js.estimate(KEY, problem, METHOD, rel_error=0.2, checkpoint=tmp_path / "run")
+
+    assert_same(run(1), run(1))
+    with pytest.raises(js.FileError, match="another value"):
+        run(2)
+
+
+def plateau(x):
+    return np.array([x[0], max(x[1:].sum() / 5**0.5 - 3.7, 0)])
+
+
+FLAT = js.Exceedance(js.blackbox(plateau), js.inputs.Normal(shape=6), [4.5, 0.3], system="series")
+
+
+@slow
+def test_a_component_that_is_flat_near_the_origin_is_found():
+    results = repeat(FLAT, js.AdaptiveKriging(200), 7)
+    assert all(result.reliable for result in results)
+    assert_calibrated(results, Q(4.5) + Q(4))
+
+
+@slow
+def test_without_scouts_it_is_not_taken_for_safe():
+    looking, not_looking = (
+        js.estimate(KEY, FLAT, js.AdaptiveKriging(200), scouts=x) for x in (True, False)
+    )
+    furthest = [np.linalg.norm(result.inputs, axis=1).max() for result in (looking, not_looking)]
+    assert furthest[1] < furthest[0]
+    assert not_looking.p > Q(4) or "nothing was learned" in not_looking.warning
+
+
+@slow
+def test_two_hundred_components():
+    angles = np.linspace(0, 1, 200)
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    problem = js.Exceedance(js.blackbox(lambda x: normals @ x), PLANE, 4 + angles, system="series")
+    around = np.linspace(-np.pi, np.pi, 4000, endpoint=False)
+    nearness = np.max(np.cos(around[:, None] - angles) / (4 + angles), axis=1).clip(1e-3)
+    result = js.estimate(KEY, problem, js.AdaptiveKriging(80))
+    assert result.reliable and result.contributions.shape == (200,)
+    assert_near(result, np.mean(np.exp(-0.5 / nearness**2)))
+
+
+def test_a_spent_budget_names_n():
+    assert "Raise `n`" in js.estimate(KEY, logged([]), METHOD, rel_error=1e-6).warning
 
 
 @slow
@@ -100,7 +180,7 @@ def test_a_kill_loses_no_finished_call(tmp_path):
         problem = js.Exceedance(js.blackbox(solver), js.inputs.Normal(shape=2), 5.0)
         method = js.AdaptiveKriging(40)
         result = js.estimate(jax.random.key(0), problem, method, checkpoint=sys.argv[1])
-        assert result.cost == os.path.getsize(sys.argv[2])
+        assert result.cost + 2 == os.path.getsize(sys.argv[2])  # Two are scored again.
     """
     (log := tmp_path / "log").touch()
     for how, status in (("kill", -signal.SIGKILL), ("finish", 0)):

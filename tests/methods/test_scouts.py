@@ -11,7 +11,6 @@ from jaxsplit.inputs import LogNormal, Normal
 from ..exact import euler_reach
 from ..support import KEY, Q, assert_near, repeat
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
 BEAM = {"stress": Normal(200e6, 20e6), "sag": Normal(0.02, 0.002)}
 

@@ -36,11 +36,6 @@ def test_a_users_family_is_calibrated(runs_under_a_users_family):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="Cross-entropy fits the weight 0.8, which suits steering. AMS does best near 0.55.",
-)
 def test_a_users_family_serves_ams_as_well_as_a_tuned_one(runs_under_a_users_family):
     # From the score alone, it must come to do as well as the weight 1/2, whose MSE is 0.105.
     errors = np.array([(r.p / TANDEM.p - 1) ** 2 for r in runs_under_a_users_family])

@@ -7,8 +7,6 @@ import jaxsplit as js
 
 from ..support import KEY, Q, assert_calibrated, assert_near, identity, repeat
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 @pytest.mark.slow
 def test_splitting_against_an_uneven_horizon():

@@ -11,7 +11,6 @@ import jaxsplit as js
 
 from ..support import KEY, assert_calibrated, assert_mean, assert_near, identity, keys, repeat
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
 QUEUE = js.JumpProcess(lambda n: [1.0, 2.0 * (n > 0)], [1, -1])
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.types import real
-from ...engine.arrays import count
-from .proposal import COMPONENTS, DIRECTIONS, factorise, log_densities, product
+from ...engine.arrays import count, product
+from .proposal import COMPONENTS, DIRECTIONS, factorise, log_densities
 
 _ITERATIONS = 8
 _SUBSPACE_STEPS = 10

@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 
 from ...core.schema import stored
 from ...core.types import real
-from ...engine.arrays import count, in_memory
+from ...engine.arrays import count, in_memory, product
 from ...engine.noise import Stream, derive, normals, uniform
 
 COMPONENTS = 8
@@ -52,10 +52,6 @@ class Proposal(NamedTuple):
         y = product(z, self.basis)
         moved = self.means[which] + jnp.sum(self.factors[which] * y[:, None], 2)
         return z + product(moved - y, self.basis.T)
-
-
-def product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 def log_densities(y: Array, means: Array, inverses: Array) -> Array:
