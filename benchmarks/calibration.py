@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jaxsplit as js
 from jaxsplit import models
@@ -76,6 +78,48 @@ def methods() -> Iterator[list[Any]]:
         jax.clear_caches()
 
 
+def _counting(rate: Any, jumps: int, dt: float | None = None, **laws: Any) -> js.FirstPassage:
+    process = js.JumpProcess(rate, [{"count": 1}], dt=dt)
+    return js.FirstPassage(process, {"count": 0, **laws}, lambda x: x["count"], jumps, horizon=1.0)
+
+
+def checked_paths() -> Iterator[list[Any]]:
+    """Problems on which the scouts of a start, or the search for pulses, have nothing to find."""
+    z = np.linspace(-9, 9, 2001)
+    chances = stats.norm.pdf(z) * (z[1] - z[0])
+    drifting = js.Diffusion(lambda t, x: (x[1], 0.0), (0.2, 0.0), 0.1)
+    cases = {
+        "A uniform rate": (
+            _counting(lambda x: [x["rate"]], 18, rate=js.inputs.Uniform(4, 6)),
+            chances @ stats.poisson.sf(17, 4 + 2 * stats.norm.cdf(z)),
+        ),
+        "A lognormal rate": (
+            _counting(lambda x: [x["rate"]], 30, rate=js.inputs.LogNormal(1, 0.5)),
+            chances @ stats.poisson.sf(29, np.exp(1 + z / 2)),
+        ),
+        "A normal drift": (
+            js.FirstPassage(
+                drifting, (0.0, js.inputs.Normal()), lambda x: x[0], 5, horizon=1, after=1
+            ),
+            stats.norm.sf(5 / 1.04**0.5),
+        ),
+        "Rare and idle parts of a start": (
+            _counting(lambda x: [5.0], 18, idle=js.inputs.Bernoulli(np.logspace(-6, -2, 10))),
+            stats.poisson.sf(17, 5),
+        ),
+        "A rate with a step and a wave": (
+            _counting(lambda t, x: [4 + 2 * (t > 0.5) + jnp.sin(2 * np.pi * t)], 18, dt=0.1),
+            stats.poisson.sf(17, 5),
+        ),
+    }
+    for name, (problem, p) in cases.items():
+        runs = repeat(problem, js.AMS(3000), RUNS // 2)
+        warnings = [run.warning or "" for run in runs]
+        named = np.mean(["rare part" in text or "not smooth" in text for text in warnings])
+        yield [name, p, *quality(runs, p), f"{named:.1%}"]
+        jax.clear_caches()
+
+
 def small_populations() -> Iterator[list[Any]]:
     model = models.linear(2)
     for n in (300, 1000, 3000, 10_000):
@@ -100,6 +144,8 @@ def main() -> None:
     table(f"Problem | p | Runs | {QUALITY} | Quantile covered", static())
     say(f"Paths, by `AMS(1000)`, {RUNS} runs each. The last tandem queue's score misleads.")
     table(f"Problem | p | {QUALITY}", paths())
+    say(f"Uncertain starts and rates that change, by `AMS(3000)`, {RUNS // 2} runs each.")
+    table(f"Problem | p | {QUALITY} | ... for a rare start or a pulse", checked_paths())
     say(f"Every other method, with n = 1,000 (`MonteCarlo`: 100,000), {RUNS} runs each.")
     table(f"Problem | Method | {QUALITY}", methods())
     say(f"The bias of order 1/n: subset simulation on the linear problem, {10 * RUNS:,} runs each.")

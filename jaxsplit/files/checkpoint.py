@@ -175,7 +175,7 @@ class Checkpoint:
             if self.header["call"].get(what) != value:
                 raise self._refuse(what)
         # Another release of JAX may trace the same function into other operations.
-        comparable = self.header["code"]["jax"] == jax.__version__
+        comparable = self.header["code"].get("jax") == jax.__version__
         comparable &= self.code["functions"] is not None
         comparable &= identity.is_comparable(self.job.space, scheme)
         if comparable and not self._same_code and not self._held_a_narrow_state():

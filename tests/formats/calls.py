@@ -66,3 +66,11 @@ THIRD = {
     "kriging": (SOLVER, js.AdaptiveKriging(60)),
 }
 """Those of format 3. Each has its result, and a checkpoint from the middle of its run."""
+RARE_START = js.FirstPassage(
+    js.JumpProcess(lambda x: [1.0 + 9.0 * x["bad"]], [{"faults": 1}]),
+    {"faults": 0, "bad": js.inputs.Bernoulli(1e-6)},
+    lambda x: x["faults"],
+    11,
+    horizon=1.0,
+)
+"""Format 4 has its result by the ensemble, with the shares of its tails, and one by AMS."""
