@@ -92,10 +92,13 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default all")
     parser.add_argument("--json", action="store_true", help="print launches by case")
     parser.add_argument("--compile", action="store_true", help="only compile every method")
+    parser.add_argument("--but", action="append", default=[], help="a case not to compile")
     args = parser.parse_args()
     if args.compile:
         times = (
-            [name, a100.compile_for_gpu(program(*case))[1]] for name, case in every_method().items()
+            [name, a100.compile_for_gpu(program(*case))[1]]
+            for name, case in every_method().items()
+            if name not in args.but
         )
         table("Case | Seconds to compile", times)
         return

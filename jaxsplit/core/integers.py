@@ -23,7 +23,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from . import control, shadows
 from .counts import Number, is_count
-from .jaxprs import LIBRARY_CALLS, dtype_of, expansion, inner_jaxprs, opened
+from .jaxprs import LIBRARY_CALLS, dtype_of, expansion, inner_jaxprs, opened, operation_names
 from .shadows import Operation
 from .types import Floats
 
@@ -114,7 +114,7 @@ def _apply(operation: Operation) -> list[Number]:
     if not (any(x.shadow for x in operation.operands) or _may_wrap(equation)):
         return list(map(Number, operation.plain()))
     if (body := _body_of_call(equation)) is None:
-        return _control(operation)
+        return _reduce(operation) if operation.name == "reduce" else _control(operation)
     has_floats = any(jnp.issubdtype(dtype_of(var), jnp.inexact) for var in equation.invars)
     if operation.name in _WITHOUT_RULES or not has_floats:
         return _call(body, operation.operands)
@@ -156,8 +156,6 @@ def _control(operation: Operation) -> list[Number]:
         return [in_full(_Packed.of(x)) for x in _call(closed, [x.number() for x in operands])]
 
     packed = list(map(_Packed.of, operation.operands))
-    if operation.name == "reduce":
-        return _reduce(equation, [in_full(x)._replace(lost=None) for x in packed])
     results = control.rebuilt(equation, packed, body, in_full)
     if operation.name == "while" and tracks_loss:  # A test that is lost may have ended the loop.
         tested = packed[: equation.params["cond_nconsts"]]
@@ -166,17 +164,30 @@ def _control(operation: Operation) -> list[Number]:
     return [x.number() for x in results]
 
 
-def _reduce(equation: JaxprEqn, operands: list[_Packed]) -> list[Number]:
-    def combine(first: list[_Packed], second: list[_Packed]) -> list[_Packed]:
-        results = _call(equation.params["jaxpr"], [x.number() for x in first + second])
-        return [
-            _Packed(x.value, x.as_float() if is_count(x.value.dtype) else None, None)
-            for x in results
-        ]
+def _reduce(operation: Operation) -> list[Number]:
+    """A reduction by a function of the user's. Its shadows are one of their own, on floats."""
+    params = operation.equation.params
+    operands = operation.operands
+    results = operation.plain()
+    bound = sum(x.bound * np.size(x.value) for x in operands)
+    only_adds = {"add", "or", "and"}.issuperset(operation_names(opened(params["jaxpr"])[0]))
+    if only_adds and all(is_count(x.dtype) and bound <= np.iinfo(x.dtype).max for x in results):
+        return [Number(x, bound=bound) for x in results]
 
-    half = len(operands) // 2
-    results = lax.reduce(operands[:half], operands[half:], combine, equation.params["dimensions"])
-    return [x.number() for x in results]
+    def as_number(x: Array, result: Array) -> Number:
+        return Number(x.astype(result.dtype), lambda: x) if is_count(result.dtype) else Number(x)
+
+    def in_floats(numbers: Sequence[Number]) -> list[Floats]:
+        return [x.as_float() if is_count(x.value.dtype) else x.value for x in numbers]
+
+    def combine(first: list[Array], second: list[Array]) -> list[Floats]:
+        return in_floats(_call(params["jaxpr"], list(map(as_number, first + second, 2 * results))))
+
+    floats = in_floats(operands)
+    twins = lax.reduce(
+        floats[: len(results)], floats[len(results) :], combine, params["dimensions"]
+    )
+    return [as_number(twin, x)._replace(value=x) for twin, x in zip(twins, results, strict=True)]
 
 
 def _call_with_its_rule(operation: Operation, body: Jaxpr) -> list[Number]:

@@ -213,6 +213,10 @@ WRAPPING = {
     "segments": (lambda n: jax.ops.segment_max(n**4, ROWS, 6)[2], 300**4),
     "window": (lambda n: lax.reduce_window(n**4, 0, lax.add, (6,), (1,), "VALID"), POWERS.sum()),
     "reduce": (lambda n: lax.reduce(n**2, 1, lambda a, b: b * a, (0,)), np.prod(COUNTS**2.0)),
+    "two reductions": (
+        lambda n: lax.reduce((n**4, n), (0, 0), lambda a, b: (a[0] + b[0], a[1] | b[1]), (0,))[0],
+        POWERS.sum(),
+    ),
     "convolve": (lambda n: lax.conv(*[n[None, None] ** 2] * 2, (1,), "VALID"), POWERS.sum()),
     "own rule": (lambda n: scaled_power(n[0] / 3, n), POWERS),
     "rows": (
