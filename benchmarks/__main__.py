@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib import metadata
 from pathlib import Path
 
+from .summary import summary
+
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS = {
@@ -33,15 +35,14 @@ SECTIONS = {
     "long_runs": "Cores and long runs",
 }
 ON_TWO_CORES = ("waiting", "long_runs")
-INTRODUCTION = """# Benchmarks
-
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
+METHOD = """`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
-Everything runs in float32. Two sections run at a time, each pinned to one core unless it says
-otherwise. Times leave out compilation, but for first answers; contenders run in one process,
-and the median counts. Each section names its machine, so compare times within one.
-Relative MSE is the mean of (estimate / truth - 1)^2, and ± gives one standard error. GPU time is
+jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's
+float64. Two sections run at a time, each pinned to one core unless it says otherwise. Times leave
+out compilation, but for first answers; contenders run in one process, and the median counts. Each
+section names its machine, so compare times within one. Relative MSE is the mean of
+(estimate / truth - 1)^2, and ± gives one standard error. GPU time is
 [unmeasured](long-runs.md#gpus).
 """
 
@@ -73,7 +74,7 @@ def write(name: str, report: str) -> None:
     reports = dict(zip(parts[::2], parts[1::2], strict=True))
     reports[SECTIONS[name]] = f"{report.strip()}\n\n{machine()}"
     body = (f"## {x}\n\n{reports[x].strip()}\n" for x in SECTIONS.values() if x in reports)
-    PAGE.write_text("\n".join([INTRODUCTION, *body]))
+    PAGE.write_text("\n".join(["# Benchmarks\n", f"{summary(reports)}\n", METHOD, *body]))
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The calls that `waiting` times, each in a new process. It runs on release 0.2 as well."""
+"""The calls that `waiting` times, each in a new process."""
 
 import json
 import re

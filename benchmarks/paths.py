@@ -46,22 +46,17 @@ def speed() -> Iterator[list[Any]]:
             yield [name, f"{n:,}", code, *row, tools.mean(tools.ratios(runs, model.p), 2)]
 
 
-def from_cold(n: int, dt: float, top: float = 12.0, again: bool = True) -> list[Any]:
-    imported, first, second, megabytes = tools.in_new_process(f"""
-        import re, time
-        marks = [time.perf_counter()]
-        import jax, jaxsplit as js
+def from_cold(n: int, dt: float, top: float = 12.0) -> list[Any]:
+    seconds, megabytes = tools.in_new_process(f"""
+        import re, time, jax, jaxsplit as js
         process = js.Diffusion(lambda t, x: -1.0, 1.0, {dt})
         problem = js.FirstPassage(process, 1.0, lambda x: x, {top}, floor=0.0)
-        for _ in range({1 + again}):
-            marks.append(time.perf_counter())
-            js.estimate(jax.random.key(0), problem, js.AMS({n}))
-        marks += [time.perf_counter()] * {2 - again}
+        started = time.perf_counter()
+        js.estimate(jax.random.key(0), problem, js.AMS({n}))
         peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-        answer = [b - a for a, b in zip(marks, marks[1:])] + [peak // 1024]
+        answer = time.perf_counter() - started, peak // 1024
     """)
-    later = [first - second, second] if again else ["", ""]
-    return [f"{n:,}", dt, imported, first, *later, megabytes]
+    return [f"{n:,}", dt, seconds, megabytes]
 
 
 def main() -> None:
@@ -72,11 +67,8 @@ def main() -> None:
     table(header, speed())
     say("""Brownian motion to 12, each row in a new process. Paths are ten times longer at dt
     0.001. Memory is the peak of the whole process, JAX and its compiler included.""")
-    sizes = [(10_000, 0.01), (100_000, 0.01), (10_000, 0.001)]
-    table(
-        "n | dt | Import, s | First result, s | Of which compiling | Later runs, s | Memory, MB",
-        [*(from_cold(*size) for size in sizes), from_cold(1_000_000, 0.01, again=False)],
-    )
+    sizes = [(10_000, 0.001), (100_000, 0.01), (1_000_000, 0.01)]
+    table("n | dt | Seconds, with compilation | Memory, MB", (from_cold(*size) for size in sizes))
 
 
 if __name__ == "__main__":

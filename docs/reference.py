@@ -2,7 +2,7 @@
 
 import griffe
 
-_PARTS_OF_A_RUN = ("inputs", "kernels", "methods", "problems")
+_PARTS_OF_A_RUN = ("inputs", "kernels", "methods", "problems", "processes")
 """The classes of these packages are made by users and then run by the library."""
 _FOR_USERS = {"from_moments", "sample"}
 

@@ -23,10 +23,10 @@ from .methods.last_particle import LastParticle
 from .methods.monte_carlo import MonteCarlo
 from .methods.subset import SubsetSimulation
 from .methods.weighted_ensemble import WeightedEnsemble
-from .problems.diffusion import Diffusion
-from .problems.jump_process import JumpProcess
 from .problems.kinds import Exceedance, FirstPassage
-from .problems.markov_chain import MarkovChain
+from .processes.chain import MarkovChain
+from .processes.diffusion import Diffusion
+from .processes.jumps.process import JumpProcess
 from .results.result import Result
 from .run.estimating import estimate
 from .run.quantiles import Quantile, quantile

@@ -24,6 +24,7 @@ LAYERS = [
     "particles",
     "kernels",
     "problems",
+    "processes",
     "inputs host",
     "engine",
     "core _version",

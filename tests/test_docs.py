@@ -41,7 +41,7 @@ def run_examples(name):
     [
         pytest.param(name, marks=[] if name in SHORT else [pytest.mark.slow])
         for name in PAGES
-        if name not in ("gradients.md", "questions.md", "simulators.md")
+        if name not in ("contributing.md", "gradients.md", "questions.md", "simulators.md")
     ],
 )
 def test_examples_run_without_warning(name, tmp_path, monkeypatch):
@@ -65,6 +65,15 @@ def test_diffrax_and_openmm_give_the_right_answers(monkeypatch):
     solve = names["diffrax"].diffeqsolve
     monkeypatch.setattr(names["diffrax"], "diffeqsolve", functools.partial(solve, max_steps=2))
     assert np.isnan(names["solve"](names["key"], 0.5))
+
+
+@pytest.mark.slow
+def test_a_new_kind_of_process_is_right_under_ams_and_the_ensemble():
+    names = run_examples("contributing.md")
+    p = autoregression(np.exp(-0.1), np.sqrt(-np.expm1(-0.2) / 2), 0.5, 3.5)
+    for result in (names["by_ams"], names["by_ensemble"]):
+        assert result.reliable
+        assert_near(result, p)
 
 
 def fleet_by_the_forward_equation(wear):

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -22,9 +22,8 @@ T = TypeVar("T")
 """A pytree that a function returns in the structure in which it came."""
 Floats = Array | np.ndarray
 """An array: NumPy's on the host, and JAX's inside a trace."""
+Ints = Array | np.ndarray
 Real = Array | np.ndarray | float
-Reals = Real | Sequence[float]
-"""Numbers as a user may write them."""
 Flags = Array | np.ndarray | bool
 """Truth values, on the host or inside a trace."""
 Function = Callable[..., Any]

@@ -12,7 +12,7 @@ from ..core.formatting import Table, bracket, scientific
 from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning
-from ..core.types import Real
+from ..core.types import Floats, Real
 from ..host.session import Session
 from ..inputs import Bernoulli
 from ..loop.job import make_job
@@ -44,7 +44,7 @@ class Count(Table, Record):
         2.0
     """
 
-    solutions: Any
+    solutions: Floats
     """The distinct solutions found, one a row, each checked against the formula. Column i is
     variable i + 1; variables that no solution depends on are false."""
     result: Result | None
@@ -88,12 +88,12 @@ class Count(Table, Record):
     @property
     def reliable(self) -> bool:
         """False when the run's own diagnostics say not to trust the interval."""
-        return self.result is None or self.result.reliable
+        return self.result is None or bool(self.result.reliable)
 
     @property
     def cost(self) -> int:
         """Assignments drawn, each by `sweeps` sweeps."""
-        return 0 if self.result is None else self.result.cost
+        return 0 if self.result is None else int(self.result.cost)
 
     @property
     def warning(self) -> str | None:

@@ -177,7 +177,7 @@ def _pilot(key_data: Array, problem: Exceedance, side: int) -> _Pilot:
             Status.EXTINCT,
         )
     return _Pilot(
-        points, run.result.cost + calls_to_trace(problem), run.job.space_of(state).problem
+        points, int(run.result.cost) + calls_to_trace(problem), run.job.space_of(state).problem
     )
 
 

@@ -1,7 +1,7 @@
 """Row operations on pytrees of arrays, and sums that neither overflow nor drift."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.schema import stored
-from ..core.types import Floats, T, Tree, real
+from ..core.types import Floats, Ints, T, Tree, real
 from . import platforms
 
 
@@ -115,8 +115,8 @@ def once(values: T) -> T:
 class Counter(NamedTuple):
     """A 64-bit count in two words: steps pass 2**31 in a large run."""
 
-    high: Array
-    low: Array
+    high: Ints
+    low: Ints
 
     @staticmethod
     def of(amount: Array | int) -> "Counter":
@@ -128,11 +128,17 @@ class Counter(NamedTuple):
         high, low = (jnp.sum(x, dtype=jnp.uint32) for x in (amounts >> 16, amounts & 0xFFFF))
         return Counter(high >> 16, high << 16).plus(Counter.of(low))
 
-    def to_int(self) -> int:
-        """The count, on the host."""
-        return (int(self.high) << 32) + int(self.low)
+    @staticmethod
+    def of_int(amount: int) -> "Counter":
+        """On the host."""
+        return Counter(*np.array(divmod(amount, 2**32), np.uint32))
 
-    def to_float(self) -> Array:
+    def to_int(self) -> Any:
+        """On the host, the count or an array of counts."""
+        counts = (np.asarray(self.high, np.int64) << 32) + np.asarray(self.low)
+        return counts if counts.ndim else int(counts)
+
+    def to_float(self) -> Any:
         """The count, to within rounding."""
         return self.high * 2.0**32 + self.low
 

@@ -14,7 +14,7 @@ import numpy as np
 from ..core.types import FilePath
 
 VERSION = 4
-"""Each version only adds fields to the one before; `core.schema` knows which."""
+"""`core.schema` knows which fields each version added, and `legacy` all else that changed."""
 _HEADER = "header"
 
 

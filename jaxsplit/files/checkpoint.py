@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.records import evolve
 from ..core.schema import LAYOUTS
 from ..core.tracing import traced_in
 from ..core.types import Floats, T, Tree, real
@@ -18,12 +17,11 @@ from ..loop.job import Job
 from ..loop.method import Method
 from ..loop.outcome import Run
 from ..loop.state import State
-from ..methods.weighted_ensemble.method import WeightedEnsemble
-from ..particles.paths import Paths
-from ..problems.kinds import FirstPassage, Problem
-from . import archive, identity, witnesses
+from ..problems.kinds import Problem
+from . import archive, identity, legacy, witnesses
 from .archive import FileError
 from .calls import Calls, Solver, require_same_solver
+from .legacy import Beginning
 
 _KIND = "checkpoint"
 _PAUSE = 0.5
@@ -31,7 +29,6 @@ _PAUSE = 0.5
 _WRITING_SHARE = 0.02
 """A slow disk makes the pauses longer, to keep writing at this share of the time."""
 _OTHER_CODE = "problem, guide or kernel"
-_NARROW = ("float16", "bfloat16", "float32", "complex64", "int32")
 
 Arrays = dict[str, np.ndarray]
 
@@ -103,9 +100,11 @@ class Checkpoint:
         """These two are what the file held."""
         if path.exists() and not afresh:
             self.header, self.arrays = archive.read(path, _KIND)
-        self.job = self._as_it_began(job)
-        self.call = self._call(identity.SCHEME)
-        self.code = {
+            self.arrays = legacy.arrays_of_checkpoint(self.arrays)
+        self.beginning = Beginning.of(self.header) if self.header else Beginning.now(job)
+        self.job = self.beginning.applied_to(job)
+        self.call = self._call(identity.LATEST)
+        self.code: dict[str, Any] = {
             "jax": jax.__version__,
             "functions": identity.of_code(self.job.space),
             "blackbox": job.blackbox and identity.of_blackbox(job.blackbox.box),
@@ -131,22 +130,7 @@ class Checkpoint:
             return StoredPrecision(exists=False, wasted=None)
         return StoredPrecision(exists=True, wasted=archive.read(path, _KIND)[0].get("wasted"))
 
-    def _as_it_began(self, job: Job) -> Job:
-        """A run goes on without what the release that began it did not have."""
-        space = job.space.base
-        self.bridge = isinstance(space, Paths) and space.passage.bridge
-        if isinstance(space, Paths) and self.header and not self.header.get("bridge"):
-            job = job.within(evolve(space, passage=evolve(space.passage, bridge=False)))
-            self.bridge = False
-        if isinstance(job.method, WeightedEnsemble) and self.header:
-            learns = job.method.learns and self.header.get("learns", False)
-            team_count = self.header.get("teams", 1)
-            job = evolve(job, method=evolve(job.method, learns=learns, team_count=team_count))
-        self.knows_scouts = not self.header or self.header.get("knows_scouts", False)
-        as_released = bool(self.header) and self.header.get("as_released", True)
-        return evolve(job, scouts=job.scouts and self.knows_scouts, as_released=as_released)
-
-    def _call(self, scheme: int) -> dict[str, Any]:
+    def _call(self, scheme: identity.Scheme) -> dict[str, Any]:
         log_p_stop = float(self.job.log_p_stop)
         return {
             "function": self.question.function,
@@ -170,15 +154,14 @@ class Checkpoint:
 
     def _recognise(self) -> None:
         """Refuse the file unless its call, its digest and its stored values are this call's."""
-        scheme = self.header.get("scheme", 1)
-        for what, value in self._call(min(scheme, 2)).items():
+        for what, value in self._call(legacy.scheme_of(self.header)).items():
             if self.header["call"].get(what) != value:
                 raise self._refuse(what)
         # Another release of JAX may trace the same function into other operations.
         comparable = self.header["code"].get("jax") == jax.__version__
         comparable &= self.code["functions"] is not None
-        comparable &= identity.is_comparable(self.job.space, scheme)
-        if comparable and not self._same_code and not self._held_a_narrow_state():
+        comparable &= legacy.has_todays_digest(self.header, self.question.problem, self.job)
+        if comparable and not self._same_code:
             raise self._refuse(_OTHER_CODE)
         if self.job.blackbox is not None:
             self._recognise_box(self.job.blackbox)
@@ -187,15 +170,6 @@ class Checkpoint:
             example = witnesses.probe_like(self.job)
             points = self._restore("probe", example, self.probes, any_rows=True)
             self._require_same("probed", witnesses.responses(self.job, points, timed=True))
-
-    def _held_a_narrow_state(self) -> bool:
-        """Version 2 traced a simulator's problem in any narrow types that its start had."""
-        problem = self.question.problem
-        if self.header["version"] > 2 or self.job.blackbox is None:
-            return False
-        start = problem.start if isinstance(problem, FirstPassage) else ()
-        dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(start))
-        return any(dtype is not None and dtype.name in _NARROW for dtype in dtypes)
 
     @property
     def _calls_host(self) -> bool:
@@ -217,11 +191,7 @@ class Checkpoint:
             for name, shape in _named("witness", example).items()
         ]
         self.witness = jax.tree.unflatten(jax.tree.structure(example), rows), summaries
-        stored = self.header["code"]["blackbox"]
-        # The first scheme's digest cannot be made again. Its noisy boxes get the benefit of doubt.
-        same = stored == self.code["blackbox"] or "scheme" not in self.header
-        if not same and self.header["version"] == 2:
-            same = stored == identity.of_blackbox(function.box, whole_arrays=True)
+        same = legacy.is_same_box(self.header, function.box, self.code["blackbox"])
         points = self.witness[0]
 
         def score_again(rows: np.ndarray) -> np.ndarray:
@@ -239,7 +209,7 @@ class Checkpoint:
                 return np.zeros(shape.shape, shape.dtype)
             if array is not None and array.dtype.kind == "V":  # NumPy's files know no bfloat16.
                 array = array.view(shape.dtype) if array.itemsize == shape.dtype.itemsize else None
-            # Older releases held a simulator's state in the narrow types of its start.
+            # A file may hold a state in narrower types.
             fits = array is not None and np.can_cast(array.dtype, shape.dtype)
             if array is None or not fits or array.shape[any_rows:] != shape.shape:
                 raise self._refuse("state, or the file is damaged")
@@ -261,7 +231,7 @@ class Checkpoint:
         run = jax.eval_shape(job.finish, state)
         done = [self._restore(f"run/{i}", run, self.arrays) for i in range(self.header["done"])]
         flying = {i: self._restore(f"stage/{i}", state, self.arrays) for i in self.header["flying"]}
-        if _under("responses", self.arrays):  # Version 2 stored these in place of probes.
+        if _under("responses", self.arrays):  # A file with no probes may have these.
             hits = witnesses.first_hits(done[0]) if done and done[0].hits else None
             self._require_same("responses", witnesses.responses(job, hits, timed=False))
         if job.blackbox is None and self.question.function is None and not self._same_code:
@@ -317,11 +287,7 @@ class Checkpoint:
             "scheme": identity.SCHEME,
             "call": self.call,
             "code": self.code,
-            "bridge": self.bridge,
-            "knows_scouts": self.knows_scouts,
-            "as_released": self.job.as_released,
-            "learns": getattr(self.job.method, "learns", False),
-            "teams": self.job.method.parts,
+            **self.beginning._asdict(),
             "wasted": self.wasted,
             "done": len(done),
             "flying": list(unfinished),

@@ -7,12 +7,11 @@ import hashlib
 import math
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..core.jaxprs import HIGH_LEVEL
 from ..core.records import Record
 from ..core.referents import referents
 from ..core.tracing import Traced, traced_in
@@ -34,24 +33,33 @@ SCHEME = 3
 """Raise it whenever the digest of an unchanged problem changes. A file without one has 1."""
 
 
-def _array(value: Any, scheme: int) -> str:
+class Scheme(NamedTuple):
+    deviates: np.ndarray
+    """A law from SciPy is known by its values at these."""
+    knows_all_types: bool
+    """Whether it reads complex numbers, and floats that NumPy lacks, in full."""
+
+
+LATEST = Scheme(deviates=np.linspace(-7, 7, 1401), knows_all_types=True)
+
+
+def _array(value: Any, scheme: Scheme) -> str:
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    if scheme > 1 and array.dtype.kind == "c":
+    if scheme.knows_all_types and array.dtype.kind == "c":
         array = np.stack([array.real, array.imag])
-    floating = array.dtype.kind == "f" or (scheme > 1 and array.dtype.kind not in "biu")
+    floating = array.dtype.kind == "f" or (scheme.knows_all_types and array.dtype.kind not in "biu")
     with np.errstate(over="ignore"):
         array = array.astype(real()) if floating else array.real.astype(np.int64)
     return f"{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def _words(value: object, scheme: int) -> Iterator[str]:
+def _words(value: object, scheme: Scheme) -> Iterator[str]:
     if isinstance(value, Traced):
         return
     if isinstance(value, Foreign):
-        deviates = np.linspace(-2, 2, 5) if scheme == 1 else np.linspace(-7, 7, 1401)
-        column = deviates.reshape(-1, *[1] * len(value.shape))
+        column = scheme.deviates.reshape(-1, *[1] * len(value.shape))
         yield _array(value.quantiles(column, as_scipy_has_them=True), scheme)
     elif isinstance(value, Record):
         yield type(value).__name__
@@ -76,7 +84,7 @@ def _digest(words: Iterator[str]) -> str:
     return hashlib.sha256(" ".join(words).encode()).hexdigest()
 
 
-def of_numbers(value: object, scheme: int = SCHEME) -> str:
+def of_numbers(value: object, scheme: Scheme = LATEST) -> str:
     """A digest of the numbers and options in a problem or a method, under their public names."""
     return _digest(_words(value, scheme))
 
@@ -88,16 +96,10 @@ def of_code(tree: Tree) -> str | None:
     if not all(program.is_understood for program, _ in written):
         return None
     each = (
-        program.digest() + "".join(_array(x, SCHEME) for x in parameters)
+        program.digest() + "".join(_array(x, LATEST) for x in parameters)
         for program, parameters in written
     )
     return _digest(iter(sorted(each)))
-
-
-def is_comparable(tree: Tree, scheme: int) -> bool:
-    """Whether `of_code` is what it was in this scheme. The second saw no high-level operation."""
-    has_high_level = any(f.as_written[0].uses(HIGH_LEVEL) for f in traced_in(tree))
-    return scheme == SCHEME or (scheme == 2 and not has_high_level)
 
 
 def tolerance(stored: np.ndarray, precision: float) -> np.ndarray:
@@ -148,23 +150,14 @@ def _host_words(value: object, depth: int, whole_arrays: bool) -> Iterator[str]:
         yield from _host_words(part, depth - 1, whole_arrays)
 
 
+def of_host_values(values: object, whole_arrays: bool = False) -> str:
+    return _digest(_host_words(values, 4, whole_arrays))
+
+
 def of_blackbox(box: Blackbox, whole_arrays: bool = False) -> str:
     """A digest of a host function's code and the values that it refers to.
 
     It changes with harmless edits too, and misses some that matter, such as a file that the
-    function reads. So it only decides how many stored inputs are scored again. Files of
-    version 2 hold the digest with `whole_arrays`.
+    function reads. So it only decides how many stored inputs are scored again.
     """
-    return _digest(_host_words(box.function, 4, whole_arrays))
-
-
-def of_source(box: Blackbox) -> str:
-    """The digest of a host function in a Kriging checkpoint of version 3. It sees only the code,
-    and the floats, texts and arrays that the code names."""
-    function = box.function
-    while isinstance(function, functools.partial):
-        function = function.func
-    code = getattr(function, "__code__", type(function))
-    named = [*referents(box.function), *referents(function)]
-    fixed = [x for x in named if isinstance(x, float | str | np.ndarray)]
-    return _digest(_host_words([code, *fixed], 4, whole_arrays=False))
+    return of_host_values(box.function, whole_arrays)

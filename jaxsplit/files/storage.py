@@ -13,7 +13,7 @@ from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import CLASSES, LAYOUTS
 from ..core.types import FilePath
-from . import archive
+from . import archive, legacy
 from .archive import FileError
 
 _KIND = "result"
@@ -67,6 +67,7 @@ def decode(node: object, arrays: dict[str, np.ndarray]) -> Any:
     if "class" not in node:
         return items
     record = CLASSES[node["class"]]
+    items = legacy.fields_of_run(items) if node["class"] == "Run" else items
     attributes = {name: attribute for attribute, name in LAYOUTS[record].fields.items()}
     return record(**{attributes[name]: item for name, item in items.items()})
 

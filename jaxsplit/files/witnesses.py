@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from ..core.types import Floats, Tree, real
-from ..engine.arrays import Counter, indices
+from ..engine.arrays import indices
 from ..engine.noise import Stream, members
-from ..loop.history import LevelHistory
 from ..loop.job import Job
-from ..loop.outcome import Run
+from ..loop.outcome import Curve, Run, curve_of
 from ..loop.state import State
 from ..particles.passage import Passage, PathPoint
 from ..particles.points import Points
+from ..processes.dynamics import run_block
 from . import identity
 
 ROWS = 16
@@ -116,7 +116,9 @@ def _responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
     after = None
     if passage.blackbox is None:
         streams = members(Stream(jnp.uint32(1), jnp.uint32(0)), rows)
-        after = passage.dynamics.block(states, steps, streams, ages, 2, lambda step, _: step < 0)
+        after = run_block(
+            passage.dynamics, states, steps, streams, ages, 2, lambda step, _: step < 0
+        )
     found = after, jax.vmap(passage.evaluate)(steps, states)
     return [jnp.real(x).astype(real()) for x in jax.tree.leaves(found)]
 
@@ -135,15 +137,17 @@ def runs_alike(job: Job, first_states: Iterable[State], stored: State | Run, pro
         wanted = job.method.first_knots(stored)
         found = (job.method.first_knots(state) for state in first_states)
         return wanted is None or agree(wanted, next(x for x in found if x is not None), _DRIFT)
-    return _first_stages_alike(first_states, stored if isinstance(stored, Run) else stored.history)
+    if isinstance(stored, State):
+        return _first_stages_alike(first_states, int(stored.history.stages), stored.history.curve)
+    return _first_stages_alike(first_states, int(stored.climbed.stages), curve_of(stored))
 
 
-def _first_stages_alike(first_states: Iterable[State], stored: Run | LevelHistory) -> bool:
+def _first_stages_alike(first_states: Iterable[State], stages: int, curve: Curve) -> bool:
     """Compare the tail curves up to the first stage whose knots differ among themselves. Those of
     the very first may all lie at the start, in any problem."""
     last = 0
-    while last + 1 < min(int(stored.stages), _MOST_STAGES):
-        if np.unique(stored.curve.level[last]).size >= _TELLING_KNOTS:
+    while last + 1 < min(stages, _MOST_STAGES):
+        if np.unique(curve.level[last]).size >= _TELLING_KNOTS:
             break
         last += 1
     for state in first_states:
@@ -151,8 +155,8 @@ def _first_stages_alike(first_states: Iterable[State], stored: Run | LevelHistor
             return all(
                 agree(wanted[: last + 1], found[: last + 1], _DRIFT)
                 for wanted, found in [
-                    (stored.curve.level, state.history.curve.level),
-                    (np.exp(stored.curve.log_at), np.exp(state.history.curve.log_at)),
+                    (curve.level, state.history.curve.level),
+                    (np.exp(curve.log_at), np.exp(state.history.curve.log_at)),
                 ]
             )
     return False
@@ -165,7 +169,7 @@ def _estimates_alike(job: Job, first_states: Iterable[State], stored: State | Ru
             break
     old = _summary(job, stored) if isinstance(stored, State) else stored
     new = _summary(job, state)
-    old_cost, new_cost = (Counter(*run.cost).to_int() for run in (old, new))
+    old_cost, new_cost = (run.spent.to_int() for run in (old, new))
     if max(old_cost, new_cost) > _COST_RATIO * min(old_cost, new_cost):
         return False
     allowed = _DEVIATIONS * np.sqrt(old.variance + new.variance)

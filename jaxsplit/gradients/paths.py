@@ -23,6 +23,8 @@ from ..loop.state import State
 from ..particles.passage import Passage, PathPoint
 from ..particles.paths import Path, Paths
 from ..particles.protocol import Mutated, Offspring, Particles
+from ..processes.abilities import Likelihood
+from ..processes.dynamics import offered
 from ..results import tails
 from .terms import Gradient, group_sums, ratio
 
@@ -36,7 +38,10 @@ def check(passage: Passage, flags: Passage, weighted: bool) -> None:
                 "only the process's parameters and the threshold are estimated. Use finite "
                 "differences, or move the parameter into the process.",
             )
-    passage.dynamics.check_derivative(flags.dynamics)
+    if (likelihood := passage.dynamics.ability(Likelihood)) is not None:
+        likelihood.check_derivative(flags.dynamics)
+    elif any_flagged(flags.dynamics):
+        raise no_derivative("a parameter of this process", "its steps have no known likelihood.")
     if flags.threshold and weighted:
         raise no_derivative(
             "the threshold, by `WeightedEnsemble`", "it has no tail curve. Use `js.AMS`."
@@ -127,7 +132,7 @@ class LikelihoodPaths(Paths):
             used = steps < until
             first = jax.tree.map(lambda x: jnp.broadcast_to(x[0], x.shape), (before, after))
             before, after = choose(used, (before, after), first)
-            terms = jax.vmap(functools.partial(fixed.log_likelihood, moved))(
+            terms = jax.vmap(functools.partial(offered(fixed, Likelihood).log_likelihood, moved))(
                 steps, before, after, z
             )
             return jnp.sum(jnp.where(used, terms, 0))
@@ -150,7 +155,7 @@ def process_slope(space: LikelihoodPaths, state: State) -> Gradient:
     sums = group_sums(sums, state.ancestor[rows], indices(rows.size) < hits)
     vector, rebuild = flagged_parameters(fixed, space.flags)
     some = jax.tree.map(lambda *x: jnp.concatenate(x), *take((paths.birth, paths.end), rows[:16]))
-    exists = fixed.is_differentiable(rebuild, vector, some.step, some.state)
+    exists = offered(fixed, Likelihood).is_differentiable(rebuild, vector, some.step, some.state)
     return Gradient(*ratio(sums, state.ancestor, hit), exists)
 
 
@@ -160,7 +165,7 @@ def ensemble_slope(passage: Passage, flags: tuple[bool, ...], state: State) -> G
     dynamics = passage.dynamics
     vector, rebuild = flagged_parameters(dynamics, flags)
     some = take(arrivals.samples, positions(arrivals.totals > 0, 32))
-    exists = dynamics.is_differentiable(rebuild, vector, some.step, some.state)
+    exists = offered(dynamics, Likelihood).is_differentiable(rebuild, vector, some.step, some.state)
     return Gradient(
         *ratio(arrivals.gradients, indices(arrivals.totals.size), arrivals.totals), exists
     )

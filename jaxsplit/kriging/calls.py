@@ -27,7 +27,7 @@ def as_vector(tree: Tree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-class Model:
+class CostlyScore:
     """The user's score, called at most once on any input. Make it and use it in float64."""
 
     def __init__(self, problem: Exceedance) -> None:

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from ..core.types import Floats
-from ..files import archive, identity, storage
+from ..files import archive, identity, legacy, storage
 from ..files.archive import FileError
 from ..files.calls import FEW_WITNESSES, Solver, require_same_solver
 from ..host.function import WITNESSES
 from ..inputs.structure import Joint
 from ..kernels.target import example
-from .calls import Model, as_vector, row_of
+from .calls import CostlyScore, as_vector, row_of
 
 _KIND = "checkpoint"
 _FUNCTION = "AdaptiveKriging"
@@ -26,7 +26,9 @@ _FUNCTION = "AdaptiveKriging"
 class Ledger:
     """Making one reads the file, if there is one, and refuses it if another call wrote it."""
 
-    def __init__(self, path: Path | None, key_data: Floats, method: object, model: Model) -> None:
+    def __init__(
+        self, path: Path | None, key_data: Floats, method: object, model: CostlyScore
+    ) -> None:
         self.path = path
         self.model = model
         self.batches: list[np.ndarray] = []
@@ -80,8 +82,8 @@ class Ledger:
 
         solver = Solver(score_again, same_code=False, witnesses=WITNESSES)
         if model.box is not None:
-            code = self.code if header["version"] > 3 else identity.of_source(model.box.box)
-            solver = Solver(score_again, code == header["code"], FEW_WITNESSES)
+            same_code = legacy.is_same_solver(header, model.box.box, self.code)
+            solver = Solver(score_again, same_code, FEW_WITNESSES)
         stored = [as_vector(row_of(scores, row)) for row in range(len(model.calls))]
         require_same_solver(self.path, np.array(stored), solver)
 

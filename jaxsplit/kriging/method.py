@@ -12,7 +12,7 @@ from ..results.result import Result
 from ..run.calls import Call, HostMethod
 from ..run.driver import Plan
 from ..run.progress import CallsBar
-from .calls import Model
+from .calls import CostlyScore
 from .ledger import Ledger
 from .result import make_result
 from .study import Study, fewest_calls
@@ -92,7 +92,7 @@ class AdaptiveKriging(HostMethod):
         require_scikit_learn()
         path = None if call.checkpoint is None else archive.as_path("checkpoint", call.checkpoint)
         with float64(), CallsBar(call.progress, self.n) as bar:
-            model = Model(problem)
+            model = CostlyScore(problem)
             ledger = Ledger(path, call.key_data, self, model)
             study = Study(call.key_data, model, ledger, self.n, self.batch, call.scouts)
 

@@ -9,7 +9,8 @@ import numpy as np
 from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Floats, Tree
-from ..loop.outcome import Curve, Request, Run
+from ..engine.arrays import Counter
+from ..loop.outcome import Request, Run
 from ..results.result import Result
 from .check import Estimate
 from .study import Ending, Study
@@ -134,24 +135,18 @@ def make_result(study: Study, ending: Ending | None, rel_error: float | None) ->
         variance=np.array(variance),
         ideal=np.array(variance),
         families=np.array(_FAMILIES if found else 1.0),
-        log_reached=np.array(0.0),
-        trials=np.array(0),
-        cost=np.array([0, calls], np.uint32),
+        cost=np.array(Counter.of_int(calls)),
         lane_steps=np.array(float(calls)),
         goal=np.array(0.0),
-        stages=np.array(1),
-        levels=np.array([np.nan]),
-        acceptance=np.array([np.nan]),
-        curve=Curve(*np.zeros((4, 1, 1))),
         hits=np.array(len(hits)),
         samples=samples,
-        durations=None,
         ancestors=np.arange(max(len(hits), 1)),
-        faulty_state=None,
         fit=Findings(inputs, scores, failed, history, ending and _map(study, ending)),
         contributions=contributions,
-        poor_surrogate=not estimate.trusted,
-        flat_component=found and bool(study.unlearned.size),
+        findings={
+            "poor_surrogate": not estimate.trusted,
+            "flat_component": found and bool(study.unlearned.size),
+        },
     )
     request = Request(
         method="AdaptiveKriging",

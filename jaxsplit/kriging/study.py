@@ -11,7 +11,7 @@ from jax import Array
 from ..inputs.structure import Joint
 from . import check, choices, components
 from .band import Band, Optimist, fine_band, rough_band
-from .calls import Model
+from .calls import CostlyScore
 from .check import Estimate
 from .components import Grouping
 from .ledger import Ledger
@@ -56,7 +56,7 @@ class Study:
     """The points that have been scored, and what has been learned from them."""
 
     def __init__(
-        self, key_data: Array, model: Model, ledger: Ledger, n: int, batch: int, scouts: bool
+        self, key_data: Array, model: CostlyScore, ledger: Ledger, n: int, batch: int, scouts: bool
     ) -> None:
         self.key = [int(word) for word in np.asarray(key_data)]
         self.model = model
@@ -147,7 +147,7 @@ class Study:
             self._learn(optimist, band, calls)
             if band is None:
                 return Ending(Estimate(0.0, 0.0, trusted=False), band, optimist)
-            trusted = band.result.reliable and not self.surprises[-calls:].any()
+            trusted = bool(band.result.reliable) and not self.surprises[-calls:].any()
             return Ending(Estimate(band.p, band.sampling_error, trusted), band, optimist)
         points, margins = self._score(choices.check_points(self._generator(), band, calls), True)
         failed = self.model.fails(margins)

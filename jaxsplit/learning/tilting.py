@@ -16,7 +16,8 @@ from ..engine import purposes
 from ..engine.arrays import count, indices, take
 from ..engine.noise import Stream, derive, uniform
 from ..particles.passage import Passage, PathPoint
-from ..problems.process import Appraisal
+from ..processes.abilities import Appraisal, Steering
+from ..processes.dynamics import for_network, offered, steering_obstacle
 
 StateGuide = Callable[[Array, Tree], Array]
 """A guide, as a function of the time and of the dynamics' own state."""
@@ -44,7 +45,7 @@ def for_successors(
     """`guide` at this time, lowered at those successors of `x` at which a path is lost."""
 
     def lowered(y: Tree) -> Array:
-        if y is x or passage.dynamics.has_continuous_paths:
+        if y is x or passage.is_diffusion:
             return guide(time, y)
         lost = passage.is_absorbed(y) & (passage.height(y) < passage.goal)
         return guide(time, y) - _LOSS * lost
@@ -61,7 +62,7 @@ class Tilting(ABC):
 
     def __init__(self, passage: Passage) -> None:
         self.passage = passage
-        self.dynamics = passage.dynamics.for_network()
+        self.dynamics = for_network(passage.dynamics)
         self.stepper = passage.dynamics.stepper()
 
     @abstractmethod
@@ -86,7 +87,7 @@ class Tilting(ABC):
         """How well `guide` fits one step."""
 
 
-class Steering(Tilting):
+class Steered(Tilting):
     """The dynamics' own way: a shift of the noise, or a factor on each rate."""
 
     def noise(self, streams: Stream, age: Array, length: int) -> Tree:
@@ -105,7 +106,7 @@ class Steering(Tilting):
 
         def steer(setting: T, number: Array, x: Tree, draw: Tree) -> tuple[Step, Array]:
             guide = for_successors(self.passage, guide_of(setting), dynamics.time(number, x), x)
-            after, log_ratio, draw = dynamics.steer(number, x, draw, guide)
+            after, log_ratio, draw = offered(dynamics, Steering).steer(number, x, draw, guide)
             return Step(number, x, after, draw), log_ratio
 
         draws = self.stepper.pick(noise, index)
@@ -115,7 +116,9 @@ class Steering(Tilting):
         now = self.dynamics.time(step.number, step.before)
         later = self.dynamics.time(step.number + 1, step.after)
         guide_now = for_successors(self.passage, guide, now, step.before)
-        return self.dynamics.appraise(*step, guide_now, lambda y: guide(later, y))
+        return offered(self.dynamics, Steering).appraise(
+            *step, guide_now, lambda y: guide(later, y)
+        )
 
 
 class Choosing(Tilting):
@@ -174,5 +177,5 @@ def _log_ratio(log_chances: Array, chosen: Array) -> Array:
 
 def tilting_of(passage: Passage, guide: Traced) -> Tilting:
     """Steering, if the dynamics allow it for a guide that is made from this function."""
-    steers = passage.dynamics.steering_obstacle(guide) is None
-    return Steering(passage) if steers else Choosing(passage)
+    steers = steering_obstacle(passage.dynamics, guide) is None
+    return Steered(passage) if steers else Choosing(passage)

@@ -17,6 +17,8 @@ from ..engine.selection import kth_smallest
 from ..particles.passage import Passage
 from ..particles.protocol import Report
 from ..problems.kinds import orient
+from ..processes.dynamics import steering_obstacle
+from ..processes.jumps.thinning import timed_rates
 from .elites import FEWEST, Elite, elite_at, next_level, strange_hits
 from .features import Frame, numbers_of
 from .fitting import Optimisation, fit, loss
@@ -101,9 +103,7 @@ class Learner(Record, Generic[Weights]):
         """Zero, with the slope of the height at `x` if steering needs it. Where the score has none,
         as a norm at its centre, the slope is zero too: one NaN would spoil a whole batch."""
         passage = self.passage
-        if not passage.dynamics.has_continuous_paths or passage.dynamics.steering_obstacle(
-            passage.score
-        ):
+        if not passage.is_diffusion or steering_obstacle(passage.dynamics, passage.score):
             return 0.0
         fixed = lax.stop_gradient(x)
         slope = numbers_of(jax.grad(lambda x: passage.score(x).astype(real()))(fixed))
@@ -118,7 +118,7 @@ class Learner(Record, Generic[Weights]):
         numbers = numbers_of(passage.dynamics.observe(take(starts.state, jnp.int32(0))))
         if timed is None:
             asks_time = passage.horizon is not None or passage.after is not None
-            timed = asks_time or passage.dynamics.has_timed_rates
+            timed = asks_time or timed_rates(passage.dynamics) is not None
         sees_horizon = timed and passage.horizon is not None
         frame = Frame(
             centre=jnp.where(jnp.isfinite(numbers), numbers, 0),

@@ -14,15 +14,16 @@ from ..core.records import evolve
 from ..core.status import Status
 from ..core.types import real
 from ..engine import purposes
-from ..engine.arrays import Counter, choose, indices, take
+from ..engine.arrays import choose, indices, take
 from ..engine.noise import Stream, derive, members
 from ..host.function import with_host_functions
 from ..particles import margins, rare_starts, repetition, scouts
 from ..particles.passage import Passage
 from ..particles.points import Points
 from ..particles.protocol import Space
-from ..problems.general_jumps import GeneralGillespie
-from ..problems.rate_bounds import TimedRates
+from ..processes.dynamics import offered
+from ..processes.jumps.bounds import TimedRates
+from ..processes.jumps.thinning import GeneralGillespie, draws_sizes, timed_rates
 from .method import Method
 from .outcome import Run
 from .state import State
@@ -44,20 +45,16 @@ _DWARFS_TAIL = 1000 * _LAST_UNIFORM
 
 def audited(run: Run, method: Method, space: Space, state: State, with_scouts: bool) -> Run:
     """`run`, with the findings of whichever check applies to its problem."""
-    run = run._replace(
-        missed=jnp.asarray(run.missed, real()),
-        hidden_margin=jnp.array(False),
-        hidden_memory=jnp.array(False),
-    )
     stream = derive(state.stream, 0, purposes.AUDIT)
-    budget = _BUDGET * Counter(*run.cost).to_float()
+    budget = _BUDGET * run.spent.to_float()
     problem = space.problem
     if isinstance(problem, Passage) and problem.blackbox is not None:
         run = _with_repetition(run, problem, stream, jnp.where(run.status < Status.NAN, budget, 0))
-    if isinstance(problem, Passage) and problem.dynamics.draws_sizes and real() == jnp.float32:
-        run = run._replace(coarse_draw=_lacks_large_jumps(run, problem, stream) | run.coarse_draw)
-    if isinstance(problem, Passage) and isinstance(problem.dynamics, GeneralGillespie):
-        run = run._replace(pulse=_missed_pulse(run, problem, problem.dynamics.timed_rates, stream))
+    if isinstance(problem, Passage) and draws_sizes(problem.dynamics) and real() == jnp.float32:
+        lacks = _lacks_large_jumps(run, problem, stream)
+        run = run.with_findings(coarse_draw=lacks | run.finding("coarse_draw"))
+    if isinstance(problem, Passage) and (rates := timed_rates(problem.dynamics)) is not None:
+        run = _with_pulses(run, problem, rates, stream)
     if not (with_scouts and method.climbs_score) or space.exact:
         return run
     if isinstance(problem, Passage):
@@ -71,31 +68,29 @@ def audited(run: Run, method: Method, space: Space, state: State, with_scouts: b
 
 def _lacks_large_jumps(run: Run, passage: Passage, stream: Stream) -> Array:
     """Whether a law of jumps is cut off, where float32's uniforms end, at a size that matters."""
-    start = passage.origin(stream).state
+    start = passage.dynamics.observe(passage.origin(stream).state)
+    jumps = offered(passage.dynamics, GeneralGillespie)
     last, earlier = (
-        jax.vmap(passage.height)(passage.dynamics.tail_jumps(start, stream, chance))
+        jax.vmap(passage.height_of)(jumps.tail_jumps(start, stream, chance))
         for chance in (_LAST_UNIFORM, 8 * _LAST_UNIFORM)
     )
-    half_way = (passage.height(start) + passage.target) / 2
+    half_way = (passage.height_of(start) + passage.target) / 2
     return jnp.any((last > earlier) & (last > half_way)) & (run.log_p < math.log(_DWARFS_TAIL))
 
 
-def _missed_pulse(
-    run: Run, passage: Passage, rates: TimedRates | None, stream: Stream
-) -> Array | None:
+def _with_pulses(run: Run, passage: Passage, rates: TimedRates, stream: Stream) -> Run:
     """Look for one at some starts and at the hits, up to the horizon or to the latest hit."""
-    if rates is None:
-        return None
     origins = jax.vmap(passage.origin)(members(stream, indices(_STATES)))
     starts = passage.dynamics.observe(origins.state)
     if not rates.has_switches(take(starts, jnp.int32(0))):
-        return None
+        return run
     hits = take(run.samples, indices(_STATES) % jnp.maximum(run.hits, 1))
     hits = choose(jnp.asarray(run.hits > 0), hits, starts)
     states = jax.tree.map(lambda *x: jnp.concatenate(x), starts, hits)
     assert run.durations is not None
     span = jnp.max(run.durations) + rates.dt if passage.horizon is None else passage.horizon
-    return rates.missed_pulse(stream, states, span)
+    time, height = rates.missed_pulse(stream, states, span)
+    return run.with_findings(pulse_time=time, pulse=height)
 
 
 def _with_rare_starts(run: Run, method: Method, space: Space, state: State, stream: Stream) -> Run:
@@ -108,25 +103,27 @@ def _with_rare_starts(run: Run, method: Method, space: Space, state: State, stre
         seen = jnp.where(passage.tails.masses * method.n > _ENOUGH_DRAWS, jnp.inf, 0)
     else:
         hits = method.final_hits(space, state)
-        stages = (shares * (run.stages - 1)).astype(jnp.int32)
-        levels = jnp.minimum(take(run.levels, stages), hits.boundary).at[-1].set(hits.boundary)
+        stages = (shares * (run.climbed.stages - 1)).astype(jnp.int32)
+        levels = (
+            jnp.minimum(take(run.climbed.levels, stages), hits.boundary).at[-1].set(hits.boundary)
+        )
         holding = jax.vmap(passage.tails.holding)(hits.particles.body.latent)
         seen = jnp.sum(hits.weights[:, None, None] * holding, axis=0) / hits.weights.sum()
     total = min(max(method.n // 4, _FEWEST_SCOUTS), _MOST_SCOUTS)
     countable = 2**30 / (total * rare_starts.STAGES)
     # A start from far out may be far slower than any that the run has seen.
-    most_steps = jnp.clip(Counter(*run.cost).to_float() / total, _STEPS_A_STAGE, countable)
+    most_steps = jnp.clip(run.spent.to_float() / total, _STEPS_A_STAGE, countable)
     most_steps = jnp.where(run.status == Status.OK, most_steps, 0).astype(jnp.int32)
     levels = levels.astype(real())
     found = rare_starts.search(passage, stream, levels, seen, run.log_p, total, most_steps)
-    return with_cost(run, found.steps)._replace(missed_start=found.missed)
+    return run.with_cost(found.steps).with_findings(missed_start=found.missed)
 
 
 def _with_margins(run: Run, passage: Passage, stream: Stream) -> Run:
     if passage.guide is not None:  # The run has followed the user's guide, and not the score.
         return run
     hidden = margins.hides_a_margin(passage, stream, run.samples, jnp.asarray(run.hits), run.log_p)
-    return run._replace(hidden_margin=hidden & (run.hits > 0))
+    return run.with_findings(hidden_margin=hidden & (run.hits > 0))
 
 
 def _with_scouts(
@@ -136,17 +133,10 @@ def _with_scouts(
     # A quantile's run goes past the probability that matters.
     log_p_asked = jnp.maximum(run.log_p, state.history.log_p_stop)
     found = scouts.search(space, stream, hits, run.log_p, log_p_asked, budget)
-    return with_cost(run, found.calls)._replace(missed=found.missed)
+    return run.with_cost(found.calls).with_findings(missed=found.missed)
 
 
 def _with_repetition(run: Run, passage: Passage, stream: Stream, budget: Array) -> Run:
     found = repetition.repeat_steps(passage, stream, budget)
-    return with_cost(run, found.calls)._replace(
-        hidden_memory=found.differs, rounding=jnp.where(found.too_fine, 1, run.rounding)
-    )
-
-
-def with_cost(run: Run, calls: Array) -> Run:
-    """`run`, with these calls added to its cost."""
-    cost = Counter(*run.cost).plus(Counter.of(calls))
-    return run._replace(cost=jnp.stack(cost), lane_steps=run.lane_steps + calls)
+    rounding = jnp.where(found.too_fine, 1, run.finding("rounding"))
+    return run.with_cost(found.calls).with_findings(hidden_memory=found.differs, rounding=rounding)

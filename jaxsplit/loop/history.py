@@ -129,7 +129,7 @@ def joined(histories: list[LevelHistory]) -> LevelHistory:
     history = (faulty or running or histories)[0]
     cost = sum(each.report.cost.to_int() for each in histories)
     report = history.report._replace(
-        cost=Counter(*np.array(divmod(cost, 2**32), np.uint32)),
+        cost=Counter.of_int(cost),
         lane_steps=np.sum([each.report.lane_steps for each in histories]),
     )
     return history._replace(report=report)

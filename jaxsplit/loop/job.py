@@ -19,6 +19,8 @@ from ..host.function import HostFunction, with_host_functions
 from ..kernels.target import Target
 from ..particles.protocol import Space
 from ..problems.kinds import FirstPassage, Problem
+from ..processes.jumps.thinning import draws_sizes
+from .abilities import Forks, SharesFit
 from .audit import audited
 from .method import Method
 from .outcome import Request, Run
@@ -33,8 +35,9 @@ class Job(Record):
     request: Request = static()
     scouts: bool = static()
     """Whether to search for failures that the score hides."""
-    as_released: bool = static(default=False)
-    """Whether it resumes paths that were compiled plainly, and so must round as they did."""
+    plain_loops: bool = static(default=False)
+    """Whether it is compiled with plain loops and with its numbers written in, as paths must be if
+    they were begun so."""
 
     @property
     def blackbox(self) -> HostFunction | None:
@@ -43,21 +46,33 @@ class Job(Record):
     @property
     def draws_sizes(self) -> bool:
         """Whether its process has jumps of random size."""
-        return self.request.paths and self.space.problem.dynamics.draws_sizes
+        return self.request.paths and draws_sizes(self.space.problem.dynamics)
 
     @property
     def simple_loops(self) -> bool:
-        if self.as_released and self.request.paths:  # Only single numbers then counted as simple.
+        if self.plain_loops and self.request.paths:  # Only single numbers then counted as simple.
             return all(x.size == 1 for x in jax.tree.leaves(self.space.problem.start.output))
         return self.space.simple_loops
 
     @property
     def suits_native_loops(self) -> bool:
-        return self.space.suits_native_loops and not self.as_released
+        return self.space.suits_native_loops and not self.plain_loops
+
+    @property
+    def shared_fit(self) -> SharesFit | None:
+        """The method, if its replicas can share a fit."""
+        method = self.method
+        return method if isinstance(method, SharesFit) and method.has_fit else None
+
+    @property
+    def forks(self) -> Forks | None:
+        """The method, if threads can share one of its replicas."""
+        method = self.method
+        return method if isinstance(method, Forks) and method.parts > 1 else None
 
     def for_any_numbers(self) -> "Job":
         """The same job, in a form that does not change with the numbers in its functions."""
-        return self if self.as_released else lifted(self)
+        return self if self.plain_loops else lifted(self)
 
     def within(self, base: Space) -> "Job":
         """The same job on other paths or points."""
@@ -79,9 +94,9 @@ class Job(Record):
         return self._init(with_knots(self.space, knots), stream, fit)._replace(knots=knots)
 
     def _init(self, space: Space, stream: Stream, fit: Tree) -> State:
-        if fit is None:
+        if fit is None or self.shared_fit is None:
             return self.method.init(space, stream, self.log_p_stop)
-        return self.method.init_from(space, stream, self.log_p_stop, fit)
+        return self.shared_fit.init_from(space, stream, self.log_p_stop, fit)
 
     def advance(self, state: State, steps: Array | None = None) -> State:
         """Step until the run ends, or at most `steps` times and only until it can fork."""
@@ -90,7 +105,7 @@ class Job(Record):
             taken, now = carry
             if steps is None:
                 return now.history.running
-            unchanged = self.method.can_fork(now) == self.method.can_fork(state)
+            unchanged = self.forks is None or self.forks.can_fork(now) == self.forks.can_fork(state)
             return now.history.running & (taken < steps) & unchanged
 
         def step(carry: tuple[Array, State]) -> tuple[Array, State]:

@@ -1,14 +1,14 @@
 """What a method must provide, and what it may declare."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Generic, Self
+from typing import ClassVar, Generic, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..core import checks
 from ..core.records import Record, evolve, set_fields, static
-from ..core.types import Floats, Function, Tree, real
+from ..core.types import Floats, Function, real
 from ..engine.noise import Stream
 from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
@@ -40,16 +40,6 @@ class Method(Record, Generic[Extra]):
     climbs_score: ClassVar[bool] = True
     """Whether the score decides where it looks, and so can lead it past a failure mode."""
     least_n: ClassVar[int] = 2
-
-    @property
-    def shares_fit(self) -> bool:
-        """Whether the replicas that `rel_error` adds begin with the first one's `Run.fit`."""
-        return False
-
-    @property
-    def parts(self) -> int:
-        """Among how many threads, at most, `fork` can divide one run."""
-        return 1
 
     @property
     def guide(self) -> Function | None:
@@ -105,29 +95,9 @@ class Method(Record, Generic[Extra]):
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State[Extra]:
         """The first state. A quantile's run ends once it is surely past `log_p_stop`."""
 
-    def init_from(self, space: Space, stream: Stream, log_p_stop: Array, fit: Any) -> State[Extra]:
-        """The first state of a replica that shares a fit."""
-        raise NotImplementedError
-
-    def fit_of(self, state: State[Extra]) -> Tree:
-        """The fit that a replica has so far, if replicas can share one."""
-        return None
-
     @abstractmethod
     def step(self, space: Space, state: State[Extra]) -> State[Extra]:
         """One step. Under `vmap` it is called on finished runs too, and must then do no work."""
-
-    def can_fork(self, state: State[Extra]) -> Array | bool:
-        """Whether the run has come to the work that threads can share."""
-        return False
-
-    def fork(self, state: State[Extra], threads: int) -> list[State[Extra]]:
-        """On the host, a state for each thread, whose steps do that thread's share of the work."""
-        raise NotImplementedError
-
-    def join(self, forks: list[State[Extra]]) -> State[Extra]:
-        """On the host, the state of the run, after its forks have taken any number of steps."""
-        raise NotImplementedError
 
     def finish(self, space: Space, state: State[Extra]) -> Run:
         return summarise(space, state, self.n)

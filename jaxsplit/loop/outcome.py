@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.schema import stored
-from ..core.types import Flags, Floats, Real, Tree
+from ..core.types import Flags, Floats, Ints, Real, Tree
+from ..engine.arrays import Counter
 from ..problems.kinds import orient
 
 
@@ -22,79 +24,88 @@ class Curve(NamedTuple):
     variance: Floats
 
 
+@stored("Climb", "log_reached trials stages levels acceptance")
+class Climb(NamedTuple):
+    """How a splitting run went up its levels."""
+
+    log_reached: Floats
+    """The log probability of the last level that some particle passed."""
+    trials: Ints
+    """The number of particles if they were all independent, as in a run of one stage; else 0."""
+    stages: Ints
+    levels: Floats
+    acceptance: Floats
+    """`levels` and `acceptance` are shaped (capacity,), and their first `stages` are in use."""
+
+
 @stored(
     "Run",
-    "log_p status variance ideal families log_reached trials cost lane_steps goal "
-    "stages levels acceptance curve hits samples durations ancestors=founders "
-    "faulty_state=culprit walks",
-    added="rounding coarse_draw fault_site weights heavy_tails fit "
-    "missed hidden_margin hidden_memory variance_noise contributions poor_surrogate "
-    "flat_component missed_start pulse",
+    "log_p status variance ideal families cost lane_steps goal hits samples ancestors=founders "
+    "durations climb curve faulty_state=culprit walks",
+    added="findings fault_site weights fit variance_noise contributions",
 )
 class Run(NamedTuple):
     """The figures of one replica. Each is one number unless it says otherwise. In a result, all
-    have one more axis in front, over the replicas."""
+    have one more axis in front, over the replicas. A method leaves out what it does not have."""
 
     log_p: Floats
-    status: Floats | np.int32
+    status: Ints | np.int32
     variance: Floats
     """The variance of `log_p`."""
     ideal: Floats
     """The variance that independent particles would give."""
     families: Floats
     """The effective number of first-generation ancestors of the survivors."""
-    log_reached: Floats
-    """The log probability of the last level that some particle passed."""
-    trials: Floats
-    """The number of particles if they were all independent, as in a run of one stage; else 0."""
-    cost: Floats
+    cost: Ints
     """The two words of a `Counter`, shaped (2,)."""
     lane_steps: Floats
     goal: Floats
-    stages: Floats
-    levels: Floats
-    acceptance: Floats
-    """`levels` and `acceptance` are shaped (capacity,), and their first `stages` are in use."""
-    curve: Curve
-    hits: Floats
+    hits: Ints
     """How many rows of `samples` are distinct particles. The others repeat them."""
     samples: Tree
-    durations: Array | None
-    ancestors: Floats
-    """`samples`, `durations` and `ancestors` are shaped (rows, ...)."""
-    faulty_state: Tree
+    ancestors: Ints
+    findings: dict[str, Real | Flags]
+    """What its checks found, under the names by which `results.doubts` reads them."""
+    durations: Array | None = None
+    """`samples`, `ancestors` and `durations` are shaped (rows, ...)."""
+    climb: Climb | None = None
+    curve: Curve | None = None
+    faulty_state: Tree = None
+    fault_site: Ints | None = None
+    """Where on which path `faulty_state` lay."""
     walks: "Walks | None" = None
     """The last-particle algorithm's own figures."""
-    rounding: Real = 0.0
-    """About the share of p that rounding decides."""
-    coarse_draw: Flags = False
-    """Whether a step compares a uniform draw with a chance too small for it."""
-    fault_site: Floats | None = None
-    """Where on which path `faulty_state` lay."""
     weights: Floats | None = None
     """The samples' weights, if they differ. They sum to 1."""
-    heavy_tails: Floats | None = None
-    """Whether such weights are too uneven for `variance` to be trusted."""
-    fit: Tree = None
-    """What later replicas may take over from this one."""
-    missed: Real = 0.0
-    """The probability of failures that scouts found and the run did not, as a multiple of p."""
-    hidden_margin: Flags = False
-    """Whether the score of a path takes the worst of some margins, and one hides another."""
-    hidden_memory: Flags = False
-    """Whether a simulator gave two next states for one generator and one state."""
     variance_noise: Real = 0.0
     """The relative variance of `variance`, where skewed weights make that uncertain."""
+    fit: Tree = None
+    """What later replicas may take over from this one."""
     contributions: Tree = None
     """For a system, each component's share of the hits."""
-    poor_surrogate: Flags | None = None
-    """Whether the score has shown that a surrogate of it is not to be trusted."""
-    flat_component: Flags | None = None
-    """Whether a surrogate has seen nothing of some component but a plateau."""
-    missed_start: Real | None = None
-    """The probability that scouts found in rare starts and the run did not, as a multiple of p."""
-    pulse: Floats | None = None
-    """Shaped (2,): the time and the height of a peak that a rate's bound may miss, or zeros."""
+
+    @property
+    def spent(self) -> Counter:
+        return Counter(self.cost[..., 0], self.cost[..., 1])
+
+    @property
+    def climbed(self) -> Climb:
+        """Its `climb`; or for a run with weights, one stage that bounds nothing."""
+        zero = np.zeros(np.shape(self.log_p), self.goal.dtype)
+        no_levels = zero[..., None] + np.nan
+        return self.climb or Climb(zero, zero, zero.astype(int) + 1, no_levels, no_levels)
+
+    def finding(self, name: str) -> Any:
+        """Zero, if the check that makes it was not run."""
+        return self.findings.get(name, 0)
+
+    def with_findings(self, **found: Real | Flags) -> "Run":
+        return self._replace(findings=self.findings | found)
+
+    def with_cost(self, calls: Array) -> "Run":
+        """Within a trace, this run with more calls or steps."""
+        cost = jnp.stack(self.spent.plus(Counter.of(calls)))
+        return self._replace(cost=cost, lane_steps=self.lane_steps + calls)
 
 
 @stored("Request", "method n event paths guided estimator", added="lost weighted ranking")
@@ -127,3 +138,9 @@ class Walks(NamedTuple):
     iterations: Floats
     records: Floats
     """The count of the pure Poisson estimator."""
+
+
+def curve_of(run: Run) -> Curve:
+    """The tail curve of a run that is known to have one."""
+    assert run.curve is not None
+    return run.curve

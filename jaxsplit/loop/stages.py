@@ -26,7 +26,7 @@ from .history import (
     record_level,
     survival,
 )
-from .outcome import Run
+from .outcome import Climb, Run
 from .state import Purpose, State
 
 _KNOT_SAMPLE = 256
@@ -129,8 +129,11 @@ def summarise(space: Space, state: State, n: int, rows: int | None = None) -> Ru
     boundary = jnp.where(arrived, space.goal, history.levels[jnp.maximum(history.stages - 1, 0)])
     rounding = space.rounding(state.particles, state.ancestor, state.occupied, boundary)
     run = run_of(space, history, log_p, take(state.particles, picked), rounding)
+    trials = jnp.where(history.stages == 1, jnp.int32(n), 0)
+    reached = history.log_weight.value
     return run._replace(
-        trials=jnp.where(history.stages == 1, jnp.int32(n), 0),
+        climb=Climb(reached, trials, history.stages, history.levels, history.acceptance),
+        curve=history.curve,
         hits=jnp.minimum(hits, rows),
         ancestors=picked if space.exact else state.ancestor[picked],
     )
@@ -147,22 +150,15 @@ def run_of(
         variance=history.variance,
         ideal=history.ideal,
         families=history.families,
-        log_reached=history.log_weight.value,
-        trials=jnp.int32(0),
         cost=jnp.stack(history.report.cost),
         lane_steps=history.report.lane_steps,
         goal=space.goal,
-        stages=history.stages,
-        levels=history.levels,
-        acceptance=history.acceptance,
-        curve=history.curve,
         hits=jnp.int32(hits.level.size),
         samples=samples,
         durations=durations,
         ancestors=indices(hits.level.size),
         faulty_state=space.faulty_state(history.report),
-        rounding=rounding.share,
-        coarse_draw=rounding.coarse_draw,
+        findings={"rounding": rounding.share, "coarse_draw": rounding.coarse_draw},
         fault_site=history.report.site,
         variance_noise=jnp.zeros((), real()),
     )

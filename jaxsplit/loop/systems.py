@@ -13,7 +13,6 @@ from ..host.function import with_host_functions
 from ..kernels.systems import PILOT_DRAWS, fit_knots, pilot_points
 from ..kernels.target import Target
 from ..particles.protocol import Space
-from .audit import with_cost
 from .outcome import Run
 
 _SHARE_CALLS = 1024
@@ -63,4 +62,4 @@ def with_contributions(run: Run, target: Target, went_far: bool) -> Run:
         counted = levels == levels.min(axis=1, keepdims=True)
     shares = jnp.where(run.hits > 0, counted.mean(axis=0, dtype=real()), jnp.nan)
     run = run._replace(contributions=target.system.layout.unflatten(shares))
-    return with_cost(run, count(active) + _pilot_calls(target, went_far))
+    return run.with_cost(count(active) + _pilot_calls(target, went_far))

@@ -50,16 +50,14 @@ def summarise_weights(
     rounding = space.rounding(draws, picked, rows < hits, boundary)
     log_p = jnp.where(hits > 0, mean.log_mean + log_unit, -jnp.inf)
     status = jnp.where((history.status == Status.OK) & (hits == 0), Status.EXTINCT, history.status)
-    return run_of(space, history, log_p, draws, rounding)._replace(
+    run = run_of(space, history, log_p, draws, rounding)
+    return run.with_findings(heavy_tails=mean.heavy_tails)._replace(
         status=status.astype(jnp.int32),
         variance=mean.variance,
         ideal=mean.variance,
         families=mean.effective,
-        log_reached=jnp.zeros((), real()),  # With no hit, tilted draws bound nothing.
-        stages=jnp.int32(1),
         hits=hits,
         ancestors=picked,
         weights=jnp.where(rows < hits, weights[picked] / weights.sum(), 0),
         variance_noise=mean.variance_noise,
-        heavy_tails=mean.heavy_tails,
     )

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from ..core import checks
 from ..core.types import Real
 from ..problems.kinds import FirstPassage
-from ..problems.markov_chain import MarkovChain
+from ..processes.chain import MarkovChain
 from .model import Model
 
 

@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 
 from ..core import checks
 from ..core.types import Real
-from ..problems.diffusion import Diffusion
 from ..problems.kinds import FirstPassage
+from ..processes.diffusion import Diffusion
 from .model import Model
 
 

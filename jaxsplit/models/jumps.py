@@ -7,8 +7,8 @@ from jax.tree_util import Partial
 
 from ..core import checks
 from ..core.types import Floats, Real
-from ..problems.jump_process import JumpProcess
 from ..problems.kinds import FirstPassage
+from ..processes.jumps.process import JumpProcess
 from .model import Model
 
 

@@ -15,6 +15,7 @@ from ..engine import purposes
 from ..engine.arrays import choose, in_memory, indices
 from ..engine.fusing import by_components, fused_loop
 from ..engine.noise import Stream, derive
+from ..processes.dynamics import run_block
 from .passage import Arrival, Passage, PathPoint
 
 
@@ -32,7 +33,7 @@ def states_ahead(passage: Passage, at: PathPoint, age: Array, streams: Stream, l
         level, ended = jax.vmap(passage.evaluate)(step, state)
         return ended | ~(level < passage.goal)
 
-    return passage.dynamics.block(at.state, at.step, streams, age, length, has_ended)
+    return run_block(passage.dynamics, at.state, at.step, streams, age, length, has_ended)
 
 
 def stacked(

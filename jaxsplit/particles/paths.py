@@ -23,6 +23,7 @@ from ..engine.lanes import BlockResult, Pool, run_queue, run_together
 from ..engine.noise import Stream, members
 from ..engine.packing import Packed, pack, unpack
 from ..engine.precision import Rounding, tie_at, varies
+from ..processes.abilities import ContinuousPaths, PrecisionChecks
 from . import blocks
 from .passage import Passage, PathPoint
 from .protocol import Mutated, Offspring, Particles, Report, Space, first_generation
@@ -127,9 +128,9 @@ class Paths(Space[Passage]):
         if self.passage.blackbox:  # Full batches, and the same on every platform.
             return self.lanes or min(jobs, max(16, min(4096, 2**24 // numbers))), 1
         room = settings.block_numbers // numbers
-        usual = settings.path_lanes * self.passage.dynamics.lane_multiple
+        usual = settings.path_lanes * self.passage.dynamics.sizes.lane_multiple
         lanes = self.lanes or min(usual, max(16, room // 16), -(-jobs // 16) * 16)
-        longest = 64 if settings.fused_operations else self.passage.dynamics.longest_block
+        longest = 64 if settings.fused_operations else self.passage.dynamics.sizes.longest
         return lanes, min(longest, 2 ** max(1, (room // lanes).bit_length() - 1))
 
     def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
@@ -287,18 +288,23 @@ class Paths(Space[Passage]):
         tie = tie_at(boundary, levels, ancestor, used, passage.score.output.dtype)
         one = take(paths, tie.rows[0])
         rounded = tie.on_grid | out_of_range(passage.score, dynamics.observe(one.end.state))
-        if (direction := dynamics.direction(one.end.step, one.end.state)) is not None:
+        if (smooth := dynamics.ability(ContinuousPaths)) is not None:
+            direction = smooth.direction(one.end.step, one.end.state)
             # Paths that never rose above a common start truly tie.
             risen = (one.birth.step > 0) | (tie.level > one.birth.level)
             rounded |= risen & varies(passage.score, dynamics.observe(one.end.state), direction)
+        share = jnp.where(rounded, tie.share, 0).astype(real())
+        coarse_draw = unresolved_chance(passage.start, one.stream, jnp.uint32(0))
+        if (checks := dynamics.ability(PrecisionChecks)) is None:
+            return Rounding(share, coarse_draw)
 
         # Steps are too fine if they are so at most of the starts and births, taken together.
         streams = members(one.stream, indices(_PROBES))
         origins = jax.vmap(passage.origin)(streams)
         births = take(paths.birth, indices(_PROBES) * (count(used) // _PROBES))
         probes = choose((indices(_PROBES) < 2) | ~some(used) | births.ended, origins, births)
-        fine = dynamics.too_fine(probes.step, probes.state, streams)
-        stalls = jnp.any(2 * count(fine, 0) > _PROBES)
-        share = jnp.where(stalls, 1, jnp.where(rounded, tie.share, 0)).astype(real())
-        draw = dynamics.unresolved_chance(one.stream, take(origins.state, jnp.int32(0)))
-        return Rounding(share, draw | unresolved_chance(passage.start, one.stream, jnp.uint32(0)))
+        stalls = jnp.any(
+            2 * count(checks.too_fine(probes.step, probes.state, streams), 0) > _PROBES
+        )
+        coarse_draw |= checks.unresolved_chance(one.stream, take(origins.state, jnp.int32(0)))
+        return Rounding(jnp.where(stalls, 1, share), coarse_draw)

@@ -13,7 +13,7 @@ from ..core.types import Tree, real
 from ..engine.arrays import choose, count, indices, take
 from ..engine.noise import Stream, members
 from ..host.function import with_host_functions
-from ..problems.states import float_rows, has_floats, moves_too_little
+from ..processes.states import float_rows, has_floats, moves_too_little
 from .passage import Passage
 
 _PATHS = 8

@@ -5,7 +5,7 @@ from ..kernels import PCN, Gibbs, RandomWalk, Rejection
 from ..kernels.kernel import Kernel
 from ..kernels.target import Target, trace_target
 from ..problems.kinds import Exceedance, Problem
-from .passage import trace_passage
+from .passage_tracing import trace_passage
 from .paths import Paths
 from .points import Points
 from .protocol import Space

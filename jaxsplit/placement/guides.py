@@ -24,6 +24,7 @@ from ..particles.passage import Passage
 from ..particles.protocol import Report
 from ..particles.scouts import NEGLIGIBLE_SHARE
 from ..problems.kinds import FirstPassage
+from ..processes.dynamics import time_like
 from ..run.arguments import check_problem, refuse_tracers
 from ..run.compiled import compile_in_background
 from ..run.faults import explain_path
@@ -44,7 +45,8 @@ def _form(passage: Passage, family: Function | None, params: Tree) -> Form:
     def call(family: Function, params: Tree, time: Array, x: Tree) -> Array:
         return real_scalar("family", family(params, time, x)).astype(real())
 
-    arguments = like(params), passage.dynamics.time_like, like(passage.start.output)
+    state = like(passage.start.output)
+    arguments = like(params), time_like(passage.dynamics, state), state
     return FamilyForm(trace("family", family, *arguments, call=call), params)
 
 

@@ -223,7 +223,7 @@ def pilot(
         goal,
         guide,
         kernel,
-        result.cost,
+        int(result.cost),
         run.job.request.sign,
         paths,
     )

@@ -1,1 +1,1 @@
-"""What can be asked: problems and processes."""
+"""What can be asked."""

@@ -10,7 +10,7 @@ from ..core.records import Record, derived, set_fields, static
 from ..core.types import Function, Real, Tree
 from ..host.box import Blackbox
 from ..inputs.structure import as_laws
-from .process import Process
+from ..processes.dynamics import Process
 from .starts import with_laws
 
 EVENTS = (">=", ">", "<=", "<")

@@ -1,13 +1,15 @@
 """The replicas behind a result, and what every figure needs of them."""
 
+import functools
+from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.types import Floats, Tree
+from ..core.types import Real, Tree
 from ..loop.outcome import Request, Run
 from . import uncertainty
 
@@ -20,8 +22,9 @@ def _undefined_slope(x: jax.Array) -> jax.Array:
 _undefined_slope.defjvp(lambda x, t: (_undefined_slope(x[0]), jnp.nan * t[0]))
 
 
-class Replicas(NamedTuple):
-    log_p: Floats
+@dataclass(frozen=True)
+class Replicas:
+    log_p: Real
     runs: Run
     request: Request
 
@@ -34,7 +37,7 @@ class Replicas(NamedTuple):
         """Whether this is one concrete result, whose arrays may be cut to their true length."""
         return self.xp is np and np.ndim(self.log_p) == 0
 
-    @property
+    @functools.cached_property
     def pooled(self) -> uncertainty.Pooled:
         runs = self.runs
         pooled = uncertainty.pool(self.xp, runs.log_p, runs.variance, runs.families)
@@ -48,9 +51,5 @@ class Replicas(NamedTuple):
         return jax.tree.map(lambda x: x + guard if x.dtype.kind == "f" else x, tree)
 
     @property
-    def doubts(self) -> uncertainty.Doubts:
-        return uncertainty.doubts(self.xp, self.runs, self.pooled, self.request)
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return self.runs.log_p.shape[-1]

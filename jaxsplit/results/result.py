@@ -1,6 +1,5 @@
 """What `estimate` returns."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,13 +10,14 @@ from ..core.formatting import Table, bracket, named_numbers, scientific
 from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import Status
-from ..core.types import Floats, Function, Real
+from ..core.types import Flags, Floats, Function, Ints, Real
 from ..learning.guide import Guide, network_guide
 from ..learning.training import Learned
 from ..loop.outcome import Request, Run
 from ..problems.kinds import FirstPassage
 from . import tails, uncertainty
-from .messages import advice, doubts_text
+from .advice import advice
+from .doubts import doubts_text, is_doubted
 from .replicas import Replicas
 from .samples import Mean, distinct_rows, per_sample, weighted_mean
 from .uncertainty import widen
@@ -41,7 +41,7 @@ class Result(Table, Record):
         (0.5, True, 1000)
     """
 
-    log_p: Any
+    log_p: Real
     """The natural logarithm of the estimate."""
     _runs: Run
     _request: Request = static()
@@ -51,18 +51,18 @@ class Result(Table, Record):
         return replicas_of(self)
 
     @property
-    def p(self) -> Any:
+    def p(self) -> Real:
         """The estimate. Inside a float32 trace it underflows below 1e-38, and `log_p` does not."""
         return self._replicas.xp.exp(widen(self._replicas.xp, self.log_p))
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Ints:
         """A `Status`; in a batch or a trace, an array of their numbers."""
         code = uncertainty.status(self._replicas.xp, self._runs)
         return Status(int(code)) if self._replicas.single else code
 
     @property
-    def rel_error(self) -> Any:
+    def rel_error(self) -> Real:
         """The relative standard error of `p`; infinite when `p` is 0."""
         xp = self._replicas.xp
         log_p = self._replicas.pooled.log_p
@@ -70,7 +70,7 @@ class Result(Table, Record):
         return self._replicas.export(error)
 
     @property
-    def ideal_rel_variance(self) -> Any:
+    def ideal_rel_variance(self) -> Real:
         """The relative variance of `p` by the method's own formula, which assumes independent
         particles: Theorem 2 of Cerou and Guyader, or equations 6, 13 and 17 of Walter."""
         xp = self._replicas.xp
@@ -79,7 +79,7 @@ class Result(Table, Record):
         )
 
     @property
-    def families(self) -> Any:
+    def families(self) -> Real:
         """The effective number of independent ancestors of the hits."""
         return self._replicas.export(self._replicas.pooled.families)
 
@@ -89,21 +89,17 @@ class Result(Table, Record):
         return self._runs.log_p.shape[-1]
 
     @property
-    def reliable(self) -> Any:
+    def reliable(self) -> Flags:
         """False when the run's own diagnostics say not to trust its interval."""
-        xp = self._replicas.xp
-        sound = xp.isfinite(self._replicas.pooled.log_p) & ~functools.reduce(
-            xp.logical_or, self._replicas.doubts
-        )
+        replicas = self._replicas
+        sound = replicas.xp.isfinite(replicas.pooled.log_p) & ~is_doubted(replicas)
         return bool(sound) if self._replicas.single else sound
 
     @property
-    def cost(self) -> Any:
+    def cost(self) -> int | Floats:
         """Score calls or process steps, replays included. Inside a trace it is a float."""
-        words = self._replicas.xp.asarray(
-            self._runs.cost, np.int64 if self._replicas.xp is np else float
-        )
-        total = (words[..., 0] * words.dtype.type(2**32) + words[..., 1]).sum(-1)
+        spent = self._runs.spent
+        total = (spent.to_int() if self._replicas.xp is np else spent.to_float()).sum(-1)
         return int(total) if self._replicas.single else total
 
     @property
@@ -113,7 +109,7 @@ class Result(Table, Record):
             widen(self._replicas.xp, self._runs.lane_steps).sum(-1), 1
         )
 
-    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+    def log_interval(self, confidence: float = 0.95) -> tuple[Real, Real]:
         """The logarithms of the ends of `interval`, which never underflow."""
         xp = self._replicas.xp
         runs = self._runs
@@ -123,7 +119,7 @@ class Result(Table, Record):
         )
         bound = uncertainty.extinct_bound(xp, runs, confidence)
         high = xp.where(pooled.log_p == -xp.inf, bound, high)
-        trials = widen(xp, runs.trials)
+        trials = widen(xp, runs.climbed.trials)
         ends = uncertainty.wilson(
             xp, xp.exp(pooled.log_p), xp.maximum(trials.sum(-1), 1), confidence
         )
@@ -134,28 +130,28 @@ class Result(Table, Record):
             )
         return self._replicas.export((low, high))
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Real, Real]:
         """A confidence interval for the probability. Trust it where `reliable` is true."""
         low, high = self.log_interval(confidence)
         return self._replicas.xp.exp(low), self._replicas.xp.exp(high)
 
-    def _per_level(self, table: Any, offset: int) -> Any:
+    def _per_level(self, table: Floats, offset: int) -> Floats:
         xp = self._replicas.xp
         row = xp.asarray(table)[..., 0, offset : table.shape[-1] - 1 + offset]
-        used = xp.arange(row.shape[-1]) < xp.asarray(self._runs.stages)[..., :1] - 1
+        used = xp.arange(row.shape[-1]) < xp.asarray(self._runs.climbed.stages)[..., :1] - 1
         return self._replicas.export(
             row[used] if self._replicas.single else xp.where(used, row, xp.nan)
         )
 
     @property
-    def levels(self) -> Any:
+    def levels(self) -> Floats:
         """The first replica's intermediate thresholds; in a batch or a trace, padded with NaN."""
-        return self._request.sign * self._per_level(self._runs.levels, 0)
+        return self._request.sign * self._per_level(self._runs.climbed.levels, 0)
 
     @property
-    def acceptance(self) -> Any:
+    def acceptance(self) -> Floats:
         """The share of Markov moves accepted above each of `levels`; NaN where too few were."""
-        return self._per_level(self._runs.acceptance, 1)
+        return self._per_level(self._runs.climbed.acceptance, 1)
 
     @property
     def samples(self) -> Any:
@@ -226,7 +222,7 @@ class Result(Table, Record):
         xp, pooled = tails.log_tail(self._replicas, x)
         return self._replicas.export(xp.exp(pooled.log_p))
 
-    def tail_interval(self, x: Any, confidence: float = 0.95) -> tuple[Floats, Floats]:
+    def tail_interval(self, x: Real, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """A pointwise band around `tail(x)`."""
         xp, pooled = tails.log_tail(self._replicas, x)
         low, high = uncertainty.log_interval(
@@ -247,7 +243,7 @@ class Result(Table, Record):
             raise ValueError(
                 "`warning` describes one result. In a batch, read `status` and `reliable`."
             )
-        status = self.status
+        status = Status(int(self.status))
         if status >= Status.NAN:
             return f"The run met a fault ({status.name}). With `throw=True` it gives the cause."
         notes = [advice(self._replicas, status), doubts_text(self._replicas)]
@@ -272,13 +268,13 @@ class Result(Table, Record):
             method += f", {self.replicas} replicas"
         if not self._replicas.single:
             return [
-                ("p", np.array2string(self.p, precision=3, threshold=12)),
-                ("reliable", f"{self.reliable.sum()} of {self.reliable.size}"),
+                ("p", np.array2string(np.asarray(self.p), precision=3, threshold=12)),
+                ("reliable", f"{np.sum(self.reliable)} of {np.size(self.reliable)}"),
                 ("method", method),
             ]
         rows = [
             ("p", scientific(float(self.log_p))),
-            ("95% interval", bracket(*self.log_interval())),
+            ("95% interval", bracket(*map(float, self.log_interval()))),
             ("relative error", f"{self.rel_error:.1%}" if self.rel_error < np.inf else "undefined"),
             ("cost", f"{self.cost:,} {'steps' if request.paths else 'score calls'}"),
             ("method", method if request.weighted else f"{method}, {len(self.levels)} levels"),

@@ -13,7 +13,7 @@ import numpy as np
 from ..core import checks
 from ..core.status import Status
 from ..core.types import Floats, Function, Real
-from ..loop.outcome import Curve, Request, Run
+from ..loop.outcome import Curve, Request, Run, curve_of
 from . import uncertainty
 from .replicas import Replicas
 from .uncertainty import widen
@@ -84,7 +84,7 @@ def over_runs(
 
 def pooled_curve(xp: ModuleType, runs: Run) -> Curve:
     """The mean of the replicas' curves, as one flat curve, as far as all of them go."""
-    curve = flatten(xp, runs.curve)
+    curve = flatten(xp, curve_of(runs))
     if curve.level.shape[-2] == 1:
         return curve
     reach = xp.where(curve.level < xp.inf, curve.level, -xp.inf).max(-1)
@@ -108,7 +108,7 @@ def quantile(xp: ModuleType, runs: Run, log_p: Real, sign: int) -> Floats:
     return xp.where(xp.isnan(runs.log_p).any(), xp.nan, sign * level)
 
 
-def _require_curve(request: Request) -> None:
+def require_curve(request: Request) -> None:
     if request.ranking:
         raise ValueError(
             f"`tail` reads the levels of the score, which a run with `{request.ranking}` "
@@ -128,12 +128,12 @@ def _require_curve(request: Request) -> None:
 
 def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Pooled]:
     """The pooled figures at each threshold `x`, and the namespace that they are in."""
-    _require_curve(replicas.request)
+    require_curve(replicas.request)
     x = checks.numbers("x", x, lambda x: ~np.isnan(x), "a number")
     xp = uncertainty.namespace((x, replicas.log_p, replicas.runs.log_p))
     runs = replicas.runs
     # In the run's own precision, so that the threshold itself falls on its knot.
-    levels = widen(xp, (replicas.request.sign * xp.ravel(x)).astype(runs.levels.dtype))
+    levels = widen(xp, (replicas.request.sign * xp.ravel(x)).astype(runs.goal.dtype))
     beyond = levels[:, None] > widen(xp, runs.goal)[..., None, :]
     if xp is np and beyond.any():
         raise ValueError(
@@ -141,11 +141,11 @@ def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Poole
             "the furthest `x` as the threshold."
         )
     if replicas.request.weighted:  # Its draws say nothing of what lies far below the threshold.
-        short = levels[:, None] < widen(xp, runs.curve.level)[..., None, :, 0, 0]
+        short = levels[:, None] < widen(xp, curve_of(runs).level)[..., None, :, 0, 0]
         if xp is np and short.any():
             raise ValueError(
                 "`x` lies too far from the threshold for these draws, which reach back to "
-                f"{replicas.request.sign * runs.curve.level[..., 0].max():.6g}. Use "
+                f"{replicas.request.sign * curve_of(runs).level[..., 0].max():.6g}. Use "
                 "`js.SubsetSimulation` for the whole curve."
             )
         beyond |= short
@@ -154,7 +154,7 @@ def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Poole
         xp,
         lambda curve, x: read(xp, curve, x, strict),
         "(m),(m)",
-        flatten(xp, runs.curve),
+        flatten(xp, curve_of(runs)),
         levels,
         "(m)",
     )

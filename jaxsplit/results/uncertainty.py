@@ -5,7 +5,7 @@ Replicas lie along the last axis.
 """
 
 from types import ModuleType
-from typing import Any, Generic, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,33 +13,17 @@ import numpy as np
 
 from ..core import checks, special
 from ..core.status import Status
-from ..core.types import Flags, Floats, Real, T, Tree
+from ..core.types import Floats, Real, Tree
 from ..engine.scattering import sum_by
-from ..loop.outcome import Request, Run
-from ..particles.scouts import NEGLIGIBLE_SHARE
+from ..loop.outcome import Run
 
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
 _PLAIN_DISAGREEMENT = 5
 """Fewer replicas overrule their own error bars if their spread has so many times that variance."""
 
-# These limits decide `reliable`. What they flag and what they let through is measured in
-# `benchmarks/calibration.py`.
 FEWEST_FAMILIES = 4.0
 """With fewer, Student's interval is too wide to say anything, and covers too seldom."""
-LEAST_ACCEPTANCE = 0.02
-"""Below this, a chain of ten moves most often ends where it began."""
-_SOME_INFLATION = 2
-_FAMILIES_PER_INFLATION = 2.4
-"""Past twice the ideal variance, a run on paths needs so many families for each multiple of it."""
-_GROSS_INFLATION = 8
-_FAMILIES_IF_GROSS = 100
-"""Past eight times the ideal, the score misleads, and only very many families can be trusted."""
-_HEAVY_REPLICAS = 0.25
-"""A pooled result is doubted if replicas with heavy tails carry more than this share of it."""
-_ROUNDING_LIMITS = (1e-3, 0.2)
-"""The share of p that rounding may decide is the relative error, held between these two. Rounding
-moves p by half its share at most, so that allows half a standard error."""
 
 
 def namespace(tree: Tree) -> ModuleType:
@@ -139,7 +123,7 @@ def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Floats:
     the top of its interval.
     """
     reached, variance, families = (
-        widen(xp, x) for x in (runs.log_reached, runs.variance, runs.families)
+        widen(xp, x) for x in (runs.climbed.log_reached, runs.variance, runs.families)
     )
     reached = log_interval(xp, reached, variance, families, confidence)[1]
     least = reached.min(-1, keepdims=True)
@@ -152,72 +136,6 @@ def status(xp: ModuleType, runs: Run) -> Floats:
     each = xp.asarray(runs.status)
     worst = xp.where(each == Status.EXTINCT, 0, each).max(-1)
     return xp.where(xp.all(each == Status.EXTINCT, -1), int(Status.EXTINCT), worst)
-
-
-class Doubts(NamedTuple, Generic[T]):
-    """The reasons not to trust an interval: for each, whether it holds, or what to say of it."""
-
-    few_families: T
-    misled: T
-    stuck: T
-    heavy_tails: T
-    rounding: T
-    coarse_draw: T
-    lost_number: T
-    missed_mode: T
-    hidden_margin: T
-    hidden_memory: T
-    poor_surrogate: T
-    flat_component: T
-    missed_start: T
-    pulse: T
-
-
-def _families_needed(xp: ModuleType, runs: Run, shares: Floats) -> Floats:
-    """A poor guide shows as a variance far above the ideal. Its true size then lies in families too
-    rare for most runs to hold, so the larger the excess, the more families it takes to trust."""
-    ideal = (shares**2 * widen(xp, runs.ideal)).sum(-1)
-    variance = (shares**2 * widen(xp, runs.variance)).sum(-1)
-    inflation = variance / xp.maximum(ideal, 1e-30)
-    needed = xp.where(inflation > _SOME_INFLATION, _FAMILIES_PER_INFLATION * inflation, 0)
-    return xp.where(inflation > _GROSS_INFLATION, _FAMILIES_IF_GROSS, needed)
-
-
-def missed_share(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Floats:
-    """The probability of the failures that only scouts found, as a multiple of p."""
-    if request.weighted:  # Replicas that share a fit miss the same, and only the first has scouts.
-        return xp.broadcast_to(runs.missed, pooled.shares.shape).max(-1)
-    return (pooled.shares * runs.missed).sum(-1)
-
-
-def doubts(xp: ModuleType, runs: Run, pooled: Pooled, request: Request) -> Doubts[Flags]:
-    """Which of the reasons not to trust an interval hold for these replicas."""
-    shares = pooled.shares
-    rel_error = xp.sqrt(pooled.variance)
-
-    def on_average(figure: Real | None) -> Floats:
-        return (shares * (0 if figure is None else figure)).sum(-1)
-
-    def in_any_replica(finding: Real | None) -> Floats:
-        return xp.any(xp.broadcast_to(False if finding is None else finding, shares.shape), -1)
-
-    matters = xp.maximum(rel_error, NEGLIGIBLE_SHARE)
-    return Doubts(
-        few_families=pooled.families < FEWEST_FAMILIES,
-        misled=(pooled.families < _families_needed(xp, runs, shares)) & request.paths,
-        stuck=xp.any(xp.asarray(runs.acceptance) < LEAST_ACCEPTANCE, (-1, -2)),
-        heavy_tails=on_average(runs.heavy_tails) > _HEAVY_REPLICAS,
-        rounding=on_average(runs.rounding) > xp.clip(rel_error, *_ROUNDING_LIMITS),
-        coarse_draw=in_any_replica(runs.coarse_draw),
-        lost_number=in_any_replica(request.lost is not None),
-        missed_mode=missed_share(xp, runs, pooled, request) > matters,
-        hidden_margin=in_any_replica(runs.hidden_margin),
-        poor_surrogate=in_any_replica(runs.poor_surrogate),
-        flat_component=in_any_replica(runs.flat_component),
-        missed_start=on_average(runs.missed_start) > matters,
-        pulse=in_any_replica(None if runs.pulse is None else runs.pulse[..., 1] > 0),
-        hidden_memory=in_any_replica(runs.hidden_memory),
-    )
 
 
 def grouped_mean(

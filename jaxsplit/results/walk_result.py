@@ -8,8 +8,8 @@ from jax import Array
 
 from ..core.records import evolve
 from ..core.schema import stored
-from ..core.types import Floats
-from ..loop.outcome import Request, Run, Walks
+from ..core.types import Floats, Real
+from ..loop.outcome import Request, Run, Walks, curve_of
 from . import tails, uncertainty
 from .result import Result
 from .uncertainty import widen
@@ -75,7 +75,7 @@ class WalkResult(Result):
     def _atom_drops(self) -> tuple[Floats, Floats]:
         """Each knot's level, and -log Delta where it is the first knot on an atom, else 0."""
         xp = self._replicas.xp
-        curve = tails.flatten(xp, self._runs.curve)
+        curve = tails.flatten(xp, curve_of(self._runs))
         drop = curve.log_at - curve.log_above
         new = (curve.level != xp.roll(curve.level, 1, -1)) | (xp.arange(drop.shape[-1]) == 0)
         # Smaller ties also come from copies of one particle, and act as the continuous part does.
@@ -107,7 +107,7 @@ class WalkResult(Result):
         n = self._request.n
         drop = self._atom_drops()[1]
         finite = xp.where(xp.isfinite(drop), drop, 0)
-        continuous = xp.maximum(-widen(xp, self._runs.log_reached) - finite.sum(-1), 0) / n
+        continuous = xp.maximum(-widen(xp, self._runs.climbed.log_reached) - finite.sum(-1), 0) / n
         jumps = (drop > 0).sum(-1) * math.log((n - 1) / (n - 2))
         weights = self._replicas.pooled.shares**2
         return self._replicas.export(
@@ -115,5 +115,5 @@ class WalkResult(Result):
         )
 
 
-def make_result(log_p: Floats, runs: Run, request: Request) -> Result:
+def make_result(log_p: Real, runs: Run, request: Request) -> Result:
     return (Result if runs.walks is None else WalkResult)(log_p, runs, request)

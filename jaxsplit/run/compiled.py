@@ -18,7 +18,7 @@ KEPT_FORMS = 32
 """The programs of a form take about 20 MB, so no more than this many forms keep theirs."""
 
 
-class Form(NamedTuple):
+class Signature(NamedTuple):
     """All that a program depends on. What is not here is an argument of the program."""
 
     structure: Any
@@ -30,13 +30,13 @@ class Form(NamedTuple):
     native: bool
 
 
-def form_of(tree: Tree, simple_loops: bool, native: bool) -> tuple[Form, list[Floats]]:
+def form_of(tree: Tree, simple_loops: bool, native: bool) -> tuple[Signature, list[Floats]]:
     """The form of a pytree, and its leaves."""
     leaves, structure = jax.tree.flatten(tree)
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
     settings = platforms.settings()
     native = native and settings.native_loops
-    return Form(structure, shapes, settings, real(), simple_loops, native), leaves
+    return Signature(structure, shapes, settings, real(), simple_loops, native), leaves
 
 
 def compile_in_background(jitted: jax.stages.Wrapped, *args: Tree) -> Future | None:
@@ -54,7 +54,7 @@ class Compiled:
     It has a `jit` of its own, so its machine code is freed with it.
     """
 
-    def __init__(self, function: Function, form: Form, cold: bool = False) -> None:
+    def __init__(self, function: Function, form: Signature, cold: bool = False) -> None:
         self.build = functools.partial(_jit, function, form, cold)
         self.may_fall_back = form.native and not cold
         self.jitted = self.build(native=self.may_fall_back)
@@ -87,7 +87,7 @@ class Compiled:
         return results
 
 
-def _jit(function: Function, form: Form, cold: bool, native: bool) -> jax.stages.Wrapped:
+def _jit(function: Function, form: Signature, cold: bool, native: bool) -> jax.stages.Wrapped:
     def program(leaves: list[Array], *args: Tree) -> Tree:
         with native_loops(native):
             return function(jax.tree.unflatten(form.structure, leaves), *args)

@@ -117,11 +117,12 @@ class Devices:
         return states, Progress(*self.fetch(jax.block_until_ready(progress)).T)
 
     def can_fork(self, states: State) -> bool:
-        return self.job.method.parts > 1 and bool(self.job.method.can_fork(states))
+        return self.job.forks is not None and bool(self.job.forks.can_fork(states))
 
     def advance_forks(self, states: State, steps: int, workers: Workers) -> tuple[State, Progress]:
         """As `advance`, for one replica whose work the `workers` share."""
-        method = self.job.method
+        method = self.job.forks
+        assert method is not None
         forks = method.fork(self.split(states, 1)[0], workers.count)
         calls = [workers.submit(self.advance, _stacked([fork]), steps) for fork in forks]
         state = method.join([self.split(call.result()[0], 1)[0] for call in calls])

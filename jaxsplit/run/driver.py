@@ -18,7 +18,6 @@ from jax import Array
 
 from ..core.status import Status
 from ..core.types import Tree
-from ..engine.arrays import Counter
 from ..engine.workers import Workers
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
@@ -71,7 +70,7 @@ class Plan(NamedTuple):
 
 
 def total_cost(runs: list[Run]) -> int:
-    return sum(Counter(*run.cost).to_int() for run in runs)
+    return sum(run.spent.to_int() for run in runs)
 
 
 class _Batch(NamedTuple):
@@ -120,7 +119,7 @@ class Driver:
             session.after_call = self._save_if_due
         self.workers = Workers(min(self.devices.threads, plan.most))
         # Forks of several replicas would wait for each other, so only a lone replica has any.
-        forks = job.method.parts if plan.most == 1 else 1
+        forks = job.forks.parts if job.forks and plan.most == 1 else 1
         self.fork_workers = Workers(min(self.devices.threads, forks))
 
     def run(self) -> tuple[list[Run], Status]:
@@ -150,8 +149,7 @@ class Driver:
     def _drop_replicas_of_another_plan(self) -> None:
         """Keep the stored replicas only as far as they took over the first one's fit, or made
         their own, just as this plan has them do."""
-        method = self.job.method
-        if not method.shares_fit:
+        if (method := self.job.shared_fit) is None:
             return
         if not self.done:  # No replica can have taken over a fit yet.
             self.resumed = {i: state for i, state in self.resumed.items() if i < self.plan.replicas}
@@ -198,7 +196,7 @@ class Driver:
         self._begin_batch(first, self.batches[first].total)
 
     def _begin_batch(self, first: int, total: int) -> None:
-        shares_fit = self.job.method.shares_fit and first >= self.plan.replicas
+        shares_fit = self.job.shared_fit and first >= self.plan.replicas
         fit = self.done[0].fit if shares_fit else None
         self.batches[first] = batch = _Batch(first, total, next_steps=self.steps)
         self.calls.add(self.workers.submit(self._begin, batch, fit))
@@ -211,7 +209,7 @@ class Driver:
         wanted = min(plan.most, max(plan.replicas, 2 * len(self.done) + 1))
         while len(self.calls) < self.workers.count and first < wanted:
             total = min(self.devices.size, plan.most - first)
-            if self.job.method.shares_fit and first < plan.replicas:
+            if self.job.shared_fit and first < plan.replicas:
                 total = min(total, plan.replicas - first)
             self._begin_batch(first, total)
             first += total

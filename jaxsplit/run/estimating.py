@@ -94,10 +94,11 @@ def drive_precisely(job: Job, call: Call) -> Result:
 
 
 def _with_extra_cost(result: Result, calls: int) -> Result:
-    log_p, runs, request = replicas_of(result)
+    replicas = replicas_of(result)
+    runs = replicas.runs
     cost = runs.cost.copy()
-    cost[0] = divmod(Counter(*cost[0]).to_int() + calls, 2**32)
-    return make_result(log_p, runs._replace(cost=cost), request)
+    cost[0] = Counter.of_int(runs.spent.to_int()[0] + calls)
+    return make_result(replicas.log_p, runs._replace(cost=cost), replicas.request)
 
 
 def _needs_float64(job: Job) -> bool:

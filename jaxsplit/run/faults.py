@@ -13,6 +13,7 @@ from ..engine import precision
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..particles.passage import Passage
+from ..processes.jumps.thinning import timed_rates
 
 
 def _explain_length(passage: Passage, state: Tree) -> str:
@@ -28,12 +29,12 @@ def _explain_length(passage: Passage, state: Tree) -> str:
     came += f" of the horizon's {float(passage.horizon):.3g}"
     needed = passage.max_steps * float(passage.horizon) / time if time > 0 else np.inf
     remedy = f"raise `max_steps` past the {needed:.2g} steps that a path takes at that pace."
-    if not dynamics.jumps_in_continuous_time:
+    if not passage.is_jump_process:
         return f"{came}. Shorten the horizon, or {remedy}"
     return (
         f"{came}. The network is stiff: some reactions are far faster than the horizon, and each "
         "jump is a step. Replace fast reversible ones by their equilibrium, or "
-        f"{'raise `dt`, or ' * dynamics.has_timed_rates}{remedy}"
+        f"{'raise `dt`, or ' * (timed_rates(dynamics) is not None)}{remedy}"
     )
 
 
@@ -45,12 +46,6 @@ def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -
     where = f"the state {describe(state)} at time {time:.6g}"
     if cause := passage.dynamics.explain_fault(state, time):
         return f"A path came to {where}, where {cause}"
-    if passage.dynamics.may_overflow:
-        return (
-            "A path's score or guide was NaN, its state was no longer finite, or an integer in its "
-            f"state outgrew its type, at or just after {where}. int32 ends at 2.1e9: write `start` "
-            "with floats, or turn on `jax_enable_x64`. Use uint32 for what is meant to wrap round."
-        )
     return (
         "A path's score or guide was NaN, or its state was no longer finite, at or just after "
         f"{where}. Check the model there; if a diffusion blows up or leaves its domain, lower "
@@ -68,8 +63,9 @@ def _explain(job: Job, run: Run) -> str:
     method = job.method
     state = run.faulty_state
     shown = describe(space.problem.dynamics.observe(state) if request.paths else state)
-    level = request.sign * run.levels[np.clip(run.stages - 1, 0, None)]
-    where = f"level {level:.6g}, where p = {scientific(float(run.log_reached))}"
+    climb = run.climbed
+    level = request.sign * climb.levels[np.clip(climb.stages - 1, 0, None)]
+    where = f"level {level:.6g}, where p = {scientific(float(climb.log_reached))}"
     match Status(int(run.status)):
         case Status.NAN | Status.STEP_LIMIT if request.paths:
             return explain_path(
@@ -93,7 +89,7 @@ def _explain(job: Job, run: Run) -> str:
             )
         case Status.LEVEL_LIMIT:
             return (
-                f"The run used all its `max_levels={run.levels.size - 1}` levels, and got as far "
+                f"The run used all its `max_levels={climb.levels.size - 1}` levels, and got as far "
                 f"as {where}. The threshold may be unreachable; if it is not, raise `max_levels`."
             )
         case Status.CAPACITY:
@@ -116,6 +112,6 @@ def raise_fault(job: Job, run: Run, throw: bool) -> None:
         dtype = run.log_p.dtype
         if job.request.lost:
             text += f" {dtype} cannot hold the number {job.request.lost}. {precision.remedy(dtype)}"
-        elif run.rounding > 0.2 or (run.status == Status.NAN and dtype == np.float32):
+        elif run.finding("rounding") > 0.2 or (run.status == Status.NAN and dtype == np.float32):
             text += f" If overflow or rounding is the cause: {precision.remedy(dtype)}"
         raise SimulationError(text, Status(int(run.status)))

@@ -15,7 +15,7 @@ from ..loop.history import stop
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
-from .compiled import KEPT_FORMS, Compiled, Form, form_of
+from .compiled import KEPT_FORMS, Compiled, Signature, form_of
 
 AXIS = "replica"
 _FOREIGN = {"pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call"}
@@ -65,7 +65,7 @@ def _on_devices(function: Function, shared: int, mesh: Mesh | None) -> Function:
 class Programs:
     """`begin`, `advance` and `finish`, for the jobs of one form."""
 
-    def __init__(self, form: Form, mesh: Mesh | None, paths: bool) -> None:
+    def __init__(self, form: Signature, mesh: Mesh | None, paths: bool) -> None:
         # Paths are all run by `advance`. On inputs the other two call the score, many times.
         self.begin = Compiled(_on_devices(_begin, 4, mesh), form, cold=paths)
         self.advance = Compiled(_on_devices(_advance, 1, mesh), form)

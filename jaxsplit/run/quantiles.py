@@ -1,6 +1,5 @@
 """The threshold that has a given probability."""
 
-import functools
 import math
 import warnings
 from typing import Any
@@ -14,13 +13,13 @@ from ..core.formatting import Table, scientific
 from ..core.records import Record, evolve
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
-from ..core.types import FilePath, Floats
+from ..core.types import FilePath, Flags, Floats, Ints, Real
 from ..gradients.rules import differentiable_quantile
 from ..loop.job import make_job
 from ..loop.method import Method
 from ..problems.kinds import Exceedance, Problem, orient
 from ..results import tails, uncertainty
-from ..results.messages import doubts_text
+from ..results.doubts import doubts_text, is_doubted
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
 from .arguments import check_problem, choose_method, refuse_under_trace, under_trace
@@ -45,8 +44,8 @@ class Quantile(Table, Record):
         True
     """
 
-    value: Any
-    _log_p: Any
+    value: Real
+    _log_p: Real
     _result: Result
 
     @property
@@ -55,7 +54,7 @@ class Quantile(Table, Record):
         xp = replicas_of(self._result).xp
         return xp.exp(uncertainty.widen(xp, self._log_p))
 
-    def _log_ends(self, confidence: float) -> tuple[Any, Any]:
+    def _log_ends(self, confidence: float) -> tuple[Floats, Floats]:
         """The levels at which the tail curve's band meets `p`."""
         xp = replicas_of(self._result).xp
         runs = replicas_of(self._result).runs
@@ -77,12 +76,12 @@ class Quantile(Table, Record):
         return xp.where(faulty, xp.nan, low[..., 0]), xp.where(faulty, xp.nan, high)
 
     @property
-    def _died_short(self) -> Any:
+    def _died_short(self) -> Floats:
         """Whether the particles ran out with too few of them past the quantile."""
         result = self._result
         xp = replicas_of(result).xp
         runs = replicas_of(result).runs
-        resolved = runs.log_reached + xp.log(_FEWEST_BEYOND / runs.families)
+        resolved = runs.climbed.log_reached + xp.log(_FEWEST_BEYOND / runs.families)
         short = (runs.status == Status.EXTINCT) & (xp.asarray(self._log_p)[..., None] < resolved)
         return short.all(-1)
 
@@ -94,17 +93,16 @@ class Quantile(Table, Record):
         )
 
     @property
-    def reliable(self) -> Any:
+    def reliable(self) -> Flags:
         """False when the run's own diagnostics say not to trust the interval."""
         result = self._result
         xp = replicas_of(result).xp
-        doubts = replicas_of(result).doubts
-        doubted = functools.reduce(xp.logical_or, doubts, self._died_short)
+        doubted = is_doubted(replicas_of(result)) | self._died_short
         sound = xp.isfinite(self.value) & ~doubted
         return bool(sound) if replicas_of(result).single else sound
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Ints:
         """As `Result.status`; `EXTINCT` if the particles ran out before the quantile."""
         result = self._result
         beyond = (result.status == Status.EXTINCT) & ~self._died_short
@@ -112,7 +110,7 @@ class Quantile(Table, Record):
         return Status(int(code)) if replicas_of(result).single else code
 
     @property
-    def cost(self) -> Any:
+    def cost(self) -> int | Floats:
         """Score calls or process steps."""
         return self._result.cost
 

@@ -11,7 +11,7 @@ from jax import Array
 from ..core.status import ReliabilityWarning, Status
 from ..host.session import Session
 from ..loop.job import Job
-from ..results.messages import doubts_text
+from ..results.doubts import doubts_text, doubts_the_model
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
 from .devices import Devices
@@ -37,8 +37,8 @@ class StepwiseRun:
             if self.state.history.status >= Status.NAN:
                 raise_fault(self.job, self.devices.finish(self.states, 1)[0], throw=True)
             running = self.state.history.status == Status.RUNNING
-            if not running and _doubts_the_model(result := self.result):
-                warnings.warn(doubts_text(replicas_of(result)), ReliabilityWarning, stacklevel=3)
+            if not running and doubts_the_model(replicas := replicas_of(self.result)):
+                warnings.warn(doubts_text(replicas), ReliabilityWarning, stacklevel=3)
             yield before, self.state
             if not running:
                 return
@@ -48,9 +48,3 @@ class StepwiseRun:
         """The estimate, once the run has ended."""
         runs = jax.tree.map(lambda x: x[None], self.devices.finish(self.states, 1)[0])
         return make_result(runs.log_p[0], runs, self.job.request)
-
-
-def _doubts_the_model(result: Result) -> bool:
-    """Such doubts hold for whatever is made of the run, and not only for its estimate."""
-    doubts = replicas_of(result).doubts
-    return any([doubts.rounding, doubts.coarse_draw, doubts.lost_number, doubts.hidden_memory])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,8 +22,9 @@ from ..particles.passage import Passage
 from ..particles.paths import Path, Paths
 from ..particles.protocol import Particles, Report, first_generation
 from ..particles.repetition import MOST_CALLS, repeat_steps
-from ..problems.process import X
-from ..run.compiled import KEPT_FORMS, Compiled, Form, form_of
+from ..processes.abilities import TimeDependence
+from ..processes.dynamics import X, rewound
+from ..run.compiled import KEPT_FORMS, Compiled, Signature, form_of
 from ..run.faults import explain_path
 
 
@@ -60,7 +62,7 @@ def _leg(
     durations = dynamics.time(end.step, end.state) - dynamics.time(steps, states)
     heights = jax.vmap(passage.height)(end.state)
     return (
-        dynamics.rewound(end.state),
+        rewound(dynamics, end.state),
         durations,
         heights,
         particles.level >= passage.goal,
@@ -68,7 +70,7 @@ def _leg(
 
 
 @functools.lru_cache(KEPT_FORMS)
-def _compiled_leg(form: Form) -> Compiled:
+def _compiled_leg(form: Signature) -> Compiled:
     return Compiled(_leg, form)
 
 
@@ -93,7 +95,8 @@ _repeat_steps = jax.jit(repeat_steps)
 
 @jax.jit
 def _depends_on_time(passage: Passage, states: Tree) -> Array:
-    return passage.dynamics.depends_on_time(states)
+    timed = passage.dynamics.ability(TimeDependence)
+    return jnp.array(False) if timed is None else timed.depends_on_time(states)
 
 
 class LongPaths:

@@ -26,7 +26,7 @@ from ..methods.weighted_ensemble import WeightedEnsemble
 from ..particles.passage import Passage
 from ..problems.kinds import FirstPassage
 from ..results import uncertainty
-from ..results.messages import HIDDEN_MEMORY
+from ..results.doubts import HIDDEN_MEMORY
 from ..results.result import Result, replicas_of
 from ..run.arguments import check_problem, choose_method, refuse_tracers
 from ..run.devices import Devices
@@ -229,7 +229,7 @@ def _measure(
             "steps. If it is only slow, raise `max_steps`; if a second basin lies short of the "
             "threshold, put the threshold at its edge."
         ) from error
-    paths.cost += success.cost
+    paths.cost += int(success.cost)
     return evolve(  # Adding zero turns a floor of -0.0 into 0.0.
         _by_hills_relation(found, success), floor=job.request.sign * float(settled.boundary) + 0.0
     )

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsplit as js
 from jaxsplit.files import archive
 from jaxsplit.host.function import WITNESSES
 
-from ..formats.calls import SECOND, THIRD, interrupted_after
+from ..formats.calls import RARE_START, SECOND, THIRD, interrupted_after
 from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, brownian, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -184,3 +185,22 @@ def test_a_checkpoint_of_format_3_resumes_from_mid_run(name, tmp_path):
     result = js.estimate(KEY, *THIRD[name], checkpoint=path)
     assert_near(result, STORED_THIRD[name][1])
     assert_same(js.estimate(KEY, *THIRD[name], checkpoint=path), result)
+
+
+@pytest.mark.quick
+def test_results_of_format_4_open_and_are_saved_again_whole(tmp_path):
+    found, missed = (js.load(FIRST.with_name("4") / f"{x}.npz") for x in ("tails", "missed"))
+    figures = [found.p, *found.interval(), found.cost]
+    assert figures == pytest.approx([4.377905e-7, 4.219194e-7, 4.544204e-7, 92_520], 1e-5)
+    assert found.reliable and "rare part of the law of `start`" in missed.warning
+    for result in (found, missed):
+        js.save(tmp_path / "again", result)
+        assert_same(again := js.load(tmp_path / "again"), result)
+        assert str(again) == str(result)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_format_4_resumes_from_mid_run(tmp_path):
+    path = shutil.copy(FIRST.with_name("4") / "tails-checkpoint.npz", tmp_path)
+    result = js.estimate(KEY, RARE_START, js.WeightedEnsemble(2000), checkpoint=path)
+    assert_near(result, stats.poisson.sf(10, [1, 10]) @ [1 - 1e-6, 1e-6])

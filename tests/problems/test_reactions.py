@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsplit.problems.reactions import FEW, choose_reaction
+from jaxsplit.processes.jumps.reactions import FEW, choose_reaction
 
 choose = jax.vmap(lambda rates, chance: choose_reaction(list(rates), [chance]), (None, 0))
 

@@ -20,7 +20,7 @@ from ...loop.stages import initialise, level_capacity, mutate, summarise
 from ...loop.state import State
 from ...particles.protocol import Particles, Space
 from . import rounds_of_walks
-from .rounds_of_walks import Rules, WalkState
+from .rounds_of_walks import WalkRules, WalkState
 
 
 class LastParticle(Method[WalkState]):
@@ -79,9 +79,9 @@ class LastParticle(Method[WalkState]):
             set_fields(self, batch=checks.integer("batch", self.batch, most=self.n // 2))
 
     @property
-    def rules(self) -> Rules:
+    def rules(self) -> WalkRules:
         batch = self.batch or max(1, self.n // 4)
-        return Rules(self.n, batch, self.pool * self.n, self.estimator)
+        return WalkRules(self.n, batch, self.pool * self.n, self.estimator)
 
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State[WalkState]:
         batch = self.rules.batch
@@ -115,8 +115,9 @@ class LastParticle(Method[WalkState]):
     def finish(self, space: Space, state: State[WalkState]) -> Run:
         run = summarise(space, state, self.n)
         totals = state.extra.totals
+        is_plain = (totals.iterations == 0) & (run.status == Status.OK)
         return run._replace(
-            trials=jnp.where((totals.iterations == 0) & (run.status == Status.OK), run.trials, 0),
+            climb=run.climbed._replace(trials=jnp.where(is_plain, run.climbed.trials, 0)),
             walks=totals._replace(log_p=totals.log_p.value),
         )
 

@@ -24,7 +24,7 @@ from ...particles.protocol import Offspring, Particles, Space
 from .estimators import Events, no_events, no_walks, store, total_up
 
 
-class Rules(NamedTuple):
+class WalkRules(NamedTuple):
     n: int
     batch: int
     pool_capacity: int
@@ -72,7 +72,7 @@ class WalkState(NamedTuple):
     totals: Walks
 
 
-def start_walks(rules: Rules, state: State) -> WalkState:
+def start_walks(rules: WalkRules, state: State) -> WalkState:
     none = jnp.zeros(rules.n, jnp.int32)
     return WalkState(
         _open_round(rules, state, jnp.array(jnp.nan, real())),  # No walk is below a NaN frontier.
@@ -91,7 +91,7 @@ def behind(space: Space, state: State[WalkState]) -> Array:
     return (levels <= state.extra.round.frontier) & (levels < space.goal)
 
 
-def _open_round(rules: Rules, state: State, frontier: Array | None = None) -> Round:
+def _open_round(rules: WalkRules, state: State, frontier: Array | None = None) -> Round:
     levels = state.particles.level
     ranked = argsort(levels)
     lowest = levels[ranked[0]]
@@ -129,7 +129,7 @@ class _Moves(NamedTuple):
     inverse_choices: Array
 
 
-def choose_parents(rules: Rules, space: Space, state: State[WalkState]) -> State[WalkState]:
+def choose_parents(rules: WalkRules, space: Space, state: State[WalkState]) -> State[WalkState]:
     """Set up one move of every walk that has yet to pass the frontier."""
     walks = state.extra
     levels = state.particles.level
@@ -193,7 +193,7 @@ def choose_parents(rules: Rules, space: Space, state: State[WalkState]) -> State
     return state._replace(offspring=offspring, ancestor=moves.ancestor, extra=walks)
 
 
-def count_moves(rules: Rules, state: State[WalkState]) -> State[WalkState]:
+def count_moves(rules: WalkRules, state: State[WalkState]) -> State[WalkState]:
     """Store the levels that walks have just left, and add the draws on an atom to the pool."""
     walks = state.extra
     offspring = state.offspring
@@ -213,7 +213,7 @@ def count_moves(rules: Rules, state: State[WalkState]) -> State[WalkState]:
     )
 
 
-def _grow_pool(rules: Rules, state: State[WalkState]) -> Round:
+def _grow_pool(rules: WalkRules, state: State[WalkState]) -> Round:
     """Add the draws on an atom to the pool. Once that is full, each replaces its parent."""
     current = state.extra.round
     offspring = state.offspring
@@ -232,7 +232,7 @@ def _grow_pool(rules: Rules, state: State[WalkState]) -> Round:
 
 
 def next_round(
-    rules: Rules, space: Space, state: State[WalkState], stuck: Array
+    rules: WalkRules, space: Space, state: State[WalkState], stuck: Array
 ) -> State[WalkState]:
     """Enter the finished round in the history, and open the next."""
     walks = state.extra

@@ -18,6 +18,7 @@ from ...engine.arrays import count, indices, size, some
 from ...engine.noise import Stream, members
 from ...particles.passage import OVERSHOOT, Passage
 from ...problems.kinds import orient
+from ...processes.dynamics import steering_obstacle
 from . import score_chain
 from .pilot import Pilot
 
@@ -58,7 +59,7 @@ class GuideTable(NamedTuple):
     def on_path(self, passage: Passage, time: Array, state: Tree, peak: Array) -> Array:
         """The guide for a path that is at the dynamics' `state`."""
         height = passage.secured_height(state)
-        if passage.dynamics.jumps_in_continuous_time:  # A jump may overshoot by far.
+        if passage.is_jump_process:  # A jump may overshoot by far.
             height = jnp.minimum(height, passage.goal)
         return self(height, peak, 1.0 if passage.horizon is None else 1 - time / passage.horizon)
 
@@ -71,7 +72,7 @@ def _cell(place: Array, nodes: int) -> tuple[Array, Array]:
 
 def needs_model(passage: Passage) -> bool:
     """A jump process's pilot has its rates raised, so its tail curve is not the true one."""
-    return passage.horizon is not None or passage.dynamics.jumps_in_continuous_time
+    return passage.horizon is not None or passage.is_jump_process
 
 
 def _interpolate(x: Array, knots: Array, values: Array) -> Array:
@@ -133,9 +134,9 @@ def _stride(passage: Passage, pilot: Pilot, stream: Stream) -> tuple[Array, Arra
     Steering by a slope that holds over less than that spread would spoil the weights.
     """
     dynamics = passage.dynamics
-    if not dynamics.has_continuous_paths or dynamics.steering_obstacle(passage.score) is not None:
+    if not passage.is_diffusion or steering_obstacle(dynamics, passage.score) is not None:
         return jnp.zeros((), real()), jnp.array(False)
-    spreads = jax.vmap(lambda at: dynamics.spread(at.step, at.state, passage.score))
+    spreads = jax.vmap(lambda at: passage.spread(at.step, at.state))
     smooth = ~some(spreads(pilot.particles.body.end) > 0)
     starts = jax.vmap(passage.origin)(members(stream, indices(16)))
     return jnp.nan_to_num(spreads(starts), posinf=0).mean(), smooth
@@ -153,13 +154,10 @@ def _correct_chain(
     # The score alone may be far from a Markov process, and the chain then far from the pilot.
     modelled = -_interpolate(pilot.start[None], nodes, log_chance[-1])[0]
     measured = curve[-1]
-    dynamics = passage.dynamics
-    exact = size(passage.start.output) == 1 and (
-        dynamics.has_continuous_paths or dynamics.jumps_in_continuous_time
-    )
+    exact = size(passage.start.output) == 1 and (passage.is_diffusion or passage.is_jump_process)
     slack = jnp.inf if exact else 1 + 0.15 * measured
     lacking = jnp.where(measured - modelled > slack, 1 - modelled / measured, 0)
-    excess = (modelled - measured > slack) & (not dynamics.jumps_in_continuous_time)
+    excess = (modelled - measured > slack) & (not passage.is_jump_process)
     shrunk = log_chance * jnp.where(excess, measured / modelled, 1)
     # A score that only drifts is no chain at all.
     corrected = jnp.where(smooth, curve - measured, shrunk + lacking * (curve - measured))

@@ -20,6 +20,7 @@ from ...engine.noise import Stream, derive, members
 from ...learning.forms import NetworkForm
 from ...learning.network import Network
 from ...learning.training import Learned, Learner, Training
+from ...loop.abilities import Forks, SharesFit
 from ...loop.history import add_report, joined, stop, unspent
 from ...loop.method import Method
 from ...loop.outcome import Run
@@ -29,6 +30,9 @@ from ...particles.passage import Passage
 from ...particles.paths import Path, Paths
 from ...particles.protocol import Particles, Report, Space
 from ...problems.kinds import FirstPassage, Problem
+from ...processes.abilities import Tabulation
+from ...processes.dynamics import for_network, offered, steering_obstacle
+from ...processes.wrapped import Wrapped
 from . import teams
 from .guide import GuideTable, fit_guide, needs_model
 from .pilot import Pilot, climb, start_pilot
@@ -74,7 +78,10 @@ class EnsembleState(NamedTuple):
 def _score_is_enough(passage: Passage) -> bool:
     """Whether the chance of the event depends on just the score and the time left."""
     plain_question = passage.after is None and not passage.latent_size
-    return size(passage.start.output) == 1 and plain_question and passage.dynamics.suits_a_table
+    table = passage.dynamics.ability(Tabulation)
+    # Cycles are short and start alike, so a table serves them whatever their jumps.
+    suffices = table is not None and (table.table_suffices or isinstance(passage.dynamics, Wrapped))
+    return size(passage.start.output) == 1 and plain_question and suffices
 
 
 def _copies(guide: Learned) -> Array:
@@ -104,7 +111,7 @@ def _passes(
     return lax.while_loop(going, move, (population, Report.empty(zeros(rules.passage.example))))
 
 
-class WeightedEnsemble(Method[EnsembleState]):
+class WeightedEnsemble(Method[EnsembleState], SharesFit, Forks):
     """Weighted paths, kept in a window of importance and steered towards the event (after Huber
     and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions").
 
@@ -151,7 +158,7 @@ class WeightedEnsemble(Method[EnsembleState]):
             raise TypeError(f"`steer` must be True, False or None, not {self.steer!r}.")
 
     @property
-    def shares_fit(self) -> bool:
+    def has_fit(self) -> bool:
         return bool(self.learns)
 
     @property
@@ -163,7 +170,7 @@ class WeightedEnsemble(Method[EnsembleState]):
 
     def bind(self, space: Space[Passage], sign: int) -> Self:
         passage = space.problem
-        obstacle = passage.dynamics.steering_obstacle(passage.guide or passage.score)
+        obstacle = steering_obstacle(passage.dynamics, passage.guide or passage.score)
         if self.steer and obstacle:
             raise ValueError(f"`steer=True` cannot be honoured: {obstacle}. Leave `steer` out.")
         steer = self.steer is not False and not obstacle
@@ -183,7 +190,7 @@ class WeightedEnsemble(Method[EnsembleState]):
             return passage.guide(t, passage.dynamics.observe(state))
 
         is_network = self.learns or (passage.guide and passage.guide.program.uses("dot_general"))
-        dynamics = passage.dynamics.for_network() if is_network else passage.dynamics
+        dynamics = for_network(passage.dynamics) if is_network else passage.dynamics
         return Rules(
             passage=evolve(passage, guide=None, dynamics=dynamics),
             guide=guide,
@@ -208,7 +215,7 @@ class WeightedEnsemble(Method[EnsembleState]):
             extra = extra._replace(training=_learner(passage).begin(derive(stream, 0)))
         elif passage.guide is None:
             # Steering turns the noise of a guide into variance, so a long run repays a better one.
-            finer = self.steer and passage.dynamics.has_continuous_paths and self.n >= _LONG_RUN
+            finer = self.steer and passage.is_diffusion and self.n >= _LONG_RUN
             paths = _FINE_PILOT if finer else _PILOT
             pilot = start_pilot(Paths(passage, None), derive(stream, 0), paths)
             table = jax.eval_shape(lambda: fit_guide(passage, pilot, stream, jnp.array(True))[0])
@@ -251,7 +258,8 @@ class WeightedEnsemble(Method[EnsembleState]):
         """One stage of the pilot; after the last, the guide is fitted."""
         assert state.extra.pilot is not None
         live = state.history.running & ~state.extra.pilot.done
-        paths = Paths(evolve(passage, dynamics=passage.dynamics.exploring(passage.height)), None)
+        exploring = offered(passage.dynamics, Tabulation).exploring(passage.height_of)
+        paths = Paths(evolve(passage, dynamics=exploring), None)
         pilot, report = climb(
             paths, state.draw(Purpose.MOVES), state.extra.pilot, live, needs_model(passage)
         )
@@ -317,7 +325,7 @@ class WeightedEnsemble(Method[EnsembleState]):
         run = summarise_weights(paths, state.history, hits, totals, arrivals.log_unit)
         if (training := state.extra.training) is None:
             return run
-        return run._replace(fit=training.guide, missed=training.schedule.missed)
+        return run._replace(fit=training.guide).with_findings(missed=training.schedule.missed)
 
     def share_done(self, space: Space[Passage], state: State[EnsembleState]) -> Array:
         paths = state.extra.population

@@ -22,6 +22,7 @@ from ...particles.passage import Passage, PathPoint
 from ...particles.paths import Paths
 from ...particles.protocol import Particles, Report, first_generation
 from ...problems.kinds import orient
+from ...processes.dynamics import rewound
 
 BINS = 64
 DEPTH = 8
@@ -109,10 +110,10 @@ def climb(
     n = pilot.particles.level.size
     dynamics = paths.passage.dynamics
     gap = pilot.gap
-    if dynamics.jumps_in_continuous_time:  # It only collects states, so it must see every height.
+    if paths.passage.is_jump_process:  # It only collects states, so it must see every height.
         end = source.body.end
         source = source._replace(
-            body=source.body._replace(end=end._replace(state=dynamics.rewound(end.state)))
+            body=source.body._replace(end=end._replace(state=rewound(dynamics, end.state)))
         )
         gap = jnp.minimum(gap, (goal - pilot.start) / 32)
     level = jnp.minimum(jnp.maximum(pilot.level + gap, successor(pilot.level)), goal)

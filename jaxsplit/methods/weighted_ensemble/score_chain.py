@@ -18,6 +18,8 @@ from ...engine.noise import Stream, members
 from ...engine.scattering import sum_by
 from ...particles.passage import Passage
 from ...problems.kinds import orient
+from ...processes.abilities import Tabulation
+from ...processes.dynamics import offered
 from .pilot import Pilot
 
 _NODES = 64
@@ -47,7 +49,7 @@ class _Moves(NamedTuple):
 def _moves(passage: Passage, pilot: Pilot, stream: Stream, live: Array) -> _Moves:
     points = pilot.states
     filled = pilot.filled
-    after, rates, cost = passage.dynamics.transitions(
+    after, rates, cost = offered(passage.dynamics, Tabulation).transitions(
         points.step, points.state, members(stream, indices(filled.size)), filled & live
     )
     heights = jax.vmap(passage.height)(points.state)
@@ -69,7 +71,7 @@ def _grid(passage: Passage, pilot: Pilot, change: Array) -> tuple[Array, Array, 
         lowest = pilot.start - _DEEPEST * (passage.goal - pilot.start)
         low = jnp.where(jnp.isfinite(pilot.sink), jnp.clip(pilot.sink, lowest, pilot.start), low)
     spacing = (passage.goal - low) / (_NODES - 1)
-    if not passage.dynamics.jumps_in_continuous_time:
+    if not passage.is_jump_process:
         return low, spacing, jnp.zeros(change.shape, bool)
     unit = jnp.min(jnp.where(change != 0, jnp.abs(change), jnp.inf))
     above = jnp.ceil((passage.goal - pilot.start) / unit - _ON_NODE)
@@ -118,7 +120,7 @@ def _rates(
     passage: Passage, pilot: Pilot, stream: Stream, live: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The nodes, the rates between them, the rate at which `stop` ends a path at each, the cost."""
-    jumps = passage.dynamics.jumps_in_continuous_time
+    jumps = passage.is_jump_process
     moves = _moves(passage, pilot, stream, live)
     low, spacing, resolved = _grid(passage, pilot, moves.change)
     nodes = low + spacing * indices(_NODES)

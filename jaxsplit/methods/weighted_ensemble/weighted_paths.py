@@ -22,7 +22,8 @@ from ...learning.tilting import for_successors
 from ...particles.passage import Arrival, Passage, PathPoint
 from ...particles.protocol import Report
 from ...particles.weighted_faults import worst_fault
-from ...problems.process import Stepper
+from ...processes.abilities import Likelihood, Steering
+from ...processes.dynamics import Stepper, offered
 
 _LARGEST_GUIDE = 1e6
 """A guide is clipped to this, so that a difference of two infinite ones is no NaN."""
@@ -77,13 +78,15 @@ class Rules(NamedTuple):
         dynamics = self.passage.dynamics
         time = dynamics.time(step, x)
         guide = for_successors(self.passage, lambda t, y: self.guide(t, y, peak), time, x)
-        return dynamics.steer(step, x, draw, guide)
+        return offered(dynamics, Steering).steer(step, x, draw, guide)
 
     def gradient(self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         """The gradient of the log likelihood of one path's step."""
         dynamics = self.passage.dynamics
         vector, rebuild = flagged_parameters(dynamics, self.flags)
-        return jax.grad(lambda v: dynamics.log_likelihood(rebuild(v), step, x, after, draw))(vector)
+        return jax.grad(
+            lambda v: offered(dynamics, Likelihood).log_likelihood(rebuild(v), step, x, after, draw)
+        )(vector)
 
 
 class _Block(NamedTuple):
@@ -150,7 +153,7 @@ def advance(
     """A block of steps. A path waits from the step at which it leaves the window."""
     passage = rules.passage
     stepper = passage.dynamics.stepper()
-    length = passage.dynamics.ensemble_block
+    length = passage.dynamics.sizes.ensemble
     start = paths.point
     draws = stepper.draws(streams, jnp.zeros_like(start.step), length)
     bridge_bits = None

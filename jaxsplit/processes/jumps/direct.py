@@ -9,16 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import lattices
-from ..core.derivatives import any_flagged, no_derivative
-from ..core.lattices import Units
-from ..core.records import evolve, static
-from ..core.schema import stored
-from ..core.tracing import Traced
-from ..core.types import Function, Real, Tree
-from ..engine.arrays import Sum, choose, count, in_memory, indices, take
-from ..engine.noise import Stream, derive, exponential, halves, uniform
-from .process import Appraisal, Draw, Dynamics, Stepper, Transitions
+from ...core import lattices
+from ...core.derivatives import any_flagged, no_derivative
+from ...core.lattices import Units
+from ...core.records import evolve, static
+from ...core.schema import stored
+from ...core.tracing import Traced
+from ...core.types import Function, Real, Tree
+from ...engine.arrays import Sum, choose, count, in_memory, indices, take
+from ...engine.noise import Stream, derive, exponential, halves, uniform
+from ..abilities import (
+    Appraisal,
+    Lattice,
+    Likelihood,
+    OwnClock,
+    PrecisionChecks,
+    StateFunction,
+    Steering,
+    Tabulation,
+    Transitions,
+)
+from ..dynamics import BlockSizes, Draw, Dynamics, Stepper
+from ..states import explain_overflow, float_rows, has_floats, is_broken, moves_too_little
 from .reactions import (
     FEW,
     Rates,
@@ -28,13 +40,9 @@ from .reactions import (
     explain_rates,
     total_rate,
 )
-from .states import float_rows, has_floats, is_broken, may_overflow, moves_too_little
+from .tilting import LEAST_TILT, LOG_LARGEST_TILT, log_ratio, log_ratio_of
 
 HALTED = -1
-LEAST_TILT = 0.05
-"""No rate is steered below this share of itself, in case the guide is wrong."""
-LOG_LARGEST_TILT = 60
-"""A larger factor would take a rate beyond float32."""
 _FALLS_TO_A_RISE = 5
 """A pilot's rates are raised until its score falls at most so many times for each rise."""
 
@@ -48,16 +56,15 @@ class JumpState(NamedTuple):
     """The last that fired; or `HALTED`, at the horizon or with no rate left."""
 
 
-class ClockedDynamics(Dynamics[JumpState, Draw]):
+class ClockedDynamics(
+    Dynamics[JumpState, Draw], OwnClock, Steering, Tabulation, Likelihood, Lattice
+):
     """What all jump processes share: a state with a clock of its own, which a horizon stops."""
 
     jump: Traced
     """It gives the next state, which is its last argument too."""
 
-    longest_block = 32
-    lane_multiple = 3
-    ensemble_block = 8
-    jumps_in_continuous_time = True
+    sizes = BlockSizes(longest=32, lane_multiple=3, ensemble=8)
 
     def begin(self, x: Tree) -> JumpState:
         return JumpState(x, Sum.zero(), jnp.int32(0))
@@ -81,34 +88,30 @@ class ClockedDynamics(Dynamics[JumpState, Draw]):
         units = lattices.steady_units(self.jump, start)
         return evolve(self, jump=lattices.snapped(self.jump, units, is_update=True)), units
 
-    @property
-    def may_overflow(self) -> bool:
-        return may_overflow(self.jump)
-
     def broken(self, x: JumpState, before: JumpState) -> Array:
         return jnp.isnan(x.clock.value) | is_broken(self.jump, x.x, before.x)
-
-    def steering_obstacle(self, guide: Traced) -> str | None:
-        return None
 
     def check_derivative(self, flags: Self) -> None:
         if any_flagged(flags.jump):
             raise no_derivative("`jumps`", "only the rates have one. Use finite differences.")
 
 
-class Gillespie(ClockedDynamics[list[Array]]):
+class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     """The jumps of a `JumpProcess` whose rates and increments depend on the state alone."""
 
     rates: Traced
     reactions: int = static()
     horizon: Real | None = None
-    climbing: Callable[[JumpState], Array] | None = None
+    climbing: Callable[[Tree], Array] | None = None
     """For a pilot, the height whose rises are made likely."""
     batches_guide: bool = static(default=False)
     """Whether the guide takes all successors at once. A small one fuses better one by one."""
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
-        return explain_rates(self.rates(x))
+        return explain_rates(self.rates(x)) or explain_overflow(self.jump)
+
+    def seen_from(self, after: Real) -> tuple[Self, None]:
+        raise ValueError("These jumps do not pause at a time. Trace them by `trace_for_any_time`.")
 
     def _draws(self, streams: Stream, age: Array, length: int) -> list[Array]:
         """An exponential for the wait, and the uniforms of `choose_reaction`: two to a complex
@@ -162,7 +165,7 @@ class Gillespie(ClockedDynamics[list[Array]]):
         return JumpState(choose(rate > 0, self.jump(index, x.x), x.x), x.clock, index)
 
     def steer(
-        self, step: Array, x: JumpState, draw: list[Array], guide: Callable[[JumpState], Array]
+        self, step: Array, x: JumpState, draw: list[Array], guide: StateFunction
     ) -> tuple[JumpState, Array, list[Array]]:
         rates = self.rates(x.x)
         here = guide(x)
@@ -182,8 +185,10 @@ class Gillespie(ClockedDynamics[list[Array]]):
         scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
         used = jax.tree.map(lambda r: r * scale, tilted)
         after, wait = self._fire(x, used, draw, are_rates(rates))
-        ratio = jnp.where(self.has_halted(after), 0, -jnp.log(self._of_fired(tilts, after) * scale))
-        return after, ratio if self.horizon is None else ratio + (raised - total) * wait, draw
+        firing = -jnp.log(self._of_fired(tilts, after) * scale)
+        firing = jnp.where(self.has_halted(after), 0, firing)
+        ratio = firing if self.horizon is None else log_ratio(firing, raised - total, wait)
+        return after, ratio, draw
 
     def for_network(self) -> Self:
         return evolve(self, batches_guide=True)
@@ -194,33 +199,29 @@ class Gillespie(ClockedDynamics[list[Array]]):
         x: JumpState,
         after: JumpState,
         draw: list[Array],
-        guide: Callable[[JumpState], Array],
-        later: Callable[[JumpState], Array],
+        guide: StateFunction,
+        later: StateFunction,
     ) -> Appraisal:
         rates = jnp.asarray(self.rates(x.x))
         reactions = indices(self.reactions)
         successors = jax.vmap(functools.partial(self._successor, x))(rates, reactions)
         here = guide(x)
         changes = jnp.minimum(jax.vmap(guide)(successors) - here, LOG_LARGEST_TILT)
-        fired = jnp.sum(jnp.where(reactions == after.reaction, changes, 0))
-        if self.horizon is None:  # Only the order of the jumps counts.
-            log_total = jax.nn.logsumexp(changes + jnp.log(rates / rates.sum()))
-        else:
-            log_total = jnp.sum(rates * jnp.expm1(changes)) * after.clock.since(x.clock)
-        log_ratio = log_total - fired
-        return Appraisal(log_ratio=log_ratio, residual=log_ratio + later(after) - here)
+        wait = None if self.horizon is None else after.clock.since(x.clock)
+        ratio = log_ratio_of(rates, changes, reactions == after.reaction, wait)
+        return Appraisal(log_ratio=ratio, residual=ratio + later(after) - here)
 
     def _of_fired(self, values: Rates, after: JumpState) -> Array:
         return total_rate(
             self._each(lambda value, i: jnp.where(i == after.reaction, value, 0), values)
         )
 
-    def exploring(self, height: Callable[[JumpState], Array]) -> Self:
+    def exploring(self, height: Callable[[Tree], Array]) -> Self:
         return evolve(self, climbing=height)
 
-    def _raised(self, x: JumpState, rates: Rates, height: Callable[[JumpState], Array]) -> Rates:
+    def _raised(self, x: JumpState, rates: Rates, height: Callable[[Tree], Array]) -> Rates:
         """The rates, with rises at least a fifth as likely as falls, and likely by the horizon."""
-        changes = self._each(lambda *one: height(self._successor(x, *one)) - height(x), rates)
+        changes = self._each(lambda *one: height(self._successor(x, *one).x) - height(x.x), rates)
         up, down = (
             total_rate(
                 jax.tree.map(lambda r, c, s=sign: jnp.where(s * c > 0, r, 0), rates, changes)
@@ -245,7 +246,7 @@ class Gillespie(ClockedDynamics[list[Array]]):
 
     def too_fine(self, steps: Array, states: JumpState, streams: Stream) -> Array:
         if not has_floats(states.x) or self.jump.program.uses("while"):
-            return super().too_fine(steps, states, streams)
+            return jnp.zeros((steps.size, 1), bool)
         # Only at zero does an increment show that rounding would swallow elsewhere.
         zero = jax.tree.map(jnp.zeros_like, take(states.x, jnp.int32(0)))
         moves = float_rows(jax.vmap(self.jump, (0, None))(indices(self.reactions), zero))

@@ -7,7 +7,6 @@ its true rate over its bound (Lewis and Shedler, "Simulation of nonhomogeneous P
 thinning"). That is exact as long as the bounds hold, and every step checks that they do.
 """
 
-from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -15,15 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.records import evolve, static
-from ..core.tracing import Traced
-from ..core.types import Real, Tree, real
-from ..engine.arrays import Sum, choose, in_memory, indices
-from ..engine.noise import Stream, derive, exponential, uniform
-from .gillespie import HALTED, LEAST_TILT, LOG_LARGEST_TILT, ClockedDynamics, JumpState
-from .process import Appraisal, Stepper
-from .rate_bounds import TimedRates, Window
+from ...core.records import evolve, static
+from ...core.tracing import Traced
+from ...core.types import Real, Tree, real
+from ...engine.arrays import Sum, choose, in_memory, indices
+from ...engine.noise import Stream, derive, exponential, uniform
+from ..abilities import Appraisal, StateFunction, TimeDependence, Transitions
+from ..dynamics import Dynamics, Stepper, sampled_transitions
+from ..states import explain_overflow
+from .bounds import TimedRates, Window
+from .direct import HALTED, ClockedDynamics, JumpState
 from .reactions import FEW, chances_needed, choose_reaction, explain_rates
+from .tilting import LEAST_TILT, LOG_LARGEST_TILT, log_ratio_of
 
 _PAUSED = -2
 """The `reaction` of a step that ended with its window. Any event that was proposed has its number
@@ -39,10 +41,10 @@ _GAUSS_NODES = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
 _WAIT, _KEEP, _PROBE, _SIZE, _CHOICE = range(5)
 """The purposes of a step's random numbers."""
 
-_Guide = Callable[[JumpState], Array]
+_TABLE_DRAWS = 32
 
 
-class GeneralGillespie(ClockedDynamics[Stream]):
+class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
     """The jumps of such a process. A step's noise is a stream, from which it draws what it needs.
 
     Its `jump` takes a stream, its first word, a reaction and a state.
@@ -55,7 +57,7 @@ class GeneralGillespie(ClockedDynamics[Stream]):
     horizon: Real | None = None
     after: Real | None = None
 
-    suits_a_table = False
+    table_suffices = False
 
     @property
     def _reactions(self) -> int:
@@ -72,24 +74,19 @@ class GeneralGillespie(ClockedDynamics[Stream]):
     def seen_from(self, after: Real) -> tuple[Self, None]:
         return evolve(self, after=after), None
 
-    @property
-    def has_timed_rates(self) -> bool:
-        return self.dt is not None
-
     def depends_on_time(self, states: JumpState) -> Array:
-        return jnp.array(self.has_timed_rates)
+        return jnp.array(self.dt is not None)
 
-    @property
-    def draws_sizes(self) -> bool:
-        return self.has_random_jumps
+    def transitions(
+        self, steps: Array, states: Tree, streams: Stream, active: Array
+    ) -> Transitions:
+        return sampled_transitions(self, _TABLE_DRAWS, steps, states, streams, active)
 
-    def tail_jumps(self, x: JumpState, stream: Stream, chance: float) -> JumpState:
-        def after(word: Array, reaction: Array) -> JumpState:
-            return x._replace(x=self.jump(stream, word, reaction, x.x))
-
+    def tail_jumps(self, x: Tree, stream: Stream, chance: float) -> Tree:
+        """The user's states after the jumps from `x` that lie this far out in either tail."""
         words = np.array([chance * 2**32, (1 - chance) * 2**32], np.uint32)
-        return jax.vmap(after)(
-            jnp.repeat(words, self._reactions), jnp.tile(indices(self._reactions), 2)
+        return jax.vmap(self.jump, (None, 0, 0, None))(
+            stream, jnp.repeat(words, self._reactions), jnp.tile(indices(self._reactions), 2), x
         )
 
     @property
@@ -176,7 +173,7 @@ class GeneralGillespie(ClockedDynamics[Stream]):
         return Stepper(draws, step, weight=1000, loops=any(x.uses("while") for x in programs))
 
     def _changes(
-        self, x: JumpState, window: Window, bits: Stream, guide: _Guide
+        self, x: JumpState, window: Window, bits: Stream, guide: StateFunction
     ) -> tuple[Array, Array]:
         """For each outcome, the rate at which it is proposed, and how it changes the guide."""
         shares = np.diff(_EDGES) if self.has_random_jumps else np.ones(1)
@@ -192,14 +189,11 @@ class GeneralGillespie(ClockedDynamics[Stream]):
     def _log_ratio(self, rates: Array, log_tilts: Array, after: JumpState, wait: Array) -> Array:
         proposed = (after.reaction >= 0) & (indices(rates.size) == after.reaction % rates.size)
         if self._waits_matter:
-            log_total = jnp.sum(rates * jnp.expm1(log_tilts)) * wait
-        else:  # Only the order of the jumps counts.
-            log_total = jax.nn.logsumexp(log_tilts + jnp.log(rates / rates.sum()))
-            log_total = jnp.where(after.reaction >= 0, log_total, 0)
-        return log_total - jnp.sum(log_tilts, where=proposed)
+            return log_ratio_of(rates, log_tilts, proposed, wait)
+        return jnp.where(proposed.any(), log_ratio_of(rates, log_tilts, proposed, None), 0)
 
     def steer(
-        self, step: Array, x: JumpState, draw: Stream, guide: _Guide
+        self, step: Array, x: JumpState, draw: Stream, guide: StateFunction
     ) -> tuple[JumpState, Array, Stream]:
         window = self._window(x)
         rates, changes = self._changes(x, window, draw, guide)
@@ -216,8 +210,8 @@ class GeneralGillespie(ClockedDynamics[Stream]):
         x: JumpState,
         after: JumpState,
         draw: Stream,
-        guide: _Guide,
-        later: _Guide,
+        guide: StateFunction,
+        later: StateFunction,
     ) -> Appraisal:
         rates, changes = self._changes(x, self._window(x), draw, guide)
         log_ratio = self._log_ratio(rates, changes, after, after.clock.since(x.clock))
@@ -227,9 +221,11 @@ class GeneralGillespie(ClockedDynamics[Stream]):
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
         if self.timed_rates is None:
-            return explain_rates(self.rates(jnp.asarray(time, real()), x))
+            return explain_rates(self.rates(jnp.asarray(time, real()), x)) or explain_overflow(
+                self.jump
+            )
         if (cause := self.timed_rates.explain(x, time)) or self._has_unsound_jump(x):
-            return cause
+            return cause or explain_overflow(self.jump)
         return (
             f"the score was NaN, or `rates` left its bounds for a moment within `dt={self.dt:g}`. "
             "Check that each rate is finite and not negative, and lower `dt` to a fraction of the "
@@ -257,3 +253,13 @@ class GeneralGillespie(ClockedDynamics[Stream]):
             return fired - jnp.log(jnp.where(kept, rates.sum(), 1))
         totals = (moved._rates_at(x.clock.value + node * wait, x.x).sum() for node in _GAUSS_NODES)
         return fired - wait * sum(totals) / len(_GAUSS_NODES)
+
+
+def timed_rates(dynamics: Dynamics) -> TimedRates | None:
+    """The rates of these dynamics, if they are jumps whose rates take the time."""
+    return None if (jumps := dynamics.ability(GeneralGillespie)) is None else jumps.timed_rates
+
+
+def draws_sizes(dynamics: Dynamics) -> bool:
+    """Whether they are jumps of random size."""
+    return (jumps := dynamics.ability(GeneralGillespie)) is not None and jumps.has_random_jumps

@@ -1,7 +1,7 @@
 """Markov chains in discrete time, whose step the user writes."""
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,21 +20,23 @@ from ..engine.keys import KEY_ARGUMENTS, with_key
 from ..engine.noise import Stream
 from ..host.box import Blackbox
 from ..host.steps import HostStep
-from .process import (
+from .abilities import Lattice, Likelihood, PrecisionChecks, Tabulation, Transitions
+from .dynamics import (
     Dynamics,
     Process,
     Stepper,
     X,
     keyed_stepper,
     lane_axis,
+    sampled_transitions,
     whole_steps,
 )
 from .states import (
+    explain_overflow,
     float_rows,
     has_floats,
     has_new_nan,
     is_broken,
-    may_overflow,
     moves_too_little,
     trace_update,
 )
@@ -113,15 +115,13 @@ def _with_widest_floats(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, jnp.promote_types(leaf.dtype, real()))
 
 
-class Chain(Dynamics[X, Any]):
+class Chain(Dynamics[X, Any], Tabulation, Likelihood):
     """Steps of a user's Markov chain."""
 
     log_prob: Traced | None
     dt: float = static()
-
-    @property
-    def time_like(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((), jnp.int32 if self.dt == 1 else real())
+    table_draws: ClassVar[int] = 32
+    """So many steps from each state show how the score moves there."""
 
     def time(self, step: Array, x: X) -> Array:
         return step if self.dt == 1 else step.astype(float) * self.dt
@@ -132,12 +132,15 @@ class Chain(Dynamics[X, Any]):
     def seen_from(self, after: Real) -> tuple[Self, Floats]:
         return self, whole_steps(after, self.dt, round_up=True)[0]
 
+    def transitions(self, steps: Array, states: X, streams: Stream, active: Array) -> Transitions:
+        return sampled_transitions(self, self.table_draws, steps, states, streams, active)
+
     def log_likelihood(self, moved: Self, step: Array, x: X, after: X, draw: Tree) -> Array:
         assert moved.log_prob is not None
         return moved.log_prob(self.observe(x), self.observe(after))
 
 
-class TracedChain(Chain[Tree]):
+class TracedChain(Chain[Tree], PrecisionChecks, Lattice):
     """A chain whose step is JAX code."""
 
     step: Traced
@@ -159,22 +162,22 @@ class TracedChain(Chain[Tree]):
 
     @property
     def ignores_its_key(self) -> bool:
+        """Whether a step draws random numbers, and none of them from its own key."""
         program = self.step.program
         key_words = len(jax.tree.leaves(KEY_ARGUMENTS))
         return program.uses("random_bits") and not program.reads(
             len(self.step.parameters), key_words
         )
 
-    @property
-    def may_overflow(self) -> bool:
-        return may_overflow(self.step)
+    def explain_fault(self, x: Tree, time: float) -> str | None:
+        return explain_overflow(self.step)
 
     def broken(self, x: Tree, before: Tree) -> Array:
         return is_broken(self.step, x, before)
 
     def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
         if not has_floats(states) or self.step.program.calls_host:
-            return super().too_fine(steps, states, streams)
+            return jnp.zeros((steps.size, 1), bool)
         after = jax.vmap(self.step, (0, None, 0))(streams, jnp.uint32(0), states)
         return moves_too_little(float_rows(states), float_rows(after) - float_rows(states))
 
@@ -193,10 +196,10 @@ class SimulatedChain(Chain[Simulated]):
     """A chain whose step runs on the host."""
 
     simulator: HostStep
+    table_draws = 2
 
-    @property
-    def blackbox(self) -> HostStep:
-        return self.simulator
+    def check_derivative(self, flags: Self) -> None:
+        """Its step has no parameters that JAX could see."""
 
     def begin(self, x: Tree) -> Simulated:
         return Simulated(x, jnp.array(False))

@@ -10,21 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import checks, integers
-from ..core.records import set_fields
-from ..core.status import ReliabilityWarning
-from ..core.tracing import Traced, like, trace
-from ..core.types import Function, Real, Tree, real
-from ..engine.keys import KEY_ARGUMENTS, with_led_key
-from ..engine.noise import Stream
-from .general_jumps import GeneralGillespie
-from .gillespie import Gillespie
+from ...core import checks, integers
+from ...core.records import set_fields
+from ...core.status import ReliabilityWarning
+from ...core.tracing import Traced, like, trace
+from ...core.types import Function, Real, Tree, real
+from ...engine.keys import KEY_ARGUMENTS, with_led_key
+from ...engine.noise import Stream
+from ..dynamics import Dynamics, Process, lane_axis
+from ..states import trace_update
+from .direct import Gillespie
 from .increments import add_increment
-from .process import Dynamics, Process, lane_axis
-from .reactions import (
-    call_rates,
-)
-from .states import trace_update
+from .reactions import call_rates
+from .thinning import GeneralGillespie
 
 _INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 

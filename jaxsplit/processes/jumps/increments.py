@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.types import Tree
+from ...core.types import Tree
 
 
 def _is_flat_sequence(x: Tree) -> bool:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.inspection import branches
-from ..core.tracing import Traced
-from ..core.types import Real, Tree, real
-from ..engine.arrays import indices
-from ..engine.noise import Stream, derive, members, uniform
+from ...core.inspection import branches
+from ...core.tracing import Traced
+from ...core.types import Real, Tree, real
+from ...engine.arrays import indices
+from ...engine.noise import Stream, derive, members, uniform
 
 _HEADROOM = 1e-3
 """A bound lies this share above what the rates' values and curvature suggest."""

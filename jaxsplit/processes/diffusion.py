@@ -20,7 +20,18 @@ from ..engine.fusing import by_components
 from ..engine.noise import Stream, normal_pairs, normals_of_many
 from ..engine.precision import uneven
 from ..inputs import matrices
-from .process import Appraisal, Dynamics, Process, Stepper, Transitions, lane_axis, whole_steps
+from .abilities import (
+    Appraisal,
+    ContinuousPaths,
+    Likelihood,
+    PrecisionChecks,
+    StateFunction,
+    Steering,
+    Tabulation,
+    TimeDependence,
+    Transitions,
+)
+from .dynamics import BlockSizes, Dynamics, Process, Stepper, lane_axis, whole_steps
 
 _LARGEST_SHIFT = 4.0
 """A shift is at most so many standard deviations. The weight windows make up the rest."""
@@ -87,7 +98,15 @@ class Diffusion(Process):
         return Euler(lane_axis(state), coefficients, self.dt), state
 
 
-class Euler(Dynamics[Tree, Array]):
+class Euler(
+    Dynamics[Tree, Array],
+    Steering,
+    Tabulation,
+    Likelihood,
+    PrecisionChecks,
+    ContinuousPaths,
+    TimeDependence,
+):
     """Euler-Maruyama steps of a diffusion."""
 
     coefficients: Traced
@@ -97,9 +116,7 @@ class Euler(Dynamics[Tree, Array]):
     last_dt: Floats | None = None
     """The number and the length of a step that the horizon cuts short."""
 
-    longest_block = 64
-    ensemble_block = 16
-    has_continuous_paths = True
+    sizes = BlockSizes(longest=64, ensemble=16)
 
     def until(self, horizon: Real) -> tuple[Self, Floats]:
         steps, whole = whole_steps(horizon, self.dt, round_up=True)
@@ -167,13 +184,13 @@ class Euler(Dynamics[Tree, Array]):
         program = self.coefficients.program
         return Stepper(self._pairs, self._step, program.weight + 3, program.uses("while"), pick)
 
-    def steering_obstacle(self, guide: Traced) -> str | None:
+    def obstacle(self, guide: Traced) -> str | None:
         if guide.program.calls_host or guide.program.uses("while"):
             return "the guide, or the score that stands for it, has no gradient that JAX can take"
         return None
 
     def steer(
-        self, step: Array, x: Tree, draw: Array, guide: Callable[[Tree], Array]
+        self, step: Array, x: Tree, draw: Array, guide: StateFunction
     ) -> tuple[Tree, Array, Array]:
         shift = self._shift(step, x, draw, guide)
         if shift.ndim == 0:
@@ -183,7 +200,7 @@ class Euler(Dynamics[Tree, Array]):
             shift *= jnp.minimum(1, _LARGEST_SHIFT * lax.rsqrt(jnp.sum(shift**2)))
         return self._step(step, x, draw + shift), -jnp.sum(shift * (draw + shift / 2)), draw + shift
 
-    def _shift(self, step: Array, x: Tree, draw: Array, guide: Callable[[Tree], Array]) -> Array:
+    def _shift(self, step: Array, x: Tree, draw: Array, guide: StateFunction) -> Array:
         """How far `guide` moves the normals of a step, in the shape of `draw`."""
         noise = self.coefficients(self.time(step), x)[1]
         slope = ravel_pytree(jax.grad(guide)(x))[0]
@@ -196,8 +213,8 @@ class Euler(Dynamics[Tree, Array]):
         x: Tree,
         after: Tree,
         draw: Array,
-        guide: Callable[[Tree], Array],
-        later: Callable[[Tree], Array],
+        guide: StateFunction,
+        later: StateFunction,
     ) -> Appraisal:
         shift = self._shift(step, x, draw, guide)
         noise = self.coefficients(self.time(step), x)[1]
@@ -232,7 +249,6 @@ class Euler(Dynamics[Tree, Array]):
         )
 
     def spread(self, step: Array, x: Tree, score: Traced) -> Array:
-        """The standard deviation of one step of the score."""
         slope = ravel_pytree(jax.grad(lambda x: score(x).astype(real()))(x))[0]
         slope = jnp.where(jnp.isnan(slope), 0, slope)  # A norm has no gradient at its centre.
         noise = self.coefficients(self.time(step), x)[1]
@@ -242,12 +258,10 @@ class Euler(Dynamics[Tree, Array]):
         return ~jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
 
     def direction(self, step: Array, x: Tree) -> Tree:
-        """A way in which the noise moves `x`."""
         noise = self.coefficients(self.time(step), x)[1]
         return ravel_pytree(x)[1](apply(noise, uneven(noise if noise.ndim == 1 else noise[0])))
 
     def too_fine(self, steps: Array, states: Tree, streams: Stream) -> Array:
-        """For each state and coordinate, whether a step moves it by only a few floats."""
         drift, noise = jax.vmap(self.coefficients)(self.time(steps), states)
         noise = jnp.abs(noise) if noise.ndim == 2 else jnp.abs(noise).max(2)
         move = jnp.where(noise > 0, noise * jnp.sqrt(self.dt), 4 * jnp.abs(drift) * self.dt)

@@ -66,6 +66,17 @@ def may_overflow(update: Traced) -> bool:
     return has_counts and integers.may_wrap(update.as_written[0].jaxpr)
 
 
+def explain_overflow(update: Traced) -> str | None:
+    """What may have broken a state that `update` changes, if that is an integer."""
+    if not may_overflow(update):
+        return None
+    return (
+        "its score or guide was NaN, its state was no longer finite, or an integer in its state "
+        "outgrew its type. int32 ends at 2.1e9: write `start` with floats, or turn on "
+        "`jax_enable_x64`. Use uint32 for what is meant to wrap round."
+    )
+
+
 def is_broken(update: Traced, x: Tree, before: Tree) -> Array:
     """Whether `update` has put a NaN in the state, or an integer has outgrown its type."""
     broken = has_new_nan(x, before)

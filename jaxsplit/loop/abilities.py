@@ -1,0 +1,49 @@
+"""What only some methods can do. A method offers one by subclassing it."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from jax import Array
+
+from ..core.types import Tree
+from ..engine.noise import Stream
+from ..particles.protocol import Space
+from .state import State
+
+
+class SharesFit(ABC):
+    """The replicas that `rel_error` adds can begin with the first one's `Run.fit`."""
+
+    @property
+    def has_fit(self) -> bool:
+        """Whether this problem needs one."""
+        return True
+
+    @abstractmethod
+    def init_from(self, space: Space, stream: Stream, log_p_stop: Array, fit: Any) -> State:
+        """The first state of such a replica."""
+
+    @abstractmethod
+    def fit_of(self, state: State) -> Tree:
+        """The fit that a replica has so far."""
+
+
+class Forks(ABC):
+    """Several threads can share the work of one replica."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> int:
+        """How many, at most."""
+
+    @abstractmethod
+    def can_fork(self, state: State) -> Array | bool:
+        """Whether the run has come to the work that they can share."""
+
+    @abstractmethod
+    def fork(self, state: State, threads: int) -> list[State]:
+        """On the host, a state for each thread, whose steps do that thread's share of the work."""
+
+    @abstractmethod
+    def join(self, forks: list[State]) -> State:
+        """On the host, the state of the run, after its forks have taken any number of steps."""

@@ -1,0 +1,21 @@
+"""Figures. Each function draws on `ax`, or on new axes, and returns the axes.
+
+They need matplotlib: install the extra, `jaxsplit[plot]`.
+"""
+
+from .runs import guide, levels, paths, samples, tail
+from .studies import boundary, bounds, convergence, design_points, placement, tree
+
+__all__ = [
+    "boundary",
+    "bounds",
+    "convergence",
+    "design_points",
+    "guide",
+    "levels",
+    "paths",
+    "placement",
+    "samples",
+    "tail",
+    "tree",
+]

@@ -1,0 +1,1 @@
+"""Markov processes: as users describe them, and as the dynamics that they are traced into."""

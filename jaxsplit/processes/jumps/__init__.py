@@ -1,0 +1,1 @@
+"""Jump processes in continuous time."""

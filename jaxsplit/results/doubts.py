@@ -1,0 +1,198 @@
+"""The reasons not to trust an interval. Each is one entry of `_DOUBTS`: when it holds, and what to
+say. A check hands over what it found as one of a run's `findings`.
+
+What the limits here flag, and what they let through, is measured in `benchmarks/calibration.py`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.status import Status
+from ..core.types import Flags, Floats, Real
+from ..engine import precision
+from ..particles.scouts import NEGLIGIBLE_SHARE
+from . import uncertainty
+from .replicas import Replicas
+
+_LEAST_ACCEPTANCE = 0.02
+"""Below this, a chain of ten moves most often ends where it began."""
+_SOME_INFLATION = 2
+_FAMILIES_PER_INFLATION = 2.4
+"""Past twice the ideal variance, a run on paths needs so many families for each multiple of it."""
+_GROSS_INFLATION = 8
+_FAMILIES_IF_GROSS = 100
+"""Past eight times the ideal, the score misleads, and only very many families can be trusted."""
+_HEAVY_REPLICAS = 0.25
+"""A pooled result is doubted if replicas with heavy tails carry more than this share of it."""
+_ROUNDING_LIMITS = (1e-3, 0.2)
+"""The share of p that rounding may decide is the relative error, held between these two. Rounding
+moves p by half its share at most, so that allows half a standard error."""
+HIDDEN_MEMORY = (
+    "`step` gave two different states for the same generator and state. If it has hidden memory, "
+    "such as velocities or a clock, then paths inherit each other's and the answer is wrong: put "
+    "all that it remembers in the state. If only its noise is its own, say so with "
+    "`js.blackbox(step, own_noise=True)`."
+)
+
+
+class Doubt(NamedTuple):
+    holds: Callable[[Replicas], Flags]
+    text: str
+    needs_hits: bool = False
+    """Whether it goes without saying when no particle reached the event."""
+    of_the_model: bool = False
+    """Whether it holds for whatever is made of the run, and not only for its estimate."""
+
+
+def _mean(replicas: Replicas, finding: str) -> Floats:
+    return (replicas.pooled.shares * replicas.runs.finding(finding)).sum(-1)
+
+
+def _most(replicas: Replicas, finding: str) -> Floats:
+    runs = replicas.runs
+    return replicas.xp.broadcast_to(runs.finding(finding), runs.log_p.shape).max(-1)
+
+
+def _found(finding: str) -> Callable[[Replicas], Flags]:
+    return lambda replicas: _most(replicas, finding) > 0
+
+
+def _matters(replicas: Replicas, share: Real) -> Flags:
+    return share > replicas.xp.maximum(replicas.pooled.variance**0.5, NEGLIGIBLE_SHARE)
+
+
+def _missed(replicas: Replicas) -> Floats:
+    """The probability of the failures that only scouts found, as a multiple of p. Replicas that
+    share a fit miss the same, and only the first has scouts."""
+    return (_most if replicas.request.weighted else _mean)(replicas, "missed")
+
+
+def _is_misled(replicas: Replicas) -> Flags:
+    """A poor guide shows as a variance far above the ideal. Its true size then lies in families too
+    rare for most runs to hold, so the larger the excess, the more families it takes to trust."""
+    xp = replicas.xp
+    figures = (replicas.runs.ideal, replicas.runs.variance)
+    ideal, variance = ((replicas.pooled.shares**2 * xp.asarray(x, float)).sum(-1) for x in figures)
+    inflation = variance / xp.maximum(ideal, 1e-30)
+    needed = xp.where(inflation > _SOME_INFLATION, _FAMILIES_PER_INFLATION * inflation, 0)
+    needed = xp.where(inflation > _GROSS_INFLATION, _FAMILIES_IF_GROSS, needed)
+    return (replicas.pooled.families < needed) & replicas.request.paths
+
+
+_DOUBTS = (
+    Doubt(
+        lambda r: r.pooled.families < uncertainty.FEWEST_FAMILIES,
+        "The hits descend from about {families:.1f} independent ancestors: too few for an "
+        "interval. Raise `n` or `replicas`.",
+        needs_hits=True,
+    ),
+    Doubt(
+        _is_misled,
+        "The score or guide is a poor sign of which paths will succeed, so p may be far too low. "
+        "Use `js.WeightedEnsemble`, which learns a guide; or pass a `guide`, or raise `n`.",
+        needs_hits=True,
+    ),
+    Doubt(
+        lambda r: r.xp.any(r.runs.climbed.acceptance < _LEAST_ACCEPTANCE, (-1, -2)),
+        "The Markov chains stopped moving at some level; see `acceptance`. Try another `kernel`.",
+        needs_hits=True,
+    ),
+    Doubt(
+        lambda r: _mean(r, "heavy_tails") > _HEAVY_REPLICAS,
+        "A few heavy weights carry the estimate, or it disagrees with its pilot, so p and its "
+        "error may both be far too low. {other}",
+        needs_hits=True,
+    ),
+    Doubt(
+        lambda r: _mean(r, "rounding") > r.xp.clip(r.pooled.variance**0.5, *_ROUNDING_LIMITS),
+        "Rounding in {dtype} decides the event: inputs, states or scores overflow, underflow or "
+        "move in steps too coarse for it, so p may be far off. {remedy}",
+        of_the_model=True,
+    ),
+    Doubt(
+        _found("coarse_draw"),
+        "`step`, `start` or `jumps` needs a uniform draw finer than {dtype} has, so some event "
+        'comes at the wrong rate. Use `jax.random.bernoulli(key, p, mode="high")`, or turn on '
+        "`jax_enable_x64`.",
+        of_the_model=True,
+    ),
+    Doubt(
+        lambda r: r.request.lost is not None,
+        "{dtype} cannot hold the number {lost}, so p may be far off. {remedy}",
+        of_the_model=True,
+    ),
+    Doubt(
+        lambda r: _matters(r, _missed(r)) & (not r.request.paths),
+        "The run missed a way to fail: scouts found other failures, of roughly {missed:.2g} times "
+        "p, of which the score gives no hint until they are near. If it takes a minimum or a "
+        "maximum of margins in different units, return them all and pass `system`. Otherwise "
+        "estimate each failure mode apart.",
+    ),
+    Doubt(
+        lambda r: _matters(r, _missed(r)) & r.request.paths,
+        "The last search of the training still found ways to the event that the guide did not "
+        "know, of roughly {missed:.2g} times p, so there may be more. Estimate each way to fail "
+        "apart, or compare with `js.AMS`.",
+    ),
+    Doubt(
+        _found("hidden_margin"),
+        "The score takes the worst of margins in very different units. The run has followed one of "
+        "them, and another comes near enough to matter, so p may be far too low. Divide each "
+        "margin by its own standard deviation, or estimate each failure mode apart.",
+    ),
+    Doubt(_found("hidden_memory"), HIDDEN_MEMORY, of_the_model=True),
+    Doubt(
+        _found("poor_surrogate"),
+        "The surrogate has not settled: the score strays from it by more than it allows, or too "
+        "much of p is still in doubt. The score may jump, be noisy or have too many inputs. Raise "
+        "`n`; pass the margins of several failure modes as a `system`; or use "
+        "`js.ImportanceSampling`.",
+    ),
+    Doubt(
+        _found("flat_component"),
+        "A component had one value at nearly every call, so nothing was learned of where it fails, "
+        "and p may be far too low. Return a margin that varies, with no `maximum` or clipping; "
+        "leave out one that cannot fail; or use `js.ImportanceSampling`.",
+    ),
+    Doubt(
+        lambda r: _matters(r, _mean(r, "missed_start")),
+        "The run missed a rare part of the law of `start`: scouts found that it adds roughly "
+        "{missed_start:.2g} times p. Use `js.WeightedEnsemble` with no `guide`, which learns to "
+        "draw such starts; or estimate from each kind of start apart, and weigh by their chances.",
+    ),
+    Doubt(
+        _found("pulse"),
+        "`rates` is not smooth over `dt`: a rate peaks at {pulse:.6g} near time {pulse_time:.6g}, "
+        "so briefly that paths may step over it, and p may be far too low. Lower `dt` to a "
+        "fraction of the pulse's length.",
+    ),
+)
+
+
+def is_doubted(replicas: Replicas) -> Flags:
+    return functools.reduce(replicas.xp.logical_or, (doubt.holds(replicas) for doubt in _DOUBTS))
+
+
+def doubts_the_model(replicas: Replicas) -> bool:
+    return any(doubt.of_the_model and doubt.holds(replicas) for doubt in _DOUBTS)
+
+
+def doubts_text(replicas: Replicas) -> str:
+    """A text may name any finding, and gets the largest value that a replica has of it."""
+    has_hits = uncertainty.status(np, replicas.runs) != Status.EXTINCT
+    held = (x for x in _DOUBTS if x.holds(replicas) and (has_hits or not x.needs_hits))
+    dtype = replicas.runs.log_p.dtype
+    figures = {name: _most(replicas, name) for name in replicas.runs.findings}
+    return " ".join(doubt.text for doubt in held).format(
+        **figures | {"missed": _missed(replicas)},
+        families=replicas.pooled.families,
+        other="Raise `n`, pass a better `guide` (see `js.placement.learn_guide`), or use `js.AMS`."
+        if replicas.request.paths
+        else "Raise `n` and `pilot`, or use `js.SubsetSimulation`.",
+        dtype=dtype,
+        lost=replicas.request.lost,
+        remedy=precision.remedy(dtype),
+    )
