@@ -35,7 +35,8 @@ SECTIONS = {
     "long_runs": "Cores and long runs",
 }
 ON_TWO_CORES = ("waiting", "long_runs")
-METHOD = """`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
+METHOD = """\
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's

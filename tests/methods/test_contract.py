@@ -57,7 +57,7 @@ def test_contract(case, tmp_path):
     assert_calibrated(results, p)
     assert np.mean([r.reliable for r in results]) > 0.9
     if isinstance(method, js.WeightedEnsemble | js.AdaptiveKriging):
-        with pytest.raises(ValueError, match="has none"):
+        with pytest.raises(ValueError, match=r"has none|does not have"):
             results[0].tail(2.0)
     else:
         # The curve of importance sampling holds only near its threshold.

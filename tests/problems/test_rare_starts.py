@@ -83,9 +83,9 @@ def test_a_simulator_is_scouted_too_and_may_fail_there():
     problem = js.FirstPassage(
         js.MarkovChain(js.blackbox(step)), start, lambda x: x["count"], 8, horizon=8
     )
-    result = js.estimate(
-        KEY, problem, js.WeightedEnsemble(300, guide=lambda t, x: 1.2 * x["count"] - 0.5 * t)
-    )
+    # Every step must count, so the guide gives up a path that has fallen behind.
+    method = js.WeightedEnsemble(300, guide=lambda t, x: 1.2 * x["count"] - 5 * (t - x["count"]))
+    result = js.estimate(KEY, problem, method)
     assert result.cost == len(calls) and min(x["size"] for x in calls) < -3.5
     assert result.p > 5e-4 or "rare part" in result.warning
 
