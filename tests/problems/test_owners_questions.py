@@ -130,9 +130,12 @@ def test_splitting_cannot_find_one_huge_jump_and_says_so():
 @pytest.mark.parametrize("make", CASES)
 def test_so_is_the_ensemble_with_its_learned_guide(make):
     problem, p = make()
-    results = repeat(problem, js.WeightedEnsemble(20_000 if make is chain_in_a_window else 2000), 6)
+    # A run on the rising rate errs by 6%, so it takes more of them to pin down their mean.
+    runs = 20 if make is rising_rate else 6
+    method = js.WeightedEnsemble(20_000 if make is chain_in_a_window else 2000)
+    results = repeat(problem, method, runs)
     assert_calibrated(results, p)
-    assert sum(r.reliable for r in results) >= 5
+    assert sum(r.reliable for r in results) >= runs - 1
 
 
 def everything_at_once(threshold=6):
