@@ -78,8 +78,8 @@ def methods() -> Iterator[list[Any]]:
         jax.clear_caches()
 
 
-def _counting(rate: Any, jumps: int, dt: float | None = None, **laws: Any) -> js.FirstPassage:
-    process = js.JumpProcess(rate, [{"count": 1}], dt=dt)
+def _counting(rates: Any, jumps: int, dt: float | None = None, **laws: Any) -> js.FirstPassage:
+    process = js.JumpProcess(rates, [{"count": 1}], dt=dt)
     return js.FirstPassage(process, {"count": 0, **laws}, lambda x: x["count"], jumps, horizon=1.0)
 
 
