@@ -113,8 +113,9 @@ def checked_paths() -> Iterator[list[Any]]:
         ),
     }
     for name, (problem, p) in cases.items():
-        runs = repeat(problem, js.AMS(3000), RUNS // 2)
-        warnings = [run.warning or "" for run in runs]
+        results = [js.estimate(key(seed), problem, js.AMS(3000)) for seed in range(RUNS // 2)]
+        runs = [tools.outcome(result) for result in results]
+        warnings = [result.warning or "" for result in results]
         named = np.mean(["rare part" in text or "not smooth" in text for text in warnings])
         yield [name, p, *quality(runs, p), f"{named:.1%}"]
         jax.clear_caches()
