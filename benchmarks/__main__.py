@@ -12,6 +12,7 @@ from importlib import metadata
 from pathlib import Path
 
 from .summary import summary
+from .tools import processor
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -49,10 +50,9 @@ section names its machine, so compare times within one. Relative MSE is the mean
 
 
 def machine() -> str:
-    names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     versions = (f"{x} {metadata.version(x)}" for x in ("jax", "numpy", "numba", "openturns"))
     return (
-        f"Machine: {names[0] if names else platform.machine()}, {os.cpu_count()} cores. "
+        f"Machine: {processor()}, {os.cpu_count()} cores. "
         f"Python {platform.python_version()}, {', '.join(versions)}.\n"
     )
 

@@ -12,38 +12,32 @@ from jaxsplit import models
 
 from . import tools
 from .calibration import path_problems
-from .peers import c_ams, numba_ams, numba_ensemble
+from .peers import numba_ensemble
 from .tools import QUALITY, say, table
 
 N, RUNS, CALIBRATION_RUNS = 10_000, 400, 1000
 WELL = js.Diffusion(lambda t, x: -4 * x * (x**2 - 1), (2 / 15) ** 0.5, 0.001)
 
 
-def compare(name: str, model: models.Model, runs: int, top: float, *peers: Any) -> Iterator[Any]:
-    ours = (tools.outcomes(model.problem, x) for x in (js.AMS(N), js.WeightedEnsemble(N)))
-    contenders = [*ours, *(peer(top, N) for peer in peers)]
-    laps = tools.race(contenders, runs)
-    truth = model.p
-    work = np.array(
-        [tools.mse(got, truth) * np.array([tools.cost(got), seconds]) for seconds, got in laps]
+def compare(name: str, model: models.Model, runs: int, peer: Any) -> Iterator[Any]:
+    methods = (js.AMS(N), js.WeightedEnsemble(N))
+    laps = tools.race([*(tools.outcomes(model.problem, x) for x in methods), peer], runs)
+    plain, *others = (
+        tools.mse(got, model.p) * np.array([tools.cost(got), seconds]) for seconds, got in laps
     )
-    codes = "AMS", "Ensemble", "Ensemble, Numba", "AMS, Numba", "AMS, C"
-    for code, (seconds, got), own in zip(codes, laps, work, strict=False):
-        gains = (f"{x:,.0f}" if x > 10 else f"{x:.2f}" for x in work[0] / own)
-        mean = tools.mean(tools.ratios(got, truth), 4)
-        yield [name, code, runs, mean, tools.cost(got), seconds, *own, *gains]
+    for code, (seconds, got), own in zip(("jaxsplit", "Numba"), laps[1:], others, strict=True):
+        gains = (f"{x:,.0f}" if x > 10 else f"{x:.2f}" for x in plain / own)
+        mean = tools.mean(tools.ratios(got, model.p), 4)
+        yield [name, code, runs, mean, tools.mse(got, model.p), tools.cost(got), seconds, *gains]
     jax.clear_caches()
 
 
 def work() -> Iterator[list[Any]]:
-    def peers(name: str) -> list[Any]:
-        return [getattr(module, name) for module in (numba_ensemble, numba_ams)]
-
     brownian = models.drifted_brownian(12.0)
-    yield from compare("Brownian", brownian, 40, 12.0, *peers("brownian"), c_ams.brownian)
+    yield from compare("Brownian", brownian, 40, numba_ensemble.brownian(12.0, N))
     well = models.Model(js.FirstPassage(WELL, -0.9, lambda x: x, 0.9, floor=-1.0), 1.194923e-7)
-    yield from compare("Double well", well, 40, 0.9, *peers("double_well"))
-    yield from compare("Ruin", models.queue_overflow(30), RUNS, 30, *peers("queue"))
+    yield from compare("Double well", well, 40, numba_ensemble.double_well(0.9, N))
+    yield from compare("Ruin", models.queue_overflow(30), RUNS, numba_ensemble.queue(30, N))
 
 
 def calibration() -> Iterator[list[Any]]:
@@ -62,9 +56,10 @@ def calibration() -> Iterator[list[Any]]:
 def main() -> None:
     say("""Each with n = 10,000 and its pilot counted. Brownian is the README's problem. The double
     well has drift -4x(x^2 - 1), noise sqrt(2/15) and dt 0.001, from -0.9 to 0.9 before -1. Ruin is
-    the queue to 30, a `MarkovChain`, which gets windows alone. A gain is the first row's product
-    over this row's; from r runs it has a relative standard error of at least 2 / sqrt(r).""")
-    header = "Problem | Code | Runs | Mean / truth | Steps | Seconds | MSE x steps | MSE x seconds"
+    the queue to 30, a `MarkovChain`, which gets windows alone. A gain is MSE x steps, or MSE x
+    seconds, of our `AMS` over this row's; from r runs it has a relative standard error of at least
+    2 / sqrt(r).""")
+    header = "Problem | Code | Runs | Mean / truth | Relative MSE | Steps | Seconds"
     table(f"{header} | Gain by steps | Gain by seconds", work())
     say(f"""With the defaults, {CALIBRATION_RUNS:,} runs each, on those problems of
     [Calibration](#calibration) whose state is one number.""")

@@ -78,15 +78,19 @@ def megabytes() -> float:
     return int(re.findall(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def first_and_later(call: Call) -> list[float]:
-    """The first call's seconds and processor seconds, and the median of a second of later ones."""
+def first(call: Call) -> list[float]:
+    """The first call's seconds, and its processor seconds."""
     before = time.process_time()
-    first = timed(call, 0)
-    processor = time.process_time() - before
-    later: list[float] = []
-    while sum(later) < 1 or len(later) < 3:
-        later.append(timed(call, len(later) + 1))
-    return [first, processor, float(np.median(later))]
+    return [timed(call, 0), time.process_time() - before]
+
+
+def later(call: Call) -> list[float]:
+    """The median of a second of calls after the first."""
+    timed(call, 0)
+    seconds: list[float] = []
+    while sum(seconds) < 1:
+        seconds.append(timed(call, len(seconds) + 1))
+    return [float(np.median(seconds))]
 
 
 def sweep(make: Callable[[float], Call]) -> list[float]:
@@ -102,5 +106,7 @@ def sweep(make: Callable[[float], Call]) -> list[float]:
 
 if __name__ == "__main__":
     name = sys.argv[1]
-    found = sweep(SWEEPS[name]) if name in SWEEPS else first_and_later((FIRST | SMALL)[name]())
-    print(json.dumps(found))
+    if name in SWEEPS:
+        print(json.dumps(sweep(SWEEPS[name])))
+    else:
+        print(json.dumps(first(FIRST[name]()) if name in FIRST else later(SMALL[name]())))

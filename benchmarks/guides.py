@@ -12,9 +12,8 @@ from . import held_out, path_models, tools
 from .tools import QUALITY, say, table
 
 N = 10_000
-RUNS = 40
-AMS_RUNS = 20
-HELD_OUT_RUNS = 10
+RUNS = 16
+HELD_OUT_RUNS = 8
 
 
 def work(lap: tools.Lap, truth: float) -> np.ndarray:
@@ -27,7 +26,7 @@ def beside_ams() -> Iterator[list[Any]]:
     for make in path_models.MODELS:
         model = make()
         (ours,) = tools.race([tools.outcomes(model.problem, js.WeightedEnsemble(N))], RUNS)
-        (ams,) = tools.race([tools.outcomes(model.problem, js.AMS(N))], AMS_RUNS)
+        (ams,) = tools.race([tools.outcomes(model.problem, js.AMS(N))], RUNS)
         gains.append(work(ams, model.p) / work(ours, model.p))
         spent = [tools.cost(ours.outputs), ours.seconds, work(ams, model.p)[0]]
         quality = tools.quality(ours.outputs, model.p)
@@ -49,31 +48,17 @@ def unseen() -> Iterator[list[Any]]:
         jax.clear_caches()
 
 
-def library() -> Iterator[list[Any]]:
-    for name, model in {
-        "Double well": js.models.double_well(),
-        "Ornstein-Uhlenbeck to 1.0": js.models.ornstein_uhlenbeck(1.0),
-        "Self-avoiding walk of 30": js.models.self_avoiding_walk(30),
-    }.items():
-        runs = tools.repeat(model.problem, js.WeightedEnsemble(N), HELD_OUT_RUNS)
-        yield [name, model.p, *tools.quality(runs, model.p), tools.cost(runs)]
-        jax.clear_caches()
-
-
 def main() -> None:
     say(f"""`WeightedEnsemble({N:_})` with no guide, {RUNS} runs on each model of
-    `benchmarks/path_models.py`, on {tools.processor()}. Steps and seconds include the training. A
-    gain is MSE x steps, or MSE x seconds, of {AMS_RUNS} runs of `AMS({N:_})` over the ensemble's,
-    and has a relative standard error of at least 40%. The learner's settings were chosen on these
-    models.""")
+    `benchmarks/path_models.py`. Steps and seconds include the training. A gain is MSE x steps, or
+    MSE x seconds, of as many runs of `AMS({N:_})` over the ensemble's, and has a relative standard
+    error of at least 50%. The learner's settings were chosen on these models.""")
     spent = "Steps | Seconds | AMS: MSE x steps"
     table(f"Model | Truth | {QUALITY} | {spent} | Gain by steps | Gain by seconds", beside_ams())
     say(
         f"The models of `benchmarks/held_out.py` were chosen afterwards. {HELD_OUT_RUNS} runs each."
     )
     table(f"Model | Truth | {QUALITY} | Covered or flagged", unseen())
-    say(f"Some of `js.models` whose score is a fair guide by itself. {HELD_OUT_RUNS} runs each.")
-    table(f"Model | Truth | {QUALITY} | Steps", library())
 
 
 if __name__ == "__main__":

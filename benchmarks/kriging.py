@@ -19,7 +19,7 @@ from . import tools
 from .tools import say, table
 
 CALLS = 200
-RUNS = 30
+RUNS = 20
 PEER_RUNS = 3
 Q = stats.norm.sf
 PLANE = js.inputs.Normal(shape=2)
@@ -103,8 +103,8 @@ def peer_rows(python: str) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    say(f"""`AdaptiveKriging({CALLS})`, {RUNS} runs each, on {tools.processor()}. The seconds are
-    its own, since these scores cost nothing. The last five problems suit it badly.""")
+    say(f"""`AdaptiveKriging({CALLS})`, {RUNS} runs each. The seconds are its own, since these
+    scores cost nothing. The last five problems suit it badly.""")
     header = "Problem | Truth | Median error | Covered | Flagged | Covered or flagged | Seconds"
     table(header, rows(suited() | unsuited()))
     if python := os.environ.get("UQPY_PYTHON"):

@@ -1,11 +1,8 @@
-"""Predicted against measured variance and cost; deformed thresholds; learned guides."""
+"""Predicted against measured variance and cost, and deformed thresholds."""
 
-import time
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxsplit as js
@@ -51,25 +48,6 @@ def deformation() -> Iterator[list[Any]]:
         yield [name, *distances, mean(squares, 4), cost, mean(squares * cost, 0)]
 
 
-def lagging() -> js.FirstPassage:
-    """The score follows a second coordinate, which it does not show."""
-    process = js.Diffusion(lambda t, x: jnp.array([x[1] - x[0], -x[1]]), np.array([0.1, 1.0]), 0.05)
-    return js.FirstPassage(process, np.zeros(2), lambda x: x[0], 2.6, horizon=4.0)
-
-
-def guides() -> Iterator[list[Any]]:
-    tandem = js.models.tandem_queue((1, 2, 3), 20)
-    for name, problem, p in (("Tandem (1, 2, 3)", tandem.problem, tandem.p), ("Lag", lagging(), 0)):
-        jax.clear_caches()
-        started = time.perf_counter()
-        guide = placement.learn_guide(PILOT, problem)
-        training = [f"{time.perf_counter() - started:.0f}", float(guide.cost)]
-        plain, guided = (tools.repeat(problem, js.AMS(1000, guide=g), 400) for g in (None, guide))
-        truth = p or tools.ratios(guided, 1).mean()
-        yield [name, "score", *tools.quality(plain, truth), tools.cost(plain), "", ""]
-        yield [name, "learned", *tools.quality(guided, truth), tools.cost(guided), *training]
-
-
 def main() -> None:
     say("""`Branching` at a budget of a million steps, 1,500 runs each, against what one default
     pilot predicts.""")
@@ -79,10 +57,6 @@ def main() -> None:
     runs. Distances are those of the hitting density from uniform, in total variation.""")
     header = "Distance at 0.5 | Distance at 1 | Relative variance | Steps | Their product"
     table(f"Thresholds | {header}", deformation())
-    say("""`AMS(1000)` under the default learned guide, 400 runs. Training time includes
-    compilation. Lag is a 2-D diffusion whose score trails its other coordinate; its truth is
-    taken to be the mean of the guided runs.""")
-    table(f"Problem | Guide | {tools.QUALITY} | Steps | Training, s | Training steps", guides())
 
 
 if __name__ == "__main__":

@@ -31,10 +31,10 @@ def sweeps() -> Iterator[list[Any]]:
 def main() -> None:
     say("""On two cores. Each call is made once in a new process, after the import, so allow some
     20%. Processor time counts both cores.""")
-    rows = ([name, *measure(name)[:2]] for name in first_calls.FIRST)
+    rows = ([name, *measure(name)] for name in first_calls.FIRST)
     table("Call | First answer, s | Processor time, s", rows)
     say("The fixed cost of a repeated call, from runs that do next to no work.")
-    table("Call | Milliseconds", ([name, 1000 * measure(name)[2]] for name in first_calls.SMALL))
+    table("Call | Milliseconds", ([name, 1000 * measure(name)[0]] for name in first_calls.SMALL))
     say(f"""A Python loop over {first_calls.SWEEP} values of a number that a function closes over.
     Programs and memory are those added after the first value.""")
     table("Function | Seconds | Programs compiled | Memory, MB", sweeps())

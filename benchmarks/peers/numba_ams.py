@@ -83,16 +83,6 @@ def queue(top: int, n: int) -> Callable[[int], Outcome]:
     return build(step, same, np.int64(1), 0, top, n)
 
 
-def double_well(top: float, n: int) -> Callable[[int], Outcome]:
-    spread = f32((0.002 / 15) ** 0.5)
-
-    @inline
-    def step(rng: Any, x: Any) -> Any:
-        return x + (spread * f32(rng.standard_normal()) - f32(0.004) * x * (x * x - f32(1)))
-
-    return build(step, same, f32(-0.9), -1, top, n)
-
-
 def ornstein_uhlenbeck(
     top: float, n: int, start: float = 0.05, floor: float = 0.01
 ) -> Callable[[int], Outcome]:

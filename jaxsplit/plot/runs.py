@@ -12,7 +12,6 @@ from ..core.types import Function, Tree
 from ..learning.guide import Guide
 from ..loop.outcome import curve_of
 from ..results.result import Result, replicas_of
-from ..results.tails import require_curve
 from ..run.reactive import ReactivePaths
 from .axes import axes_for, columns, pick
 
@@ -38,12 +37,11 @@ def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) 
         'log'
     """
     ax = axes_for(ax, result, Result)
-    runs = replicas_of(result).runs
+    replicas = replicas_of(result)
     result.tail(np.zeros(0))  # A run with no tail curve says so.
-    require_curve(replicas_of(result).request)
-    knots = np.asarray(curve_of(runs).level)
+    knots = np.asarray(curve_of(replicas.runs).level)
     knots = np.unique(knots[np.isfinite(knots) & (knots >= knots[:, 0, 0].max())])
-    x = replicas_of(result).request.sign * np.union1d(knots, np.linspace(knots[0], knots[-1], 200))
+    x = replicas.request.sign * np.union1d(knots, np.linspace(knots[0], knots[-1], 200))
     (line,) = ax.plot(x, result.tail(x), label="estimate")
     band = result.tail_interval(x, confidence)
     ax.fill_between(
