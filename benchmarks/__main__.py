@@ -22,6 +22,7 @@ SECTIONS = {
     "ensemble": "The weighted ensemble",
     "guides": "Learned guides",
     "jumps": "Jump processes and mean times",
+    "networks": "SBML files and large networks",
     "launches": "GPU launches",
     "subset": "Subset simulation beside OpenTURNS",
     "importance": "Importance sampling",

@@ -23,6 +23,8 @@ from .methods.last_particle import LastParticle
 from .methods.monte_carlo import MonteCarlo
 from .methods.subset import SubsetSimulation
 from .methods.weighted_ensemble import WeightedEnsemble
+from .networks.network import Network
+from .networks.sbml import read_sbml
 from .problems.kinds import Exceedance, FirstPassage
 from .processes.chain import MarkovChain
 from .processes.diffusion import Diffusion
@@ -52,6 +54,7 @@ __all__ = [
     "LastParticle",
     "MarkovChain",
     "MonteCarlo",
+    "Network",
     "PassageTime",
     "Quantile",
     "ReliabilityWarning",
@@ -76,6 +79,7 @@ __all__ = [
     "quantile",
     "reactive_paths",
     "read_dimacs",
+    "read_sbml",
     "save",
     "sensitivity",
 ]

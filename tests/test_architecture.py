@@ -14,7 +14,7 @@ LAYERS = [
     "__main__ __init__",
     "cli",
     "plot models",
-    "placement lipschitz counting design times kriging",
+    "placement lipschitz counting design times kriging networks",
     "run",
     "files",
     "gradients",

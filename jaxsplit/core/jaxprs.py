@@ -14,6 +14,12 @@ LIBRARY_CALLS = {"_randint", "_poisson", "_binomial", "_gamma", "searchsorted", 
 """JAX's own functions with loops, which run no code of the user's and whose integers are safe."""
 HIGH_LEVEL = "call_hi_primitive"
 """The operation behind which JAX 0.11 and later keep some functions until they are compiled."""
+_ARITHMETIC = """abs add add_any and atan2 cbrt ceil clamp clz complex convert_element_type copy cos
+div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic
+lt max min mul ne neg nextafter not or population_count pow real rem round rsqrt select_n shift_left
+shift_right_arithmetic shift_right_logical sign sin sqrt square stop_gradient sub tan tanh xor"""
+ELEMENTWISE = frozenset(_ARITHMETIC.split())
+"""Each number of these operations' results comes from the same place in their operands."""
 
 
 def opened(closed: Jaxpr) -> tuple[Jaxpr, Sequence[Array]]:

@@ -86,6 +86,13 @@ class Traced(Record):
             program=Program(closed.jaxpr, program.output, source=program.source or program),
         )
 
+    def run_as(self, quicker: "Traced") -> "Traced":
+        """The same function as written, worked out by another from the last of its arguments."""
+        arguments = len(quicker.program.inputs) - len(quicker.parameters)
+        return self.rewritten(
+            lambda quicker, _, values: jax.tree.leaves(quicker(values[-arguments:])), quicker
+        )
+
     def __call__(self, *args: Tree) -> Any:
         jaxpr = self.program.jaxpr
         values = self.arguments(*args)

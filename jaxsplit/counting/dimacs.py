@@ -1,15 +1,15 @@
 """The DIMACS CNF format."""
 
-import os
+import io
 import re
 import warnings
-from pathlib import Path
 from typing import Any
 
+from ..files import text
 from ..files.archive import FileError
-from . import text
 from .formula import MOST_VARIABLES, Formula
 
+DIMACS = text.Kind((".cnf",), 100_000_000, "A formula that large needs a dedicated counter.")
 _MOST_CLAUSES = 10_000_000
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _INTEGERS = re.compile(r"(?:\s*+[-+]?[0-9]{1,18}+(?!\S))*+\s*+")
@@ -133,15 +133,9 @@ def read_dimacs(path: Any) -> Formula:
         >>> js.read_dimacs(io.StringIO("p cnf 3 2\\n1 -2 0\\n2 3 0")).clauses
         ((1, -2), (2, 3))
     """
-    if isinstance(path, str | os.PathLike):
-        with open(Path(path).expanduser(), "rb") as file:
-            lines = text.lines(file, name := str(path))
-    elif hasattr(path, "read"):
-        lines = text.lines(path, name := str(getattr(path, "name", "the input")))
-    else:
-        raise TypeError(f"`path` must be a path or an open file, not {type(path).__name__}.")
+    name, content = text.read(path, DIMACS)
     reader = _Reader(name)
-    for line in lines:
+    for line in io.StringIO(content):
         reader.read(line)
     formula, notes = reader.finish()
     for note in notes:

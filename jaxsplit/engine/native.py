@@ -13,22 +13,18 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..core.jaxprs import operation_names
+from ..core.jaxprs import ELEMENTWISE, operation_names
 from ..core.types import T
 
-_ARITHMETIC = """abs add add_any and atan2 cbrt ceil clamp clz complex cos div eq erf erf_inv erfc
-exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg
-nextafter not or population_count pow real rem round rsqrt select_n shift_left
-shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
-_MOVEMENT = """bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy
-dynamic_slice dynamic_update_slice gather iota pad reshape rev scatter scatter-add scatter-max
-scatter-min slice split squeeze stack transpose unstack"""
+_MOVEMENT = """bitcast_convert_type broadcast_in_dim concatenate dynamic_slice dynamic_update_slice
+gather iota pad reshape rev scatter scatter-add scatter-max scatter-min slice split squeeze stack
+transpose unstack"""
 _REDUCTIONS = """argmax argmin cummax cumsum reduce reduce_and reduce_max reduce_min reduce_or
 reduce_prod reduce_sum"""
 _CONTROL = """closed_call cond custom_jvp_call device_put jit optimization_barrier platform_index
-scan stop_gradient while"""
+scan while"""
 _KEYS = "random_bits random_fold_in random_split random_unwrap random_wrap"
-_SERVED = frozenset(" ".join([_ARITHMETIC, _MOVEMENT, _REDUCTIONS, _CONTROL, _KEYS]).split())
+_SERVED = ELEMENTWISE.union(" ".join([_MOVEMENT, _REDUCTIONS, _CONTROL, _KEYS]).split())
 """A sort, a matrix product or a callback needs XLA's runtime, which a native function lacks."""
 
 _ALLOWED = contextvars.ContextVar("native_loops", default=False)

@@ -17,7 +17,7 @@ from ..loop.outcome import Curve, Run, curve_of
 from ..loop.state import State
 from ..particles.passage import Passage, PathPoint
 from ..particles.points import Points
-from ..processes.dynamics import run_block
+from ..processes.dynamics import lane_axis, run_block
 from . import identity
 
 ROWS = 16
@@ -119,6 +119,8 @@ def _responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
         after = run_block(
             passage.dynamics, states, steps, streams, ages, 2, lambda step, _: step < 0
         )
+        if passage.dynamics.axis != lane_axis(passage.start.output):  # Files hold the usual one.
+            after = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1), after)
     found = after, jax.vmap(passage.evaluate)(steps, states)
     return [jnp.real(x).astype(real()) for x in jax.tree.leaves(found)]
 

@@ -18,7 +18,7 @@ from ..particles.passage import Passage
 from ..particles.protocol import Report
 from ..problems.kinds import orient
 from ..processes.dynamics import steering_obstacle
-from ..processes.jumps.thinning import timed_rates
+from ..processes.jumps.thinning import has_timed_jumps
 from .elites import FEWEST, Elite, elite_at, next_level, strange_hits
 from .features import Frame, numbers_of
 from .fitting import Optimisation, fit, loss
@@ -118,7 +118,7 @@ class Learner(Record, Generic[Weights]):
         numbers = numbers_of(passage.dynamics.observe(take(starts.state, jnp.int32(0))))
         if timed is None:
             asks_time = passage.horizon is not None or passage.after is not None
-            timed = asks_time or timed_rates(passage.dynamics) is not None
+            timed = asks_time or has_timed_jumps(passage.dynamics, passage.start.output)
         sees_horizon = timed and passage.horizon is not None
         frame = Frame(
             centre=jnp.where(jnp.isfinite(numbers), numbers, 0),

@@ -7,7 +7,7 @@
 
 from .chains import queue_overflow, self_avoiding_walk, tandem_queue
 from .diffusions import double_well, double_well_potential, drifted_brownian, ornstein_uhlenbeck
-from .jumps import gene_expression, repairable_system
+from .jumps import GENE_SBML, gene_expression, repairable_system
 from .model import Model
 from .reliability import (
     four_branch,
@@ -23,6 +23,7 @@ from .reliability import (
 )
 
 __all__ = [
+    "GENE_SBML",
     "Model",
     "double_well",
     "double_well_potential",

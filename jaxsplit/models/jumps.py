@@ -1,5 +1,7 @@
 """Reaction networks and repairable systems."""
 
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +12,9 @@ from ..core.types import Floats, Real
 from ..problems.kinds import FirstPassage
 from ..processes.jumps.process import JumpProcess
 from .model import Model
+
+GENE_SBML = Path(__file__).with_name("gene.xml")
+"""The network of `gene_expression`, as an SBML file."""
 
 
 def _chance_by(generator: Floats, start: int, horizon: float) -> float:

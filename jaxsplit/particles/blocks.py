@@ -1,18 +1,21 @@
 """A block of steps in every lane, up to the first that ends its path or reaches its limit.
 
-There are two ways, which give the same paths. A CPU does best to store the block's states and
-search them. A GPU does best to carry one state through steps that it fuses.
+There are three ways, which give the same paths. A CPU does best to store the block's states and
+search them, unless they are so wide that they would leave its cache. A GPU does best to carry one
+state through steps that it fuses.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..core.types import Tree, real
-from ..engine import purposes
+from ..engine import platforms, purposes
 from ..engine.arrays import choose, in_memory, indices
+from ..engine.columns import lanes_last
 from ..engine.fusing import by_components, fused_loop
 from ..engine.noise import Stream, derive
 from ..processes.dynamics import run_block
@@ -130,3 +133,42 @@ def fused(
     now = now._replace(state=_together(now.state, at.state))
     broken = moving & jax.vmap(passage.broken)(now.state, at.state)
     return Stretch(choose(broken, at, now), highest, broken)
+
+
+def wide(
+    passage: Passage,
+    at: PathPoint,
+    age: Array,
+    streams: Stream,
+    limit: Array,
+    moving: Array,
+    length: int,
+) -> Stretch:
+    stepper = passage.dynamics.stepper()
+    draws = stepper.draws(streams, age, length)
+
+    def in_one_lane(now: PathPoint, highest: Array, going: Array, limit: Array, draw: Tree) -> Tree:
+        assert stepper.move is not None
+        state = stepper.move(now.step, now.state, draw)
+        level, ended = passage.evaluate(now.step + 1, state)
+        now = choose(going, PathPoint(state, now.step + 1, level, ended), now)
+        highest = jnp.where(going, jnp.maximum(highest, level), highest)
+        return now, highest, going & ~ended & (level < limit)
+
+    def step(index: Array, carry: tuple[PathPoint, Array, Array]) -> Tree:
+        return lanes_last(in_one_lane)(*carry, limits, stepper.pick(draws, index))
+
+    limits = jnp.broadcast_to(limit, moving.shape)
+    first = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), at)
+    start = (first, jnp.full(moving.shape, -jnp.inf, real()), moving)
+    last, highest, _ = lax.fori_loop(0, length, step, start)
+    now = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), last)
+    broken = moving & lanes_last(passage.broken)(last.state, first.state)
+    return Stretch(choose(broken, at, now), highest, broken)
+
+
+def best_for(passage: Passage) -> Callable[..., Stretch]:
+    if platforms.settings().fused_operations > 0 or passage.blackbox is not None:
+        return fused
+    stepper = passage.dynamics.stepper()
+    return wide if stepper.is_wide and not stepper.loops else stacked

@@ -19,7 +19,7 @@ from ..engine.selection import successor
 from ..host.steps import HostStep
 from ..inputs.tails import Tails
 from ..problems.kinds import FirstPassage, orient
-from ..processes.abilities import ContinuousPaths, OwnClock
+from ..processes.abilities import ContinuousPaths, Idling, OwnClock
 from ..processes.chain import SimulatedChain
 from ..processes.dynamics import Dynamics, X, offered, run_block
 from ..processes.states import has_floats, without_new_infinities
@@ -221,10 +221,12 @@ class Passage(Record, Generic[X]):
         if self.first_step is not None:  # What came before that step's end was too early.
             highest = jnp.where(step > self.first_step, highest, height)
         ended = jnp.asarray(self.dynamics.has_halted(state))
+        idling = self.dynamics.ability(Idling)
+        moved = True if idling is None else ~idling.has_idled(state)
         if self.floor is not None:
-            ended |= lowest <= orient(self.event) * self.floor
+            ended |= moved & (lowest <= orient(self.event) * self.floor)
         if self.stop is not None:
-            ended |= self.stop(self.dynamics.observe(state))
+            ended |= moved & self.stop(self.dynamics.observe(state))
         if self.last_step is not None:
             ended |= step >= self.last_step
         return self._rank(step, state, highest), ended

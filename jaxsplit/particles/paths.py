@@ -33,6 +33,9 @@ _PROBES = 16
 """So many states are looked at to see whether steps are too fine for the floats."""
 _SHORT_VECTOR = 8
 """Native loops are the fastest on arrays of up to so many numbers, and compile in half the time."""
+_WIDE_LANES = 128
+_WIDE_BLOCK = 32
+"""A block of a large network keeps no states, and its rates in so many lanes stay in the cache."""
 _MOST_TOGETHER = 2**16
 """`Counter.of_sum` adds the steps of no more lanes than this."""
 
@@ -119,7 +122,8 @@ class Paths(Space[Passage]):
 
     @property
     def simple_loops(self) -> bool:
-        return all(x.size <= _SHORT_VECTOR for x in jax.tree.leaves(self.passage.start.output))
+        is_short = all(x.size <= _SHORT_VECTOR for x in jax.tree.leaves(self.passage.start.output))
+        return is_short or self.passage.dynamics.stepper().is_wide
 
     def shape(self, jobs: int) -> tuple[int, int]:
         """The number of lanes, and of steps in a block."""
@@ -127,6 +131,8 @@ class Paths(Space[Passage]):
         numbers = size(self.passage.start.output)
         if self.passage.blackbox:  # Full batches, and the same on every platform.
             return self.lanes or min(jobs, max(16, min(4096, 2**24 // numbers))), 1
+        if blocks.best_for(self.passage) is blocks.wide:
+            return self.lanes or min(_WIDE_LANES, -(-jobs // 16) * 16), _WIDE_BLOCK
         room = settings.block_numbers // numbers
         usual = settings.path_lanes * self.passage.dynamics.sizes.lane_multiple
         lanes = self.lanes or min(usual, max(16, room // 16), -(-jobs // 16) * 16)
@@ -235,12 +241,12 @@ class Paths(Space[Passage]):
         moving = working & ~finished(lane.now, lane.replaying)
         limit = jnp.where(lane.replaying, target, top)
         age = lane.now.step - lane.birth.step
-        fuses = platforms.settings().fused_operations > 0 or self.passage.blackbox is not None
-        now, highest, broken = (blocks.fused if fuses else blocks.stacked)(
+        block = blocks.best_for(self.passage)
+        now, highest, broken = block(
             self.passage, lane.now, age, lane.stream, limit, moving, length
         )
         steps = now.step - lane.now.step
-        if fuses:
+        if block is not blocks.stacked:
             # XLA may work the block out twice, for different results, and round the two apart.
             # If either reached the limit then the path has, so no replay can miss its level.
             halted = (highest >= limit) | (moving & (steps < length) & ~now.ended & ~broken)

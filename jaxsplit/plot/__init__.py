@@ -4,6 +4,7 @@ They need matplotlib: install the extra, `jaxsplit[plot]`.
 """
 
 from .runs import guide, levels, paths, samples, tail
+from .simulations import simulation
 from .studies import boundary, bounds, convergence, design_points, placement, tree
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "paths",
     "placement",
     "samples",
+    "simulation",
     "tail",
     "tree",
 ]

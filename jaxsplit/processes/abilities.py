@@ -123,6 +123,14 @@ class OwnClock(ABC):
         """The same state, with its clock back at zero."""
 
 
+class Idling(ABC):
+    """Steps in which only time passes. They must not end a path that starts on its floor."""
+
+    @abstractmethod
+    def has_idled(self, x: X) -> Array:
+        """Whether the step that led to `x` was such."""
+
+
 class TimeDependence(ABC):
     """Steps whose law may change with time."""
 

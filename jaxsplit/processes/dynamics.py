@@ -16,6 +16,7 @@ from ..core.tracing import Traced
 from ..core.types import Floats, Real, T, Tree, real
 from ..engine import platforms
 from ..engine.arrays import choose, count, in_memory, indices, size
+from ..engine.columns import lanes_last
 from ..engine.noise import Stream
 from .abilities import OwnClock, Steering, Transitions
 from .states import has_new_nan
@@ -47,6 +48,8 @@ class Stepper(NamedTuple, Generic[X, Draw]):
     """(noise, index) -> the noise of one step, with the lanes at the dynamics' `axis`."""
     move_active: Callable[[X, Draw, Array], X] | None = None
     """(states, noise, mask) -> the next states, in place of `move`, for a step on the host."""
+    is_wide: bool = False
+    """Whether `move` works on long vectors, within which the lanes must be kept last."""
 
     def move_lanes(self, axis: int, steps: Array, states: X, noise: Draw, active: Array) -> X:
         """One step of every lane, with the lanes first. What inactive ones get is arbitrary."""
@@ -239,6 +242,8 @@ def run_block(
     if stepper.move is None:
         return lax.scan(on_host, (state, jnp.ones(step.shape, bool)), indices(length))[1]
     advance = jax.vmap(stepper.move, (0, axis, axis), axis)
+    if stepper.is_wide:
+        advance = lanes_last(stepper.move)
 
     def move(tree: X, source: int, destination: int) -> X:
         return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)

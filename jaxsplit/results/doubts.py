@@ -166,8 +166,8 @@ _DOUBTS = (
     Doubt(
         _found("pulse"),
         "`rates` is not smooth over `dt`: a rate peaks at {pulse:.6g} near time {pulse_time:.6g}, "
-        "so briefly that paths may step over it, and p may be far too low. Lower `dt` to a "
-        "fraction of the pulse's length.",
+        "so briefly that paths may step over it, and p may be far too low. Mark the ends of the "
+        "pulse in `schedule`, or lower `dt` to a fraction of its length.",
     ),
 )
 

@@ -29,7 +29,7 @@ from .arguments import check_problem, choose_method, under_trace
 from .faults import raise_fault
 
 
-@stored("Sensitivity", "gradient std_error result")
+@stored("Sensitivity", "gradient std_error result", added="params")
 class Sensitivity(Table, Record):
     """The gradient of log p. Multiply by `result.p` for that of p."""
 
@@ -38,10 +38,14 @@ class Sensitivity(Table, Record):
     std_error: Tree
     result: Result
     """The estimate from the same run."""
+    params: Tree = None
+    """Where the gradient was taken. A file of format 3 or earlier does not say."""
 
     def table_rows(self) -> list[tuple[str, str]]:
         if not isinstance(self.result, Result) or not replicas_of(self.result).single:
             return [("gradient", str(self.gradient))]
+        if isinstance(self.params, dict) and all(map(np.isscalar, _plain(self.params).values())):
+            return self._ranked_rows() + self.result.table_rows()
         pairs = zip(
             jax.tree.leaves_with_path(self.gradient), jax.tree.leaves(self.std_error), strict=True
         )
@@ -54,6 +58,22 @@ class Sensitivity(Table, Record):
                 for (path, value), error in pairs
             ]
         return rows + self.result.table_rows()
+
+    def _ranked_rows(self) -> list[tuple[str, str]]:
+        """Parameters have units of their own, so only relative changes can be compared."""
+        params, gradient, error = map(_plain, (self.params, self.gradient, self.std_error))
+        return [
+            (
+                f"d log p / d params[{name!r}]",
+                f"{gradient[name]:.4g} ± {error[name]:.2g}; 1% more changes p by "
+                f"{params[name] * gradient[name]:+.3g}% ± {abs(params[name]) * error[name]:.2g}%",
+            )
+            for name in sorted(params, key=lambda name: -abs(params[name] * gradient[name]))
+        ]
+
+
+def _plain(numbers: Tree) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x).tolist(), numbers)
 
 
 def _linearise(job_of: Callable[[Tree], Job], params: Tree) -> tuple[Job, Tree, Function]:
@@ -108,7 +128,7 @@ def sensitivity(
 
     Returns:
         A record with the `gradient` of log p and its `std_error`, both shaped like `params`, and
-        the run's `result`.
+        the run's `result`. The table of a dict of numbers ranks them by d log p / d log parameter.
 
     Examples:
         >>> import jax, jaxsplit as js
@@ -138,7 +158,7 @@ def sensitivity(
     (rows,) = jax.vmap(pull_back)(slope.influence)
     error = jax.tree.map(lambda x: jnp.sqrt(jnp.sum(x**2, 0)), rows)
     log_p = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p
-    answer = Sensitivity(gradient, error, make_result(log_p, runs, job.request))
+    answer = Sensitivity(gradient, error, make_result(log_p, runs, job.request), params)
     if under_trace(answer):
         return answer
     answer = jax.device_get(answer)

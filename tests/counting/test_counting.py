@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import jaxsplit as js
 from jaxsplit.cli import main
-from jaxsplit.counting import text
+from jaxsplit.counting import dimacs
 from jaxsplit.counting.formula import reduce
 
 from ..support import KEY, ROOT, assert_covers, assert_mean, keys
@@ -150,7 +150,7 @@ def test_malformed_files(source, message):
 
 
 def test_an_archive_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(text, "MOST_BYTES", 10**6)
+    monkeypatch.setattr(dimacs, "DIMACS", dimacs.DIMACS._replace(most_bytes=10**6))
     with pytest.raises(js.FileError, match="limit"):
         read(gzip.compress(b" " * 10**7))
 

@@ -7,7 +7,7 @@ import pytest
 
 from jaxsplit.processes.jumps.reactions import FEW, choose_reaction
 
-choose = jax.vmap(lambda rates, chance: choose_reaction(list(rates), [chance]), (None, 0))
+choose = jax.vmap(lambda rates, chance: choose_reaction(list(rates), [chance])[0], (None, 0))
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 4, 5, 7, 11, FEW])

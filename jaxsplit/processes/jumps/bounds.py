@@ -12,6 +12,7 @@ from ...core.tracing import Traced
 from ...core.types import Real, Tree, real
 from ...engine.arrays import indices
 from ...engine.noise import Stream, derive, members, uniform
+from .agenda import Agenda, Piece
 
 _HEADROOM = 1e-3
 """A bound lies this share above what the rates' values and curvature suggest."""
@@ -55,12 +56,19 @@ class TimedRates(NamedTuple):
     """(t, x) -> a vector of rates."""
     dt: Real
     horizon: Real | None
+    agenda: Agenda | None = None
+    piece: Piece | None = None
+    """The one of the agenda's pieces in which the rates are read."""
+
+    def around(self, time: Array, x: Tree) -> "TimedRates":
+        """The rates in the piece that holds this time."""
+        return self if self.agenda is None else self._replace(piece=self.agenda.piece_at(time, x))
 
     def at(self, time: Array, x: Tree) -> Array:
         """The rates. Rounding never takes `time` past the horizon, where they may be undefined."""
         if self.horizon is not None:
             time = jnp.minimum(time, self.horizon * (1 - _GAPS * float(np.finfo(real()).eps)))
-        return self.rates(time, x)
+        return self.rates(time if self.piece is None else self.piece.inside(time), x)
 
     def _least(self, bounds: Array) -> Array:
         stray = 0 if self.horizon is None else _STRAY_EVENTS / self.horizon
@@ -99,6 +107,7 @@ class TimedRates(NamedTuple):
     def _plain_window(self, time: Array, x: Tree) -> Window:
         end = time + self.dt
         end = end if self.horizon is None else jnp.minimum(end, self.horizon)
+        end = end if self.piece is None else jnp.minimum(end, self.piece.until.value)
         return self.window(time, 0.0, end, x, past_pole=jnp.array(False))
 
     def has_switches(self, x: Tree) -> bool:
@@ -133,9 +142,11 @@ class TimedRates(NamedTuple):
         def probe(stream: Stream, row: Array) -> Array:
             x = jax.tree.map(lambda leaf: leaf[row % len(leaf)], states)
             times = self._switch(stream, x, 0.0, span)
-            rates = jax.vmap(self.at, (0, None))(times, x)
-            begin = jnp.maximum(times[0] - uniform(derive(stream, _OFFSET)) * self.dt, 0)
-            window = self._plain_window(begin, x)
+            timed = self.around(times[0], x)
+            rates = jax.vmap(timed.at, (0, None))(times, x)
+            earliest = 0 if timed.piece is None else timed.piece.since
+            begin = jnp.maximum(times[0] - uniform(derive(stream, _OFFSET)) * self.dt, earliest)
+            window = timed._plain_window(begin, x)
             missed = (rates > (1 + _ROUGH) * window.bounds) & (times[:, None] < window.end)
             return jnp.stack([times[1], jnp.max(jnp.where(missed & ~window.at_pole, rates, 0))])
 
@@ -146,13 +157,14 @@ class TimedRates(NamedTuple):
     def explain(self, x: Tree, time: float) -> str | None:
         """Why the window from `time` has no sound bounds, if that can be seen."""
         begin = jnp.asarray(time, real())
-        window = self._plain_window(begin, x)
+        timed = self.around(begin, x)
+        window = timed._plain_window(begin, x)
         times = jnp.linspace(begin, window.end, _LOOKS)
         if self.has_switches(x):
             streams = members(Stream(jnp.uint32(0), jnp.uint32(0)), indices(_PROBES))
             switches = jax.vmap(lambda stream: self._switch(stream, x, begin, window.end))(streams)
             times = jnp.sort(jnp.append(times, switches))
-        rates = np.asarray(jax.vmap(self.at, (0, None))(times, x))
+        rates = np.asarray(jax.vmap(timed.at, (0, None))(times, x))
         if np.any(window.at_pole & np.isnan(window.bounds) & (rates[-1] > 0)):
             return (
                 f"a rate is infinite, and falls as 1 / t or faster, so that it makes infinitely "
@@ -174,7 +186,8 @@ class TimedRates(NamedTuple):
         return (
             f"`rates` is not smooth over `dt={self.dt:g}`: rate {reaction} rises to "
             f"{rates[row, reaction]:.6g} at time {times[row]:.6g}, above what its values on either "
-            "side foretold. Lower `dt` to a fraction of the shortest time in which a rate changes."
+            "side foretold. Mark the ends of such a pulse in `schedule`, or lower `dt` to a "
+            "fraction of the shortest time in which a rate changes."
         )
 
 

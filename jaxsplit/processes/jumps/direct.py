@@ -38,6 +38,7 @@ from .reactions import (
     chances_needed,
     choose_reaction,
     explain_rates,
+    is_wide,
     total_rate,
 )
 from .tilting import LEAST_TILT, LOG_LARGEST_TILT, log_ratio, log_ratio_of
@@ -47,13 +48,15 @@ _FALLS_TO_A_RISE = 5
 """A pilot's rates are raised until its score falls at most so many times for each rise."""
 
 
-@stored("JumpState", "x clock reaction")
+@stored("JumpState", "x clock reaction", added="memory")
 class JumpState(NamedTuple):
     x: Tree
     clock: Sum
     """NaN once a rate was no rate."""
     reaction: Array
     """The last that fired; or `HALTED`, at the horizon or with no rate left."""
+    memory: Tree = None
+    """That of an `Agenda`, if there is one."""
 
 
 class ClockedDynamics(
@@ -130,8 +133,7 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     ) -> tuple[JumpState, Array]:
         """The next state, and the time until it."""
         unit_wait, *chances = (part for pair in draw for part in (pair.real, pair.imag))
-        total = total_rate(rates)
-        reaction = choose_reaction(rates, chances[: chances_needed(self.reactions)])
+        reaction, total = choose_reaction(rates, chances[: chances_needed(self.reactions)])
         sound &= total < jnp.inf
         wait = unit_wait / total
         fires = sound & (total > 0)
@@ -153,7 +155,8 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     def stepper(self) -> Stepper:
         programs = (self.rates.program, self.jump.program)
         weight = sum(program.weight for program in programs) + 8 * min(self.reactions, FEW) + 20
-        return Stepper(self._draws, self._step, weight, any(x.uses("while") for x in programs))
+        loops = any(x.uses("while") for x in programs)
+        return Stepper(self._draws, self._step, weight, loops, is_wide=is_wide(self.reactions))
 
     def _each(self, function: Function, rates: Rates) -> Any:
         """`function(rate, index)` of every reaction, in the form of `rates`."""

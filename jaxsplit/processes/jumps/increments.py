@@ -1,14 +1,19 @@
 """The increments of a jump process, from the ways in which people write them."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...core import checks
 from ...core.types import Tree
+from ...engine.arrays import in_memory, indices, take
+
+_MOST_ENTRIES = 16
+"""A comparison costs a sixteenth of a look-up, since a vector unit makes that many at once."""
 
 
 def _is_flat_sequence(x: Tree) -> bool:
@@ -81,3 +86,48 @@ def add_increment(jumps: Tree, reactions: int, index: Array, x: Tree) -> Tree:
         )
     moved = [a + _pick(b, index) for a, b in zip(leaves, columns, strict=True)]
     return jax.tree.unflatten(structure, moved)
+
+
+class SparseTable(NamedTuple):
+    """A table of increments for one vector, by the few entries of each row that are not zero."""
+
+    places: np.ndarray
+    """(entries, reactions). A reaction with fewer entries is filled up with steps of zero."""
+    steps: np.ndarray
+
+    @staticmethod
+    def of(jumps: Any, state: Any) -> "SparseTable | None":
+        """None, if the state is no vector or adding whole rows would be as quick."""
+        if len(getattr(state, "shape", ())) != 1 or np.shape(jumps)[1:] != state.shape:
+            return None
+        table = np.asarray(jumps)
+        entries = max(np.count_nonzero(table, axis=1).max(), 1)
+        if entries > _MOST_ENTRIES:
+            return None
+        places = np.argsort(table == 0, axis=1, kind="stable")[:, :entries]
+        return SparseTable(places.T.astype(np.int32), np.take_along_axis(table, places, 1).T)
+
+    def add(self, index: Array, x: Array) -> Array:
+        """As `add_increment`. Comparisons fill a vector unit, and a row for each lane does not."""
+        rows = [list(self.places), list(self.steps.astype(x.dtype))]
+        places, steps = in_memory(lambda: take(rows, index))
+        increment = jnp.zeros_like(x)
+        for place, step in zip(places, steps, strict=True):
+            increment = jnp.where(indices(x.size) == place, step, increment)
+        return x + increment
+
+
+def sparse_tables(jumps: Any, state: Tree) -> SparseTable | dict[Hashable, SparseTable] | None:
+    """`jumps` in that form, if it is a known table for a vector, or a dict of such."""
+    if callable(jumps) or checks.is_traced(jumps):
+        return None
+    if not (isinstance(jumps, dict) and isinstance(state, dict)):
+        return SparseTable.of(jumps, state)
+    tables = {name: SparseTable.of(table, state[name]) for name, table in jumps.items()}
+    return tables if all(tables.values()) else None  # type: ignore[return-value]
+
+
+def add_sparse(tables: SparseTable | dict[Hashable, SparseTable], index: Array, x: Any) -> Tree:
+    if isinstance(tables, SparseTable):
+        return tables.add(index, x)
+    return x | {name: table.add(index, x[name]) for name, table in tables.items()}

@@ -20,8 +20,9 @@ from ...engine.noise import Stream
 from ..dynamics import Dynamics, Process, lane_axis
 from ..states import trace_update
 from .direct import Gillespie
-from .increments import add_increment
-from .reactions import call_rates
+from .increments import add_increment, add_sparse, sparse_tables
+from .reactions import call_rates, is_wide
+from .schedule import checked_entries, trace_schedule
 from .thinning import GeneralGillespie
 
 _INDEX = jax.ShapeDtypeStruct((), jnp.int32)
@@ -40,6 +41,9 @@ class JumpProcess(Process):
             `jumps(key, x, index)`, for jumps of random size.
         dt: For `rates(t, x)`, a time over which the rates are smooth. It is no time step, and adds
             no bias. A run in which a rate peaks unforeseen within it meets a fault.
+        schedule: Pairs `(time, change)`. At each time the state becomes `change(x)`; changes at
+            one time are made in the order given. `None` for a change marks a time at which
+            `rates(t, x)` breaks, so that `dt` need not resolve it.
 
     Examples:
         >>> import jax, jaxsplit as js
@@ -60,9 +64,12 @@ class JumpProcess(Process):
     jumps: Any
     _: KW_ONLY
     dt: Real | None = None
+    schedule: Any = None
 
     def __post_init__(self) -> None:
         self._check_rates()
+        if self.schedule is not None:
+            set_fields(self, schedule=checked_entries(self.schedule))
         if callable(self.jumps):
             checks.function(
                 "jumps",
@@ -102,7 +109,7 @@ class JumpProcess(Process):
         return checks.takes(self.jumps, 3) and not checks.takes(self.jumps, 2)
 
     def trace(self, start: Tree) -> tuple[Dynamics, Tree]:
-        if self.dt is not None or self._has_random_jumps:
+        if self.dt is not None or self._has_random_jumps or self.schedule:
             return self.trace_for_any_time(start)
         state = like(start)
         rates = _warn_of_xor(trace("rates", self.rates, state, call=call_rates))
@@ -111,9 +118,16 @@ class JumpProcess(Process):
         jump, widened = trace_update("jumps", self.jumps, call, _INDEX, state)
         if widened is not state:
             rates = trace("rates", self.rates, widened, call=call_rates)
-        return Gillespie(
-            axis=lane_axis(state), jump=jump, rates=rates, reactions=reactions
-        ), widened
+        jump = self._quickened(jump, reactions)
+        axis = _axis(reactions, state)
+        return Gillespie(axis=axis, jump=jump, rates=rates, reactions=reactions), widened
+
+    def _quickened(self, jump: Traced, reactions: int) -> Traced:
+        """The jump of a large network touches only the species that it changes."""
+        tables = sparse_tables(self.jumps, jump.output) if is_wide(reactions) else None
+        if tables is None:
+            return jump
+        return jump.run_as(trace_update("jumps", tables, add_sparse, _INDEX, jump.output)[0])
 
     def trace_for_any_time(self, start: Tree) -> tuple[Dynamics, Tree]:
         def call_with_time(rates: Function, time: Array, x: Tree) -> Array:
@@ -132,16 +146,28 @@ class JumpProcess(Process):
 
         state = like(start)
         rates = _warn_of_xor(trace_rates(state))
-        arguments = (*KEY_ARGUMENTS, _INDEX, state)
-        jump, widened = trace_update("jumps", self.jumps, call_with_key, *arguments)
+        trace_jump = functools.partial(
+            trace_update, "jumps", self.jumps, call_with_key, *KEY_ARGUMENTS, _INDEX
+        )
+        jump, widened = trace_jump(state)
+        agenda = None
+        if self.schedule:
+            agenda, widest = trace_schedule(self.schedule, widened, timed=self.dt is not None)
+            if widest is not widened:
+                jump, widened = trace_jump(widest)
         dynamics = GeneralGillespie(
-            axis=lane_axis(state),
-            jump=jump,
+            axis=_axis(rates.output.size, state),
+            jump=self._quickened(jump, rates.output.size),
             rates=rates if widened is state else trace_rates(widened),
             dt=self.dt,
             has_random_jumps=self._has_random_jumps,
+            agenda=agenda,
         )
         return dynamics, widened
+
+
+def _axis(reactions: int, state: Tree) -> int:
+    return -1 if is_wide(reactions) else lane_axis(state)
 
 
 def _fixed_jump(reactions: int, jumps: Any, index: Array, x: Tree) -> Tree:

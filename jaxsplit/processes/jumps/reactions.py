@@ -9,12 +9,20 @@ import numpy as np
 from jax import Array
 
 from ...core.types import Function, Tree, real
-from ...engine.arrays import choose, indices
+from ...engine.arrays import choose, in_memory, indices
 
 FEW = 16
 """Up to so many rates are kept as separate numbers, which XLA fuses better than an array."""
+_LONGEST_FOLD = 32
+_FINAL_ROUNDS = 4
+_HEATS = 2**_FINAL_ROUNDS
 
 Rates = list[Array] | Array
+
+
+def is_wide(reactions: int) -> bool:
+    """Whether a step works on long vectors."""
+    return reactions > FEW
 
 
 def call_rates(function: Function, x: Tree) -> Rates:
@@ -39,9 +47,8 @@ def total_rate(rates: Rates) -> Array:
 
 
 def are_rates(rates: Rates) -> Array:
-    """Whether none is negative or NaN."""
-    least = functools.reduce(jnp.minimum, rates) if isinstance(rates, list) else rates.min()
-    return least >= 0
+    """Whether none is negative or NaN. Of many, `choose_reaction` says so by a total of NaN."""
+    return functools.reduce(jnp.minimum, rates) >= 0 if isinstance(rates, list) else jnp.array(True)
 
 
 def explain_rates(rates: Rates) -> str | None:
@@ -60,15 +67,15 @@ def chances_needed(reactions: int) -> int:
     return 1 if reactions <= FEW else (reactions - 1).bit_length()
 
 
-def choose_reaction(rates: Rates, chances: list[Array]) -> Array:
-    """A reaction, in proportion to its rate.
+def choose_reaction(rates: Rates, chances: list[Array]) -> tuple[Array, Array]:
+    """A reaction, in proportion to its rate; and the total rate.
 
     A plain search of cumulative sums would lose any rate below 1e-7 of the total. A uniform is fine
     near 0 and coarse near 1, so both ways here give the lesser rates the low end.
     """
     if isinstance(rates, list):
-        return _search_in_order(rates, chances[0])
-    return _knockout(rates, chances)
+        return _search_in_order(rates, chances[0]), total_rate(rates)
+    return _in_heats(rates, chances)
 
 
 def _sorting_network(length: int) -> Iterator[tuple[int, int]]:
@@ -96,7 +103,32 @@ def _search_in_order(rates: list[Array], chance: Array) -> Array:
     return (jnp.sqrt(square) + 0.5).astype(jnp.int32)
 
 
-def _knockout(rates: Array, chances: list[Array]) -> Array:
+def _in_rows(values: Array, width: int) -> Array:
+    return jnp.pad(values, (0, -values.size % width)).reshape(-1, width)
+
+
+def by_heat(values: Array, fold: Function) -> Array:
+    """The sum or the least of each heat's values and zero. XLA vectorises only short folds."""
+    if values.size > _LONGEST_FOLD * _HEATS:
+        values = in_memory(functools.partial(fold, _in_rows(values, _HEATS**2), 0))
+    return fold(_in_rows(values, _HEATS), 0)
+
+
+def _in_heats(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
+    """A knockout among all the reactions, of which only the winning heat is played.
+
+    Reactions whose numbers differ by a multiple of `_HEATS` share a heat. The final is among the
+    heats' totals, so it can be played first.
+    """
+    table = in_memory(lambda: _in_rows(jnp.where(rates >= 0, rates, jnp.nan), _HEATS))
+    totals = in_memory(lambda: by_heat(table.ravel(), jnp.sum))
+    heat, total = in_memory(lambda: _knockout(totals, chances[-_FINAL_ROUNDS:]))
+    entrants = in_memory(lambda: jnp.where(indices(_HEATS) == heat, table, 0).sum(1))
+    row, _ = _knockout(entrants, chances[:-_FINAL_ROUNDS])
+    return in_memory(lambda: _HEATS * row + heat), total
+
+
+def _knockout(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
     winners = indices(2 ** len(chances))
     totals = jnp.pad(rates, (0, winners.size - rates.size))
     for chance in chances:
@@ -105,4 +137,4 @@ def _knockout(rates: Array, chances: list[Array]) -> Array:
         lesser_wins = chance <= jnp.minimum(a, b) / (a + b)
         totals = a + b
         winners = jnp.where(lesser_wins == (a < b), i, j)
-    return winners[0]
+    return winners[0], totals[0]

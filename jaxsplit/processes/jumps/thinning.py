@@ -1,12 +1,14 @@
-"""Jump processes with rates that change in time, jumps of random size, or a time to be seen at.
+"""Jump processes with timed rates, an agenda, jumps of random size, or a time to be seen at.
 
-All three rest on steps that change nothing. Waits have no memory, so a path may stop at any time
-and draw anew. It does so at `after`, and whenever `dt` has passed. Over such a window each rate
-gets a bound. Events are proposed at the rates of those bounds, and one is kept with the chance of
-its true rate over its bound (Lewis and Shedler, "Simulation of nonhomogeneous Poisson processes by
-thinning"). That is exact as long as the bounds hold, and every step checks that they do.
+All rest on steps in which nothing fires. Waits have no memory, so a path may stop at any time and
+draw anew. It does so at `after`, at the agenda's times, and whenever `dt` has passed. Over such a
+window each rate gets a bound. Events are proposed at the rates of those bounds, and one is kept
+with the chance of its true rate over its bound (Lewis and Shedler, "Simulation of nonhomogeneous
+Poisson processes by thinning"). That is exact as long as the bounds hold, and every step checks
+that they do.
 """
 
+import functools
 from typing import Self
 
 import jax
@@ -14,17 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...core.derivatives import any_flagged, no_derivative
+from ...core.lattices import Units
 from ...core.records import evolve, static
 from ...core.tracing import Traced
 from ...core.types import Real, Tree, real
 from ...engine.arrays import Sum, choose, in_memory, indices
 from ...engine.noise import Stream, derive, exponential, uniform
-from ..abilities import Appraisal, StateFunction, TimeDependence, Transitions
+from ..abilities import Appraisal, Idling, StateFunction, TimeDependence, Transitions
 from ..dynamics import Dynamics, Stepper, sampled_transitions
 from ..states import explain_overflow
+from .agenda import Agenda, Piece, just_after
 from .bounds import TimedRates, Window
 from .direct import HALTED, ClockedDynamics, JumpState
-from .reactions import FEW, chances_needed, choose_reaction, explain_rates
+from .reactions import FEW, chances_needed, choose_reaction, explain_rates, is_wide
 from .tilting import LEAST_TILT, LOG_LARGEST_TILT, log_ratio_of
 
 _PAUSED = -2
@@ -32,6 +37,8 @@ _PAUSED = -2
 among the outcomes; and if it was not kept, that plus the number of outcomes."""
 _NEAR_POLE = -3
 """The same, for a window that was cut short because a rate was infinite a moment ago."""
+_CHANGED = -4
+"""The same, for a window at whose end the agenda changed the state."""
 _TAILS = 2.0 ** -np.array([26, 22, 18, 15, 12, 10, 8, 6, 4, 3, 2])
 _EDGES = np.concatenate([[0, 0], _TAILS, [0.5], 1 - _TAILS[::-1], [1]])
 """A steered step draws a jump from each of these strata of its first uniform, and the guide chooses
@@ -44,7 +51,7 @@ _WAIT, _KEEP, _PROBE, _SIZE, _CHOICE = range(5)
 _TABLE_DRAWS = 32
 
 
-class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
+class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
     """The jumps of such a process. A step's noise is a stream, from which it draws what it needs.
 
     Its `jump` takes a stream, its first word, a reaction and a state.
@@ -56,6 +63,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
     has_random_jumps: bool = static()
     horizon: Real | None = None
     after: Real | None = None
+    agenda: Agenda | None = None
 
     table_suffices = False
 
@@ -69,13 +77,40 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
 
     @property
     def _waits_matter(self) -> bool:
-        return any(time is not None for time in (self.dt, self.horizon, self.after))
+        return any(time is not None for time in (self.dt, self.horizon, self.after, self.agenda))
+
+    def begin(self, x: Tree) -> JumpState:
+        memory = None if self.agenda is None else self.agenda.begin(x)
+        return super().begin(x)._replace(memory=memory)
+
+    def has_idled(self, x: JumpState) -> Array:
+        refused = x.reaction >= self._reactions * self._strata
+        return refused | (x.reaction == _PAUSED) | (x.reaction == _NEAR_POLE)
+
+    def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
+        if self.agenda is None:
+            return super().on_lattice(start)
+        agenda, units = self.agenda.on_lattice(super().on_lattice(start)[1])
+        dynamics, units = super().on_lattice(units)
+        return evolve(dynamics, agenda=agenda), units
+
+    def broken(self, x: JumpState, before: JumpState) -> Array:
+        broken = super().broken(x, before)
+        return broken if self.agenda is None else broken | self.agenda.broken(x.x, before.x)
+
+    def check_derivative(self, flags: Self) -> None:
+        super().check_derivative(flags)
+        if any_flagged(flags.agenda):
+            raise no_derivative(
+                "the time or the change of a `schedule` or an event",
+                "only the rates have one. Use finite differences.",
+            )
 
     def seen_from(self, after: Real) -> tuple[Self, None]:
         return evolve(self, after=after), None
 
     def depends_on_time(self, states: JumpState) -> Array:
-        return jnp.array(self.dt is not None)
+        return jnp.array(has_timed_jumps(self, self.jump.output))
 
     def transitions(
         self, steps: Array, states: Tree, streams: Stream, active: Array
@@ -91,22 +126,39 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
 
     @property
     def timed_rates(self) -> TimedRates | None:
-        return None if self.dt is None else TimedRates(self.rates, self.dt, self.horizon)
+        if self.dt is None:
+            return None
+        return TimedRates(self.rates, self.dt, self.horizon, self.agenda)
 
-    def _rates_at(self, time: Array, x: Tree) -> Array:
-        return self.rates(time, x) if self.timed_rates is None else self.timed_rates.at(time, x)
+    def _piece(self, x: JumpState) -> Piece | None:
+        return None if self.agenda is None else self.agenda.piece(x.x, x.memory)
+
+    def _rates_in(self, piece: Piece | None, time: Array, x: Tree) -> Array:
+        if (timed := self.timed_rates) is not None:
+            return timed._replace(piece=piece).at(time, x)
+        # With no `dt`, the rates keep their values from one break to the next.
+        return self.rates(time if piece is None else just_after(piece.since), x)
+
+    def rates_at(self, time: float, x: Tree) -> Array:
+        """The rates of the user's state, for a message."""
+        moment = jnp.asarray(time, real())
+        return self._rates_in(self.agenda and self.agenda.piece_at(moment, x), moment, x)
 
     def _window(self, x: JumpState) -> Window:
-        time = x.clock.value
+        time, lost = x.clock
         end = jnp.asarray(jnp.inf if self.dt is None else time + self.dt, real())
         if self.horizon is not None:
             end = jnp.minimum(end, self.horizon)
         if self.after is not None:
             end = jnp.where(time < self.after, jnp.minimum(end, self.after), end)
-        if self.timed_rates is not None:
-            return self.timed_rates.window(time, x.clock.lost, end, x.x, x.reaction == _NEAR_POLE)
-        rates = self.rates(time, x.x)
-        length = jnp.maximum((end - time) - x.clock.lost, 0)
+        if (piece := self._piece(x)) is not None:
+            lost -= jnp.where(piece.until.value <= end, piece.until.lost, 0)
+            end = jnp.minimum(end, piece.until.value)
+        if (timed := self.timed_rates) is not None:
+            past_pole = x.reaction == _NEAR_POLE
+            return timed._replace(piece=piece).window(time, lost, end, x.x, past_pole)
+        rates = self._rates_in(piece, time, x.x)
+        length = jnp.maximum((end - time) - lost, 0)
         return Window(end, length, bounds=jnp.where(rates >= 0, rates, jnp.nan))
 
     def _outcome(self, x: JumpState, bits: Stream, outcome: Array) -> Tree:
@@ -125,6 +177,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         """Whether to keep an event, and whether the rates stay within their bounds."""
         if (timed := self.timed_rates) is None:
             return jnp.array(True), jnp.array(True)
+        timed = timed._replace(piece=self._piece(x))
         then = timed.at(x.clock.value + wait, x.x)
         # A peak that the bounds have missed draws no events, so one more time is looked at.
         probe = timed.at(x.clock.value + uniform(derive(bits, _PROBE)) * window.length, x.x)
@@ -136,9 +189,8 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         self, x: JumpState, window: Window, proposed: Array, bits: Stream
     ) -> tuple[JumpState, Array]:
         """The next state and the time until it, with outcomes proposed at these rates."""
-        total = proposed.sum()
         chances = [uniform(derive(bits, _CHOICE, i)) for i in range(chances_needed(proposed.size))]
-        outcome = choose_reaction(list(proposed) if proposed.size <= FEW else proposed, chances)
+        outcome, total = choose_reaction(proposed if proposed.size > FEW else [*proposed], chances)
         wait = exponential(derive(bits, _WAIT)) / total
         fires = (total > 0) & (wait <= window.length)
         at_rest = ~fires & (window.end == jnp.inf)
@@ -159,7 +211,32 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
             clock=clock._replace(value=jnp.where(sound, clock.value, jnp.nan)),
             reaction=reaction.astype(jnp.int32),
         )
-        return after, wait
+        return self._follow_agenda(x, window, after), wait
+
+    def _follow_agenda(self, x: JumpState, window: Window, after: JumpState) -> JumpState:
+        """`after`, with whatever the agenda then does."""
+        if self.agenda is None:
+            return after
+        until = self.agenda.piece(x.x, x.memory).until
+        paused = after.reaction < 0
+        is_due = paused & (window.end >= until.value) & (until.value < jnp.inf)
+        # A time that has just moved into the past is due at once, and does not set the clock back.
+        clock = choose(is_due, choose(until.value < x.clock.value, x.clock, until), after.clock)
+        state, memory, sound = self.agenda.follow(after.x, x.memory, clock.value, is_due)
+        sound &= ~jnp.isnan(after.clock.value)
+
+        pairs = zip(jax.tree.leaves(state), jax.tree.leaves(after.x), strict=True)
+        changed = jnp.stack([jnp.any(new != old) for new, old in pairs]).any()
+        following = self.agenda.piece(state, memory).until.value
+        has_more = (following <= window.end) & (following < jnp.inf)
+        halts = self.has_halted(after) & ~has_more
+        pause = jnp.where(changed, _CHANGED, jnp.minimum(after.reaction, _PAUSED))
+        return JumpState(
+            x=state,
+            clock=clock._replace(value=jnp.where(sound, clock.value, jnp.nan)),
+            reaction=jnp.where(paused & ~halts, pause, after.reaction),
+            memory=memory,
+        )
 
     def stepper(self) -> Stepper[JumpState, Stream]:
         def draws(streams: Stream, age: Array, length: int) -> Stream:
@@ -170,7 +247,8 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
             return self._fire(x, window, window.bounds, bits)[0]
 
         programs = (self.rates.program, self.jump.program)
-        return Stepper(draws, step, weight=1000, loops=any(x.uses("while") for x in programs))
+        loops = any(x.uses("while") for x in programs)
+        return Stepper(draws, step, weight=1000, loops=loops, is_wide=is_wide(self._reactions))
 
     def _changes(
         self, x: JumpState, window: Window, bits: Stream, guide: StateFunction
@@ -181,7 +259,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
 
         def guide_after(rate: Array, outcome: Array) -> Array:
             state = choose(rate > 0, self._outcome(x, bits, outcome), x.x)
-            return guide(JumpState(state, x.clock, outcome))
+            return guide(x._replace(x=state, reaction=outcome))
 
         changes = jax.vmap(guide_after)(rates, indices(rates.size)) - guide(x)
         return rates, jnp.minimum(jnp.nan_to_num(changes), LOG_LARGEST_TILT)
@@ -221,9 +299,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
         if self.timed_rates is None:
-            return explain_rates(self.rates(jnp.asarray(time, real()), x)) or explain_overflow(
-                self.jump
-            )
+            return explain_rates(self.rates_at(time, x)) or explain_overflow(self.jump)
         if (cause := self.timed_rates.explain(x, time)) or self._has_unsound_jump(x):
             return cause or explain_overflow(self.jump)
         return (
@@ -232,32 +308,43 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
             "shortest time in which one changes."
         )
 
+    def successors(self, x: Tree) -> Tree:
+        """The user's state after each outcome, for a message."""
+        bits = Stream(jnp.uint32(0), jnp.uint32(0))
+        outcomes = indices(self._reactions * self._strata)
+        return jax.vmap(functools.partial(self._outcome, self.begin(x), bits))(outcomes)
+
     def _has_unsound_jump(self, x: Tree) -> bool:
         """Whether some jump from `x` leaves a state that is no longer sound."""
-        bits = Stream(jnp.uint32(0), jnp.uint32(0))
         before = self.begin(x)
-
-        def breaks(outcome: Array) -> Array:
-            return self.broken(before._replace(x=self._outcome(before, bits, outcome)), before)
-
-        return bool(jax.vmap(breaks)(indices(self._reactions * self._strata)).any())
+        breaks = jax.vmap(lambda after: self.broken(before._replace(x=after), before))
+        return bool(breaks(self.successors(x)).any())
 
     def log_likelihood(
         self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: Stream
     ) -> Array:
         wait = after.clock.since(x.clock)
         kept = (after.reaction >= 0) & (after.reaction < self._reactions * self._strata)
-        rates = moved._rates_at(x.clock.value + wait, x.x)
+        rates_at = functools.partial(moved._rates_in, self._piece(x), x=x.x)
+        rates = rates_at(x.clock.value + wait)
         fired = jnp.log(jnp.where(kept, rates[after.reaction % self._reactions], 1))
         if not self._waits_matter:
             return fired - jnp.log(jnp.where(kept, rates.sum(), 1))
-        totals = (moved._rates_at(x.clock.value + node * wait, x.x).sum() for node in _GAUSS_NODES)
+        totals = (rates_at(x.clock.value + node * wait).sum() for node in _GAUSS_NODES)
         return fired - wait * sum(totals) / len(_GAUSS_NODES)
 
 
 def timed_rates(dynamics: Dynamics) -> TimedRates | None:
     """The rates of these dynamics, if they are jumps whose rates take the time."""
     return None if (jumps := dynamics.ability(GeneralGillespie)) is None else jumps.timed_rates
+
+
+def has_timed_jumps(dynamics: Dynamics, state: Tree) -> bool:
+    """Whether they are jumps whose law changes with time, for states with these shapes."""
+    if (jumps := dynamics.ability(GeneralGillespie)) is None:
+        return False
+    has_times = jumps.agenda is not None and jax.eval_shape(jumps.agenda.times, state).size > 0
+    return jumps.dt is not None or has_times
 
 
 def draws_sizes(dynamics: Dynamics) -> bool:

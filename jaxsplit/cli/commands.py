@@ -1,24 +1,25 @@
-"""The `jaxsplit` command."""
+"""The commands, their arguments, and how they end."""
 
 import argparse
 import json
-import math
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 
-from . import models
-from ._version import __version__
-from .core.status import ReliabilityWarning, SimulationError
-from .counting.counts import Count, count
-from .counting.dimacs import read_dimacs
-from .engine import platforms
-from .methods.ams import AMS
-from .models.timing import time_platforms
-from .run.estimating import estimate
+from .. import models
+from .._version import __version__
+from ..core.status import ReliabilityWarning, SimulationError
+from ..counting.counts import Count, count
+from ..counting.dimacs import read_dimacs
+from ..engine import platforms
+from ..methods.ams import AMS
+from ..models.timing import time_platforms
+from ..run.estimating import estimate
+from . import networks
+from .values import finite, whole
 
 
 def _usual_replicas() -> int:
@@ -65,9 +66,6 @@ def _bench(args: argparse.Namespace) -> None:
 
 
 def _as_json(answer: Count) -> str:
-    def finite(x: float) -> float | None:
-        return x if math.isfinite(x) else None
-
     record = {
         "status": "found" if len(answer.solutions) else "none found",
         "count": finite(answer.count),
@@ -96,37 +94,31 @@ def _count(args: argparse.Namespace) -> None:
     print(_as_json(answer) if args.json else answer)
 
 
-def _whole(least: int) -> Callable[[str], int]:
-    def whole(text: str) -> int:
-        if not (text.isdecimal() and least <= int(text) < 2**31):
-            raise argparse.ArgumentTypeError(f"must be an integer from {least} to {2**31 - 1}")
-        return int(text)
-
-    return whole
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("jaxsplit", description="Rare events by multilevel splitting.")
     parser.add_argument("--version", action="version", version=f"jaxsplit {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     demo = commands.add_parser("demo", help="estimate 2.412e-10, beside the exact value")
+    estimator = commands.add_parser("estimate", help="estimate a probability in an SBML model")
+    networks.add_arguments(estimator)
     counter = commands.add_parser("count", help="estimate the solutions of a DIMACS CNF formula")
     counter.add_argument("file", help="plain, gzip, xz or bzip2; - for standard input")
     counter.add_argument("--json", action="store_true", help="print one JSON object")
-    counter.add_argument("--sweeps", type=_whole(1), default=3, help="Gibbs sweeps a move (3)")
+    counter.add_argument("--sweeps", type=whole(1), default=3, help="Gibbs sweeps a move (3)")
     counter.add_argument(
-        "--max-tries", type=_whole(10), default=3000, help="moves a walk on one level (3000)"
+        "--max-tries", type=whole(10), default=3000, help="moves a walk on one level (3000)"
     )
     bench = commands.add_parser("bench", help="time a few problems on each platform present")
     for command in (demo, counter):
-        command.add_argument("--replicas", type=_whole(1), help="independent runs (one a core)")
+        command.add_argument("--replicas", type=whole(1), help="independent runs (one a core)")
     for command, action, n in (
         (demo, _demo, 10_000),
+        (estimator, networks.run, 10_000),
         (counter, _count, 1000),
         (bench, _bench, 10_000),
     ):
-        command.add_argument("--seed", type=_whole(0), default=0, help="of the random key (0)")
-        command.add_argument("-n", "--n", type=_whole(3), default=n, help=f"particles ({n})")
+        command.add_argument("--seed", type=whole(0), default=0, help="of the random key (0)")
+        command.add_argument("-n", "--n", type=whole(3), default=n, help=f"particles ({n})")
         command.set_defaults(action=action)
     return parser
 
@@ -139,7 +131,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
         try:
             args.action(args)
-        except (ValueError, OSError, SimulationError) as error:
+        except (ValueError, OSError, ImportError, SimulationError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:

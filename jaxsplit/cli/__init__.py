@@ -1,0 +1,5 @@
+"""The `jaxsplit` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,121 @@
+"""`jaxsplit estimate`: from an SBML file to a probability."""
+
+import argparse
+import json
+import re
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from ..methods.weighted_ensemble import WeightedEnsemble
+from ..networks.network import Network
+from ..networks.sbml import read_sbml
+from ..problems.kinds import FirstPassage
+from ..results.result import Result
+from ..run.estimating import estimate
+from . import cache
+from .values import finite
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_TERM = rf"\s*([+-])\s*(?:({_NUMBER})\s*\*\s*)?([A-Za-z_]\w*)\s*"
+_EVENT = re.compile(rf"(?P<sum>(?:{_TERM})+)(?P<sign>[<>]=?)\s*(?P<threshold>[+-]?{_NUMBER})\s*")
+
+
+class _Event(NamedTuple):
+    terms: list[tuple[float, str]]
+    sign: str
+    threshold: float
+
+    def __str__(self) -> str:
+        parts = (f"{'+-'[c < 0]} {f'{abs(c):g} * ' * (abs(c) != 1)}{x}" for c, x in self.terms)
+        return f"{' '.join(parts).removeprefix('+ ')} {self.sign} {self.threshold:g}"
+
+    def score(self, amounts: Mapping[str, Any]) -> Any:
+        return sum(factor * amounts[name] for factor, name in self.terms)
+
+    def on(self, network: Network, **options: Any) -> FirstPassage:
+        for _, name in self.terms:  # It refuses an id that is unknown or never changes.
+            problem = network.passage(name, self.threshold, event=self.sign, **options)
+        if [factor for factor, _ in self.terms] == [1]:
+            return problem
+        return network.passage(self.score, self.threshold, event=self.sign, **options)
+
+
+def _event(text: str) -> _Event:
+    signed = text if text.lstrip().startswith(("+", "-")) else f"+{text}"
+    if (found := _EVENT.fullmatch(signed)) is None:
+        raise argparse.ArgumentTypeError(
+            f'must compare an id or a sum with a number, in quotes: "p53 >= 110" or '
+            f'"A + 2 * B < 5". Got {text!r}'
+        )
+    terms = re.findall(_TERM, found["sum"])
+    weighted = [(float(sign + (factor or "1")), name) for sign, factor, name in terms]
+    return _Event(weighted, found["sign"], float(found["threshold"]))
+
+
+def _change(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be ID=VALUE, as in k1=0.5. Got {text!r}") from None
+
+
+def add_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="SBML of Level 2 or 3, plain or packed; - for standard input")
+    add("event", type=_event, help='such as "p53 >= 110" or "A + 2 * B < 5", in molecules')
+    add("--horizon", type=float, required=True, help="by when, in the file's unit of time")
+    add("--after", type=float, default=0.0, help="count the event only from this time on")
+    add("--set", type=_change, action="append", default=[], metavar="ID=VALUE", help="repeatable")
+    add("--rel-error", type=float, help="add runs until the relative error is this small")
+    add("--checkpoint", metavar="FILE", help="the same command resumes from it")
+    add("--max-steps", type=float, help="a path of so many jumps is a fault (1e6)")
+    add("--dt", type=float, help="a time over which rates that change are smooth (found)")
+    add("--json", action="store_true", help="print one JSON object")
+    switch = argparse.BooleanOptionalAction
+    add("--progress", action=switch, help="show a bar (on a terminal)")
+    add("--cache", action=switch, default=True, help="keep compiled programs on disk (yes)")
+
+
+def _as_json(result: Result) -> str:
+    record = {
+        "p": finite(result.p),
+        "log_p": finite(result.log_p),
+        "interval": [finite(x) for x in result.interval()],
+        "rel_error": finite(result.rel_error),
+        "reliable": bool(result.reliable),
+        "status": result.status.name,
+        "replicas": result.replicas,
+        "cost": int(result.cost),
+        "warning": result.warning,
+    }
+    return json.dumps(record)
+
+
+def run(args: argparse.Namespace) -> None:
+    started = time.monotonic()
+    if args.cache:
+        cache.keep_programs()
+    network = read_sbml(sys.stdin.buffer if args.file == "-" else args.file)
+    options = {name: getattr(args, name) for name in ("horizon", "after", "max_steps", "dt")}
+    problem = args.event.on(network.with_values(dict(args.set)), **options)
+    if not args.json:
+        when = f"from time {args.after:g} to" if args.after else "by time"
+        print(f"P[{args.event} {when} {args.horizon:g}]\n", flush=True)
+    result = estimate(
+        jax.random.key(args.seed),
+        problem,
+        WeightedEnsemble(args.n),
+        rel_error=args.rel_error,
+        checkpoint=args.checkpoint,
+        progress=sys.stderr.isatty() if args.progress is None else args.progress,
+    )
+    if args.json:
+        print(_as_json(result))
+    else:
+        print(result)
+        print(f"{'time':<16}{time.monotonic() - started:.1f} s, with compilation")

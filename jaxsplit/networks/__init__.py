@@ -1,0 +1,1 @@
+"""Reaction networks from SBML files."""
