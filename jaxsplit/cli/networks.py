@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ..core.status import Status
 from ..methods.weighted_ensemble import WeightedEnsemble
 from ..networks.network import Network
 from ..networks.sbml import read_sbml
@@ -88,7 +89,7 @@ def _as_json(result: Result) -> str:
         "interval": [finite(x) for x in result.interval()],
         "rel_error": finite(result.rel_error),
         "reliable": bool(result.reliable),
-        "status": result.status.name,
+        "status": Status(int(result.status)).name,
         "replicas": result.replicas,
         "cost": int(result.cost),
         "warning": result.warning,

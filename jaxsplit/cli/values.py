@@ -4,6 +4,8 @@ import argparse
 import math
 from collections.abc import Callable
 
+from ..core.types import Real
+
 
 def whole(least: int) -> Callable[[str], int]:
     def whole(text: str) -> int:
@@ -14,6 +16,6 @@ def whole(least: int) -> Callable[[str], int]:
     return whole
 
 
-def finite(x: float) -> float | None:
+def finite(x: Real) -> float | None:
     """JSON has no infinity and no NaN."""
     return float(x) if math.isfinite(x) else None

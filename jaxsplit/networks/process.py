@@ -66,7 +66,7 @@ class _Counted(Record):
                 )
             return f"{said}. Make its kinetic law finite there."
         after = np.asarray(counts_of(successors))
-        for reaction, place in zip(*np.nonzero((after < 0) & rates.any(0)[:, None]), strict=True):
+        for reaction, place in zip(*np.nonzero((after < 0) & np.any(rates[..., None], 0)), strict=True):
             if after[reaction, place] > _NO_COUNT:  # An overflow lies further down.
                 return (
                     f"reaction `{self.reaction_ids[reaction]}` takes `{self.species[place]}` from "
@@ -92,7 +92,7 @@ class _General(_Counted, GeneralGillespie):
         if cause := self._explain(x, rates, successors):
             return cause
         if isinstance(self.agenda, Events):
-            states = (take(successors, i) for i in np.flatnonzero(rates.any(0)))
+            states = (take(successors, np.asarray(i)) for i in np.flatnonzero(rates.any(0)))
             if cause := self.agenda.explain([x, *states], time):
                 return cause
             if self.dt is None:

@@ -68,12 +68,12 @@ def _never(step: Array, state: Tree) -> Array:
     return step < 0
 
 
-def _streams(key: Floats, first: Ints, width: int) -> Stream:
+def _streams(key: Floats, first: Ints | np.integer, width: int) -> Stream:
     # Keys of neighbouring seeds are neighbours too, so their own members would be the same.
-    return members(derive(root(jnp.asarray(key)), 0), first + indices(width))
+    return members(derive(root(jnp.asarray(key)), 0), indices(width) + first)
 
 
-def _see(shape: tuple[int, int], passage: Passage, times: Array, key: Array, first: Array) -> _Seen:
+def _see(shape: tuple[int, int], passage: Passage, times: Array, key: Floats, first: Array) -> _Seen:
     width, length = shape
     streams = _streams(key, first, width)
     origins = jax.vmap(passage.origin)(streams)

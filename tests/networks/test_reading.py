@@ -179,13 +179,13 @@ def test_an_unknown_id_gets_the_nearest():
     network = read(
         {"p53": 1}, ["-> p53; rate; rate = 1"], {"k": 1, "twice": 1}, rules={"twice": "2*k"}
     )
-    with pytest.raises(ValueError, match="no id 'P53'. Did you mean 'p53'"):
+    with pytest.raises(ValueError, match=r"no id 'P53'. Did you mean 'p53'"):
         network.passage("P53", 5)
-    with pytest.raises(ValueError, match="Did you mean 'r0.rate'"):
+    with pytest.raises(ValueError, match=r"Did you mean 'r0.rate'"):
         network.with_values({"rate": 2})
     with pytest.raises(KeyError, match="Did you mean 'p53'"):
         js.estimate(KEY, network.passage(lambda x: x["p54"], 5, horizon=1))
-    with pytest.raises(ValueError, match="rule determines `twice`. Change k"):
+    with pytest.raises(ValueError, match=r"rule determines `twice`. Change k"):
         network.with_values({"twice": 2})
     with pytest.raises(ValueError, match="No reaction or event changes `k`"):
         network.passage("k", 5)

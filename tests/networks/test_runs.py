@@ -227,7 +227,7 @@ def test_sensitivity_names_and_ranks_the_rate_constants(tmp_path):
     assert [line.split("'")[1] for line in repr(found).splitlines()[:3]] == list(exact)
     js.save(tmp_path / "found", found)
     assert repr(js.load(tmp_path / "found")) == repr(found)
-    with pytest.raises(TypeError, match="starting amount.*rate_constants"):
+    with pytest.raises(TypeError, match=r"starting amount.*rate_constants"):
         js.sensitivity(KEY, make_problem, network.values)
 
 

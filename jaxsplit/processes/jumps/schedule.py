@@ -133,8 +133,8 @@ def _change(changes: list[list[Function | None]], row: Array, x: Tree) -> Tree:
     for program, members in forms.items():
         places = np.full(len(changes), -1, np.int32)
         places[list(members)] = np.arange(len(members))
-        place = take(places, row)
-        stack = jnp.stack if checks.is_traced(members) else np.stack
+        place = jnp.asarray(places)[row]
+        stack: Function = jnp.stack if checks.is_traced(members) else np.stack
         tables = [stack(column) for column in zip(*members.values(), strict=True)]
         after = choose(place >= 0, Traced(take(tables, place), program)(x), after)
     return after

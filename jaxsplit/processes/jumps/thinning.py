@@ -142,7 +142,8 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
     def rates_at(self, time: float, x: Tree) -> Array:
         """The rates of the user's state, for a message."""
         moment = jnp.asarray(time, real())
-        return self._rates_in(self.agenda and self.agenda.piece_at(moment, x), moment, x)
+        piece = None if self.agenda is None else self.agenda.piece_at(moment, x)
+        return self._rates_in(piece, moment, x)
 
     def _window(self, x: JumpState) -> Window:
         time, lost = x.clock
@@ -196,7 +197,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
         at_rest = ~fires & (window.end == jnp.inf)
         wait = jnp.where(fires, wait, jnp.where(at_rest, 0, window.length))
         kept, holds = self._thin(x, window, wait, outcome % self._reactions, bits)
-        sound = holds & (total < jnp.inf)
+        sound = holds & (total < jnp.inf) & ~jnp.isnan(x.clock.value)
 
         ends = at_rest if self.horizon is None else window.end >= self.horizon
         pause = jnp.where(window.near_pole, _NEAR_POLE, _PAUSED)
