@@ -63,6 +63,11 @@ def every_method() -> dict[str, tuple[Any, Any]]:
     cases["learned guide"] = js.models.gene_expression().problem, js.WeightedEnsemble(1000)
     for method in (js.AMS(1000), js.WeightedEnsemble(1000)):
         cases[f"jumps, {type(method).__name__}"] = js.models.repairable_system().problem, method
+    turns = js.JumpProcess(
+        lambda x: x, np.eye(40, k=1, dtype=int) - np.eye(40, dtype=int), schedule=[(0.5, jnp.flip)]
+    )
+    dosed = js.FirstPassage(turns, np.arange(40), lambda x: x[0], 60, horizon=1)
+    cases["large network, schedule"] = dosed, js.AMS(1000)
     for kind, problem in (("inputs", TAIL), ("paths", CASES["queue"][0])):
         for method in (
             js.MonteCarlo(1000),

@@ -48,6 +48,14 @@ HEADLINES = [
         "Jump processes and mean times", "Our speed / its", "any network",
     ),
     Headline(
+        "Networks of 94 to 3,000 reactions", "Speed over Numba's, working out every rate",
+        "SBML files and large networks", "Our speed / its", "every rate",
+    ),
+    Headline(
+        "The same networks", "Speed over Numba's, working out only rates that changed",
+        "SBML files and large networks", "Our speed / its", "changed rates",
+    ),
+    Headline(
         "A first answer", "Seconds, compilation included",
         "First answers and sweeps", "First answer, s", r"^\| `",
     ),

@@ -116,7 +116,7 @@ class _Reader:
 
 
 def read_dimacs(path: Any) -> Formula:
-    """Read a DIMACS CNF file, plain or packed by gzip, xz or bzip2.
+    """Read a DIMACS CNF file, plain or packed by gzip, xz, bzip2 or zip.
 
     A malformed file raises `FileError` with its line number. Where the header disagrees with the
     body there is a warning, and the body is used. The limits are 100 MB of text, ten million

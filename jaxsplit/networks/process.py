@@ -66,7 +66,9 @@ class _Counted(Record):
                 )
             return f"{said}. Make its kinetic law finite there."
         after = np.asarray(counts_of(successors))
-        for reaction, place in zip(*np.nonzero((after < 0) & np.any(rates[..., None], 0)), strict=True):
+        for reaction, place in zip(
+            *np.nonzero((after < 0) & np.any(rates[..., None], 0)), strict=True
+        ):
             if after[reaction, place] > _NO_COUNT:  # An overflow lies further down.
                 return (
                     f"reaction `{self.reaction_ids[reaction]}` takes `{self.species[place]}` from "

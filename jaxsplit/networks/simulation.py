@@ -73,7 +73,9 @@ def _streams(key: Floats, first: Ints | np.integer, width: int) -> Stream:
     return members(derive(root(jnp.asarray(key)), 0), indices(width) + first)
 
 
-def _see(shape: tuple[int, int], passage: Passage, times: Array, key: Floats, first: Array) -> _Seen:
+def _see(
+    shape: tuple[int, int], passage: Passage, times: Array, key: Floats, first: Array
+) -> _Seen:
     width, length = shape
     streams = _streams(key, first, width)
     origins = jax.vmap(passage.origin)(streams)

@@ -163,14 +163,13 @@ def test_traced_values():
         js.LastParticle(300),
         js.FixedEffort(2000, [2, 4, 6]),
         js.Branching(2000, [2, 4, 6], 3),
-        js.WeightedEnsemble(1000),
+        js.WeightedEnsemble(2000, guide=lambda t, x: 0.4 * x.sum() - t),
     ],
     ids=lambda method: type(method).__name__,
 )
 def test_every_method_on_a_large_network(method):
     problem = pipeline(20).passage("S19", 8, horizon=2.5)
-    runs = 4 if isinstance(method, js.WeightedEnsemble) else 20
-    assert_calibrated(repeat(problem, method, runs), stats.poisson.sf(7, arrivals(20, 2.5)))
+    assert_calibrated(repeat(problem, method, 20), stats.poisson.sf(7, arrivals(20, 2.5)))
 
 
 @slow
