@@ -4,7 +4,9 @@
 of the suite's cases alone. By default it is the one that `JAXSPLIT_SBML` names.
 """
 
+import json
 import os
+import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -57,23 +59,14 @@ def suite(folder: Path) -> Iterator[list[Any]]:
 
 
 def beside_roadrunner(file: Path) -> list[Any]:
-    import roadrunner
-
+    script = Path(__file__).parent / "peers" / "roadrunner_rates.py"
+    said = subprocess.check_output([sys.executable, script, file, str(STATES)])
     network = js.read_sbml(file)
-    peer = roadrunner.RoadRunner(str(file)).model
-    species = [x for x in peer.getFloatingSpeciesIds() if x in network.values]
-    places = np.int32([peer.getFloatingSpeciesIds().index(x) for x in species])
-    rng = np.random.default_rng(0)
-    worst = 0.0
-    for _ in range(STATES):
-        amounts = np.floor(10 ** rng.uniform(-0.5, 4, len(species)))
-        time = rng.uniform(3540, 3720)  # The pulse of BioModels 286 is the middle third.
-        peer.setTime(time)
-        peer.setFloatingSpeciesAmounts(places, amounts)
-        ours = network.with_values(dict(zip(species, amounts, strict=True))).rates(time)
-        for name, rate in zip(peer.getReactionIds(), peer.getReactionRates(), strict=True):
-            worst = max(worst, abs(ours[name] - rate) / (abs(rate) or 1e-300))
-    return [file.stem, len(species), len(ours), f"{worst:.1e}"]
+    errors = []
+    for time, amounts, theirs in json.loads(said.splitlines()[-1]):
+        ours = network.with_values(amounts).rates(time)
+        errors += [abs(ours[name] - rate) / (abs(rate) or 1e-300) for name, rate in theirs.items()]
+    return [file.stem, len(amounts), len(ours), f"{np.max(errors):.1e}"]
 
 
 def speed(folder: Path) -> Iterator[list[Any]]:

@@ -59,8 +59,9 @@ def _member(archive: zipfile.ZipFile, name: str, kind: Kind) -> str:
     files = [x for x in archive.namelist() if not x.lower().startswith(_PACKING_LISTS)]
     found = [x for x in files if x.lower().endswith(kind.suffixes)] or files
     if len(found) != 1:
+        shown = "".join(f", {x!r}" for x in found[:3]) + ", ..." * (len(found) > 3)
         raise FileError(
-            f"{name} is a zip archive of {len(found)} files. Unpack it, and pass the one you mean."
+            f"{name} is a zip archive of {len(found)} files{shown}. Unpack it, and pass one of them."
         )
     return found[0]
 

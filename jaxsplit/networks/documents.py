@@ -14,6 +14,8 @@ _MOST_ARGUMENTS = 10_000
 that would crash the process."""
 _HARMLESS = (range(10307, 10312), range(10401, 10405), range(10801, 10805), range(99401, 99410))
 """libsbml's numbers for mistakes in ontology terms, annotations and notes."""
+_ABOUT_DRAWINGS = re.compile(r"[Pp]ackage '?(layout|render)")
+"""Editors leave mistakes in these, which libsbml counts among those of the core."""
 _CORE_PACKAGES = ("l3v2extendedmath", "layout", "render")
 """libsbml calls these required, though one is part of the core and two only draw."""
 
@@ -71,6 +73,7 @@ def document_of(file: text.Text) -> Any:
     _refuse_packages(file.name, document)
     for error in map(document.getError, range(document.getNumErrors())):
         is_harmless = any(error.getErrorId() in numbers for numbers in _HARMLESS)
+        is_harmless |= bool(_ABOUT_DRAWINGS.search(error.getMessage()))
         is_error = error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
         if is_error and not is_harmless and error.getPackage() in ("", "core"):
             detail = " ".join(error.getMessage().strip().splitlines()[-1].split())

@@ -30,9 +30,9 @@ from .vectors import Vectors, counts_of
 
 _LONGEST_CASCADE = 1000
 """Events that have set one another off so often at one time are taken never to stop."""
-ENDLESS = (
-    f"events set one another off {_LONGEST_CASCADE:,} times at once. Make each leave the "
-    "triggers of the others false."
+TANGLED = (
+    f"events set one another off {_LONGEST_CASCADE:,} times at once, or one was triggered with new "
+    "values while it still waited. Make each leave the triggers of the others false."
 )
 _WHOLE = 1e-6
 """A count may miss a whole number by this share, since concentrations are written rounded."""
@@ -56,6 +56,7 @@ class _Cascade(NamedTuple):
     now: Array
     """The triggers before and after the last event."""
     pending: Array
+    """How many times each is still to be carried out."""
     values: Array
     """Those of each assignment when its event was triggered."""
     length: Array
@@ -123,7 +124,8 @@ class Events(Switches):
         """Carry out events one at a time, and read the triggers again after each."""
 
         def waiting(state: _Cascade) -> Array:
-            return (state.pending & (state.now | self.persists)) | (state.now & ~state.before)
+            kept = jnp.where(state.now | self.persists, state.pending, 0)
+            return kept + (state.now & ~state.before)
 
         def carry_out_one(state: _Cascade) -> _Cascade:
             fresh = self.assignments(time, state.x)
@@ -131,13 +133,17 @@ class Events(Switches):
             values = jnp.where(
                 (triggered | ~self.uses_trigger_time)[self.owners], fresh, state.values
             )
-            event = jnp.argmax(waiting(state))
+            # An event that waits twice over has room for only one set of values.
+            twice = (waiting(state) > 1) & self.uses_trigger_time
+            overwrites = jnp.any(twice[self.owners] & (values != state.values))
+            event = jnp.argmax(waiting(state) > 0)
             x, sound = self._assign(state.x, values, self.owners == event)
+            sound &= ~overwrites
             return _Cascade(
                 x=choose(sound, x, state.x),
                 before=state.now,
                 now=self.triggers(moment, x) != 0,
-                pending=waiting(state).at[event].set(False),
+                pending=waiting(state).at[event].add(-1),
                 values=values,
                 length=jnp.where(sound, state.length + 1, jnp.nan),
             )
@@ -146,7 +152,7 @@ class Events(Switches):
             x=x,
             before=before,
             now=self.triggers(moment, x) != 0,
-            pending=jnp.zeros_like(before),
+            pending=jnp.zeros(before.shape, real()),
             values=jnp.zeros(len(self.labels), real()),
             length=jnp.zeros((), real()),
         )

@@ -21,7 +21,7 @@ from ..processes.jumps.process import JumpProcess
 from ..processes.jumps.reactions import by_heat, is_wide
 from ..processes.jumps.thinning import GeneralGillespie
 from .description import Description
-from .events import ENDLESS, Events, agenda_of, is_count
+from .events import TANGLED, Events, agenda_of, is_count
 from .formulas import evaluate
 from .vectors import Vectors, counts_of
 
@@ -98,7 +98,7 @@ class _General(_Counted, GeneralGillespie):
             if cause := self.agenda.explain([x, *states], time):
                 return cause
             if self.dt is None:
-                return f"the score was NaN, a count outgrew its type, or {ENDLESS}"
+                return f"the score was NaN, a count outgrew its type, or {TANGLED}"
         return super().explain_fault(x, time)
 
 
@@ -154,7 +154,7 @@ def start_of(vectors: Vectors) -> Tree:
     before = jnp.array([event.was_true for event in vectors.model.events])
     x, _, sound = _settle_at_zero(events, given, before)
     if not checks.is_traced(sound) and not sound:
-        raise ValueError(f"At the start, {events.explain([given], 0.0) or ENDLESS}")
+        raise ValueError(f"At the start, {events.explain([given], 0.0) or TANGLED}")
     counts = jnp.where(sound, counts_of(x), _NO_COUNT)
     return x | {"counts": counts} if isinstance(x, dict) else counts
 

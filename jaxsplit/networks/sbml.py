@@ -158,7 +158,7 @@ class _Reader:
             for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
                 if reference.isSetId() and self.model.getLevel() > 2:
                     state(reference, reference.getStoichiometry())
-        for rule in self.model.getListOfRules():
+        for rule in (x for x in self.model.getListOfRules() if x.isSetMath()):
             name = rule.getVariable()
             kind = "algebraic" if rule.isAlgebraic() else "rate" if rule.isRate() else "assignment"
             with self._reading(rule, f"{kind} rule" + f" for `{name}`" * bool(name)):

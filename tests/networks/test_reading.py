@@ -226,6 +226,13 @@ def test_files_as_people_save_them(form):
     assert network.rates() == {"transcribe": 10, "lose_mrna": 10, "translate": 4, "lose_protein": 4}
 
 
+def test_a_drawing_that_an_editor_left_in_the_wrong_level_does_no_harm():
+    stray = PACKAGE.format("layout").replace("true", "false").replace("p:", "layout:")
+    text = sbml({"A": 1}, [BIRTH], level=(2, 4)).read()
+    text = text.replace("level=", stray.replace(":p=", ":layout="), 1)
+    assert js.read_sbml(io.StringIO(text)).rates() == {"r0": 1}
+
+
 def test_a_zip_of_two_models_is_not_guessed_at():
     with pytest.raises(js.FileError, match="zip archive of 2 files"):
         js.read_sbml(io.BytesIO(zipped(CLEAN, "other.xml")))

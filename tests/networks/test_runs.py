@@ -104,6 +104,14 @@ def test_events_that_counts_trigger_keep_their_order():
 
 
 @slow
+def test_an_event_that_is_triggered_twice_before_its_turn_is_carried_out_twice():
+    flips = [("time >= 1", {"on": f"{i % 2}"}, {"priority": i}) for i in (3, 2, 1)]
+    counting = ("on > 0", {"times": "times + 1"}, {"early": False})
+    network = read({"A": 0}, ["-> A; 1"], {"on": 0, "times": 0}, events=[*flips, counting])
+    assert network.simulate(KEY, [2])["times"] == 2
+
+
+@slow
 def test_a_smooth_rate_finds_its_own_dt():
     network = read(
         {"A": 0}, ["-> A; wave"], {"wave": None}, rules={"wave": "sin(pi * time)^2 / 16"}
