@@ -72,7 +72,8 @@ def beside_roadrunner(file: Path) -> list[Any]:
 def speed(folder: Path) -> Iterator[list[Any]]:
     from .peers import numba_networks
 
-    cases = [("Generated", random_network(size), "S0", 110, 1000 / size) for size in (300, 3000)]
+    tops = {300: 110, 3000: 102}
+    cases = [("Generated", random_network(x), "S0", top, 1000 / x) for x, top in tops.items()]
     if (file := folder / "biomodels" / "BIOMD0000000105.xml").exists():
         cases.insert(0, ("BioModels 105", file, "MisP_Ub8", 1, 200.0))
     for name, source, *question in cases:
@@ -96,7 +97,7 @@ def first_answer(reactions: int) -> list[Any]:
         from benchmarks.sbml_writer import random_network
         file = random_network({reactions})
         started = time.perf_counter()
-        problem = js.read_sbml(file).passage("S0", 110, horizon=100 / {reactions})
+        problem = js.read_sbml(file).passage("S0", 101, horizon=100 / {reactions})
         js.estimate(jax.random.key(0), problem, js.MonteCarlo(1000))
         answer = time.perf_counter() - started
     """

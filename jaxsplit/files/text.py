@@ -61,7 +61,7 @@ def _member(archive: zipfile.ZipFile, name: str, kind: Kind) -> str:
     if len(found) != 1:
         shown = "".join(f", {x!r}" for x in found[:3]) + ", ..." * (len(found) > 3)
         raise FileError(
-            f"{name} is a zip archive of {len(found)} files{shown}. Unpack it, and pass one of them."
+            f"{name} is a zip archive of {len(found)} files{shown}. Unpack it, and pass just one."
         )
     return found[0]
 
