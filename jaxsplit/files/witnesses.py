@@ -81,7 +81,7 @@ def _is_place(node: object) -> bool:
     return isinstance(node, PathPoint)
 
 
-def responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
+def responses(job: Job, points: Tree | None, timed: bool) -> list[Array | None]:
     """What the problem's traced functions give on some fixed draws, and on `points`.
 
     With `timed`, a process is also stepped at later times.
@@ -90,7 +90,7 @@ def responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
+def _responses(job: Job, points: Tree | None, timed: bool) -> list[Array | None]:
     space = job.space.base
     streams = members(Stream(jnp.uint32(0), jnp.uint32(0)), indices(ROWS))
 
@@ -122,7 +122,15 @@ def _responses(job: Job, points: Tree | None, timed: bool) -> list[Array]:
         if passage.dynamics.axis != lane_axis(passage.start.output):  # Files hold the usual one.
             after = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1), after)
     found = after, jax.vmap(passage.evaluate)(steps, states)
-    return [jnp.real(x).astype(real()) for x in jax.tree.leaves(found)]
+    return [
+        None if _is_rounding(path) else jnp.real(x).astype(real())
+        for path, x in jax.tree.leaves_with_path(found)
+    ]
+
+
+def _is_rounding(path: jax.tree_util.KeyPath) -> bool:
+    """Whether a leaf is what a clock has lost, which any other order of a sum changes wholly."""
+    return jax.tree_util.keystr(path).endswith(".clock.lost")
 
 
 def runs_alike(job: Job, first_states: Iterable[State], stored: State | Run, probed: bool) -> bool:

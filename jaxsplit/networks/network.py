@@ -92,7 +92,8 @@ class Network(Table, Record):
 
     @property
     def rate_constants(self) -> dict[str, Real]:
-        """Those of the `values` that only the rates depend on: what `sensitivity` can rank."""
+        """Those of the `values` that only the rates depend on, and that are not zero: what
+        `sensitivity` can rank."""
         model = self._model
         others = [x for reaction in model.reactions for x in reaction.changes.values()]
         others += [
@@ -106,7 +107,7 @@ class Network(Table, Record):
                 if name in names and formula is not None and name not in self._changes:
                     names |= formula.symbols
         free = (x for x in used - fixed if x in self._changes or not _is_derived(model, x))
-        values = self.values
+        values = {k: x for k, x in self.values.items() if checks.is_traced(x) or x != 0}
         return {name: values[name] for name in sorted(free) if name in values}
 
     def with_values(self, changes: Mapping[str, Real]) -> "Network":

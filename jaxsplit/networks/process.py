@@ -1,7 +1,6 @@
 """A network as a jump process, whose counts are never negative and whose faults have names."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from ..core.derivatives import no_derivative
 from ..core.records import Record, evolve, static
 from ..core.tracing import like
 from ..core.types import Real, Tree
-from ..engine.arrays import in_memory, take
+from ..engine.arrays import take
 from ..processes.dynamics import Dynamics, Process
 from ..processes.jumps.direct import Gillespie, JumpState
 from ..processes.jumps.process import JumpProcess
@@ -33,9 +32,7 @@ _LOOKS = 9
 
 def _has_negative(x: JumpState) -> Array:
     counts = counts_of(x.x)
-    if is_wide(counts.size):
-        counts = in_memory(functools.partial(by_heat, counts, jnp.min))
-    return counts.min() < 0
+    return (by_heat(counts, jnp.minimum) if is_wide(counts.size) else counts).min() < 0
 
 
 class _Counted(Record):

@@ -40,7 +40,9 @@ def whole_knockout(rates, chances):
 @pytest.mark.parametrize("reactions", [17, 100, 700])
 def test_heats_choose_as_a_whole_knockout_does(reactions):
     rng = np.random.default_rng(reactions)
-    rates = np.float32(rng.exponential(size=(reactions, 50)) * (rng.random((reactions, 50)) < 0.6))
+    rates = np.float32(
+        0.1 * rng.integers(3, size=(reactions, 50))
+    )  # Many sums tie, up to rounding.
     rates[3, 0] = -1e-9
     chances = np.float32(rng.random((chances_needed(reactions), 50)))
     chosen, totals = jax.jit(lanes_last(choose_reaction))(rates, list(chances))

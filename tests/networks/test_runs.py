@@ -128,6 +128,11 @@ FAULTS = {
         ["2 A -> ; A^2", "-> 2 A; 9 * (A < 0)"],
         (),
     ),
+    "`r1` takes `A` from 1 to -1": (
+        {"A": 1},
+        ["-> A; 9 * (A < 0)", *["2 A -> ; A"], *["-> A; 0"] * 20],
+        [("time > 8", {"A": "0"})],
+    ),
     "event `e0` sets `A` to 1.5": ({"A": 0}, ["-> A; 9"], [("A > 2", {"A": "A / 2"})]),
     "set one another off": (
         {"A": 0},
@@ -234,6 +239,9 @@ def test_sensitivity_names_and_ranks_the_rate_constants(tmp_path):
     assert [line.split("'")[1] for line in repr(found).splitlines()[:3]] == list(exact)
     js.save(tmp_path / "found", found)
     assert repr(js.load(tmp_path / "found")) == repr(found)
+    assert "few" not in network.with_values({"few": 0}).rate_constants
+    from_zero = js.sensitivity(KEY, make_problem, {"few": 0.0}, js.AMS(500))
+    assert from_zero.result.status == js.Status.NOT_DIFFERENTIABLE
     with pytest.raises(TypeError, match=r"starting amount.*rate_constants"):
         js.sensitivity(KEY, make_problem, network.values)
 

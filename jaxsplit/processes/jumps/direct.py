@@ -1,6 +1,7 @@
 """Jumps at rates that depend on the state alone, by Gillespie's direct method."""
 
 import functools
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -98,6 +99,20 @@ class ClockedDynamics(
         if any_flagged(flags.jump):
             raise no_derivative("`jumps`", "only the rates have one. Use finite differences.")
 
+    @abstractmethod
+    def steady_rates(self, x: JumpState) -> Array:
+        """Those at which events are proposed, until the next step."""
+
+    def is_differentiable(
+        self, rebuild: Callable[[Array], Self], vector: Array, steps: Array, states: JumpState
+    ) -> Array:
+        """A rate that would rise from zero opens paths that no run has taken."""
+        direction = jnp.sqrt(jnp.arange(2, 2 + vector.size, dtype=vector.dtype))
+        rates, slopes = jax.jvp(
+            lambda moved: jax.vmap(rebuild(moved).steady_rates)(states), [vector], [direction]
+        )
+        return ~jnp.any((rates == 0) & (jnp.abs(slopes) > 0))
+
 
 class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     """The jumps of a `JumpProcess` whose rates and increments depend on the state alone."""
@@ -112,6 +127,9 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
         return explain_rates(self.rates(x)) or explain_overflow(self.jump)
+
+    def steady_rates(self, x: JumpState) -> Array:
+        return jnp.asarray(self.rates(x.x))
 
     def seen_from(self, after: Real) -> tuple[Self, None]:
         raise ValueError("These jumps do not pause at a time. Trace them by `trace_for_any_time`.")

@@ -13,7 +13,7 @@ from ...engine.arrays import choose, in_memory, indices
 
 FEW = 16
 """Up to so many rates are kept as separate numbers, which XLA fuses better than an array."""
-_LONGEST_FOLD = 32
+_LONGEST_FOLD = 20
 _FINAL_ROUNDS = 4
 _HEATS = 2**_FINAL_ROUNDS
 
@@ -107,11 +107,26 @@ def _in_rows(values: Array, width: int) -> Array:
     return jnp.pad(values, (0, -values.size % width)).reshape(-1, width)
 
 
-def by_heat(values: Array, fold: Function) -> Array:
-    """The sum or the least of each heat's values and zero. XLA vectorises only short folds."""
-    if values.size > _LONGEST_FOLD * _HEATS:
-        values = in_memory(functools.partial(fold, _in_rows(values, _HEATS**2), 0))
-    return fold(_in_rows(values, _HEATS), 0)
+def _in_pairs(combine: Function, table: Array) -> Array:
+    """Its rows, combined in the order of a knockout. Equal rates then tie as they would there, so
+    a stored path is replayed by the same reactions."""
+    rows = list(table)
+    while len(rows) > 1:
+        half = 2 ** ((len(rows) - 1).bit_length() - 1)
+        rows = [*map(combine, rows[:half], rows[half:]), *rows[len(rows) - half : half]]
+    return rows[0]
+
+
+def by_heat(values: Array, combine: Function) -> Array:
+    """The sum or the least of each heat's values, and perhaps of some zeros.
+
+    XLA vectorises this only if it has few rows, and no padding fused into it.
+    """
+    for width in (_HEATS**2, _HEATS) if values.size > _LONGEST_FOLD * _HEATS else (_HEATS,):
+        rows = functools.partial(_in_rows, values, width)
+        table = in_memory(rows) if values.size % width else rows()
+        values = in_memory(functools.partial(_in_pairs, combine, table))
+    return values
 
 
 def _in_heats(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
@@ -121,7 +136,7 @@ def _in_heats(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
     heats' totals, so it can be played first.
     """
     table = in_memory(lambda: _in_rows(jnp.where(rates >= 0, rates, jnp.nan), _HEATS))
-    totals = in_memory(lambda: by_heat(table.ravel(), jnp.sum))
+    totals = by_heat(table.ravel(), jnp.add)
     heat, total = in_memory(lambda: _knockout(totals, chances[-_FINAL_ROUNDS:]))
     entrants = in_memory(lambda: jnp.where(indices(_HEATS) == heat, table, 0).sum(1))
     row, _ = _knockout(entrants, chances[:-_FINAL_ROUNDS])

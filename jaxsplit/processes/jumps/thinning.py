@@ -139,6 +139,9 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
         # With no `dt`, the rates keep their values from one break to the next.
         return self.rates(time if piece is None else just_after(piece.since), x)
 
+    def steady_rates(self, x: JumpState) -> Array:
+        return self._window(x).bounds
+
     def rates_at(self, time: float, x: Tree) -> Array:
         """The rates of the user's state, for a message."""
         moment = jnp.asarray(time, real())
