@@ -37,8 +37,9 @@ SECTIONS = {
     "long_runs": "Cores and long runs",
 }
 ON_TWO_CORES = ("waiting", "long_runs")
+LONGEST = ("calibration", "guides", "owners", "kriging")
 METHOD = """\
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's
@@ -101,8 +102,8 @@ def main() -> None:
         print(f"## {SECTIONS[name]}\n\n{report}", flush=True)
         write(name, report)
 
-    # The longest goes first, so that both cores finish together.
-    alone = sorted((x for x in names if x not in ON_TWO_CORES), key=lambda x: x != "calibration")
+    # The longest go first, so that both cores finish together.
+    alone = sorted((x for x in names if x not in ON_TWO_CORES), key=lambda x: x not in LONGEST)
     failures = []
     with ThreadPoolExecutor(len(cores)) as pool:
         for done in as_completed([pool.submit(on_one_core, name) for name in alone]):

@@ -11,9 +11,9 @@ _ADVICE = {
     "informs. The event may be impossible; if not, raise `n`, or give the score more steps.",
     Status.BUDGET_SPENT: "The budget was spent before `rel_error` was reached. Raise `max_cost` "
     "or `max_replicas`.",
-    Status.NOT_DIFFERENTIABLE: "The derivative is NaN: the score has atoms at the threshold, a rate "
-    "would rise from zero, or a parameter acts only through jumps or through a part of the state "
-    "that has no noise.",
+    Status.NOT_DIFFERENTIABLE: "The derivative is NaN: the score has atoms at the threshold, a "
+    "rate would rise from zero, or a parameter acts only through jumps or through a part of the "
+    "state that has no noise.",
 }
 _BUDGET_OF_CALLS = "The `n` calls were spent before `rel_error` was reached. Raise `n`."
 _GAVE_UP = (
