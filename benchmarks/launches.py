@@ -68,6 +68,7 @@ def every_method() -> dict[str, tuple[Any, Any]]:
     )
     dosed = js.FirstPassage(turns, np.arange(40), lambda x: x[0], 60, horizon=1)
     cases["large network, schedule"] = dosed, js.AMS(1000)
+    cases["large network, learned guide"] = dosed, js.WeightedEnsemble(1000)
     for kind, problem in (("inputs", TAIL), ("paths", CASES["queue"][0])):
         for method in (
             js.MonteCarlo(1000),

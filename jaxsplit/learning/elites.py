@@ -10,7 +10,7 @@ from jax import Array
 from ..core.types import real
 from ..engine.arrays import count, indices
 from ..engine.selection import kth_smallest
-from .trials import TOO_EARLY, Trial
+from .trials import TOO_EARLY, Kept, Trial
 
 _ELITE = 0.1
 """The level rises to the one that this share of the paths reaches."""
@@ -63,11 +63,17 @@ class Elite(NamedTuple):
         return self.weights(jnp.max(jnp.where(even, powers, 0)))
 
 
-def elite_at(trial: Trial, level: Array, goal: Array) -> Elite:
-    """Short of the goal, a path's weight is taken at the last kept step before it crossed."""
+def before_crossing(trial: Trial, level: Array) -> Kept:
+    """Each path's last kept step before it crossed the level."""
     kept = trial.kept
     last = jnp.argmax(jnp.where(trial.filled & (kept.peak < level), kept.step.number, -1), axis=0)
-    at_crossing = (kept.log_weight + kept.log_ratio)[last, indices(last.size)]
+    return jax.tree.map(lambda x: x[last, indices(last.size)], kept)
+
+
+def elite_at(trial: Trial, level: Array, goal: Array) -> Elite:
+    """Short of the goal, a path's weight is taken at the last kept step before it crossed."""
+    last = before_crossing(trial, level)
+    at_crossing = last.log_weight + last.log_ratio
     return Elite(
         level=level,
         chosen=trial.peak >= level,

@@ -26,7 +26,9 @@ def numbers_of(x: Tree) -> Array:
 
 
 def _bounded(feature: Array) -> Array:
-    return jnp.clip(jnp.where(jnp.isnan(feature), 0, feature), -_FARTHEST, _FARTHEST)
+    # The slope of a clip has divisions in it, for its ties, and that of a selection has none.
+    edge = jnp.where(jnp.isnan(feature), 0, jnp.where(feature > 0, _FARTHEST, -_FARTHEST))
+    return jnp.where(jnp.abs(feature) < _FARTHEST, feature, edge)
 
 
 @stored("Frame", "centre unit level span horizon duration")
@@ -44,10 +46,12 @@ class Frame(NamedTuple):
     duration: Array | None
     """A typical time, for a guide that sees the time although there is no horizon."""
 
+    def state_features(self, x: Tree) -> Array:
+        return _bounded((numbers_of(x) - self.centre) / self.unit)
+
     def place(self, x: Tree, height: Array) -> tuple[Array, Array]:
         """The features of a state's numbers, and that of its height."""
-        state = (numbers_of(x) - self.centre) / self.unit
-        return _bounded(state), _bounded(_SCORE_RANGE * (height - self.level) / self.span)
+        return self.state_features(x), _bounded(_SCORE_RANGE * (height - self.level) / self.span)
 
     def clock(self, time: Array) -> tuple[Array, ...]:
         """The features of a time. There are none if the guide does not see it."""

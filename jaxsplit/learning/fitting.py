@@ -46,7 +46,7 @@ def _robust(error: Array) -> Array:
 def loss(tilting: Tilting, guide: StateGuide, numbers: int, batch: Lessons) -> Array:
     """The three losses for a whole path, estimated from single steps, in a state of `numbers`."""
     steps = batch.step
-    log_ratio, residual = jax.vmap(lambda step: tilting.appraise(guide, step))(steps)
+    log_ratio, residual = tilting.appraise_all(guide, steps)
     cross_entropy = batch.length * log_ratio
     backward = _robust(batch.length * residual)
 

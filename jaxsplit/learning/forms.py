@@ -17,7 +17,7 @@ from .network import OUTPUT_SCALE, Network, flat_network
 Weights = TypeVar("Weights")
 _FEW_NUMBERS = 16
 """A network on no more numbers than this fits little noise."""
-_BEYOND_NOISE = 1.5
+BEYOND_NOISE = 1.5
 """The noise in a number's weights seldom comes to so many times its usual size."""
 
 
@@ -66,7 +66,7 @@ class NetworkForm(Form[Network]):
         numbers = frame.centre.size
         if numbers <= _FEW_NUMBERS:
             return weights
-        return weights.shrunk(numbers, _BEYOND_NOISE * (1 - _FEW_NUMBERS / numbers) * noise)
+        return weights.shrunk(numbers, BEYOND_NOISE * (1 - _FEW_NUMBERS / numbers) * noise)
 
 
 class FamilyWeights(NamedTuple):

@@ -51,14 +51,14 @@ def blank_lessons(trial: Trial) -> Lessons:
 
 
 def draw_lessons(
-    stream: Stream, trial: Trial, elite: Elite, rows: int, protected_until: Array
+    stream: Stream, trial: Trial, elite: Elite, weights: Array, rows: int, protected_until: Array
 ) -> Lessons:
-    """Steps of the elite up to their level, drawn by weight. With no such step, `length` is 0."""
+    """Steps of the elite up to their level, drawn by `weights`. With none, `length` is 0."""
     kept = trial.kept
     slots, paths = kept.peak.shape
     stands_for = jnp.maximum(trial.point.step / slots, 1).astype(real())
     on_the_way = trial.filled & (kept.peak < elite.level) & elite.chosen
-    mass = jnp.where(on_the_way, elite.tempered_weights() * stands_for, 0)
+    mass = jnp.where(on_the_way, weights * stands_for, 0)
     length = mass.sum()
 
     # Half of the draws go to steps that were steered hard. A path may idle for most of its length,

@@ -13,7 +13,9 @@ from jax import Array
 
 from ..engine.arrays import indices
 from ..engine.noise import Stream, below, derive, members, normals, uniform
+from ..particles.passage import Passage
 from .features import Frame
+from .forecasts import Forecasts
 
 _WEAKEST = 3.0
 _STRONGEST = 30.0
@@ -29,8 +31,29 @@ _SCOUTS = 0.4
 """If the start has a law, this share of the paths are scouts."""
 _LEAST_DETOUR = 3.0
 """In log probability. Paths are pushed so much further, so that a common event has searches too."""
+_AIMED_SHARE = 0.6
+"""If there are forecasts, this share of the pushes follows one all the way, with no guide."""
+_LEAST_GAIN = 0.7
+_MOST_GAIN = 3.0
+"""As multiples of -log p over the rise to the level. The best is 1 for an exponential tail, and
+2 for a Gaussian one."""
+_LEAST_RISE = 1 / 8
+"""A level that is still at the start counts as this share of the way, so that gains are finite."""
 _NORMALS, _KIND, _AXIS, _STRENGTH, _LENGTH, _BEFORE, _AFTER = range(7)
+_AIMED, _CHANNEL, _DEADLINE, _GAIN = range(7, 11)
 """The purposes of a path's random numbers."""
+
+
+class Aims(NamedTuple):
+    """Pushes up a forecast of the height. Every field but the first has a row for each path."""
+
+    forecasts: Forecasts
+    aimed: Array
+    channel: Array
+    deadline: Array
+    """The time whose height is forecast."""
+    gain: Array
+    """The slope of the push, for each unit of that height."""
 
 
 class Pushes(NamedTuple):
@@ -45,6 +68,15 @@ class Pushes(NamedTuple):
     """The factors on the guide, during the push and after it."""
     scouts: Array
     """The paths that are not pushed, but start in the tails of the start's law."""
+    aims: Aims | None = None
+
+    def at(self, frame: Frame, times: Array) -> "Pushes":
+        """The pushes of paths that have come to these times."""
+        assert self.aims is not None
+        forecasts, aimed, channel, deadline, gain = self.aims
+        slope = forecasts.tilts(channel, deadline - times, gain) * frame.unit
+        slope = jnp.pad(slope, ((0, 0), (0, 1)))
+        return self._replace(slope=jnp.where(aimed[:, None], slope, self.slope))
 
 
 def draw_pushes(
@@ -72,4 +104,38 @@ def draw_pushes(
         guide_during=jnp.where(scouts, of_scouts, chance(_BEFORE) < _GUIDED),
         guide_after=jnp.where(scouts, of_scouts, jnp.where(pushed, chance(_AFTER), 1)),
         scouts=scouts,
+    )
+
+
+def with_aims(
+    pushes: Pushes,
+    stream: Stream,
+    passage: Passage,
+    forecasts: Forecasts,
+    frame: Frame,
+    log_p: Array,
+) -> Pushes:
+    """Some of the pushes, turned up forecasts. In a wide state a random direction leads nowhere."""
+    risen = jnp.clip(1 - (passage.goal - frame.level) / frame.span, _LEAST_RISE, 1)
+    steepness = jnp.maximum(-log_p, _LEAST_DETOUR) / (risen * frame.span)
+    streams = members(stream, indices(pushes.until.size))
+
+    def chance(purpose: int) -> Array:
+        return uniform(derive(streams, purpose))
+
+    is_pushed = (pushes.until < jnp.inf) & ~pushes.scouts
+    aimed = is_pushed & (forecasts.channels > 0) & (chance(_AIMED) < _AIMED_SHARE)
+    first = 0 if passage.after is None else passage.after
+    last = jnp.maximum(first, forecasts.duration) if passage.horizon is None else passage.horizon
+    aims = Aims(
+        forecasts=forecasts,
+        aimed=aimed,
+        channel=below(derive(streams, _CHANNEL), jnp.maximum(forecasts.channels, 1)),
+        deadline=chance(_DEADLINE) * (last - first) + first,
+        gain=steepness * _LEAST_GAIN * (_MOST_GAIN / _LEAST_GAIN) ** chance(_GAIN),
+    )
+    return pushes._replace(
+        until=jnp.where(aimed, -jnp.inf, pushes.until),
+        guide_during=jnp.where(aimed, 0, pushes.guide_during),
+        aims=aims,
     )

@@ -11,13 +11,15 @@ from jax import Array, lax
 
 from ..core.schema import stored
 from ..core.tracing import Traced
-from ..core.types import T, Tree, real
+from ..core.types import Function, T, Tree, real
 from ..engine import purposes
 from ..engine.arrays import count, indices, take
+from ..engine.columns import lanes_last
 from ..engine.noise import Stream, derive, uniform
 from ..particles.passage import Passage, PathPoint
 from ..processes.abilities import Appraisal, Steering
 from ..processes.dynamics import for_network, offered, steering_obstacle
+from .tangents import SmoothGuide
 
 StateGuide = Callable[[Array, Tree], Array]
 """A guide, as a function of the time and of the dynamics' own state."""
@@ -44,13 +46,28 @@ def for_successors(
 ) -> Callable[[Tree], Array]:
     """`guide` at this time, lowered at those successors of `x` at which a path is lost."""
 
-    def lowered(y: Tree) -> Array:
-        if y is x or passage.is_diffusion:
-            return guide(time, y)
-        lost = passage.is_absorbed(y) & (passage.height(y) < passage.goal)
-        return guide(time, y) - _LOSS * lost
+    def loss(y: Tree) -> Array:
+        if passage.floor is None and passage.stop is None:
+            return jnp.int32(0)
+        return _LOSS * (passage.is_absorbed(y) & (passage.height(y) < passage.goal))
 
-    return lowered
+    def lowered(y: Tree) -> Array:
+        return guide(time, y) if y is x or passage.is_diffusion else guide(time, y) - loss(y)
+
+    return guide.tangent(time, x, loss) if isinstance(guide, SmoothGuide) else lowered
+
+
+def in_lanes(guide: StateGuide, function: Function, axes: Any = 0, out_axes: Any = 0) -> Function:
+    """`jax.vmap` of a `function` that steers by such a guide."""
+    if not isinstance(guide, SmoothGuide):
+        return jax.vmap(function, axes, out_axes)
+
+    # Only jumps are steered by a tangent, and their draws have no axis but that of the lanes.
+    def on_lanes(*arguments: Tree) -> Tree:
+        turned = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), lanes_last(function)(*turned))
+
+    return on_lanes
 
 
 class Tilting(ABC):
@@ -86,6 +103,10 @@ class Tilting(ABC):
     def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
         """How well `guide` fits one step."""
 
+    def appraise_all(self, guide: StateGuide, steps: Step) -> Appraisal:
+        """The same, for a row of steps."""
+        return in_lanes(guide, lambda step: self.appraise(guide, step))(steps)
+
 
 class Steered(Tilting):
     """The dynamics' own way: a shift of the noise, or a factor on each rate."""
@@ -110,7 +131,8 @@ class Steered(Tilting):
             return Step(number, x, after, draw), log_ratio
 
         draws = self.stepper.pick(noise, index)
-        return jax.vmap(steer, (0, 0, 0, dynamics.axis))(settings, at.step, at.state, draws)
+        steer_all = in_lanes(guide_of(settings), steer, (0, 0, 0, dynamics.axis))
+        return steer_all(settings, at.step, at.state, draws)
 
     def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
         now = self.dynamics.time(step.number, step.before)
@@ -161,8 +183,8 @@ class Choosing(Tilting):
             return step, _log_ratio(log_chances, chosen)
 
         candidates = lax.map(candidate, indices(_CANDIDATES))
-        in_lanes = jax.vmap(choose, (0, 0, 0, 1, 0))
-        return in_lanes(settings, at.step, at.state, candidates, chances[index])
+        choose_all = jax.vmap(choose, (0, 0, 0, 1, 0))
+        return choose_all(settings, at.step, at.state, candidates, chances[index])
 
     def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
         candidates, chosen = step.draw

@@ -1,5 +1,6 @@
 """The learner: rounds of a trial under the guide, and a fit to the best of its paths."""
 
+import functools
 import math
 from typing import Generic, NamedTuple
 
@@ -19,14 +20,17 @@ from ..particles.protocol import Report
 from ..problems.kinds import orient
 from ..processes.dynamics import steering_obstacle
 from ..processes.jumps.thinning import has_timed_jumps
-from .elites import FEWEST, Elite, elite_at, next_level, strange_hits
+from .elites import FEWEST, Elite, before_crossing, elite_at, next_level, strange_hits
 from .features import Frame, numbers_of
 from .fitting import Optimisation, fit, loss
-from .forms import FamilyForm, Form, Weights
+from .forecasts import Forecasts, can_forecast, renewed
+from .forms import FamilyForm, Form, NetworkForm, Weights
 from .lessons import Lessons, blank_lessons, draw_lessons
-from .pushes import draw_pushes
+from .projected import Axes
+from .pushes import draw_pushes, with_aims
 from .schedule import Outcome, Schedule
 from .starts import StartTilt
+from .tangents import SmoothGuide, is_large_network
 from .tilting import StateGuide, Tilting, tilting_of
 from .trials import TOO_EARLY, Course, Trial, run_trial, trial_starts
 
@@ -65,7 +69,7 @@ class Learned(NamedTuple, Generic[Weights]):
     """The steps that training has simulated."""
 
 
-@stored("Training", "guide lessons level log_p schedule")
+@stored("Training", "guide lessons level log_p schedule", added="forecasts")
 class Training(NamedTuple, Generic[Weights]):
     guide: Learned[Weights]
     lessons: Lessons
@@ -73,6 +77,8 @@ class Training(NamedTuple, Generic[Weights]):
     log_p: Array
     """The peak that the guide aims at, and the last estimate of its probability."""
     schedule: Schedule
+    forecasts: Forecasts | None = None
+    """For a jump process with a wide state, the directions that foretell its score."""
 
 
 class Learner(Record, Generic[Weights]):
@@ -88,9 +94,17 @@ class Learner(Record, Generic[Weights]):
         made_from = self.form.family if isinstance(self.form, FamilyForm) else self.passage.score
         return tilting_of(self.passage, made_from)
 
+    @property
+    def _is_large_network(self) -> bool:
+        """Whether the default form steers a jump process of many reactions."""
+        return isinstance(self.form, NetworkForm) and is_large_network(self.passage)
+
     def on_states(self, guide: Learned[Weights]) -> StateGuide:
         """`guide`, as a function of the time and the dynamics' own state."""
         passage = self.passage
+        if self._is_large_network:
+            of_features = functools.partial(self.form.value, guide.weights, guide.frame)
+            return SmoothGuide(passage, of_features)
 
         def value(time: Array, state: Tree) -> Array:
             x = passage.dynamics.observe(state)
@@ -139,17 +153,29 @@ class Learner(Record, Generic[Weights]):
         )
         level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
         schedule = Schedule.first(level)
-        course = self._course(stream, guide, zero, schedule)
+        course = self._course(stream, guide, zero, schedule, None)
         lessons = blank_lessons(jax.eval_shape(course.begin, schedule.pushed))
-        return Training(guide=guide, lessons=lessons, level=level, log_p=zero, schedule=schedule)
+        forecasts = None
+        if self._is_large_network and can_forecast(passage):
+            forecasts = Forecasts.none(numbers.size)
+        return Training(guide, lessons, level, log_p=zero, schedule=schedule, forecasts=forecasts)
 
     def _course(
-        self, stream: Stream, guide: Learned[Weights], log_p: Array, schedule: Schedule
+        self,
+        stream: Stream,
+        guide: Learned[Weights],
+        log_p: Array,
+        schedule: Schedule,
+        forecasts: Forecasts | None,
     ) -> Course:
         scouting = schedule.scouting & (guide.start_tilt is not None)
         pushes = draw_pushes(
             derive(stream, _PUSHES), guide.frame, self.paths, log_p, schedule.pushed, scouting
         )
+        if forecasts is not None:
+            pushes = with_aims(
+                pushes, derive(stream, _PUSHES), self.passage, forecasts, guide.frame, log_p
+            )
         stream = derive(stream, _TRIAL)
         least_mass = jnp.where(schedule.arrived, _LEAST_TAIL * jnp.exp(log_p), 0)
         starts, guided_log_weight = trial_starts(
@@ -172,15 +198,20 @@ class Learner(Record, Generic[Weights]):
     ) -> tuple[Training[Weights], Report]:
         """Run a trial, choose its elite, and fit the guide to them."""
         schedule = now.schedule
-        course = self._course(stream, now.guide, now.log_p, schedule)
+        course = self._course(stream, now.guide, now.log_p, schedule, now.forecasts)
         trial, report = run_trial(course, live, has_own_law=schedule.round == 0)
         elite = self._elite(now, trial)
         arrived = elite.level >= self.passage.goal
         lessons, taught = self._revise_lessons(stream, now, trial, elite)
 
-        guide = self._reframe(now.guide, lessons, trial, taught, elite.level)
+        guide, states, duration = self._reframe(now.guide, lessons, trial, taught, elite.level)
+        forecasts, directions = now.forecasts, None
+        if forecasts is not None:
+            forecasts, directions = renewed(forecasts, self.passage, states, duration)
         updates = taught * jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
-        guide = self._fit(derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32))
+        guide = self._fit(
+            derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions
+        )
         measured = jnp.any(elite.chosen) & ~schedule.searching
         log_p = jnp.where(measured, elite.log_p, now.log_p)
         if guide.start_tilt is not None:
@@ -206,6 +237,7 @@ class Learner(Record, Generic[Weights]):
             level=elite.level,
             log_p=log_p,
             schedule=schedule.after(outcome),
+            forecasts=forecasts,
         )
         return after, report._replace(status=status)
 
@@ -236,7 +268,11 @@ class Learner(Record, Generic[Weights]):
         schedule = now.schedule
         rows = now.lessons.weight.size
         protected_until = schedule.round + schedule.searching * jnp.int32(_PROTECTION)
-        new = draw_lessons(derive(stream, _LESSONS), trial, elite, rows, protected_until)
+        weights = elite.tempered_weights()
+        if now.forecasts is not None:
+            crossings = before_crossing(trial, elite.level).step.after
+            weights = now.forecasts.balanced(self.passage, crossings, weights)
+        new = draw_lessons(derive(stream, _LESSONS), trial, elite, weights, rows, protected_until)
         paths = count(elite.chosen)
         taught = (new.length[0] > 0) & (~schedule.searching | (paths >= _FEWEST_STRANGE))
         share = jnp.where(schedule.arrived & (elite.level >= self.passage.goal), _FRESH, 1)
@@ -247,8 +283,9 @@ class Learner(Record, Generic[Weights]):
 
     def _reframe(
         self, guide: Learned[Weights], lessons: Lessons, trial: Trial, taught: Array, level: Array
-    ) -> Learned[Weights]:
-        """The guide in a frame that covers the lessons; or with none, where the paths ended.
+    ) -> tuple[Learned[Weights], Tree, Array]:
+        """The guide in a frame that covers the lessons; or with none, where the paths ended. With
+        it come those states, and the latest of their times.
 
         The score is measured from the new level, which carries the guide over to that level."""
         dynamics = self.passage.dynamics
@@ -268,11 +305,18 @@ class Learner(Record, Generic[Weights]):
             frame = frame._replace(duration=jnp.where(times.max() > 0, times.mean(), 1))
         xs = dynamics.observe(states)
         weights = self.form.reframed(guide.weights, guide.frame, frame, times, xs)
-        return guide._replace(frame=frame, weights=weights)
+        return guide._replace(frame=frame, weights=weights), later, times.max()
 
     def _fit(
-        self, stream: Stream, guide: Learned[Weights], lessons: Lessons, updates: Array
+        self,
+        stream: Stream,
+        guide: Learned[Weights],
+        lessons: Lessons,
+        updates: Array,
+        directions: Array | None,
     ) -> Learned[Weights]:
+        """The guide, fitted to the lessons; mostly along these `directions`, if there are any."""
+
         def loss_of(weights: Weights, batch: Lessons) -> Array:
             on_states = self.on_states(guide._replace(weights=weights))
             return loss(self._tilting, on_states, guide.frame.centre.size, batch)
@@ -281,7 +325,12 @@ class Learner(Record, Generic[Weights]):
             return self.form.shrunk(weights, guide.frame, noise)
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
-        weights = fit(stream, loss_of, shrunk, guide.weights, lessons, settings)
+        if directions is None:
+            weights = fit(stream, loss_of, shrunk, guide.weights, lessons, settings)
+        else:
+            xs = self.passage.dynamics.observe(lessons.step.before)
+            axes = Axes.spanning(directions, guide.frame, xs)
+            weights = axes.fit(stream, loss_of, guide.weights, lessons, settings)  # type: ignore[arg-type, assignment]
         return guide._replace(weights=weights)
 
     def _log_mean_at(self, guide: Learned[Weights], course: Course) -> Array:

@@ -17,6 +17,7 @@ from ..particles.weighted_faults import worst_fault
 from .features import Frame
 from .pushes import Pushes
 from .starts import Starts, StartTilt, draw_starts, draw_with_scouts
+from .tangents import SmoothGuide
 from .tilting import StateGuide, Step, Tilting
 
 TOO_EARLY = -1e30
@@ -101,15 +102,25 @@ class Course(NamedTuple):
     def streams(self) -> Stream:
         return members(derive(self.stream, _NOISE), indices(self.pushes.until.size))
 
+    def aimed_from(self, points: PathPoint) -> "Course":
+        """The course for a block of steps from these points."""
+        if self.pushes.aims is None:
+            return self
+        times = jax.vmap(self.tilting.dynamics.time)(points.step, points.state)
+        return self._replace(pushes=self.pushes.at(self.frame, times))
+
     def _guide_of(self, setting: tuple[Array, Array]) -> StateGuide:
         factor, slope = setting
         passage = self.tilting.passage
 
-        def pushed(time: Array, y: Tree) -> Array:
-            state, score = self.frame.place(passage.dynamics.observe(y), passage.secured_height(y))
-            return factor * self.guide(time, y) + jnp.sum(slope[:-1] * state) + slope[-1] * score
+        def pushed(value: Array, x: Tree, height: Array) -> Array:
+            state, score = self.frame.place(x, height)
+            return factor * value + jnp.sum(slope[:-1] * state) + slope[-1] * score
 
-        return pushed
+        if isinstance(guide := self.guide, SmoothGuide):
+            return SmoothGuide(passage, lambda t, *at: pushed(guide.of_features(t, *at), *at))
+        observe = passage.dynamics.observe
+        return lambda time, y: pushed(guide(time, y), observe(y), passage.secured_height(y))
 
     def _move(
         self, at: PathPoint, going: Array, pushing: Array, noise: Tree, index: Array
@@ -162,7 +173,7 @@ class Course(NamedTuple):
         point = PathPoint(state=step.after, step=step.number + 1, level=level, ended=ended)
 
         def as_guided() -> Array:
-            return jax.vmap(lambda step: self.tilting.appraise(self.guide, step).log_ratio)(step)
+            return self.tilting.appraise_all(self.guide, step).log_ratio
 
         guided_log_ratio = lax.cond(self.pushed, as_guided, lambda: log_ratio)
         log_weight = now.log_weight + jnp.where(moved, log_ratio, 0)
@@ -226,10 +237,11 @@ def run_trial(course: Course, live: Array, has_own_law: Array) -> tuple[Trial, R
 
     def block(now: _Progress) -> _Progress:
         noise = course.tilting.noise(course.streams, jnp.full(paths, now.age), _BLOCK)
+        aimed = course.aimed_from(now.trial.point)
         trial = lax.fori_loop(
             jnp.int32(0),
             jnp.int32(_BLOCK),
-            lambda index, trial: course.step(trial, noise, now.age, index),
+            lambda index, trial: aimed.step(trial, noise, now.age, index),
             now.trial,
         )
         age = now.age + _BLOCK

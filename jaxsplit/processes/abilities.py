@@ -3,6 +3,7 @@ it with `Dynamics.ability`. In each, `X` is the dynamics' own state."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -15,6 +16,21 @@ from ..engine.noise import Stream
 
 X = Any
 StateFunction = Callable[[X], Array]
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A `StateFunction` near one state, in a form that jumps can read with no successor in hand:
+    its change is `slope` times the increment of the user's state, plus `rest` of the successor."""
+
+    function: StateFunction
+    slope: Tree
+    rest: StateFunction
+    lasts: Array | None
+    """After this time it is out of date, so a wait that is tilted by it should pause."""
+
+    def __call__(self, x: X) -> Array:
+        return self.function(x)
 
 
 class Appraisal(NamedTuple):

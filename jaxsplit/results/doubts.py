@@ -138,6 +138,11 @@ _DOUBTS = (
         "apart, or compare with `js.AMS`.",
     ),
     Doubt(
+        _found("uneven_guide"),
+        "The guide that was learned for this wide state left its own trial with uneven weights, so "
+        "rare heavy paths may be missing, and the error bar may be too small. {other}",
+    ),
+    Doubt(
         _found("hidden_margin"),
         "The score takes the worst of margins in very different units. The run has followed one of "
         "them, and another comes near enough to matter, so p may be far too low. Divide each "

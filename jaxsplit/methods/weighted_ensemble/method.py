@@ -13,12 +13,14 @@ from ...core.records import derived, evolve, static
 from ...core.schema import stored
 from ...core.status import Status
 from ...core.tracing import see_derivative_rules
-from ...core.types import Floats, Function, Tree
+from ...core.types import Floats, Function
 from ...engine import purposes
 from ...engine.arrays import Counter, choose, count, indices, size, some, zeros
 from ...engine.noise import Stream, derive, members
 from ...learning.forms import NetworkForm
 from ...learning.network import Network
+from ...learning.tangents import is_large_network
+from ...learning.tilting import StateGuide
 from ...learning.training import Learned, Learner, Training
 from ...loop.abilities import Forks, SharesFit
 from ...loop.history import add_report, joined, stop, unspent
@@ -48,6 +50,9 @@ _LONG_RUN = 8000
 _EVEN = 0.25
 """A root should be worth this share of an independent hit."""
 _MOST_COPIES = 4
+_ENOUGH_IF_UNEVEN = 2500
+"""In a wide state, a guide that those copies cannot make even has holes that few paths find. With
+roots that were worth a few hundred hits, such runs have been off by over four of their errors."""
 
 
 @stored("EnsembleState", "pilot table population", added="training resting")
@@ -82,6 +87,20 @@ def _score_is_enough(passage: Passage) -> bool:
     # Cycles are short and start alike, so a table serves them whatever their jumps.
     suffices = table is not None and (table.table_suffices or isinstance(passage.dynamics, Wrapped))
     return size(passage.start.output) == 1 and plain_question and suffices
+
+
+def _learns(passage: Passage) -> bool:
+    # Training takes a million steps or so, which a simulator on the host cannot spare.
+    return passage.guide is None and not (passage.blackbox or _score_is_enough(passage))
+
+
+class _TangentPaths(Paths):
+    """Paths of a large network under a learned guide. XLA's quicker code generator would make
+    their steps nearly three times as slow."""
+
+    @property
+    def simple_loops(self) -> bool:
+        return False
 
 
 def _copies(guide: Learned) -> Array:
@@ -166,7 +185,10 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, Forks):
         return self.team_count or 1
 
     def make_space(self, problem: Problem) -> Space:
-        return see_derivative_rules(super().make_space(problem))
+        space = see_derivative_rules(super().make_space(problem))
+        if isinstance(space, Paths) and _learns(space.passage) and is_large_network(space.passage):
+            return _TangentPaths(space.passage, space.lanes)
+        return space
 
     def bind(self, space: Space[Passage], sign: int) -> Self:
         passage = space.problem
@@ -174,20 +196,20 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, Forks):
         if self.steer and obstacle:
             raise ValueError(f"`steer=True` cannot be honoured: {obstacle}. Leave `steer` out.")
         steer = self.steer is not False and not obstacle
-        # Training takes a million steps or so, which a simulator on the host cannot spare.
-        learns = passage.guide is None and not (passage.blackbox or _score_is_enough(passage))
+        learns = _learns(passage)
         # A simulator on the host is never called from two threads, and likes large batches.
         team_count = 1 if passage.blackbox else teams.team_count(self.n)
         return evolve(super().bind(space, sign), steer=steer, learns=learns, team_count=team_count)
 
     def _rules(self, passage: Passage, extra: EnsembleState) -> Rules:
-        def guide(t: Array, state: Tree, peak: Array) -> Array:
+        def guide(peak: Array) -> StateGuide:
             if extra.training is not None:
-                return _learner(passage).on_states(extra.training.guide)(t, state)
+                return _learner(passage).on_states(extra.training.guide)
             if extra.table is not None:
-                return extra.table.on_path(passage, t, state, peak)
-            assert passage.guide is not None
-            return passage.guide(t, passage.dynamics.observe(state))
+                return functools.partial(extra.table.on_path, passage, peak=peak)
+            given = passage.guide
+            assert given is not None
+            return lambda t, state: given(t, passage.dynamics.observe(state))
 
         is_network = self.learns or (passage.guide and passage.guide.program.uses("dot_general"))
         dynamics = for_network(passage.dynamics) if is_network else passage.dynamics
@@ -325,7 +347,12 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, Forks):
         run = summarise_weights(paths, state.history, hits, totals, arrivals.log_unit)
         if (training := state.extra.training) is None:
             return run
-        return run._replace(fit=training.guide).with_findings(missed=training.schedule.missed)
+        run = run._replace(fit=training.guide).with_findings(missed=training.schedule.missed)
+        if training.forecasts is None:
+            return run
+        evenness = training.guide.evenness
+        is_uneven = (evenness < _EVEN / _MOST_COPIES) & (evenness * self.n < _ENOUGH_IF_UNEVEN)
+        return run.with_findings(uneven_guide=is_uneven)
 
     def share_done(self, space: Space[Passage], state: State[EnsembleState]) -> Array:
         paths = state.extra.population

@@ -18,7 +18,7 @@ from ...engine.fusing import fused_loop
 from ...engine.native import native
 from ...engine.noise import Stream, derive
 from ...learning.starts import StartTilt
-from ...learning.tilting import for_successors
+from ...learning.tilting import StateGuide, for_successors, in_lanes
 from ...particles.passage import Arrival, Passage, PathPoint
 from ...particles.protocol import Report
 from ...particles.weighted_faults import worst_fault
@@ -54,8 +54,8 @@ class Rules(NamedTuple):
 
     passage: Passage
     """It has no guide of its own, so that levels are heights."""
-    guide: Callable[[Array, Tree, Array], Array]
-    """A function of the time, the dynamics' state, and the highest level so far."""
+    guide: Callable[[Array], StateGuide]
+    """The guide of a path, from its highest level so far."""
     steers: bool
     flags: tuple[bool, ...]
     """Which leaves of the dynamics are being differentiated."""
@@ -70,14 +70,14 @@ class Rules(NamedTuple):
         return math.log(2 if self.steers else 3)
 
     def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:
-        value = self.guide(self.passage.dynamics.time(step, state), state, peak)
+        value = self.guide(peak)(self.passage.dynamics.time(step, state), state)
         return jnp.clip(value, -_LARGEST_GUIDE, _LARGEST_GUIDE)
 
     def steer(self, step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
         """One path's step up the guide, as `Dynamics.steer` returns it."""
         dynamics = self.passage.dynamics
         time = dynamics.time(step, x)
-        guide = for_successors(self.passage, lambda t, y: self.guide(t, y, peak), time, x)
+        guide = for_successors(self.passage, self.guide(peak), time, x)
         return offered(dynamics, Steering).steer(step, x, draw, guide)
 
     def gradient(self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
@@ -142,7 +142,9 @@ class _Block(NamedTuple):
         if not self.rules.steers:
             state = self.stepper.move_lanes(axis, now.point.step, before, draw, going)
             return state, now.log_weight, draw
-        steer = jax.vmap(self.rules.steer, (0, 0, 0, axis), (0, 0, axis))
+        steer = in_lanes(
+            self.rules.guide(now.peak), self.rules.steer, (0, 0, 0, axis), (0, 0, axis)
+        )
         state, log_ratio, draw = steer(now.point.step, before, now.peak, draw)
         return state, now.log_weight + log_ratio, draw
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ...core.inspection import branches
 from ...core.tracing import Traced
 from ...core.types import Real, Tree, real
-from ...engine.arrays import indices
+from ...engine.arrays import Sum, indices
 from ...engine.noise import Stream, derive, members, uniform
 from .agenda import Agenda, Piece
 
@@ -49,6 +49,11 @@ class Window(NamedTuple):
     """Which rates are infinite as it begins. Their `bounds` are their means, and need no test."""
     near_pole: Array | bool = False
     """Whether it was cut short for a pole."""
+
+    def ending_by(self, end: Array, clock: Sum) -> "Window":
+        """Its first part, up to `end` at most, if it begins at the time of `clock`."""
+        length = jnp.where(end < self.end, (end - clock.value) - clock.lost, self.length)
+        return self._replace(end=jnp.minimum(end, self.end), length=length)
 
 
 class TimedRates(NamedTuple):

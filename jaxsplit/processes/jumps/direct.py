@@ -21,6 +21,7 @@ from ...engine.arrays import Sum, choose, count, in_memory, indices, take
 from ...engine.noise import Stream, derive, exponential, halves, uniform
 from ..abilities import (
     Appraisal,
+    Idling,
     Lattice,
     Likelihood,
     OwnClock,
@@ -28,10 +29,12 @@ from ..abilities import (
     StateFunction,
     Steering,
     Tabulation,
+    Tangent,
     Transitions,
 )
 from ..dynamics import BlockSizes, Draw, Dynamics, Stepper
 from ..states import explain_overflow, float_rows, has_floats, is_broken, moves_too_little
+from .increments import SparseTables, rises
 from .reactions import (
     FEW,
     Rates,
@@ -42,9 +45,11 @@ from .reactions import (
     is_wide,
     total_rate,
 )
-from .tilting import LEAST_TILT, LOG_LARGEST_TILT, log_ratio, log_ratio_of
+from .tilting import LEAST_TILT, LOG_LARGEST_TILT, lifetime, log_ratio, log_ratio_of
 
 HALTED = -1
+PAUSED = -2
+"""The `reaction` of a step in which only time has passed."""
 _FALLS_TO_A_RISE = 5
 """A pilot's rates are raised until its score falls at most so many times for each rise."""
 
@@ -60,13 +65,25 @@ class JumpState(NamedTuple):
     """That of an `Agenda`, if there is one."""
 
 
+class Neighbours(NamedTuple):
+    """Every field has a row for each reaction."""
+
+    rates: Array
+    states: Tree
+    """The user's state after it, even if it cannot fire."""
+    rates_after: Array
+    """All the rates after it. One that cannot fire leaves them as they are."""
+
+
 class ClockedDynamics(
-    Dynamics[JumpState, Draw], OwnClock, Steering, Tabulation, Likelihood, Lattice
+    Dynamics[JumpState, Draw], OwnClock, Idling, Steering, Tabulation, Likelihood, Lattice
 ):
     """What all jump processes share: a state with a clock of its own, which a horizon stops."""
 
     jump: Traced
     """It gives the next state, which is its last argument too."""
+    tables: SparseTables | None
+    """The increments of a large network, if they are known and sparse."""
 
     sizes = BlockSizes(longest=32, lane_multiple=3, ensemble=8)
 
@@ -103,6 +120,24 @@ class ClockedDynamics(
     def steady_rates(self, x: JumpState) -> Array:
         """Those at which events are proposed, until the next step."""
 
+    @abstractmethod
+    def successors(self, x: Tree) -> Tree:
+        """The user's state after each outcome. The first outcomes are the reactions, in order."""
+
+    def neighbours(self, x: JumpState) -> Neighbours:
+        """What each reaction would do to the state and to the rates."""
+        rates = self.steady_rates(x)
+        states = take(self.successors(x.x), indices(rates.size))
+        reached = jax.vmap(choose, (0, 0, None))(rates > 0, states, x.x)
+        after = jax.vmap(lambda y: self.steady_rates(x._replace(x=y)))(reached)
+        return Neighbours(rates, states, rates_after=after)
+
+    def _changes_of(self, guide: StateFunction, x: JumpState, successors: JumpState) -> Array:
+        """How the `guide` changes from `x` to each successor."""
+        if isinstance(guide, Tangent) and self.tables is not None:
+            return rises(self.tables, guide.slope) + jax.vmap(guide.rest)(successors)
+        return jax.vmap(guide)(successors) - guide(x)
+
     def is_differentiable(
         self, rebuild: Callable[[Array], Self], vector: Array, steps: Array, states: JumpState
     ) -> Array:
@@ -131,6 +166,12 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     def steady_rates(self, x: JumpState) -> Array:
         return jnp.asarray(self.rates(x.x))
 
+    def successors(self, x: Tree) -> Tree:
+        return jax.vmap(self.jump, (0, None))(indices(self.reactions), x)
+
+    def has_idled(self, x: JumpState) -> Array:
+        return x.reaction == PAUSED
+
     def seen_from(self, after: Real) -> tuple[Self, None]:
         raise ValueError("These jumps do not pause at a time. Trace them by `trace_for_any_time`.")
 
@@ -147,23 +188,33 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         return in_memory(lambda: [pair(purpose) for purpose in range(pairs)])
 
     def _fire(
-        self, x: JumpState, rates: Rates, draw: list[Array], sound: Array
+        self,
+        x: JumpState,
+        rates: Rates,
+        draw: list[Array],
+        sound: Array,
+        longest_wait: Array | None = None,
     ) -> tuple[JumpState, Array]:
-        """The next state, and the time until it."""
+        """The next state, and the time until it. Waits have no memory, so they may pause."""
         unit_wait, *chances = (part for pair in draw for part in (pair.real, pair.imag))
         reaction, total = choose_reaction(rates, chances[: chances_needed(self.reactions)])
         sound &= total < jnp.inf
         wait = unit_wait / total
         fires = sound & (total > 0)
+        otherwise: Array | int = HALTED
         if self.horizon is None:
             wait = jnp.where(fires, wait, 0)
         else:
             left = jnp.maximum((self.horizon - x.clock.value) - x.clock.lost, 0)
+            if longest_wait is not None:
+                pauses = fires & (longest_wait < left)
+                left = jnp.where(pauses, longest_wait, left)
+                otherwise = jnp.where(pauses, PAUSED, HALTED)
             fires &= wait <= left
             wait = jnp.where(fires, wait, left)
         after = choose(fires, self.jump(reaction, x.x), x.x)
         clock = x.clock.plus(jnp.where(sound, wait, jnp.nan))
-        return JumpState(after, clock, jnp.where(fires, reaction, HALTED)), wait
+        return JumpState(after, clock, jnp.where(fires, reaction, otherwise)), wait
 
     def _step(self, step: Array, x: JumpState, draw: list[Array]) -> JumpState:
         rates = self.rates(x.x)
@@ -185,29 +236,36 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     def _successor(self, x: JumpState, rate: Array, index: Array) -> JumpState:
         return JumpState(choose(rate > 0, self.jump(index, x.x), x.x), x.clock, index)
 
+    def _changes(self, x: JumpState, rates: Array, guide: StateFunction) -> Array:
+        return self._changes_of(guide, x, self._each(functools.partial(self._successor, x), rates))
+
+    def _tilts(self, x: JumpState, rates: Rates, guide: StateFunction) -> Rates:
+        """The factor on each rate, in the form of `rates`."""
+
+        def tilt(change: Array) -> Array:
+            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(LEAST_TILT), LOG_LARGEST_TILT))
+
+        if not isinstance(rates, list):
+            return in_memory(lambda: tilt(self._changes(x, rates, guide)))
+        if self.batches_guide:
+            return list(tilt(self._changes(x, jnp.stack(rates), guide)))
+        here = guide(x)
+        return self._each(lambda *one: tilt(guide(self._successor(x, *one)) - here), rates)
+
     def steer(
         self, step: Array, x: JumpState, draw: list[Array], guide: StateFunction
     ) -> tuple[JumpState, Array, list[Array]]:
         rates = self.rates(x.x)
-        here = guide(x)
-
-        def tilt(rate: Array, index: Array) -> Array:
-            change = guide(self._successor(x, rate, index)) - here
-            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(LEAST_TILT), LOG_LARGEST_TILT))
-
-        if self.batches_guide and isinstance(rates, list):
-            tilts = list(self._each(tilt, jnp.stack(rates)))
-        else:
-            tilts = self._each(tilt, rates)
+        tilts = self._tilts(x, rates, guide)
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)
         # With no horizon the waits are left as they are, since they cannot matter.
         scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
         used = jax.tree.map(lambda r: r * scale, tilted)
-        after, wait = self._fire(x, used, draw, are_rates(rates))
+        after, wait = self._fire(x, used, draw, are_rates(rates), lifetime(guide))
         firing = -jnp.log(self._of_fired(tilts, after) * scale)
-        firing = jnp.where(self.has_halted(after), 0, firing)
+        firing = jnp.where(after.reaction < 0, 0, firing)
         ratio = firing if self.horizon is None else log_ratio(firing, raised - total, wait)
         return after, ratio, draw
 
@@ -224,13 +282,10 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         later: StateFunction,
     ) -> Appraisal:
         rates = jnp.asarray(self.rates(x.x))
-        reactions = indices(self.reactions)
-        successors = jax.vmap(functools.partial(self._successor, x))(rates, reactions)
-        here = guide(x)
-        changes = jnp.minimum(jax.vmap(guide)(successors) - here, LOG_LARGEST_TILT)
+        changes = jnp.minimum(self._changes(x, rates, guide), LOG_LARGEST_TILT)
         wait = None if self.horizon is None else after.clock.since(x.clock)
-        ratio = log_ratio_of(rates, changes, reactions == after.reaction, wait)
-        return Appraisal(log_ratio=ratio, residual=ratio + later(after) - here)
+        ratio = log_ratio_of(rates, changes, indices(self.reactions) == after.reaction, wait)
+        return Appraisal(log_ratio=ratio, residual=ratio + later(after) - guide(x))
 
     def _of_fired(self, values: Rates, after: JumpState) -> Array:
         return total_rate(
@@ -277,8 +332,8 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         self, moved: Self, step: Array, x: JumpState, after: JumpState, draw: list[Array]
     ) -> Array:
         rates = moved.rates(x.x)
-        halted = self.has_halted(after)
-        fired = jnp.log(jnp.where(halted, 1, self._of_fired(rates, after)))
+        idle = after.reaction < 0
+        fired = jnp.log(jnp.where(idle, 1, self._of_fired(rates, after)))
         if self.horizon is None:  # Only the order of the jumps counts.
-            return fired - jnp.log(jnp.where(halted, 1, total_rate(rates)))
+            return fired - jnp.log(jnp.where(idle, 1, total_rate(rates)))
         return fired - total_rate(rates) * after.clock.since(x.clock)

@@ -1,5 +1,6 @@
 """The increments of a jump process, from the ways in which people write them."""
 
+import functools
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -10,10 +11,12 @@ from jax import Array
 
 from ...core import checks
 from ...core.types import Tree
-from ...engine.arrays import in_memory, indices, take
+from ...engine.arrays import in_memory, indices, product, take
 
 _MOST_ENTRIES = 16
 """A comparison costs a sixteenth of a look-up, since a vector unit makes that many at once."""
+_PRODUCTS_A_LOOK_UP = 128
+"""In a product of matrices, so many terms cost as much as one look-up and its gradient."""
 
 
 def _is_flat_sequence(x: Tree) -> bool:
@@ -116,8 +119,20 @@ class SparseTable(NamedTuple):
             increment = jnp.where(indices(x.size) == place, step, increment)
         return x + increment
 
+    def rises(self, slope: Array) -> Array:
+        """What each reaction adds to the linear function that has this slope."""
+        if slope.size <= _PRODUCTS_A_LOOK_UP * len(self.places):
+            numbers = indices(slope.size)
+            table = jnp.sum(self.steps[..., None] * (self.places[..., None] == numbers), axis=0)
+            return product(table.astype(slope.dtype), slope)
+        terms = (take(slope, at) * by.astype(slope.dtype) for at, by in zip(*self, strict=True))
+        return functools.reduce(jnp.add, terms)
 
-def sparse_tables(jumps: Any, state: Tree) -> SparseTable | dict[Hashable, SparseTable] | None:
+
+SparseTables = SparseTable | dict[Hashable, SparseTable]
+
+
+def sparse_tables(jumps: Any, state: Tree) -> SparseTables | None:
     """`jumps` in that form, if it is a known table for a vector, or a dict of such."""
     if callable(jumps) or checks.is_traced(jumps):
         return None
@@ -127,7 +142,14 @@ def sparse_tables(jumps: Any, state: Tree) -> SparseTable | dict[Hashable, Spars
     return tables if all(tables.values()) else None  # type: ignore[return-value]
 
 
-def add_sparse(tables: SparseTable | dict[Hashable, SparseTable], index: Array, x: Any) -> Tree:
+def add_sparse(tables: SparseTables, index: Array, x: Any) -> Tree:
     if isinstance(tables, SparseTable):
         return tables.add(index, x)
     return x | {name: table.add(index, x[name]) for name, table in tables.items()}
+
+
+def rises(tables: SparseTables, slope: Any) -> Array:
+    """What each reaction adds to the linear function whose `slope` is shaped like the state."""
+    if isinstance(tables, SparseTable):
+        return tables.rises(slope)
+    return functools.reduce(jnp.add, (table.rises(slope[name]) for name, table in tables.items()))

@@ -20,7 +20,7 @@ from ...engine.noise import Stream
 from ..dynamics import Dynamics, Process, lane_axis
 from ..states import trace_update
 from .direct import Gillespie
-from .increments import add_increment, add_sparse, sparse_tables
+from .increments import SparseTables, add_increment, add_sparse, sparse_tables
 from .reactions import call_rates, is_wide
 from .schedule import checked_entries, trace_schedule
 from .thinning import GeneralGillespie
@@ -118,16 +118,19 @@ class JumpProcess(Process):
         jump, widened = trace_update("jumps", self.jumps, call, _INDEX, state)
         if widened is not state:
             rates = trace("rates", self.rates, widened, call=call_rates)
-        jump = self._quickened(jump, reactions)
-        axis = _axis(reactions, state)
-        return Gillespie(axis=axis, jump=jump, rates=rates, reactions=reactions), widened
+        jump, tables = self._quickened(jump, reactions)
+        dynamics = Gillespie(
+            axis=_axis(reactions, state), jump=jump, tables=tables, rates=rates, reactions=reactions
+        )
+        return dynamics, widened
 
-    def _quickened(self, jump: Traced, reactions: int) -> Traced:
+    def _quickened(self, jump: Traced, reactions: int) -> tuple[Traced, SparseTables | None]:
         """The jump of a large network touches only the species that it changes."""
         tables = sparse_tables(self.jumps, jump.output) if is_wide(reactions) else None
         if tables is None:
-            return jump
-        return jump.run_as(trace_update("jumps", tables, add_sparse, _INDEX, jump.output)[0])
+            return jump, None
+        quick, _ = trace_update("jumps", tables, add_sparse, _INDEX, jump.output)
+        return jump.run_as(quick), tables
 
     def trace_for_any_time(self, start: Tree) -> tuple[Dynamics, Tree]:
         def call_with_time(rates: Function, time: Array, x: Tree) -> Array:
@@ -155,9 +158,11 @@ class JumpProcess(Process):
             agenda, widest = trace_schedule(self.schedule, widened, timed=self.dt is not None)
             if widest is not widened:
                 jump, widened = trace_jump(widest)
+        jump, tables = self._quickened(jump, rates.output.size)
         dynamics = GeneralGillespie(
             axis=_axis(rates.output.size, state),
-            jump=self._quickened(jump, rates.output.size),
+            jump=jump,
+            tables=tables,
             rates=rates if widened is state else trace_rates(widened),
             dt=self.dt,
             has_random_jumps=self._has_random_jumps,

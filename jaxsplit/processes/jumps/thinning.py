@@ -23,22 +23,21 @@ from ...core.tracing import Traced
 from ...core.types import Real, Tree, real
 from ...engine.arrays import Sum, choose, in_memory, indices
 from ...engine.noise import Stream, derive, exponential, uniform
-from ..abilities import Appraisal, Idling, StateFunction, TimeDependence, Transitions
+from ..abilities import Appraisal, StateFunction, TimeDependence, Transitions
 from ..dynamics import Dynamics, Stepper, sampled_transitions
 from ..states import explain_overflow
 from .agenda import Agenda, Piece, just_after
 from .bounds import TimedRates, Window
-from .direct import HALTED, ClockedDynamics, JumpState
+from .direct import HALTED, PAUSED, ClockedDynamics, JumpState
 from .reactions import FEW, chances_needed, choose_reaction, explain_rates, is_wide
-from .tilting import LEAST_TILT, LOG_LARGEST_TILT, log_ratio_of
+from .tilting import LEAST_TILT, LOG_LARGEST_TILT, lifetime, log_ratio_of
 
-_PAUSED = -2
-"""The `reaction` of a step that ended with its window. Any event that was proposed has its number
-among the outcomes; and if it was not kept, that plus the number of outcomes."""
 _NEAR_POLE = -3
-"""The same, for a window that was cut short because a rate was infinite a moment ago."""
+"""The `reaction` of a step that ended with its window is `PAUSED`; or this, if the window was cut
+short because a rate was infinite a moment ago. Any event that was proposed has its number among the
+outcomes; and if it was not kept, that plus the number of outcomes."""
 _CHANGED = -4
-"""The same, for a window at whose end the agenda changed the state."""
+"""That of a window at whose end the agenda changed the state."""
 _TAILS = 2.0 ** -np.array([26, 22, 18, 15, 12, 10, 8, 6, 4, 3, 2])
 _EDGES = np.concatenate([[0, 0], _TAILS, [0.5], 1 - _TAILS[::-1], [1]])
 """A steered step draws a jump from each of these strata of its first uniform, and the guide chooses
@@ -51,7 +50,7 @@ _WAIT, _KEEP, _PROBE, _SIZE, _CHOICE = range(5)
 _TABLE_DRAWS = 32
 
 
-class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
+class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
     """The jumps of such a process. A step's noise is a stream, from which it draws what it needs.
 
     Its `jump` takes a stream, its first word, a reaction and a state.
@@ -85,7 +84,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
 
     def has_idled(self, x: JumpState) -> Array:
         refused = x.reaction >= self._reactions * self._strata
-        return refused | (x.reaction == _PAUSED) | (x.reaction == _NEAR_POLE)
+        return refused | (x.reaction == PAUSED) | (x.reaction == _NEAR_POLE)
 
     def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
         if self.agenda is None:
@@ -203,7 +202,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
         sound = holds & (total < jnp.inf) & ~jnp.isnan(x.clock.value)
 
         ends = at_rest if self.horizon is None else window.end >= self.horizon
-        pause = jnp.where(window.near_pole, _NEAR_POLE, _PAUSED)
+        pause = jnp.where(window.near_pole, _NEAR_POLE, PAUSED)
         refused = outcome + self._reactions * self._strata
         reaction = jnp.where(
             fires, jnp.where(kept, outcome, refused), jnp.where(ends, HALTED, pause)
@@ -234,7 +233,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
         following = self.agenda.piece(state, memory).until.value
         has_more = (following <= window.end) & (following < jnp.inf)
         halts = self.has_halted(after) & ~has_more
-        pause = jnp.where(changed, _CHANGED, jnp.minimum(after.reaction, _PAUSED))
+        pause = jnp.where(changed, _CHANGED, jnp.minimum(after.reaction, PAUSED))
         return JumpState(
             x=state,
             clock=clock._replace(value=jnp.where(sound, clock.value, jnp.nan)),
@@ -261,11 +260,11 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
         shares = np.diff(_EDGES) if self.has_random_jumps else np.ones(1)
         rates = jnp.outer(shares.astype(real()), window.bounds).ravel()
 
-        def guide_after(rate: Array, outcome: Array) -> Array:
+        def successor(rate: Array, outcome: Array) -> JumpState:
             state = choose(rate > 0, self._outcome(x, bits, outcome), x.x)
-            return guide(x._replace(x=state, reaction=outcome))
+            return x._replace(x=state, reaction=outcome)
 
-        changes = jax.vmap(guide_after)(rates, indices(rates.size)) - guide(x)
+        changes = self._changes_of(guide, x, jax.vmap(successor)(rates, indices(rates.size)))
         return rates, jnp.minimum(jnp.nan_to_num(changes), LOG_LARGEST_TILT)
 
     def _log_ratio(self, rates: Array, log_tilts: Array, after: JumpState, wait: Array) -> Array:
@@ -278,6 +277,8 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
         self, step: Array, x: JumpState, draw: Stream, guide: StateFunction
     ) -> tuple[JumpState, Array, Stream]:
         window = self._window(x)
+        if (longest := lifetime(guide)) is not None:
+            window = window.ending_by(x.clock.value + longest, x.clock)
         rates, changes = self._changes(x, window, draw, guide)
         log_tilts = jnp.maximum(changes, np.log(LEAST_TILT))
         tilted = rates * jnp.exp(log_tilts)
@@ -313,7 +314,6 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence, Idling):
         )
 
     def successors(self, x: Tree) -> Tree:
-        """The user's state after each outcome, for a message."""
         bits = Stream(jnp.uint32(0), jnp.uint32(0))
         outcomes = indices(self._reactions * self._strata)
         return jax.vmap(functools.partial(self._outcome, self.begin(x), bits))(outcomes)

@@ -4,10 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..abilities import StateFunction, Tangent
+
 LEAST_TILT = 0.05
 """No rate is steered below this share of itself, in case the guide is wrong."""
 LOG_LARGEST_TILT = 60
 """A larger factor would take a rate beyond float32."""
+
+
+def lifetime(guide: StateFunction) -> Array | None:
+    """The longest wait for which the tilts of this guide may stay as they are, if there is one."""
+    return guide.lasts if isinstance(guide, Tangent) else None
 
 
 def log_ratio(firing: Array, extra_rate: Array, wait: Array | float) -> Array:

@@ -1,0 +1,181 @@
+"""The learned guide of a large network: its tangent, its forecasts, and its answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import jaxsplit as js
+from jaxsplit.engine.noise import Stream, members
+from jaxsplit.learning.features import Frame
+from jaxsplit.learning.forecasts import Forecasts, renewed
+from jaxsplit.learning.network import flat_network
+from jaxsplit.learning.projected import Axes
+from jaxsplit.learning.tangents import SmoothGuide
+from jaxsplit.learning.tilting import Steered
+
+from ..support import KEY, assert_mean, assert_near, repeat
+
+slow = pytest.mark.slow
+STREAM = Stream(jnp.uint32(1), jnp.uint32(2))
+STAGES = 9
+FLOW = np.diag([-6.0] * (STAGES - 1) + [-0.5]) + np.diag([6.0] * (STAGES - 1), -1)
+INFLOWS = np.array([3.0, 3.1])
+
+
+def passage_of(problem):
+    return js.WeightedEnsemble(10).make_space(problem).problem
+
+
+def units(fail, mend, down, score=jnp.sum, **options):
+    one = np.eye(len(mend), dtype=int)
+    process = js.JumpProcess(
+        lambda x: jnp.concatenate([fail * (1 - x), mend * x]), np.vstack([one, -one])
+    )
+    return js.FirstPassage(process, np.zeros(len(mend), int), score, down, **options)
+
+
+def like_units_fail(fail, count=20, down=5, horizon=6.0):
+    """The chance that so many of the like units are down at once. Their number is a chain."""
+    moves = np.diag(fail * (count - np.arange(down)), 1) + np.diag([*range(1, down), 0], -1)
+    return linalg.expm(horizon * (moves - np.diag(moves.sum(1))))[0, down]
+
+
+def two_lines(top=17):
+    """Molecules pass along either of two lines, and the fuller end counts. Each end is Poisson."""
+    one = np.eye(2 * STAGES, dtype=int)
+    onward = linalg.block_diag(*[np.eye(STAGES, k=1, dtype=int)] * 2) - one
+    speeds = np.tile(-np.diag(FLOW), 2)
+    process = js.JumpProcess(
+        lambda x: jnp.concatenate([INFLOWS, speeds * x]), np.vstack([one[::STAGES], onward])
+    )
+    fuller = lambda x: jnp.maximum(x[STAGES - 1], x[-1])  # noqa: E731
+    problem = js.FirstPassage(process, np.zeros(len(one), int), fuller, top, horizon=3.0, after=3.0)
+    means = INFLOWS * np.linalg.solve(FLOW, linalg.expm(3 * FLOW) - np.eye(STAGES))[-1, 0]
+    return problem, -np.expm1(stats.poisson.logcdf(top - 1, means).sum())
+
+
+def points_at(passage, xs):
+    return jax.vmap(lambda x: passage.point_at(passage.dynamics.begin(x)))(jnp.asarray(xs))
+
+
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [
+        (10, {"horizon": 2.0, "floor": 0}),
+        (40, {"horizon": 2.0, "after": 1.0, "score": lambda x: x[:20].sum() * x[20:].sum()}),
+    ],
+)
+def test_the_tangent_of_a_linear_guide_tilts_as_the_guide_does(count, options):
+    random = np.random.default_rng(0)
+    passage = passage_of(units(random.random(count), random.random(count), 500, **options))
+    slope = random.normal(size=count)
+    guide = SmoothGuide(passage, lambda t, x, height: x @ slope + 0.1 * height - t)
+    at = points_at(passage, (random.random((32, count)) < 0.15).astype(int))
+    tilting = Steered(passage)
+
+    @jax.jit
+    def ratios():
+        noise = tilting.noise(members(STREAM, jnp.arange(32)), at.step, 1)
+        steps, taken = tilting.move(lambda _: guide, at.step, at, noise, 0, ~at.ended)
+        by_successors = tilting.appraise_all(guide.__call__, steps)
+        return taken, tilting.appraise_all(guide, steps), by_successors
+
+    taken, by_tangent, by_successors = ratios()
+    assert np.ptp(taken) > 1
+    np.testing.assert_allclose(by_tangent, by_successors, atol=1e-4)
+
+
+@pytest.mark.parametrize("after", [0.0, 4.0])
+def test_tilts_follow_the_time_through_a_long_wait(after):
+    passage = passage_of(
+        units(np.full(10, 1e-12), np.ones(10), 3, horizon=8.0, after=after, floor=0)
+    )
+    guide = SmoothGuide(passage, lambda t, x, height: 0.0 * t + height)
+    at = points_at(passage, np.zeros((1, 10), int))
+    tilting = Steered(passage)
+    noise = tilting.noise(members(STREAM, jnp.arange(1)), at.step, 1)
+    step, _ = jax.jit(lambda: tilting.move(lambda _: guide, at.step, at, noise, 0, ~at.ended))()
+    assert step.after.clock.value[0] == (after or 8.0) / 8
+    assert not jax.vmap(passage.evaluate)(at.step + 1, step.after)[1][0]
+
+
+def test_forecasts_are_the_expected_scores_and_forget_no_channel():
+    passage = passage_of(two_lines()[0])
+    xs = np.random.default_rng(0).integers(1, 6, (64, 2 * STAGES))
+    renew = jax.jit(lambda old, xs: renewed(old, passage, points_at(passage, xs).state, 3.0))
+    both, _ = renew(Forecasts.none(2 * STAGES), xs)
+    xs[:, -1] = 20
+    assert renew(Forecasts.none(2 * STAGES), xs)[0].channels == 1
+    forecasts, directions = renew(both, xs)
+    assert forecasts.channels == 2
+
+    for lag in (0.0, 0.75, 3.0):
+        found = np.asarray(forecasts.at(jnp.arange(2), jnp.full(2, lag)))
+        exact = linalg.block_diag(*[linalg.expm(lag * FLOW)[-1]] * 2)
+        np.testing.assert_allclose(found[np.argsort(found.argmax(1))], exact, atol=2e-3)
+        spanned = np.linalg.lstsq(directions.T, exact.T)[0].T @ directions
+        np.testing.assert_allclose(spanned, exact, atol=0.05)
+
+    xs[:10, STAGES - 1] = 30
+    weights = forecasts.balanced(passage, points_at(passage, xs[:50]).state, jnp.full(50, 1 / 50))
+    assert weights[:10].sum() == pytest.approx(1 / 3, rel=1e-5)
+
+
+def test_forecasts_know_of_reactions_that_no_path_has_enabled():
+    mend = np.linspace(0.5, 2, 20)
+    passage = passage_of(units(np.full(20, 0.01), mend, 5, horizon=2.0))
+    states = points_at(passage, np.zeros((64, 20), int)).state
+    forecasts, _ = jax.jit(lambda: renewed(Forecasts.none(20), passage, states, 2.0))()
+    chances = np.exp(-(0.01 + mend))
+    tilts = forecasts.tilts(jnp.zeros(1, int), lags=jnp.ones(1), gains=jnp.full(1, 3.0))
+    np.testing.assert_allclose(tilts[0], np.log1p(np.expm1(3) * chances), rtol=1e-3)
+
+
+def test_a_network_is_the_same_along_any_axes():
+    random = np.random.default_rng(0)
+    frame = Frame(random.normal(size=20), 1 + random.random(20), 0.0, 1.0, None, None)
+    directions = random.normal(size=(4, 20)) * np.array([[1], [1], [1e-4], [0]])
+    axes = Axes.spanning(directions, frame, random.normal(size=(200, 20)))
+    network = flat_network(STREAM, frame)
+    assert not axes.split(network).rest.first.matrix[:20].any()
+    network = network._replace(output=network.output + 1)
+    split = axes.split(network)
+    assert np.any(split.along_axes[:3] != 0, axis=1).all()
+    for new, old in zip(*map(jax.tree.leaves, (axes.joined(split), network)), strict=True):
+        np.testing.assert_allclose(new, old, atol=1e-5)
+
+
+@slow
+def test_many_unlike_units_that_are_down_at_a_time():
+    fail = np.geomspace(2e-3, 2e-2, 24)
+    mend = np.linspace(2, 0.4, 24)
+    law = np.ones(1)
+    for down in -fail / (fail + mend) * np.expm1(-8 * (fail + mend)):
+        law = np.convolve(law, [1 - down, down])
+    results = repeat(units(fail, mend, 6, horizon=8.0, after=8.0), js.WeightedEnsemble(10_000), 4)
+    assert_mean([r.p for r in results], law[6:].sum())
+    for result in results:
+        assert_near(result, law[6:].sum())
+        assert result.reliable and result.rel_error < 0.03
+
+
+@slow
+def test_neither_of_two_lines_is_lost():
+    problem, truth = two_lines()
+    for result in repeat(problem, js.WeightedEnsemble(10_000), 3):
+        assert_near(result, truth)
+        assert result.rel_error < 0.05
+
+
+@slow
+def test_a_first_passage_and_its_gradient_with_waits_that_pause():
+    def problem(fail):
+        return units(fail * jnp.ones(20), np.ones(20), 5, horizon=6.0)
+
+    found = js.sensitivity(KEY, problem, 2e-3, js.WeightedEnsemble(10_000))
+    slope = np.log(like_units_fail(2.002e-3) / like_units_fail(1.998e-3)) / 4e-6
+    assert_near(found.result, like_units_fail(2e-3))
+    assert found.result.reliable and found.result.rel_error < 0.03
+    assert abs(found.gradient - slope) < 4 * found.std_error < 0.02 * slope
