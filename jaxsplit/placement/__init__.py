@@ -6,10 +6,11 @@ estimating rare event probabilities"; equation numbers are theirs.
 
 from ..learning.guide import Guide
 from .advice import Advice, new_threshold
+from .crossings import hitting_states, pilot_operators
 from .guides import learn_guide
 from .operators import Operators
 from .optimizing import optimize
-from .pilots import hitting_states, pilot, pilot_operators
+from .pilots import pilot
 from .profiles import Profile
 from .shapes import ConformalMap, Deformation, conformal_map, deform, von_mises
 

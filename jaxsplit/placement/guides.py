@@ -1,8 +1,6 @@
 """Learning a guide apart from any estimate, with the learner that `WeightedEnsemble` uses."""
 
-import functools
 import warnings
-from concurrent.futures import wait
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +8,23 @@ import numpy as np
 from jax import Array
 
 from ..core import checks
-from ..core.status import ReliabilityWarning, SimulationError, Status
+from ..core.status import ReliabilityWarning
 from ..core.tracing import like, real_scalar, see_derivative_rules, trace
 from ..core.types import Function, Tree, real
-from ..engine import platforms, purposes
-from ..engine.noise import Stream, derive, root
-from ..host.session import Session
+from ..engine import purposes
+from ..engine.noise import derive, root
 from ..learning.forms import FamilyForm, Form, NetworkForm
 from ..learning.guide import Guide, network_guide
-from ..learning.training import UPDATES, Learner, Training
+from ..learning.training import Learner, Training
 from ..methods.weighted_ensemble import WeightedEnsemble
 from ..particles.passage import Passage
-from ..particles.protocol import Report
 from ..particles.scouts import NEGLIGIBLE_SHARE
 from ..problems.kinds import FirstPassage
 from ..processes.dynamics import time_like
 from ..run.arguments import check_problem, refuse_tracers
-from ..run.compiled import compile_in_background
-from ..run.faults import explain_path
+from .generations import died_out
 from .line_search import best_for_splitting
-from .pilots import died_out
+from .training import train
 
 _FEWEST = 100
 """A run of AMS with fewer paths could not tell two guides apart."""
@@ -48,48 +43,6 @@ def _form(passage: Passage, family: Function | None, params: Tree) -> Form:
     state = like(passage.start.output)
     arguments = like(params), time_like(passage.dynamics, state), state
     return FamilyForm(trace("family", family, *arguments, call=call), params)
-
-
-def _round(
-    learner: Learner, stream: Stream, now: Training, updates: Array
-) -> tuple[Training, Report]:
-    return learner.one_round(derive(stream, now.schedule.round + 1), now, jnp.array(True), updates)
-
-
-@functools.cache
-def _round_program(settings: platforms.Settings) -> jax.stages.Wrapped:
-    return jax.jit(_round, compiler_options=platforms.compiler_options())
-
-
-_begin = jax.jit(Learner.begin, static_argnums=2)
-
-
-def _train(
-    learner: Learner, stream: Stream, timed: bool | None, rounds: int, steps: int
-) -> Training:
-    """The usual rounds, and then `rounds` longer ones."""
-    jitted = _round_program(platforms.settings())
-    program: Function = jitted
-    if learner.passage.blackbox is not None:
-        program = functools.partial(Session().run, program)
-
-    def one_round(now: Training, updates: int) -> Training:
-        after, report = program(learner, stream, now, np.int32(updates))
-        if not report.ok:
-            status, state, site = jax.device_get((report.status, report.faulty_state, report.site))
-            raise SimulationError(
-                explain_path(learner.passage, status, state, site), Status(status)
-            )
-        return after
-
-    now = _begin(learner, derive(stream, 0), timed)
-    if learner.passage.blackbox is None:
-        wait(filter(None, [compile_in_background(jitted, learner, stream, now, np.int32(steps))]))
-    while not now.schedule.done:
-        now = one_round(now, min(steps, UPDATES))
-    for _ in range(rounds):
-        now = one_round(now._replace(schedule=now.schedule._replace(pushed=np.False_)), steps)
-    return now
 
 
 def _require_finite(learner: Learner, trained: Training) -> None:
@@ -164,7 +117,7 @@ def learn_guide(
     learner = Learner(passage, see_derivative_rules(_form(passage, family, params)), paths, rate)
     stream = derive(root(jnp.asarray(key_data)), 0, purposes.OWN_TRAINING)
     effort = checks.integer("rounds", rounds), checks.integer("steps", steps)
-    trained = _train(learner, stream, timed, *effort)
+    trained = train(learner, stream, timed, *effort)
     if not trained.schedule.arrived:
         raise died_out("learn_guide")
     _require_finite(learner, trained)

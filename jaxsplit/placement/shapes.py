@@ -13,7 +13,7 @@ from ..core import checks
 from ..core.records import Record
 from ..core.types import Floats, Function, Real, real
 from ..problems.kinds import FirstPassage
-from .pilots import hitting_states
+from .crossings import hitting_states
 
 _GRID = 512
 _CELLS = 257

@@ -40,12 +40,19 @@ class Stages(NamedTuple):
         """The relative variance that one particle of each stage brings (equation 25)."""
         return (1 + self.shape[1:]) * jnp.exp(-jnp.diff(self.log_reach)) - (1 + self.shape[:-1])
 
-    def rel_variance(self, n: Real, splits: Array, rounding: Any) -> Array:
-        particles = self.particles(n, splits)
+    def _variances(self, n: Real, splits: Array, rounding: Any) -> Array:
+        """What each stage adds, with the drawing of the copies that start it."""
         # A split of 2.3 is 3 with probability 0.3, and otherwise 2.
         part = splits - jnp.floor(splits)
         chance = jnp.where(part > 0, part * (1 - part), 0) / splits * (1 + self.shape[1:-1])
-        return jnp.sum(self.spread / particles) + rounding * jnp.sum(chance / particles[1:])
+        return (self.spread + rounding * jnp.append(0.0, chance)) / self.particles(n, splits)
+
+    def rel_variance(self, n: Real, splits: Array, rounding: Any) -> Array:
+        return jnp.sum(self._variances(n, splits, rounding))
+
+    def variance_shares(self, splits: Array) -> Array:
+        variances = self._variances(1.0, splits, True)
+        return variances / variances.sum()
 
     def total_cost(self, n: Real, splits: Array) -> Array:
         return jnp.sum(self.particles(n, splits) * self.cost)

@@ -3,9 +3,10 @@
 They need matplotlib: install the extra, `jaxsplit[plot]`.
 """
 
+from .placements import placement, thresholds, variance_shares
 from .runs import guide, levels, paths, samples, tail
 from .simulations import simulation
-from .studies import boundary, bounds, convergence, design_points, placement, tree
+from .studies import boundary, bounds, convergence, design_points, tree
 
 __all__ = [
     "boundary",
@@ -19,5 +20,7 @@ __all__ = [
     "samples",
     "simulation",
     "tail",
+    "thresholds",
     "tree",
+    "variance_shares",
 ]

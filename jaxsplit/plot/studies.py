@@ -1,20 +1,14 @@
-"""Figures of Kriging, design points, placement and Lipschitz bounds."""
+"""Figures of Kriging, design points and Lipschitz bounds."""
 
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
 
-from ..core import checks
 from ..core.formatting import named_numbers
-from ..core.types import Floats
 from ..design.points import DesignPoints
 from ..kriging.result import KrigingResult, findings_of
 from ..lipschitz.bounds import Bounds
-from ..placement.profiles import Profile
 from .axes import axes_for, columns
 
 if TYPE_CHECKING:
@@ -113,53 +107,6 @@ def design_points(found: DesignPoints, ax: "Axes | None" = None) -> "Axes":
     ax.barh(range(len(names)), shares)
     ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.set(xlabel="share of the importance", title=f"beta = {found.beta[0]:.4g}")
-    return ax
-
-
-def placement(
-    profile: Profile,
-    levels: Floats,
-    splits: ArrayLike,
-    index: int,
-    ax: "Axes | None" = None,
-    *,
-    unit_cost: bool = False,
-) -> "Axes":
-    """Variance x cost as `levels[index]` moves between its neighbours, the splits held fixed.
-
-    Args:
-        profile: What `js.placement.pilot` returned.
-        levels: The intermediate thresholds.
-        splits: One number, or one for each level.
-        index: Which of the levels moves.
-        ax: The axes to draw on. By default they are new.
-        unit_cost: Count particles in place of steps or score calls.
-
-    Returns:
-        The axes.
-
-    Examples:
-        >>> import jax, jaxsplit as js
-        >>> problem = js.models.drifted_brownian(4.0, dt=0.1).problem
-        >>> profile = js.placement.pilot(jax.random.key(0), problem, 2000)
-        >>> js.plot.placement(profile, [2.0, 3.0], 7.0, index=1).get_xlabel()
-        'position of level 1'
-    """
-    ax = axes_for(ax, profile, Profile)
-    ladder = jnp.asarray(checks.numbers("levels", levels))
-    index = checks.integer("index", index, 0, ladder.size - 1)
-
-    def product(level: Floats) -> Array:
-        moved = ladder.at[index].set(level)
-        cost = profile.cost(1, moved, splits, unit_cost=unit_cost)
-        return profile.rel_variance(1, moved, splits) * cost
-
-    ends = np.hstack([profile.level_at(0.0), ladder, profile.level_at(profile.log_p)])
-    x = np.linspace(ends[index], ends[index + 2], 202)[1:-1]
-    ax.plot(x, jax.vmap(product)(x))
-    ax.plot(ladder[index], product(ladder[index]), "o", label="as given")
-    ax.set(xlabel=f"position of level {index}", ylabel="relative variance x cost")
-    ax.legend()
     return ax
 
 

@@ -49,6 +49,50 @@ class CallsBar:
         self.bar.close()
 
 
+class Tasks:
+    """Shows which of a few tasks is under way, and what it has come to."""
+
+    def __init__(self, wanted: bool | None, total: int) -> None:
+        from tqdm import tqdm
+
+        self.bar = tqdm(
+            total=total,
+            bar_format="{percentage:3.0f}%|{bar:12}| {elapsed} {desc}{postfix}",
+            leave=False,
+            delay=0.0 if wanted else _PATIENCE,
+            miniters=0,
+            disable=not _is_shown(wanted),
+        )
+        self.begun = 0
+        self.closing = threading.Event()
+        self.clock = threading.Thread(target=self._tick, name="jaxsplit progress", daemon=True)
+
+    def _tick(self) -> None:
+        while not self.closing.wait(_TICK):
+            self.bar.update(0)
+
+    def begin(self, task: str) -> None:
+        self.bar.set_description_str(task, refresh=False)
+        self.bar.n = self.begun
+        self.begun += 1
+        self.show("")
+
+    def show(self, state: str) -> None:
+        self.bar.set_postfix_str(state, refresh=False)
+        self.bar.update(0)
+
+    def __enter__(self) -> Self:
+        if not self.bar.disable:
+            self.clock.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.closing.set()
+        if self.clock.is_alive():
+            self.clock.join()
+        self.bar.close()
+
+
 class Bar:
     """Shows the level reached, the probability there and the cost.
 

@@ -1,0 +1,201 @@
+"""The pilot of a first passage: a guide, successful paths, fresh runs from them, plain paths."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.records import evolve
+from ..core.tracing import see_derivative_rules
+from ..core.types import float64, real
+from ..engine.arrays import size
+from ..engine.noise import Stream, derive
+from ..learning.forms import NetworkForm
+from ..learning.training import Learned, Learner
+from ..particles.passage import Passage
+from ..processes.dynamics import steering_obstacle
+from ..run.progress import Tasks
+from . import chances, masses
+from .climbing import Climber, Depths
+from .curves import Bins, Curves, Histogram, fitted
+from .forests import GROUPS, Forest, Forests
+from .generations import died_out
+from .growing import Grove, Grower, Keeping
+from .training import train
+
+_MOST_NODES = 2**21
+_MOST_NUMBERS = 2**24
+"""The plain forest holds about so many nodes, or so many numbers. The other holds half as many."""
+_NODES_A_PATH = 500
+"""Where a path takes more steps than this over all its stages, only some of them are kept."""
+_TRIAL_PATHS = 16 * GROUPS
+"""So many show what a path takes to keep. A grove has no fewer, so that no group is empty."""
+_MOST_PATHS = 20_000
+"""A larger pilot is run in parts of this size."""
+_LONGER_ROUNDS = 2
+_UPDATES = 1000
+"""The guide is trained for so many more rounds than an ensemble's, of so many updates."""
+_DEPTHS = 24
+TASKS = 5
+"""Those that `measure` announces."""
+
+
+class Survey(NamedTuple):
+    """What a small adaptive run has shown."""
+
+    levels: np.ndarray
+    log_reach: np.ndarray
+    log_p: float
+    steps_a_path: float
+
+    @property
+    def depths(self) -> Depths:
+        levels, first = np.unique(self.levels, return_index=True)
+        depths = -self.log_reach[first][np.isfinite(levels)]
+        levels = levels[np.isfinite(levels)]
+        even = np.linspace(0, depths[-1], _DEPTHS)
+        knots = np.interp(even, depths, levels).astype(real())
+        for i in range(1, _DEPTHS):  # Rounding must not bring two together.
+            knots[i] = max(knots[i], knots[i - 1] + 4 * abs(np.spacing(knots[i - 1])) + 1e-30)
+        return Depths(knots, even.astype(real()))
+
+
+class Measured(NamedTuple):
+    curves: Curves
+    forests: Forests
+    log_p: float
+    cost: int
+    missed: float
+    """What the guide's last search found, as a multiple of p."""
+
+
+def _needs_network(passage: Passage) -> bool:
+    """On one number with all the time in the world, the level says all. A simulator on the host
+    cannot spare the steps that training takes."""
+    timeless = passage.horizon is None and passage.after is None
+    is_plain = size(passage.start.output) == 1 and timeless and passage.guide is None
+    return not (is_plain or passage.blackbox)
+
+
+def _climber(stream: Stream, passage: Passage, survey: Survey) -> tuple[Climber, int, float]:
+    """How successful paths are to be run; and the cost and the `missed` of its training."""
+    learned: Learned | None = None
+    log_p = survey.log_p
+    cost = 0
+    missed = 0.0
+    if _needs_network(passage):
+        learner = Learner(evolve(passage, guide=None), NetworkForm())
+        trained = jax.device_get(train(learner, stream, None, _LONGER_ROUNDS, _UPDATES))
+        cost = int(trained.guide.cost)
+        if trained.schedule.arrived:
+            learned = trained.guide
+            log_p = float(trained.log_p)
+            missed = float(trained.schedule.missed)
+    has_guide = learned is not None or passage.guide is None
+    steers = has_guide and steering_obstacle(passage.dynamics, passage.score) is None
+    return (
+        Climber(passage, survey.depths, learned, real().type(log_p), steers, np.False_),
+        cost,
+        missed,
+    )
+
+
+def _groves(
+    grower: Grower, climber: Climber, n: int, stride: int, share: float
+) -> Iterator[tuple[Grove, float]]:
+    """Groves of `n` paths in all, each with its share of them. The first keeps its states, in
+    this share of the memory."""
+
+    def grow(paths: int, keeping: Keeping) -> Grove:
+        log_weight = np.full(paths, -math.log(paths))
+        return grower.grow(climber, grower.starts(climber, paths), log_weight, keeping)
+
+    room = share * min(_MOST_NODES, _MOST_NUMBERS / size(climber.passage.example))
+    trial = grow(_TRIAL_PATHS, Keeping(stride, most_nodes=room))
+    fitting = int(room / trial.nodes.parent.size * _TRIAL_PATHS)
+    sizes = [max(min(fitting, n), _TRIAL_PATHS)]
+    if (left := n - sizes[0]) >= _TRIAL_PATHS:
+        parts = math.ceil(left / _MOST_PATHS)
+        sizes += [left // parts] * parts
+    for index, paths in enumerate(sizes):
+        keeping = Keeping() if index else Keeping(stride, states=True, most_nodes=1.5 * room)
+        yield grow(paths, keeping), paths / sum(sizes)
+
+
+def _histogram(forest: Forest, bins: Bins, share: float) -> Histogram:
+    with float64():
+        return jax.device_get(
+            _counted(forest.peak.astype(float), share * forest.masses, bins.edges)
+        )
+
+
+_counted = jax.jit(Histogram.of)
+
+
+def measure(stream: Stream, passage: Passage, survey: Survey, n: int, tasks: Tasks) -> Measured:
+    """The curves of the passage's own levels, from all the paths; and the forests of some."""
+    passage = see_derivative_rules(passage)
+    tasks.begin("learning a guide")
+    climber, training_cost, missed = _climber(derive(stream, 0), passage, survey)
+    grower = Grower(derive(stream, 1), lambda cost: tasks.show(f"cost {cost:.3g}"))
+    stride = math.ceil(survey.steps_a_path / _NODES_A_PATH)
+
+    tasks.begin("paths to the event")
+    groves = _groves(grower, climber, n, stride, share=0.5)
+    first, first_share = next(groves)
+    if first.p == 0:
+        raise died_out("pilot")
+    tasks.begin("fresh runs from them")
+    chance = chances.corrected(grower, climber, first, min(max(n, _TRIAL_PATHS), 5 * _MOST_PATHS))
+    log_unit = math.log(first.p)
+    common = {"goal": float(passage.goal), "log_p": log_unit, "observe": passage.dynamics.observe}
+    successes_of = functools.partial(masses.successful_forest, chances=chance, **common)
+    plain_of = functools.partial(masses.plain_forest, **common)
+    kept = successes_of(grower.generator, first)
+    del first
+
+    tasks.begin("plain paths")
+    unsteered = evolve(climber, steers=False, follows_depth=np.True_)
+    plain_groves = _groves(grower, unsteered, n, stride, share=1.0)
+    grove, share = next(plain_groves)
+    forests = Forests(plain_of(grower.generator, grove), *kept, common_error=0.0)
+    with float64():
+        peaks = (forest.peak.astype(float) for forest in (forests.plain, forests.successful))
+        bins = jax.device_get(jax.jit(Bins.covering)(forests.plain.ends, *peaks))
+    plain = _histogram(forests.plain, bins, share)
+    for grove, share in plain_groves:
+        plain = plain.plus(_histogram(plain_of(grower.generator, grove), bins, share))
+
+    tasks.begin("more paths to the event")
+    successful = _histogram(kept.forest, bins, first_share)
+    at_start = first_share * kept.at_start
+    shares = first_share * kept.share
+    for grove, share in groves:
+        more = successes_of(grower.generator, grove)
+        successful = successful.plus(_histogram(more.forest, bins, share))
+        at_start += share * more.at_start
+        shares += share * more.share
+
+    # The masses were counted in units of the first grove's estimate.
+    log_p = log_unit + math.log(shares.mean())
+    rescale = shares.mean() ** -0.5
+    error = math.hypot(shares.std(ddof=1) / shares.mean() / GROUPS**0.5, chance.error)
+    with float64():
+        counted = (_scaled(plain, rescale), _scaled(successful, rescale), rescale * at_start)
+        curves = fitted(bins, *counted, shares, log_p, error)
+    forests = Forests(
+        plain=forests.plain._replace(masses=rescale * forests.plain.masses),
+        successful=kept.forest._replace(masses=rescale * kept.forest.masses),
+        at_start=rescale * kept.at_start,
+        share=kept.share,
+        common_error=np.hypot(error, chance.error_of_shapes),
+    )
+    curves, forests = masses.in_precision((curves, forests), real())  # type: ignore[misc]
+    return Measured(curves, forests, log_p, training_cost + grower.cost, missed)
+
+
+def _scaled(histogram: Histogram, factor: float) -> Histogram:
+    return histogram._replace(totals=factor * histogram.totals, moments=factor * histogram.moments)
