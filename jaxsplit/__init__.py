@@ -30,10 +30,13 @@ from .processes.chain import MarkovChain
 from .processes.diffusion import Diffusion
 from .processes.jumps.process import JumpProcess
 from .results.result import Result
+from .results.sweep_result import Sweep
 from .run.estimating import estimate
 from .run.quantiles import Quantile, quantile
 from .run.reactive import reactive_paths
 from .run.sensitivities import sensitivity
+from .run.sweeps import sweep
+from .times.long_runs import LongRun, long_run
 from .times.passage_times import PassageTime, passage_time
 
 __all__ = [
@@ -52,6 +55,7 @@ __all__ = [
     "ImportanceSampling",
     "JumpProcess",
     "LastParticle",
+    "LongRun",
     "MarkovChain",
     "MonteCarlo",
     "Network",
@@ -62,6 +66,7 @@ __all__ = [
     "SimulationError",
     "Status",
     "SubsetSimulation",
+    "Sweep",
     "WeightedEnsemble",
     "__version__",
     "blackbox",
@@ -72,6 +77,7 @@ __all__ = [
     "kernels",
     "lipschitz_bounds",
     "load",
+    "long_run",
     "models",
     "passage_time",
     "placement",
@@ -82,4 +88,5 @@ __all__ = [
     "read_sbml",
     "save",
     "sensitivity",
+    "sweep",
 ]

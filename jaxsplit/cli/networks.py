@@ -6,17 +6,20 @@ import re
 import sys
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 
 from ..core.status import Status
+from ..core.types import Function
 from ..methods.weighted_ensemble import WeightedEnsemble
 from ..networks.network import Network
 from ..networks.sbml import read_sbml
 from ..problems.kinds import FirstPassage
 from ..results.result import Result
 from ..run.estimating import estimate
+from ..times.long_runs import LongRun, long_run
 from . import cache
 from .values import finite
 
@@ -69,7 +72,9 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", help="SBML of Level 2 or 3, plain or packed; - for standard input")
     add("event", type=_event, help='such as "p53 >= 110" or "A + 2 * B < 5", in molecules')
-    add("--horizon", type=float, required=True, help="by when, in the file's unit of time")
+    when = command.add_mutually_exclusive_group(required=True).add_argument
+    when("--horizon", type=float, help="by when, in the file's unit of time")
+    when("--long-run", action="store_true", help="the share of time for which the event holds")
     add("--after", type=float, default=0.0, help="count the event only from this time on")
     add("--set", type=_change, action="append", default=[], metavar="ID=VALUE", help="repeatable")
     add("--rel-error", type=float, help="add runs until the relative error is this small")
@@ -82,36 +87,49 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("--cache", action=switch, default=True, help="keep compiled programs on disk (yes)")
 
 
-def _as_json(result: Result) -> str:
+def _as_json(result: Result | LongRun) -> str:
     record = {
         "p": finite(result.p),
         "log_p": finite(result.log_p),
         "interval": [finite(x) for x in result.interval()],
         "rel_error": finite(result.rel_error),
         "reliable": bool(result.reliable),
-        "status": Status(int(result.status)).name,
-        "replicas": result.replicas,
-        "cost": int(result.cost),
-        "warning": result.warning,
     }
-    return json.dumps(record)
+    own: dict[str, object]
+    if isinstance(result, LongRun):
+        names = ("frequency", "frequency_error", "duration", "duration_error")
+        own = {name: finite(getattr(result, name)) for name in names}
+    else:
+        own = {"status": Status(int(result.status)).name, "replicas": result.replicas}
+    return json.dumps({**record, **own, "cost": int(result.cost), "warning": result.warning})
+
+
+def _question(args: argparse.Namespace) -> str:
+    if args.long_run:
+        return f"The share of time for which {args.event}, in the long run"
+    when = f"from time {args.after:g} to" if args.after else "by time"
+    return f"P[{args.event} {when} {args.horizon:g}]"
 
 
 def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
+    if args.long_run and (args.after or args.rel_error is not None or args.dt is not None):
+        raise ValueError(
+            "--after, --dt and --rel-error go with --horizon. For a smaller error in the long run, "
+            "raise -n."
+        )
     if args.cache:
         cache.keep_programs()
     network = read_sbml(sys.stdin.buffer if args.file == "-" else args.file)
     options = {name: getattr(args, name) for name in ("horizon", "after", "max_steps", "dt")}
     problem = args.event.on(network.with_values(dict(args.set)), **options)
     if not args.json:
-        when = f"from time {args.after:g} to" if args.after else "by time"
-        print(f"P[{args.event} {when} {args.horizon:g}]\n", flush=True)
-    result = estimate(
+        print(f"{_question(args)}\n", flush=True)
+    ask: Function = long_run if args.long_run else partial(estimate, rel_error=args.rel_error)
+    result = ask(
         jax.random.key(args.seed),
         problem,
         WeightedEnsemble(args.n),
-        rel_error=args.rel_error,
         checkpoint=args.checkpoint,
         progress=sys.stderr.isatty() if args.progress is None else args.progress,
     )

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +17,12 @@ from ..loop.method import Method
 from ..loop.outcome import Run
 from ..loop.state import State
 from ..problems.kinds import Problem
-from . import archive, identity, legacy, witnesses
+from . import identity, legacy, witnesses
 from .archive import FileError
 from .calls import Calls, Solver, require_same_solver
 from .legacy import Beginning
+from .places import Place
 
-_KIND = "checkpoint"
 _PAUSE = 0.5
 """Seconds between writes, at least."""
 _WRITING_SHARE = 0.02
@@ -83,14 +82,15 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: Path,
+        place: Place,
         question: Question,
         job: Job,
         session: Session,
         wasted: int | None = None,
         afresh: bool = False,
     ) -> None:
-        self.path = path
+        self.place = place
+        self.path = place.path
         self.question = question
         self.session = session
         self.wasted = wasted
@@ -98,8 +98,8 @@ class Checkpoint:
         self.header: dict[str, Any] = {}
         self.arrays: Arrays = {}
         """These two are what the file held."""
-        if path.exists() and not afresh:
-            self.header, self.arrays = archive.read(path, _KIND)
+        if place.exists() and not afresh:
+            self.header, self.arrays = place.read()
             self.arrays = legacy.arrays_of_checkpoint(self.arrays)
         self.beginning = Beginning.of(self.header) if self.header else Beginning.now(job)
         self.job = self.beginning.applied_to(job)
@@ -125,10 +125,10 @@ class Checkpoint:
         session.keeper = self.calls
 
     @staticmethod
-    def precision_of(path: Path | None) -> StoredPrecision:
-        if path is None or not path.exists():
+    def precision_of(place: Place | None) -> StoredPrecision:
+        if place is None or not place.exists():
             return StoredPrecision(exists=False, wasted=None)
-        return StoredPrecision(exists=True, wasted=archive.read(path, _KIND)[0].get("wasted"))
+        return StoredPrecision(exists=True, wasted=place.read()[0].get("wasted"))
 
     def _call(self, scheme: identity.Scheme) -> dict[str, Any]:
         log_p_stop = float(self.job.log_p_stop)
@@ -295,6 +295,6 @@ class Checkpoint:
         }
         started = time.monotonic()
         if jax.process_index() == 0:
-            archive.write(self.path, _KIND, header, arrays | self.probes)
+            self.place.write(header, arrays | self.probes)
         spent = time.monotonic() - started
         self.next_write = time.monotonic() + max(_PAUSE, spent / _WRITING_SHARE)

@@ -79,8 +79,9 @@ def save(path: FilePath, result: Table) -> None:
 
     Args:
         path: The file. One that exists is replaced.
-        result: What `estimate`, `quantile`, `sensitivity`, `passage_time`, `design_points`,
-            `count`, `lipschitz_bounds`, `reactive_paths` or `placement.pilot` returned.
+        result: What `estimate`, `sweep`, `quantile`, `sensitivity`, `passage_time`, `long_run`,
+            `design_points`, `count`, `lipschitz_bounds`, `reactive_paths` or `placement.pilot`
+            returned.
 
     Examples:
         >>> import jax, jaxsplit as js, os, tempfile

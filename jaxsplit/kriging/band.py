@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.records import Record, static
+from ..core.records import Record, evolve, static
 from ..core.types import Floats
 from ..host.session import Session
 from ..loop.job import make_job
@@ -20,7 +20,8 @@ from ..loop.method import Method
 from ..methods.importance_sampling import ImportanceSampling
 from ..methods.subset import SubsetSimulation
 from ..problems.kinds import Exceedance
-from ..results.result import Result
+from ..results import tails
+from ..results.result import Result, replicas_of
 from ..run.driver import Plan
 from ..run.estimating import drive
 from .space import InputSpace, Latent, in_chunks
@@ -133,6 +134,14 @@ def _solve(key_data: Array, optimist: Optimist, method: Method) -> Band | None:
 def rough_band(key_data: Array, optimist: Optimist) -> Band | None:
     """None if nothing might fail."""
     return _solve(key_data, optimist, _ROUGH)
+
+
+def level_of_mean(key_data: Array, optimist: Optimist, log_p: float) -> float:
+    """Roughly, the value that the mean of one margin passes with this log probability."""
+    problem = Exceedance(evolve(optimist, width=0.0), Latent(optimist.space.law), 0.0)
+    job = make_job(evolve(problem, threshold=np.inf), _ROUGH, log_p)
+    result = drive(job, key_data, Plan(1), progress=False, session=Session(throw=False))
+    return float(tails.quantile(np, replicas_of(result).runs, log_p, 1))
 
 
 def fine_band(key_data: Array, optimist: Optimist) -> Band | None:

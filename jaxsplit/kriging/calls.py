@@ -10,6 +10,7 @@ from ..core.components import Layout, flat_thresholds
 from ..core.formatting import describe
 from ..core.status import SimulationError
 from ..core.types import Tree
+from ..files import identity
 from ..files.calls import Calls
 from ..host.box import Blackbox
 from ..host.scores import SEVERAL_SCORES, HostComponents
@@ -43,6 +44,15 @@ class CostlyScore:
         self.after_call: Callable[[], None] = lambda: None
         self.failure: Exception | None = None
         """What ended the run, if the score did."""
+
+    @property
+    def code(self) -> str | None:
+        """A digest of the score."""
+        return (
+            identity.of_code(self.traced)
+            if self.box is None
+            else identity.of_blackbox(self.box.box)
+        )
 
     def _check_structure(self, scores: Tree) -> None:
         if scores is None:

@@ -61,18 +61,17 @@ def next_points(
     optimist: Optimist,
     band: Band | None,
     known: np.ndarray,
+    farthest: float,
     total: int,
     scouts: Scouting,
 ) -> np.ndarray:
     """Most of a batch lies where the surrogate is likeliest to misjudge, and the rest far from
-    every `known` point."""
+    the `known` features. No earlier point was longer than `farthest`."""
     from scipy.special import ndtr
 
     space = optimist.space
-    reach = min(
-        np.linalg.norm(known, axis=1).max() + _LONGEST_STRIDE, _FURTHEST + space.law.size**0.5
-    )
-    chosen = known[:0]
+    reach = min(farthest + _LONGEST_STRIDE, _FURTHEST + space.law.size**0.5)
+    chosen = np.zeros((0, space.law.size))
     radius = reach
     if band is not None:
         radius = min(np.linalg.norm(band.points, axis=1).min() + scouts.beyond, reach)
@@ -86,12 +85,10 @@ def next_points(
                 _within(shortlist, reach) if space.law.gaussian else shortlist, axis=0
             )
             wanted = min(total - exploring, len(shortlist))
-            rows = _spread_out(
-                space.rows_of_features(shortlist), space.rows_of_features(known), wanted
-            )
+            rows = _spread_out(space.rows_of_features(shortlist), known, wanted)
             chosen = shortlist[rows]
     candidates = space.far_and_near(generator, radius)
-    taken = space.rows_of_features(np.vstack([known, chosen]))
+    taken = np.vstack([known, space.rows_of_features(chosen)]) if len(chosen) else known
     rows = _spread_out(space.rows_of_features(candidates), taken, total - len(chosen))
     return np.vstack([chosen, candidates[rows]])
 

@@ -1,21 +1,24 @@
 """The method."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY
 
 from ..core import checks
-from ..core.records import set_fields, static
-from ..core.types import float64
-from ..files import archive
+from ..core.records import evolve, set_fields, static
+from ..core.types import Function, T, Tree, float64
 from ..inputs.structure import Joint
 from ..problems.kinds import Exceedance
 from ..results.result import Result
 from ..run.calls import Call, HostMethod
 from ..run.driver import Plan
 from ..run.progress import CallsBar
+from . import company, slopes
 from .calls import CostlyScore
 from .ledger import Ledger
+from .quantiles import QuantileStudy
 from .result import make_result
-from .study import Study, fewest_calls
+from .space import InputSpace
+from .study import Ending, Study, fewest_calls
 from .surrogate import require_scikit_learn
 
 _MOST_INPUTS = 30
@@ -31,6 +34,7 @@ class AdaptiveKriging(HostMethod):
     misjudge a failure, and a few where it has no data. The last quarter are drawn from the band in
     which it is still in doubt, and correct its probability by the share that it misjudges. So a
     poor surrogate costs width, or a flag. It runs on the host in float64, and needs scikit-learn.
+    It serves `estimate`, `sweep`, `quantile` and `sensitivity`.
 
     Args:
         n: The most calls of the score, in all. With `rel_error` it may take fewer.
@@ -70,7 +74,8 @@ class AdaptiveKriging(HostMethod):
         problem = call.problem
         if not isinstance(problem, Exceedance):
             raise TypeError(
-                "`AdaptiveKriging` takes an `Exceedance`. For paths, use `js.WeightedEnsemble`."
+                "`AdaptiveKriging` takes an `Exceedance`. For paths, use `js.AMS`, or for a "
+                "probability `js.WeightedEnsemble`."
             )
         inputs = Joint(problem.inputs).size
         if inputs > _MOST_INPUTS:
@@ -85,26 +90,76 @@ class AdaptiveKriging(HostMethod):
                 "`n` is the whole budget of `AdaptiveKriging`, so it takes no `replicas`, "
                 "`max_replicas` or `max_cost`. Raise `n`."
             )
+        require_scikit_learn()
         return problem
+
+    def _study(
+        self, kind: type[Study], call: Call, problem: Exceedance, question: str | None
+    ) -> Study:
+        model = CostlyScore(problem)
+        ledger = Ledger(call, call.problem, question, self, model)
+        return kind(call, model, InputSpace.of(Joint(problem.inputs)), ledger, self.n, self.batch)
+
+    def _attempt(self, call: Call, studies: list[Study], work: Callable[[], T]) -> T | None:
+        """`work()`, with each call kept and shown; or None after a fault that is not thrown."""
+        first = studies[0]
+        with CallsBar(call.progress, self.n) as bar:
+
+            def after_call() -> None:
+                first.ledger.save()
+                bar.update(len(first.model.calls), first.stages[-1].p if first.stages else None)
+
+            for study in studies:
+                study.model.after_call = after_call
+            try:
+                return work()
+            except Exception as error:
+                if call.throw or all(error is not study.model.failure for study in studies):
+                    raise
+        return None
+
+    def _ended(self, call: Call, study: Study) -> Ending | None:
+        return self._attempt(call, [study], lambda: study.run(call.plan.rel_error))
 
     def run(self, call: Call) -> Result:
         problem = self._checked(call)
-        require_scikit_learn()
-        path = None if call.checkpoint is None else archive.as_path("checkpoint", call.checkpoint)
-        with float64(), CallsBar(call.progress, self.n) as bar:
-            model = CostlyScore(problem)
-            ledger = Ledger(path, call.key_data, self, model)
-            study = Study(call.key_data, model, ledger, self.n, self.batch, call.scouts)
+        with float64():
+            study = self._study(Study, call, problem, None)
+            return make_result(study, self._ended(call, study), call.plan.rel_error)
 
-            def after_call() -> None:
-                ledger.save()
-                bar.update(len(model.calls), study.stages[-1].p if study.stages else None)
+    def run_to(self, call: Call, log_p: float) -> Result:
+        problem = evolve(self._checked(call), threshold=0.0)
+        with float64():
+            study = self._study(QuantileStudy, call, problem, f"the quantile at log p = {log_p!r}")
+            assert isinstance(study, QuantileStudy)
+            study.log_p = log_p
+            return study.result(self._ended(call, study))
 
-            model.after_call = after_call
-            try:
-                ending = study.run(call.plan.rel_error)
-            except Exception as error:
-                if call.throw or error is not model.failure:
-                    raise
-                ending = None
-            return make_result(study, ending, call.plan.rel_error)
+    def differentiate(
+        self, call: Call, make_problem: Function, params: Tree
+    ) -> tuple[Tree, Tree, Result]:
+        problem = self._checked(call)
+        with float64():
+            slopes.check(make_problem, params)
+            study = self._study(Study, call, problem, None)
+            ending = self._ended(call, study)
+            result = make_result(study, ending, None)
+            return *slopes.gradient(study, ending, result, make_problem, params), result
+
+    def run_together(self, calls: Iterable[Call]) -> list[Result] | None:
+        made = []
+        for call in calls:
+            problem = self._checked(call)
+            with float64():  # The digest is taken before the next problem can change what it sees.
+                model = CostlyScore(problem)
+                made.append((call, model, model.code))
+        (call, *_), models, codes = zip(*made, strict=True)
+        if not company.can_share(models, codes):
+            return None
+        with float64():
+            problems = [model.problem for model in models]
+            ledger = Ledger(call, problems, None, self, models[0])
+            studies = company.assembled(call, models, ledger, self.n, self.batch)
+            endings = self._attempt(call, studies, lambda: company.run(studies))
+            pairs = zip(studies, endings or [None] * len(studies), strict=True)
+            return [make_result(study, ending, call.plan.rel_error) for study, ending in pairs]

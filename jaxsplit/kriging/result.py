@@ -81,7 +81,7 @@ def findings_of(result: KrigingResult) -> Findings:
 
 
 def _map(study: Study, ending: Ending) -> Map | None:
-    if study.space.law.size != 2:
+    if study.space.law.size != 2 or not len(study.points):
         return None
     low = study.points.min(axis=0) - _GRID_MARGIN
     high = study.points.max(axis=0) + _GRID_MARGIN
@@ -91,7 +91,7 @@ def _map(study: Study, ending: Ending) -> Map | None:
     return Map(study.space.inputs(grid), margin.reshape(_GRID, _GRID))
 
 
-def _hits(study: Study, ending: Ending | None) -> tuple[np.ndarray, Tree]:
+def hits_of(study: Study, ending: Ending | None) -> tuple[np.ndarray, Tree]:
     """Some failures of the surrogate, evenly spaced by weight; and a system's shares of them."""
     band = None if ending is None else ending.band
     layout = None if study.model.problem.system is None else study.model.layout
@@ -114,6 +114,14 @@ def _status(ending: Ending | None, rel_error: float | None) -> Status:
     return Status.BUDGET_SPENT if ending.estimate.rel_error > (rel_error or math.inf) else Status.OK
 
 
+def _own_calls(study: Study) -> int:
+    """The first of a company also counts those that were chosen by none, or never finished."""
+    first, *others = study.company
+    if study is not first:
+        return len(np.unique(study.points, axis=0))
+    return len(first.model.calls) + first.ledger.extra_calls - sum(map(_own_calls, others))
+
+
 def make_result(study: Study, ending: Ending | None, rel_error: float | None) -> KrigingResult:
     """The result of a run; or with no `ending`, of one that met a fault."""
     status = _status(ending, rel_error)
@@ -121,14 +129,14 @@ def make_result(study: Study, ending: Ending | None, rel_error: float | None) ->
     found = estimate.p > 0
     log_p = -math.inf if estimate.p == 0 else math.log(estimate.p)
     variance = estimate.rel_error**2 if found else 0.0
-    hits, contributions = _hits(study, ending)
+    hits, contributions = hits_of(study, ending)
     samples = study.space.inputs(hits if len(hits) else np.asarray(study.space.draws[:1]))
     inputs, scores = study.model.calls.table()
     history = History(*np.array(study.stages, float).reshape(-1, 4).T)
     failed = (
         study.model.fails(study.model.all_margins()) if study.model.calls else np.zeros(0, bool)
     )
-    calls = len(failed) + study.ledger.extra_calls
+    calls = _own_calls(study) if len(study.company) > 1 else len(failed) + study.ledger.extra_calls
     run = Run(
         log_p=np.array(log_p),
         status=np.int32(status),

@@ -15,10 +15,12 @@ from ..engine.arrays import indices
 from ..engine.noise import Stream, members, root
 from ..inputs.law import Law
 from ..inputs.structure import Joint
+from ..learning.features import numbers_of
 
 _REFERENCE_DRAWS = 1000
 _CANDIDATES = 2000
 _CHUNK = 512
+_ONE_DEVIATION = (0.159, 0.5, 0.841)
 
 
 class Latent(Law):
@@ -104,6 +106,37 @@ class InputSpace(Record):
         directions = generator.normal(size=(_CANDIDATES, self.law.size))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         return directions * radius * generator.uniform(0.5, 1, (_CANDIDATES, 1))
+
+
+class UsersSpace(InputSpace):
+    """Its features are the user's own numbers, so one surrogate serves several laws of them."""
+
+    columns: Array
+    """Which of the numbers vary."""
+
+    @staticmethod
+    def shared_by(laws: list[Joint]) -> list["UsersSpace"]:
+        spaces = list(map(InputSpace.of, laws))
+        numbers = np.vstack([_rows_of_numbers(x.inputs(np.asarray(x.draws))) for x in spaces])
+        columns = np.flatnonzero(np.ptp(numbers, axis=0) > 0)
+        # A law with heavy tails would set its deviation by a few draws.
+        low, centre, high = np.quantile(numbers[:, columns], _ONE_DEVIATION, axis=0)
+        spread = np.where(high > low, (high - low) / 2, numbers[:, columns].std(axis=0))
+        return [UsersSpace(x.law, centre, spread, x.draws, columns) for x in spaces]  # type: ignore[arg-type]
+
+    def features_of(self, x: Tree) -> Array:
+        """Those of one of the user's inputs."""
+        return (numbers_of(x)[self.columns] - self.centre) / self.spread
+
+    def features(self, point: Array) -> Array:
+        return self.features_of(self.law.decode(point))
+
+    def rows_of_features(self, points: np.ndarray) -> np.ndarray:
+        return in_chunks(functools.partial(_features, self), points)
+
+
+def _rows_of_numbers(inputs: Tree) -> np.ndarray:
+    return np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(inputs)]).astype(float)
 
 
 def in_chunks(function: Callable[[np.ndarray], T], points: np.ndarray) -> T:

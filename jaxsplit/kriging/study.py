@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..inputs.structure import Joint
+from ..run.calls import Call
 from . import check, choices, components
 from .band import Band, Optimist, fine_band, rough_band
 from .calls import CostlyScore
@@ -56,17 +56,21 @@ class Study:
     """The points that have been scored, and what has been learned from them."""
 
     def __init__(
-        self, key_data: Array, model: CostlyScore, ledger: Ledger, n: int, batch: int, scouts: bool
+        self, call: Call, model: CostlyScore, space: InputSpace, ledger: Ledger, n: int, batch: int
     ) -> None:
-        self.key = [int(word) for word in np.asarray(key_data)]
+        self.key = [int(word) for word in np.asarray(call.key_data)]
         self.model = model
         self.ledger = ledger
         self.n = n
         self.batch = batch
-        self.scouts = scouts
-        self.space = InputSpace.of(Joint(model.problem.inputs))
+        self.scouts = call.scouts
+        self.space = space
         self.in_series = model.problem.system != "parallel"
-        self.points = np.zeros((0, self.space.law.size))
+        self.company = [self]
+        """The studies that share their calls. All have the same features."""
+        self.points = np.zeros((0, space.law.size))
+        """Those that this study has chosen. The next three are of the whole company's."""
+        self.features = np.zeros((0, space.centre.size))
         self.margins = np.zeros((0, 0))
         self.surprises = np.zeros(0)
         """By how many deviations the surrogate missed each point before it had seen it."""
@@ -77,7 +81,12 @@ class Study:
 
     @property
     def left(self) -> int:
-        return self.n - len(self.points) - self.ledger.extra_calls
+        return self.n - len(self.features) - self.ledger.extra_calls
+
+    @property
+    def reserve(self) -> int:
+        """The calls that are kept for checks."""
+        return round(_CHECKING * self.n)
 
     @property
     def unlearned(self) -> np.ndarray:
@@ -95,19 +104,23 @@ class Study:
     def _score(self, points: np.ndarray, checking: bool) -> tuple[np.ndarray, np.ndarray]:
         """Call the model on this round's points; or on the ledger's, if it has this round."""
         if self.round == len(self.ledger.batches):
-            self.ledger.batches.append(points)
-            self.ledger.checking.append(checking)
-            self.ledger.save()
+            self.ledger.enter(points, checking, owner=self.company.index(self))
         points = self.ledger.batches[self.round][: self.left]
-        self.round += 1
-        parts = np.split(points, range(self.batch, len(points), self.batch))
-        margins = np.concatenate([self.model.margins(self.space.inputs(part)) for part in parts])
-        self.margins = np.vstack([self.margins, margins]) if len(self.points) else margins
+        for part in np.split(points, range(self.batch, len(points), self.batch)):
+            self.model.margins(self.space.inputs(part))
+        inputs = self.space.inputs(points)
+        features = self.space.rows_of_features(points)
         self.points = np.vstack([self.points, points])
-        return points, margins
+        for study in self.company:
+            margins = study.model.margins(inputs)
+            study.margins = np.vstack([study.margins, margins]) if study.margins.size else margins
+            study.features = np.vstack([study.features, features])
+            study.model.layout = self.model.layout
+            study.round += 1
+        return points, self.margins[-len(points) :]
 
     def _fit(self) -> Optimist:
-        features = self.space.rows_of_features(self.points)
+        features = self.features
         fits = []
         columns = self.grouping.margins(self.margins).T
         for margins, unit, start in zip(columns, self.units, self.hyperparameters, strict=True):
@@ -126,25 +139,41 @@ class Study:
         so_far = self.grouping.margins(self.margins)
         measured = components.as_far_as_known(measured, np.asarray(verdicts.mean), so_far)
         missed_by = check.surprises(verdicts, measured)
-        self.surprises = np.append(self.surprises, missed_by)
+        for study in self.company:
+            study.surprises = np.append(study.surprises, missed_by)
         return missed_by
 
-    def _begin(self) -> None:
-        design = self.space.first_design(self._generator(), first_calls(self.space.law.size))
-        _, margins = self._score(design, checking=False)
-        self.grouping = Grouping.of(margins, self.in_series)
-        self.units = unit_of(self.grouping.margins(margins))
+    def score_design(self, calls: int) -> None:
+        self._score(self.space.first_design(self._generator(), calls), checking=False)
+
+    def begin(self) -> None:
+        """Take the margins' groups and units from the first design."""
+        self.grouping = Grouping.of(self.margins, self.in_series)
+        self.units = unit_of(self.grouping.margins(self.margins))
         self.hyperparameters = [first_hyperparameters(self.space.centre.size)] * len(self.units)
 
-    def _learn(self, optimist: Optimist, band: Band | None, total: int) -> None:
+    def survey(self) -> tuple[Optimist, Band | None]:
+        """The surrogate of the calls so far, and a rough band."""
+        optimist = self._fit()
+        band = rough_band(self._sampler_key(), optimist)
+        if band is not None:
+            high = float(band.weights.sum())
+            self.stages.append(Stage(len(self.features), band.p, high - band.doubt, high))
+        return optimist, band
+
+    def learn(self, optimist: Optimist, band: Band | None, total: int) -> None:
         scouts = choices.scouting(self.scouts, bool(self.unlearned.size), self.space.law.size)
-        points = choices.next_points(self._generator(), optimist, band, self.points, total, scouts)
+        farthest = max(np.linalg.norm(x.points, axis=1).max(initial=0) for x in self.company)
+        generator = self._generator()
+        points = choices.next_points(
+            generator, optimist, band, self.features, farthest, total, scouts
+        )
         self._note_surprises(optimist, *self._score(points, checking=False))
 
-    def _check(self, optimist: Optimist, calls: int) -> Ending:
+    def put_to_the_test(self, optimist: Optimist, calls: int) -> Ending:
         band = fine_band(self._sampler_key(), optimist)
         if band is None or band.doubt == 0:  # There is nothing to check, so the calls explore.
-            self._learn(optimist, band, calls)
+            self.learn(optimist, band, calls)
             if band is None:
                 return Ending(Estimate(0.0, 0.0, trusted=False), band, optimist)
             trusted = bool(band.result.reliable) and not self.surprises[-calls:].any()
@@ -158,6 +187,8 @@ class Study:
 
     def _checks_now(self, band: Band | None, reserve: int, rel_error: float | None) -> int:
         """How many calls to check with in this round; or zero, to go on learning."""
+        if self.round < self.ledger.inherited:
+            return 0
         if self.left <= reserve:
             return self.left
         if self.round < len(self.ledger.batches):
@@ -170,19 +201,16 @@ class Study:
 
     def run(self, rel_error: float | None) -> Ending:
         """Spend the calls, or as many as it takes to reach `rel_error`."""
-        reserve = round(_CHECKING * self.n)
-        self._begin()
+        reserve = self.reserve
+        self.score_design(first_calls(self.space.law.size))
+        self.begin()
         while True:
-            optimist = self._fit()
-            band = rough_band(self._sampler_key(), optimist)
-            if band is not None:
-                high = float(band.weights.sum())
-                self.stages.append(Stage(len(self.points), band.p, high - band.doubt, high))
+            optimist, band = self.survey()
             if calls := self._checks_now(band, reserve, rel_error):
-                ending = self._check(optimist, calls)
+                ending = self.put_to_the_test(optimist, calls)
                 met = ending.estimate.trusted and not self.unlearned.size
                 met &= ending.estimate.rel_error <= (rel_error or 0)
                 if met or self.left <= 0:
                     return ending
             else:
-                self._learn(optimist, band, min(self.batch, self.left - reserve))
+                self.learn(optimist, band, max(min(self.batch, self.left - reserve), 1))

@@ -26,7 +26,8 @@ _FIRST_LENGTH = 4.0
 _FIRST_NOISE = 1e-4
 _ITERATIONS = 12
 """Each fit goes on from the last one's hyperparameters, so a few steps of L-BFGS will do."""
-_OUTLYING = 8.0
+_FITS_FROM_COLD = 4
+OUTLYING = 8.0
 """Margins beyond so many of their typical size are compressed, so that they do not set the
 scale."""
 
@@ -80,9 +81,9 @@ class Surrogate(NamedTuple):
 
 
 def _compressed(margins: np.ndarray) -> np.ndarray:
-    """Margins as they are up to `_OUTLYING`, and growing only as a logarithm beyond."""
-    size = np.minimum(np.abs(margins), _OUTLYING**3)
-    beyond = _OUTLYING + np.log1p(np.maximum(size - _OUTLYING, 0))
+    """Margins as they are up to `OUTLYING`, and growing only as a logarithm beyond."""
+    size = np.minimum(np.abs(margins), OUTLYING**3)
+    beyond = OUTLYING + np.log1p(np.maximum(size - OUTLYING, 0))
     return np.sign(margins) * np.minimum(size, beyond)
 
 
@@ -112,12 +113,7 @@ def _optimise(objective: Any, start: np.ndarray, bounds: np.ndarray) -> tuple[np
     return found.x, found.fun
 
 
-def fit_one(
-    features: np.ndarray, margins: np.ndarray, unit: float, start: np.ndarray, rows: int
-) -> tuple[Surrogate, np.ndarray]:
-    """The surrogate of one margin, padded to `rows`; and its hyperparameters, sought from
-    `start`."""
-    from scipy.linalg import solve_triangular
+def _process(features: np.ndarray, values: np.ndarray, start: np.ndarray, optimiser: Any) -> Any:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -125,25 +121,63 @@ def fit_one(
     kernel = kernels.ConstantKernel(1, _VARIANCES) * kernels.Matern(lengths, _LENGTHS, nu=2.5)
     kernel += kernels.ConstantKernel(1, _VARIANCES) * kernels.DotProduct(1, "fixed")
     kernel += kernels.WhiteKernel(1, _NOISES)
-    values = _compressed(margins / unit)
-    process = GaussianProcessRegressor(kernel.clone_with_theta(start), alpha=0, optimizer=_optimise)
-    with (
-        warnings.catch_warnings()
-    ):  # A hyperparameter at its bound is usual, as for a linear score.
+    process = GaussianProcessRegressor(kernel.clone_with_theta(start), alpha=0, optimizer=optimiser)
+    with warnings.catch_warnings():
+        # A hyperparameter at its bound is usual, as for a linear score.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        process.fit(features, values - values.mean())
+        return process.fit(features, values)
+
+
+def _surrogate(process: Any, offset: float, unit: float, rows: int) -> Surrogate:
+    from scipy.linalg import solve_triangular
+
     variance, *lengths, trend, noise = np.exp(process.kernel_.theta)
-    spare = rows - len(values)
-    whitening = solve_triangular(process.L_, np.eye(len(values)), lower=True)
-    surrogate = Surrogate(
-        points=np.pad(features, ((0, spare), (0, 0))),
+    spare = rows - len(process.alpha_)
+    whitening = solve_triangular(process.L_, np.eye(len(process.alpha_)), lower=True)
+    return Surrogate(
+        points=np.pad(process.X_train_, ((0, spare), (0, 0))),
         weights=np.pad(process.alpha_, (0, spare)),
         whitening=np.pad(whitening, (0, spare)),
         lengths=np.array(lengths),
         variance=np.array(variance),
         trend=np.array(trend),
         noise=np.array(noise),
-        offset=np.array(values.mean()),
+        offset=np.array(offset),
         scale=np.array(unit),
     )
-    return surrogate, process.kernel_.theta
+
+
+def fit_one(
+    features: np.ndarray, margins: np.ndarray, unit: float, start: np.ndarray, rows: int
+) -> tuple[Surrogate, np.ndarray]:
+    """The surrogate of one margin, padded to `rows`; and its hyperparameters, sought from
+    `start`."""
+    values = _compressed(margins / unit)
+    process = _process(features, values - values.mean(), start, _optimise)
+    return _surrogate(process, values.mean(), unit, rows), process.kernel_.theta
+
+
+class Posterior:
+    """What the calls leave open about one margin, near some `anchors`."""
+
+    def __init__(
+        self, features: np.ndarray, margins: np.ndarray, unit: float, anchors: np.ndarray
+    ) -> None:
+        values = _compressed(margins / unit)
+        self.unit = unit
+        self.offset = values.mean()
+        self.values = values - self.offset
+        self.points = np.vstack([features, anchors])
+        self.hyperparameters = first_hyperparameters(features.shape[1])
+        for _ in range(_FITS_FROM_COLD):
+            process = _process(features, self.values, self.hyperparameters, _optimise)
+            self.hyperparameters = process.kernel_.theta
+        self.mean, covariance = process.predict(anchors, return_cov=True)
+        variances, axes = np.linalg.eigh(covariance)
+        self.root = axes * np.sqrt(np.maximum(variances, 0))
+
+    def draw(self, generator: np.random.Generator, inflation: float) -> Surrogate:
+        """A surrogate whose mean is one of the margins that agree with the calls."""
+        drawn = self.mean + inflation * self.root @ generator.normal(size=self.mean.size)
+        process = _process(self.points, np.append(self.values, drawn), self.hyperparameters, None)
+        return _surrogate(process, self.offset, self.unit, len(self.points))

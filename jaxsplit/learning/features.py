@@ -64,12 +64,15 @@ class Frame(NamedTuple):
         return 2 * left - 1, jnp.log(left + _LEAST_TIME_LEFT) / 2 + 0.5
 
     def covering(self, states: Tree) -> "Frame":
-        """The frame in which each number of a row of states lies between -1 and 1."""
+        """The frame in which each number of a row of states has mean 0, and spans 2.
+
+        A number that seldom moves is then nearly always zero. Otherwise a fit would use it as a
+        constant, and steer hard against a reaction that no path happened to fire."""
         numbers = jax.vmap(numbers_of)(states)
         finite = jnp.isfinite(numbers)
         low = jnp.min(numbers, axis=0, where=finite, initial=jnp.inf)
         high = jnp.max(numbers, axis=0, where=finite, initial=-jnp.inf)
         return self._replace(
-            centre=jnp.where(high >= low, (low + high) / 2, self.centre),
+            centre=jnp.where(high >= low, jnp.mean(numbers, axis=0, where=finite), self.centre),
             unit=jnp.where(high > low, (high - low) / 2, self.unit),
         )

@@ -63,6 +63,11 @@ class Network(NamedTuple):
         bias = self.first.bias + product((new.centre - old.centre) / old.unit, rows)
         return self._replace(first=Layer(matrix, bias))
 
+    def blind(self, frame: Frame) -> "Network":
+        """With no weight on any number of the state."""
+        matrix = self.first.matrix.at[: frame.centre.size].set(0)
+        return self._replace(first=self.first._replace(matrix=matrix))
+
     def shrunk(self, numbers: int, amount: Array) -> "Network":
         """With the weights of each of the state's `numbers` moved towards zero together, by about
         `amount` each: a step of the group lasso."""
@@ -84,8 +89,8 @@ def flat_network(stream: Stream, frame: Frame) -> Network:
     numbers = frame.centre.size
     features = numbers + 1 + len(frame.clock(jnp.zeros((), real())))
     rows = normals(members(stream, indices(features + _WIDTH + 1)), 0, _WIDTH)
-    # The score and the time keep their say, however many numbers the state has.
-    scale = jnp.where(indices(features) < numbers, (numbers + 2) ** -0.5, 0.5)
+    # A random weight on a number that the lessons never move would stay in the guide as noise.
+    scale = jnp.where(indices(features) < numbers, 0, 0.5)
     return Network(
         first=Layer(matrix=rows[:features] * scale[:, None], bias=rows[-1] / 2),
         second=Layer(matrix=rows[features:-1] / _WIDTH**0.5, bias=jnp.zeros(_WIDTH, real())),

@@ -3,6 +3,9 @@
 The level first climbs to the threshold. A round that fails to raise it is followed by one with
 pushes. At the threshold, a few rounds settle the guide, and then a search with pushes looks for
 lost channels. If it finds any, the guide is settled again and the search is repeated.
+
+The steps of a chain say little about each number of a wide state, and a fit to them is mostly
+noise. So there the guide begins with the score and the time, until fresh paths show it lacking.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,11 @@ _MOST_SEARCHES = 5
 """Searches go on while they find strange hits, and beyond the usual number if those matter."""
 _MOST_STALLS = 6
 """After so many rounds in a row with no new best level, the threshold is out of reach."""
+_DEEPER = 4.0
+"""Each of them after the first lets the pushes go so much further, since the next rise of a flat
+score may be far rarer than all before it."""
+_PATIENCE = 2
+"""A state that is withheld from the guide is shown to it after so many disappointing rounds."""
 _MOST_ROUNDS = 60
 """Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
 
@@ -33,11 +41,16 @@ class Outcome(NamedTuple):
     arrived: Array
     """Whether that level is the threshold."""
     good: Array
+    poor: Array
+    """Whether the weights were even enough for the guide to be final; or so uneven that it may
+    lack something."""
     missed: Array
     """After a search, the probability of its strange hits as a multiple of p; or zero."""
 
 
-@stored("Schedule", "round arrived pushed settling searches missed best_level stalls")
+@stored(
+    "Schedule", "round arrived pushed settling searches missed best_level stalls", added="patience"
+)
 class Schedule(NamedTuple):
     round: Array
     arrived: Array
@@ -50,9 +63,11 @@ class Schedule(NamedTuple):
     """What the last search found; see `Outcome`."""
     best_level: Array
     stalls: Array
+    patience: Array
+    """While this is positive, the guide sees only the score and the time."""
 
     @staticmethod
-    def first(level: Array) -> "Schedule":
+    def first(level: Array, withholds_state: bool) -> "Schedule":
         return Schedule(
             round=jnp.int32(0),
             arrived=jnp.array(False),
@@ -62,6 +77,7 @@ class Schedule(NamedTuple):
             missed=jnp.zeros((), real()),
             best_level=level,
             stalls=jnp.int32(0),
+            patience=jnp.int32(_PATIENCE * withholds_state),
         )
 
     @property
@@ -73,6 +89,11 @@ class Schedule(NamedTuple):
         """Whether the next trial looks for rare starts too. Short of the threshold, pushes get
         their turn first."""
         return self.pushed & (self.arrived | (self.stalls > 1))
+
+    @property
+    def deepening(self) -> Array:
+        """By how much, in log probability, pushes go further than the present level would ask."""
+        return _DEEPER * jnp.maximum(self.stalls - 1, 0).astype(real())
 
     @property
     def done(self) -> Array:
@@ -93,6 +114,8 @@ class Schedule(NamedTuple):
         worth_a_search = (self.searches == 0) | ((self.missed > 0) & (self.searches < most))
         searches_next = settles & (settling <= _SETTLING) & worth_a_search
         stalled = (outcome.level <= self.best_level) & ~outcome.arrived
+        is_poor = jnp.where(self.searching, outcome.missed > NEGLIGIBLE_SHARE, outcome.poor)
+        disappoints = (stalled | is_poor).astype(jnp.int32)
         return Schedule(
             round=self.round + 1,
             arrived=outcome.arrived,
@@ -102,4 +125,5 @@ class Schedule(NamedTuple):
             missed=jnp.where(self.searching, outcome.missed, self.missed),
             best_level=jnp.maximum(self.best_level, outcome.level),
             stalls=jnp.where(stalled, self.stalls + 1, 0),
+            patience=jnp.maximum(self.patience - disappoints, 0),
         )

@@ -12,7 +12,7 @@ from ..core.records import Record, static
 from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Real, Tree, real
-from ..engine.arrays import choose, count, indices, take
+from ..engine.arrays import choose, count, indices, size, take
 from ..engine.noise import Stream, derive, members, uniform
 from ..engine.selection import kth_smallest
 from ..particles.passage import Passage
@@ -26,12 +26,13 @@ from .fitting import Optimisation, fit, loss
 from .forecasts import Forecasts, can_forecast, renewed
 from .forms import FamilyForm, Form, NetworkForm, Weights
 from .lessons import Lessons, blank_lessons, draw_lessons
+from .network import Network
 from .projected import Axes
 from .pushes import draw_pushes, with_aims
 from .schedule import Outcome, Schedule
 from .starts import StartTilt
 from .tangents import SmoothGuide, is_large_network
-from .tilting import StateGuide, Tilting, tilting_of
+from .tilting import Choosing, StateGuide, Tilting, tilting_of
 from .trials import TOO_EARLY, Course, Trial, run_trial, trial_starts
 
 PATHS = 1024
@@ -50,6 +51,8 @@ _PROTECTION = 4
 """Their lessons stay for so many rounds, while the guide learns to follow the new channel well."""
 _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
+_FEW_FOR_A_CHAIN = 8
+"""The steps of a chain can set the weights of so many numbers."""
 _PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
 """The purposes of a round's random streams."""
 
@@ -98,6 +101,13 @@ class Learner(Record, Generic[Weights]):
     def _is_large_network(self) -> bool:
         """Whether the default form steers a jump process of many reactions."""
         return isinstance(self.form, NetworkForm) and is_large_network(self.passage)
+
+    @property
+    def _may_withhold_state(self) -> bool:
+        is_wide = size(self.passage.start.output) > _FEW_FOR_A_CHAIN
+        return (
+            is_wide and isinstance(self.form, NetworkForm) and isinstance(self._tilting, Choosing)
+        )
 
     def on_states(self, guide: Learned[Weights]) -> StateGuide:
         """`guide`, as a function of the time and the dynamics' own state."""
@@ -152,7 +162,7 @@ class Learner(Record, Generic[Weights]):
             cost=zero,
         )
         level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
-        schedule = Schedule.first(level)
+        schedule = Schedule.first(level, self._may_withhold_state)
         course = self._course(stream, guide, zero, schedule, None)
         lessons = blank_lessons(jax.eval_shape(course.begin, schedule.pushed))
         forecasts = None
@@ -169,8 +179,9 @@ class Learner(Record, Generic[Weights]):
         forecasts: Forecasts | None,
     ) -> Course:
         scouting = schedule.scouting & (guide.start_tilt is not None)
+        aim = log_p - schedule.deepening
         pushes = draw_pushes(
-            derive(stream, _PUSHES), guide.frame, self.paths, log_p, schedule.pushed, scouting
+            derive(stream, _PUSHES), guide.frame, self.paths, aim, schedule.pushed, scouting
         )
         if forecasts is not None:
             pushes = with_aims(
@@ -210,7 +221,7 @@ class Learner(Record, Generic[Weights]):
             forecasts, directions = renewed(forecasts, self.passage, states, duration)
         updates = taught * jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
         guide = self._fit(
-            derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions
+            derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions, schedule
         )
         measured = jnp.any(elite.chosen) & ~schedule.searching
         log_p = jnp.where(measured, elite.log_p, now.log_p)
@@ -227,6 +238,7 @@ class Learner(Record, Generic[Weights]):
             level=elite.level,
             arrived=arrived,
             good=evenness > course.tilting.good_share,
+            poor=evenness < course.tilting.good_share / jnp.where(arrived, 1, 2),
             missed=jnp.where(taught, jnp.exp(elite.log_p - now.log_p), 0),
         )
         # Only the first trial has the process's own law. Later ones may go where it never would.
@@ -314,6 +326,7 @@ class Learner(Record, Generic[Weights]):
         lessons: Lessons,
         updates: Array,
         directions: Array | None,
+        schedule: Schedule,
     ) -> Learned[Weights]:
         """The guide, fitted to the lessons; mostly along these `directions`, if there are any."""
 
@@ -322,7 +335,10 @@ class Learner(Record, Generic[Weights]):
             return loss(self._tilting, on_states, guide.frame.centre.size, batch)
 
         def shrunk(weights: Weights, noise: Array) -> Weights:
-            return self.form.shrunk(weights, guide.frame, noise)
+            weights = self.form.shrunk(weights, guide.frame, noise)
+            if isinstance(weights, Network) and self._may_withhold_state:
+                return choose(schedule.patience > 0, weights.blind(guide.frame), weights)  # type: ignore[return-value]
+            return weights
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
         if directions is None:

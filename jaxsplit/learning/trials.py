@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.types import Tree, real
+from ..engine import platforms
 from ..engine.arrays import Counter, choose, count, indices, put, size, some, take, zeros
 from ..engine.noise import Stream, below, derive, members
 from ..engine.selection import positions
@@ -175,7 +176,10 @@ class Course(NamedTuple):
         def as_guided() -> Array:
             return self.tilting.appraise_all(self.guide, step).log_ratio
 
-        guided_log_ratio = lax.cond(self.pushed, as_guided, lambda: log_ratio)
+        if platforms.settings().fused_operations:  # On a GPU a branch would wait for the host.
+            guided_log_ratio = jnp.where(self.pushed, as_guided(), log_ratio)
+        else:
+            guided_log_ratio = lax.cond(self.pushed, as_guided, lambda: log_ratio)
         log_weight = now.log_weight + jnp.where(moved, log_ratio, 0)
         # A push may cost up to one and a half times the event's own log probability.
         hopeful = log_weight > 1.5 * self.log_p - _HOPELESS

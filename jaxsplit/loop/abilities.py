@@ -1,7 +1,7 @@
 """What only some methods can do. A method offers one by subclassing it."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -26,6 +26,21 @@ class SharesFit(ABC):
     @abstractmethod
     def fit_of(self, state: State) -> Tree:
         """The fit that a replica has so far."""
+
+
+class Carried(NamedTuple):
+    """What a run on a neighbouring problem has found."""
+
+    fit: Tree
+    log_p: float
+
+
+class CarriesFit(ABC):
+    """A run can begin its fit from that of a neighbouring problem."""
+
+    @abstractmethod
+    def carried_into(self, space: Space, state: State, carried: Carried) -> State:
+        """On the host, a first `state` with that beginning; or as it is, if it cannot use it."""
 
 
 class Forks(ABC):

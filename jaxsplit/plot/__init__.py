@@ -4,7 +4,7 @@ They need matplotlib: install the extra, `jaxsplit[plot]`.
 """
 
 from .placements import placement, thresholds, variance_shares
-from .runs import guide, levels, paths, samples, tail
+from .runs import curve, guide, levels, paths, samples, tail
 from .simulations import simulation
 from .studies import boundary, bounds, convergence, design_points, tree
 
@@ -12,6 +12,7 @@ __all__ = [
     "boundary",
     "bounds",
     "convergence",
+    "curve",
     "design_points",
     "guide",
     "levels",

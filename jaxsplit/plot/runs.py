@@ -12,11 +12,49 @@ from ..core.types import Function, Tree
 from ..learning.guide import Guide
 from ..loop.outcome import curve_of
 from ..results.result import Result, replicas_of
+from ..results.sweep_result import Sweep
 from ..run.reactive import ReactivePaths
 from .axes import axes_for, columns, pick
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def curve(found: Sweep, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
+    """A sweep's probabilities against its values, with a band through their intervals.
+
+    A cross marks a result that is not reliable. Values that are no numbers are drawn in order.
+
+    Args:
+        found: What `js.sweep` returned.
+        ax: The axes to draw on. By default they are new.
+        confidence: That of the band, at each value.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, jaxsplit as js
+        >>> def make_problem(threshold):
+        ...     return js.Exceedance(lambda x: x, js.inputs.Normal(), threshold)
+        >>> found = js.sweep(jax.random.key(0), make_problem, [0.0, 1.0], js.MonteCarlo(1000))
+        >>> js.plot.curve(found).get_ylabel()
+        'probability'
+    """
+    ax = axes_for(ax, found, Sweep)
+    are_numbers = all(isinstance(value, int | float | np.number) for value in found.values)
+    x = np.array(found.values if are_numbers else range(len(found)), float)
+    order = np.argsort(x)
+    figures = (found.p, *found.interval(confidence))
+    p, low, high = (np.where(each > 0, each, np.nan)[order] for each in figures)
+    (line,) = ax.plot(x[order], p, ".-", label="estimate")
+    band = f"{confidence:.0%} intervals"
+    ax.fill_between(x[order], low, high, color=line.get_color(), alpha=0.25, lw=0, label=band)
+    if (doubted := ~found.reliable[order]).any():
+        ax.plot(x[order][doubted], np.fmin(p, high)[doubted], "x", color="C3", label="not reliable")
+    ax.set(yscale="log", xlabel="value" if are_numbers else "index", ylabel="probability")
+    ax.legend()
+    return ax
 
 
 def tail(result: Result, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":

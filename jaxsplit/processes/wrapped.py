@@ -1,6 +1,7 @@
 """Dynamics that carry something more along the paths of others, and keep all their abilities."""
 
 from abc import abstractmethod
+from types import MethodType
 from typing import Any, ClassVar, Self, cast
 
 import jax
@@ -75,9 +76,10 @@ class _Forwarder:
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._ability, name)
-        if not hasattr(member, "__func__"):  # It is no method.
+        if not isinstance(member, MethodType):
             return member
-        return lambda *args: self._wrapped(member(*map(self._inner, args)))
+        # It is a method again, so that a wrapper around this one forwards it too.
+        return MethodType(lambda _, *args: self._wrapped(member(*map(self._inner, args))), self)
 
     def _inner(self, value: Any) -> Any:
         is_wrapped = isinstance(value, Wrapped | self._wrapper.state_type)

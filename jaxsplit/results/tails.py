@@ -112,17 +112,17 @@ def require_curve(request: Request) -> None:
     if request.ranking:
         raise ValueError(
             f"`tail` reads the levels of the score, which a run with `{request.ranking}` "
-            "does not have. Run it once for each threshold."
+            "does not have. Call `js.sweep` over the thresholds."
         )
     if request.weighted and request.paths:
         raise ValueError(
             "`tail` needs the levels of a run, and `WeightedEnsemble` has none. Use `js.AMS`, or "
-            "run it once for each threshold."
+            "call `js.sweep` over the thresholds."
         )
     if request.guided:
         raise ValueError(
             "`tail` reads the levels of the score, and this run ordered its paths by a "
-            "`guide`. Run it without one, or once for each threshold."
+            "`guide`. Run it without one, or call `js.sweep` over the thresholds."
         )
 
 

@@ -31,8 +31,8 @@ def choose_method(problem: Problem, method: object) -> Method:
         return SubsetSimulation(10_000) if isinstance(problem, Exceedance) else AMS(10_000)
     if isinstance(method, HostMethod):
         raise TypeError(
-            f"`{type(method).__name__}` serves `js.estimate` alone. Here use "
-            "`js.ImportanceSampling`, or on paths `js.AMS`."
+            f"`{type(method).__name__}` serves `estimate`, `sweep`, `quantile` and `sensitivity`, "
+            "on random inputs. Here use `js.AMS`."
         )
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be a method such as `js.AMS(n=10_000)`, not {method!r}.")

@@ -1,12 +1,13 @@
 """A call of an entry point, and the methods that take a whole call for themselves."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from jax import Array
-
 from ..core.records import Record
-from ..core.types import FilePath
+from ..core.types import FilePath, Floats, Function, Tree
+from ..files.places import Place
+from ..loop.abilities import Carried
 from ..loop.method import Method
 from ..problems.kinds import Problem
 from ..results.result import Result
@@ -14,16 +15,17 @@ from .driver import Plan
 
 
 class Call(NamedTuple):
-    """What `estimate` or `quantile` was given, once it has been checked."""
+    """What an entry point was given, once it has been checked."""
 
-    key_data: Array
+    key_data: Floats
     problem: Problem
     method: "Method | HostMethod"
     plan: Plan
     progress: bool | None
-    checkpoint: FilePath | None
+    checkpoint: FilePath | Place | None
     throw: bool
     scouts: bool = True
+    carried: Carried | None = None
 
 
 class HostMethod(Record):
@@ -32,3 +34,17 @@ class HostMethod(Record):
     @abstractmethod
     def run(self, call: Call) -> Result:
         """Do all that `estimate` was asked."""
+
+    @abstractmethod
+    def run_together(self, calls: Iterable[Call]) -> list[Result] | None:
+        """Do all that `sweep` was asked; or return None, if its problems can share nothing."""
+
+    @abstractmethod
+    def run_to(self, call: Call, log_p: float) -> Result:
+        """A result whose tail curve passes through `log_p`."""
+
+    @abstractmethod
+    def differentiate(
+        self, call: Call, make_problem: Function, params: Tree
+    ) -> tuple[Tree, Tree, Result]:
+        """The gradient of log p, its standard error, and the estimate."""

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from ..core.status import Status
-from ..core.types import Tree
+from ..core.types import Floats, Tree
 from ..engine.workers import Workers
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
+from ..loop.abilities import Carried, CarriesFit
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
@@ -92,7 +92,7 @@ class Driver:
     def __init__(
         self,
         job: Job,
-        key_data: Array,
+        key_data: Floats,
         plan: Plan,
         progress: bool | None,
         session: Session,
@@ -121,6 +121,14 @@ class Driver:
         # Forks of several replicas would wait for each other, so only a lone replica has any.
         forks = job.forks.parts if job.forks and plan.most == 1 else 1
         self.fork_workers = Workers(min(self.devices.threads, forks))
+
+    def carry(self, carried: Carried) -> None:
+        """Let the replicas that have yet to begin a fit of their own begin it from `carried`."""
+        if not isinstance(method := self.job.method, CarriesFit):
+            return
+        for index in set(range(len(self.done), self.plan.replicas)) - set(self.resumed):
+            (first,) = self.devices.split(self.devices.init(index, 1, {}), 1)
+            self.resumed[index] = method.carried_into(self.job.space, first, carried)
 
     def run(self) -> tuple[list[Run], Status]:
         """The replicas that the plan asks for, and why there are no more."""

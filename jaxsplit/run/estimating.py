@@ -6,19 +6,19 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..core import checks
 from ..core.status import ReliabilityWarning, Status
-from ..core.types import FilePath, float64, real
+from ..core.types import FilePath, Floats, float64, real
 from ..engine.arrays import Counter
-from ..files import archive
 from ..files.checkpoint import Checkpoint, Question
+from ..files.places import Place
 from ..gradients.rules import differentiable_runs
 from ..host.box import Blackbox
 from ..host.scores import NeedsFloat64, require_float32_serves
 from ..host.session import Session
 from ..inputs.law import Constant
+from ..loop.abilities import Carried
 from ..loop.job import Job, make_job
 from ..loop.method import Method
 from ..problems.kinds import Exceedance, Problem
@@ -43,14 +43,18 @@ _COARSEST_INPUT = 1e-3
 
 def drive(
     job: Job,
-    key_data: Array,
+    key_data: Floats,
     plan: Plan,
     progress: bool | None,
     session: Session,
     checkpoint: Checkpoint | None = None,
+    carried: Carried | None = None,
 ) -> Result:
     """Run a job from the host."""
-    each, verdict = Driver(job, key_data, plan, progress, session, checkpoint).run()
+    driver = Driver(job, key_data, plan, progress, session, checkpoint)
+    if carried is not None:
+        driver.carry(carried)
+    each, verdict = driver.run()
     raise_fault(job, each[-1], session.throw)
     runs = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *each)
     if verdict == Status.BUDGET_SPENT:
@@ -63,20 +67,22 @@ def drive_precisely(job: Job, call: Call) -> Result:
     """As `drive`; but in float64 for a black box that float32 cannot serve, and for random
     jumps."""
     method = cast(Method, call.method)
-    path = None if call.checkpoint is None else archive.as_path("checkpoint", call.checkpoint)
+    place = Place.of(call.checkpoint)
 
     def run(job: Job, session: Session, wasted: int | None = None, afresh: bool = False) -> Result:
         checkpoint = None
-        if path is not None:
+        if place is not None:
             question = Question(call.key_data, call.problem, method)
-            checkpoint = Checkpoint(path, question, job, session, wasted, afresh)
+            checkpoint = Checkpoint(place, question, job, session, wasted, afresh)
             job = checkpoint.job
-        return drive(job, call.key_data, call.plan, call.progress, session, checkpoint)
+        return drive(
+            job, call.key_data, call.plan, call.progress, session, checkpoint, call.carried
+        )
 
     session = Session(call.throw)
     if real() == np.float64 or (job.blackbox is None and not job.draws_sizes):
         return run(job, session)
-    stored = Checkpoint.precision_of(path)
+    stored = Checkpoint.precision_of(place)
     wasted = stored.wasted
     afresh = False
     if wasted is None and (stored.exists or not _needs_float64(job)):
@@ -90,10 +96,10 @@ def drive_precisely(job: Job, call: Call) -> Result:
     with float64():
         job = make_job(call.problem, method, job.log_p_stop, job.scouts)
         result = run(job, Session(call.throw), wasted or 0, afresh)
-    return _with_extra_cost(result, wasted or 0)
+    return with_extra_cost(result, wasted or 0)
 
 
-def _with_extra_cost(result: Result, calls: int) -> Result:
+def with_extra_cost(result: Result, calls: int) -> Result:
     replicas = replicas_of(result)
     runs = replicas.runs
     cost = runs.cost.copy()
@@ -114,6 +120,17 @@ def _needs_float64(job: Job) -> bool:
 def _is_host_system(problem: Problem) -> bool:
     is_system = isinstance(problem, Exceedance) and problem.system is not None
     return is_system and isinstance(problem.score, Blackbox)
+
+
+def answer(call: Call) -> Result:
+    """Do all that `estimate` was asked, on the host and with no warning."""
+    if isinstance(method := call.method, HostMethod):
+        return method.run(call)
+    if not _is_host_system(call.problem):
+        return drive_precisely(make_job(call.problem, method, scouts=call.scouts), call)
+    with float64():  # Its margins may have any size.
+        result = drive_precisely(make_job(call.problem, method, scouts=call.scouts), call)
+    return with_extra_cost(result, calls=1)  # One call showed the scores' structure.
 
 
 def _warned(result: Result) -> Result:
@@ -177,15 +194,12 @@ def estimate(
     checks.boolean("scouts", scouts)
     if isinstance(method, HostMethod):
         refuse_tracers(type(method).__name__, key_data, problem)
-        return _warned(
-            method.run(Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts))
-        )
-    method = choose_method(problem, method)
-    call = Call(key_data, problem, method, plan, progress, checkpoint, throw)
-    if _is_host_system(problem) and not under_trace(key_data, problem):
-        with float64():  # Its margins may have any size.
-            result = drive_precisely(make_job(problem, method, scouts=scouts), call)
-        return _warned(_with_extra_cost(result, calls=1))  # One call showed the scores' structure.
+    else:
+        method = choose_method(problem, method)
+    call = Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts)
+    is_on_host = _is_host_system(problem) and not under_trace(key_data, problem)
+    if isinstance(method, HostMethod) or is_on_host:
+        return _warned(answer(call))
     job = make_job(problem, method, scouts=scouts)
     if under_trace(key_data, job):
         refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)

@@ -22,8 +22,8 @@ from ..results import tails, uncertainty
 from ..results.doubts import doubts_text, is_doubted
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
-from .arguments import check_problem, choose_method, refuse_under_trace, under_trace
-from .calls import Call
+from .arguments import check_problem, choose_method, refuse_tracers, refuse_under_trace, under_trace
+from .calls import Call, HostMethod
 from .driver import Plan
 from .estimating import drive_precisely
 
@@ -143,11 +143,19 @@ class Quantile(Table, Record):
         return rows + ([("warning", self.warning)] if self.warning else [])
 
 
+def _read_off(result: Result, log_p: float, sign: int) -> Quantile:
+    value = tails.quantile(np, replicas_of(result).runs, log_p, sign)[()]
+    found = Quantile(value, np.float64(log_p), result)
+    if found.status < Status.NAN and found.warning:
+        warnings.warn(found.warning, ReliabilityWarning, stacklevel=3)
+    return found
+
+
 def quantile(
     key: jax.Array,
     problem: Problem,
     p: Floats,
-    method: Method | None = None,
+    method: Method | HostMethod | None = None,
     *,
     replicas: int = 1,
     progress: bool | None = None,
@@ -165,7 +173,8 @@ def quantile(
         key: A JAX random key.
         problem: An `Exceedance` or a `FirstPassage`, whose threshold is set aside.
         p: The probability, strictly between 0 and 1.
-        method: One that finds its own levels, with no guide; by default as in `estimate`.
+        method: One that finds its own levels, with no guide, or `AdaptiveKriging`; by
+            default as in `estimate`.
         replicas: Independent runs, which are averaged.
         progress: Show a bar. By default one appears after two seconds, if a person is watching.
         checkpoint: A file for the state of the run. The same call resumes from it.
@@ -186,19 +195,25 @@ def quantile(
     if problem.system if isinstance(problem, Exceedance) else problem.has_end_time:
         raise ValueError(
             "`quantile` reads one score at all thresholds, which a problem with `system` or "
-            "`after` does not give. Call `js.estimate` at several thresholds."
+            "`after` does not give. Call `js.sweep` over several thresholds."
         )
     p = checks.scalar("p", p, checks.fractions)
     if isinstance(method, Method) and (not method.finds_quantiles or method.guide is not None):
         raise ValueError(
             f"`method` cannot be this `{type(method).__name__}`: for a quantile it must find its "
             "own levels of the score, with no `guide`. "
-            "Use `js.AMS`, `js.SubsetSimulation`, `js.LastParticle` or `js.ImportanceSampling`."
+            "Use `js.AMS` or `js.LastParticle`; on inputs also `js.SubsetSimulation` or "
+            "`js.ImportanceSampling`. Or keep it, and call `js.sweep` over several thresholds."
         )
     plan = Plan(checks.integer("replicas", replicas))
     sign = orient(problem.event)
-    problem = evolve(problem, threshold=sign * math.inf)
     log_p = jnp.log(p) if checks.is_traced(p) else math.log(p)
+    if isinstance(method, HostMethod):
+        checks.boolean("scouts", scouts)
+        refuse_tracers(type(method).__name__, key_data, problem, p)
+        call = Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts)
+        return _read_off(method.run_to(call, float(log_p)), float(log_p), sign)
+    problem = evolve(problem, threshold=sign * math.inf)
     method = choose_method(problem, method)
     job = make_job(problem, method, log_p, scouts)
     if under_trace(key_data, job):
@@ -207,12 +222,5 @@ def quantile(
         # Through `value`, the figures that have no derivative learn that one is being taken.
         result = make_result(runs.log_p[0] + 0 * jnp.nan_to_num(value), runs, job.request)
         return Quantile(value, jnp.asarray(log_p), result)
-    result = drive_precisely(
-        job, Call(key_data, problem, method, plan, progress, checkpoint, throw)
-    )
-    found = Quantile(
-        tails.quantile(np, replicas_of(result).runs, log_p, sign)[()], np.float64(log_p), result
-    )
-    if found.status < Status.NAN and found.warning:
-        warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
-    return found
+    call = Call(key_data, problem, method, plan, progress, checkpoint, throw)
+    return _read_off(drive_precisely(job, call), float(log_p), sign)

@@ -16,7 +16,7 @@ from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
-from ..core.types import Function, Tree
+from ..core.types import FilePath, Function, Tree
 from ..gradients import rules
 from ..host.session import Session
 from ..loop.job import Job, make_job
@@ -25,7 +25,9 @@ from ..problems.kinds import Problem
 from ..results import uncertainty
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
-from .arguments import check_problem, choose_method, under_trace
+from .arguments import check_problem, choose_method, refuse_tracers, under_trace
+from .calls import Call, HostMethod
+from .driver import Plan
 from .faults import raise_fault
 
 
@@ -103,19 +105,28 @@ def _linearise(job_of: Callable[[Tree], Job], params: Tree) -> tuple[Job, Tree, 
     return found["job"], found["flags"], pull_back
 
 
+def _warned(answer: Sensitivity) -> Sensitivity:
+    if answer.result.status < Status.NAN and answer.result.warning:
+        warnings.warn(answer.result.warning, ReliabilityWarning, stacklevel=3)
+    return answer
+
+
 def sensitivity(
     key: jax.Array,
     make_problem: Callable[[Any], Problem],
     params: Tree,
-    method: Method | None = None,
+    method: Method | HostMethod | None = None,
     *,
     replicas: int = 1,
     throw: bool = True,
     scouts: bool = True,
+    checkpoint: FilePath | None = None,
 ) -> Sensitivity:
     """The gradient of log p with respect to `params`, with its standard error.
 
     The gradient is the one that `jax.grad` gives for `estimate(key, make_problem(params)).log_p`.
+    With `AdaptiveKriging` it is that of the surrogate, by parameters of the input laws and of the
+    threshold, and its error counts what the calls leave open.
 
     Args:
         key: A JAX random key.
@@ -125,6 +136,8 @@ def sensitivity(
         replicas: Independent runs, which are averaged.
         throw: Raise `SimulationError` on a fault. Otherwise a fault only sets `status`.
         scouts: Look for a failure mode that the score hides, as in `estimate`.
+        checkpoint: For `AdaptiveKriging` alone, the file of its calls. That of `estimate` on
+            `make_problem(params)`, with the same key and method, serves with no new calls.
 
     Returns:
         A record with the `gradient` of log p and its `std_error`, both shaped like `params`, and
@@ -140,6 +153,17 @@ def sensitivity(
     key_data = jnp.asarray(checks.key(key))
     replicas = checks.integer("replicas", replicas)
     checks.function("make_problem", make_problem, "make_problem(params)")
+    if isinstance(method, HostMethod):
+        checks.boolean("scouts", scouts)
+        refuse_tracers(type(method).__name__, key_data, params)
+        params = jax.tree.map(lambda x: checks.numbers("params", x), params)
+        check_problem(problem := make_problem(params))
+        call = Call(key_data, problem, method, Plan(replicas), None, checkpoint, throw, scouts)
+        return _warned(Sensitivity(*method.differentiate(call, make_problem, params), params))
+    if checkpoint is not None:
+        raise ValueError(
+            "`sensitivity` keeps a `checkpoint` only for `js.AdaptiveKriging`. Leave it out."
+        )
     params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), float), params)
 
     def job_of(params: Tree) -> Job:
@@ -164,6 +188,4 @@ def sensitivity(
     answer = jax.device_get(answer)
     worst = np.argmax(replicas_of(answer.result).runs.status)
     raise_fault(job, jax.tree.map(lambda x: x[worst], replicas_of(answer.result).runs), throw)
-    if answer.result.status < Status.NAN and answer.result.warning:
-        warnings.warn(answer.result.warning, ReliabilityWarning, stacklevel=2)
-    return answer
+    return _warned(answer)

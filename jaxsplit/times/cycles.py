@@ -5,7 +5,7 @@ the basin, not at the mark, so a rare jump from the basin straight to the thresh
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,10 +75,10 @@ class FromEntrances(Passage[InCycle]):
     entrances: InCycle
     size: Array
 
-    @staticmethod
-    def of(passage: Passage, entrances: InCycle, size: int) -> "FromEntrances":
+    @classmethod
+    def of(cls, passage: Passage, entrances: InCycle, size: int) -> Self:
         fields = (getattr(passage, field.name) for field in dataclasses.fields(passage))  # type: ignore[arg-type]
-        return FromEntrances(*fields, entrances, np.int32(size))  # type: ignore[call-arg, arg-type]
+        return cls(*fields, entrances, np.int32(size))  # type: ignore[call-arg, arg-type]
 
     def origin(self, stream: Stream) -> PathPoint:
         row = below(derive(stream, 0, purposes.ENTRANCE), self.size)

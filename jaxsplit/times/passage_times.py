@@ -1,9 +1,7 @@
 """The entry point, and what it returns."""
 
-import contextlib
 import math
 import warnings
-from typing import cast
 
 import jax
 import numpy as np
@@ -12,30 +10,19 @@ from ..core import checks
 from ..core.formatting import Table, bracket, scientific
 from ..core.records import Record, evolve, static
 from ..core.schema import stored
-from ..core.status import ReliabilityWarning, SimulationError, Status
-from ..core.types import FilePath, float64
-from ..engine import platforms
-from ..engine.noise import derive, root
-from ..files import archive
-from ..files.checkpoint import Checkpoint, Question
-from ..host.function import with_host_functions
-from ..host.session import Session
-from ..loop.job import Job, make_job
+from ..core.status import ReliabilityWarning
+from ..core.types import FilePath
 from ..loop.method import Method
-from ..methods.weighted_ensemble import WeightedEnsemble
-from ..particles.passage import Passage
 from ..problems.kinds import FirstPassage
 from ..results import uncertainty
 from ..results.doubts import HIDDEN_MEMORY
 from ..results.result import Result, replicas_of
-from ..run.arguments import check_problem, choose_method, refuse_tracers
-from ..run.devices import Devices
-from ..run.driver import Plan
-from ..run.estimating import drive
-from .cycles import FromEntrances, InCycle, cycle_starts, in_cycles
-from .entrances import Entrances, kept_cycles, run_cycles
-from .long_paths import LongPaths, NoMeanTime, rows_of
+from ..run.arguments import check_problem
+from .cycles import FromEntrances, in_cycles
+from .entrances import Entrances, run_cycles
+from .long_paths import LongPaths, NoMeanTime
 from .settling import settle
+from .studies import FORGETS_NOT, LEAST_UNSEEN, Study, study_of
 
 _HEAVY_SHARE = 0.25
 _HEAVY_PATHS = 150
@@ -43,8 +30,6 @@ _HEAVY_PATHS = 150
 Among exponential times, the longest of a thousand holds about fifty paths' worth."""
 _FEW_HITS = 5
 """If fewer plain cycles have hit, their mean length leaves out those that succeed."""
-_LEAST_UNSEEN = 0.02
-"""That matters if it is more than the standard error, and more than this share."""
 
 
 @stored("PassageTime", "log_value rel_error _dof cost floor cycle_time p warning")
@@ -147,10 +132,7 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
     cycle = found.length.sum() / found.cycles.sum()
     notes = [success.warning] if success.warning else []
     if found.memory:
-        notes.append(
-            f"The process does not forget its start: `{found.memory}` still drifts, or keeps its "
-            "value, from cycle to cycle. Unless the dynamics ignore it, there is no one rate."
-        )
+        notes.append(FORGETS_NOT.format(found.memory, "rate"))
     if success.log_p == -np.inf:
         return PassageTime(np.inf, np.inf, 1.0, cycle_time=cycle, p=0.0, warning=" ".join(notes))
     log_rest = math.log(found.survives.mean() * cycle) - float(success.log_p)
@@ -170,7 +152,7 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
         - rest**2 / replicas_of(success).request.n,
     )
     unseen = success.p * (success.weights @ success.durations) / cycle
-    if found.hits < _FEW_HITS and unseen > max(variance**0.5, _LEAST_UNSEEN):
+    if found.hits < _FEW_HITS and unseen > max(variance**0.5, LEAST_UNSEEN):
         notes.append(
             "The cycles that succeed are so long that they add to the mean. A second basin may "
             "lie short of the threshold: put the threshold at its edge."
@@ -186,70 +168,15 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
     )
 
 
-def _job_of_cycles(job: Job, cycles: Passage, entrances: InCycle, size: int) -> Job:
-    """The method keeps the guide, and a simulator's way of being called, that `job` has."""
-    cycles = evolve(cycles, guide=job.space.problem.guide)
-    if job.blackbox is not None:
-        cycles = with_host_functions(cycles, replays=job.blackbox.replays)
-    return evolve(job, space=job.space.with_problem(FromEntrances.of(cycles, entrances, size)))
-
-
-def _compile_ahead(job: Job, paths: LongPaths, key_data: jax.Array) -> None:
-    """The three stages need each other's numbers, but their programs can compile side by side."""
-    states = paths.blank_states()
-    starts = cycle_starts(states, np.arange(paths.lanes))
-    cycles = in_cycles(paths.whole, 0.0, 0.0)
-    paths.compile_ahead(paths.for_steps(0), states)
-    paths.compile_ahead(cycles, starts)
-    entrances = rows_of(starts, np.zeros(kept_cycles(paths) * paths.lanes, int))
-    Devices(_job_of_cycles(job, cycles, entrances, 0), key_data, 1, paths.session)
-
-
-def _measure(
-    job: Job, paths: LongPaths, key_data: jax.Array, floor: float | None, progress: bool | None
-) -> PassageTime:
-    paths.session.after_call = paths.save_if_due
-    if job.blackbox is None and platforms.cores() > 1:
-        _compile_ahead(job, paths, key_data)
-    try:
-        settled = settle(paths, None if floor is None else job.request.sign * floor)
+def _measure(study: Study) -> PassageTime:
+    paths = study.paths
+    with study.plain_work(FromEntrances):
+        settled = settle(paths, study.floor)
         found = settled and run_cycles(paths, in_cycles(paths.whole, *settled))
         if settled is None or found is None:
-            return _directly(paths, int(np.clip(job.method.n, 256, 100_000)))
-    finally:
-        paths.save()
-    job = _job_of_cycles(job, in_cycles(paths.whole, *settled), found.states, found.size)
-    try:
-        success = drive(job, key_data, Plan(1), progress, paths.session, paths.checkpoint)
-    except SimulationError as error:
-        if error.status != Status.STEP_LIMIT:
-            raise
-        raise NoMeanTime(
-            f"The process does not always return: a cycle took `max_steps={paths.whole.max_steps}` "
-            "steps. If it is only slow, raise `max_steps`; if a second basin lies short of the "
-            "threshold, put the threshold at its edge."
-        ) from error
-    paths.cost += int(success.cost)
-    return evolve(  # Adding zero turns a floor of -0.0 into 0.0.
-        _by_hills_relation(found, success), floor=job.request.sign * float(settled.boundary) + 0.0
-    )
-
-
-def _long_paths(job: Job, question: Question, path: FilePath | None) -> tuple[Job, LongPaths]:
-    """The job as its checkpoint began it, and its plain paths."""
-    session = Session()
-    checkpoint = None
-    if path is not None:
-        checkpoint = Checkpoint(archive.as_path("checkpoint", path), question, job, session)
-        job = checkpoint.job
-    whole = evolve(job.for_any_numbers().space.problem, guide=None)
-    return job, LongPaths(
-        whole=with_host_functions(whole, replays=False),
-        stream=derive(root(jax.numpy.asarray(question.key_data)), 0, 1),
-        lanes=int(np.clip(job.method.n // 10, 64, 4096)),
-        session=session,
-        checkpoint=checkpoint,
-    )
+            return _directly(paths, int(np.clip(study.job.method.n, 256, 100_000)))
+    success = study.chance_of(FromEntrances, in_cycles(paths.whole, *settled), found)
+    return evolve(_by_hills_relation(found, success), floor=study.in_users_units(settled.boundary))
 
 
 def passage_time(
@@ -287,32 +214,11 @@ def passage_time(
     """
     key_data = checks.key(key)
     check_problem(problem)
-    if not isinstance(problem, FirstPassage):
-        raise TypeError("An `Exceedance` has no time. `problem` must be a `js.FirstPassage`.")
-    for name in ("horizon", "stop"):
-        if getattr(problem, name) is not None:
-            raise ValueError(
-                f"With `{name}` some paths never reach the threshold, so there is no mean time. "
-                "Leave it out, or ask `js.estimate` for the probability."
-            )
-    if problem.has_end_time:
-        raise ValueError(
-            "`passage_time` counts every crossing, so it takes no `after`. Leave that out, or ask "
-            "`js.estimate` for the probability."
-        )
-    method = WeightedEnsemble(10_000) if method is None else choose_method(problem, method)
-    job = make_job(evolve(problem, floor=None), method)
-    refuse_tracers("passage_time", key_data, job, problem.floor)
-    needs_float64 = job.blackbox is not None or job.draws_sizes
-    with float64() if needs_float64 else contextlib.nullcontext():
-        if needs_float64:
-            job = make_job(evolve(problem, floor=None), method)
-        question = Question(key_data, problem, method, "passage_time")
-        job, paths = _long_paths(job, question, checkpoint)
+    with study_of("passage_time", key_data, problem, method, progress, checkpoint) as study:
         try:
-            found = _measure(job, paths, key_data, cast(float | None, problem.floor), progress)
+            found = _measure(study)
         except NoMeanTime as reason:
             found = PassageTime(math.log(reason.value), np.inf, 1.0, warning=str(reason))
     if found.warning:
         warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
-    return evolve(found, cost=paths.cost)
+    return evolve(found, cost=study.paths.cost)

@@ -261,7 +261,7 @@ def test_what_it_cannot_serve_is_refused_by_name(monkeypatch):
         (lambda: js.estimate(KEY, line, METHOD, replicas=2), "whole budget"),
         (lambda: js.estimate(KEY, js.models.queue_overflow().problem, METHOD), "WeightedEnsemble"),
         (lambda: js.estimate(KEY, js.Exceedance(lambda x: x, PLANE, 1.0), METHOD), "system"),
-        (lambda: js.quantile(KEY, line, 1e-6, METHOD), "ImportanceSampling"),
+        (lambda: js.quantile(KEY, line, 1e-6, METHOD, replicas=2), "whole budget"),
         (lambda: jax.jit(lambda key: js.estimate(key, line, METHOD).p)(KEY), "on the host"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

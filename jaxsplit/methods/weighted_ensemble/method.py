@@ -17,12 +17,13 @@ from ...core.types import Floats, Function
 from ...engine import purposes
 from ...engine.arrays import Counter, choose, count, indices, size, some, zeros
 from ...engine.noise import Stream, derive, members
+from ...learning.carrying import carried_over
 from ...learning.forms import NetworkForm
 from ...learning.network import Network
 from ...learning.tangents import is_large_network
 from ...learning.tilting import StateGuide
 from ...learning.training import Learned, Learner, Training
-from ...loop.abilities import Forks, SharesFit
+from ...loop.abilities import Carried, CarriesFit, Forks, SharesFit
 from ...loop.history import add_report, joined, stop, unspent
 from ...loop.method import Method
 from ...loop.outcome import Run
@@ -130,7 +131,7 @@ def _passes(
     return lax.while_loop(going, move, (population, Report.empty(zeros(rules.passage.example))))
 
 
-class WeightedEnsemble(Method[EnsembleState], SharesFit, Forks):
+class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
     """Weighted paths, kept in a window of importance and steered towards the event (after Huber
     and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions").
 
@@ -252,6 +253,14 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, Forks):
         assert state.extra.training is not None
         schedule = state.extra.training.schedule._replace(settling=jnp.int32(0))
         training = state.extra.training._replace(guide=fit, schedule=schedule)
+        return state._replace(extra=state.extra._replace(training=training))
+
+    def carried_into(
+        self, space: Space[Passage], state: State[EnsembleState], carried: Carried
+    ) -> State[EnsembleState]:
+        if state.extra.training is None or not isinstance(carried.fit, Learned):
+            return state
+        training = carried_over(state.extra.training, carried.fit, carried.log_p, space.goal)
         return state._replace(extra=state.extra._replace(training=training))
 
     def fit_of(self, state: State[EnsembleState]) -> Learned[Network] | None:

@@ -1,0 +1,115 @@
+"""A sweep gives each value its own right answer, and shares what can be shared."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from benchmarks import curves, path_models
+from jaxsplit.core.records import evolve
+from jaxsplit.run import programs
+
+from ..support import KEY, Q, assert_covers, assert_near, assert_same, tail
+
+slow = pytest.mark.slow
+THRESHOLDS = [2.0, 3.0, 4.0]
+SUBSET = js.SubsetSimulation(2000)
+
+
+def test_a_curve_is_a_sequence_that_prints_plots_and_is_saved(tmp_path):
+    forms = programs._kept.cache_info().misses
+    curve = js.sweep(KEY, tail, np.array(THRESHOLDS), SUBSET, progress=True)
+    assert programs._kept.cache_info().misses <= forms + 1
+    for threshold, result in zip(curve.values, curve, strict=True):
+        assert_near(result, Q(threshold))
+    assert curve.reliable.all() and curve.cost == sum(result.cost for result in curve)
+    assert curve[1:].values == (3.0, 4.0) and curve[-1].p == curve.p[-1]
+    np.testing.assert_array_equal(np.transpose(curve.interval())[0], curve[0].interval())
+    js.save(tmp_path / "curve", curve)
+    assert_same(js.load(tmp_path / "curve"), curve)
+    assert len(str(curve).splitlines()) == 5
+    np.testing.assert_array_equal(js.plot.curve(curve).lines[0].get_ydata(), curve.p)
+
+
+def test_values_have_independent_runs_and_their_own_flags():
+    twice = js.sweep(KEY, tail, [2.0, 2.0], SUBSET)
+    assert twice.p[0] != twice.p[1]
+    with pytest.warns(js.ReliabilityWarning, match="At <b>far: No particle"):
+        limits = {"near": 0.0, "<b>far": 9.0}
+        curve = js.sweep(KEY, lambda name: tail(limits[name]), list(limits), js.MonteCarlo(100))
+    assert curve.reliable.tolist() == [True, False]
+    assert "<b>" not in curve._repr_html_()
+    assert js.plot.curve(curve).get_xlabel() == "index"
+
+
+def test_one_file_resumes_every_value(tmp_path):
+    calls = []
+    budget = [np.inf]
+
+    def solver(x):
+        if len(calls) >= budget[0]:
+            raise KeyboardInterrupt
+        calls.append(float(x))
+        return x
+
+    def run(values, **options):
+        box = js.blackbox(solver)
+        make_problem = lambda x: js.Exceedance(box, js.inputs.Normal(), x)  # noqa: E731
+        return js.sweep(KEY, make_problem, values, js.MonteCarlo(300), **options)
+
+    whole = run([0.0, 0.5, 1.0])
+    calls.clear()
+    budget[0] = 450
+    with pytest.raises(KeyboardInterrupt):
+        run([0.0, 0.5, 1.0], checkpoint=tmp_path / "run")
+    budget[0] = np.inf
+    assert_same(run([0.0, 0.5, 1.0], checkpoint=tmp_path / "run"), whole)
+    assert len(calls) < 900 + 30
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    with pytest.raises(js.FileError, match="another problem"):
+        run([0.0, 0.6], checkpoint=tmp_path / "run")
+    with pytest.raises(js.FileError, match="another function"):
+        js.estimate(KEY, tail(0.0), js.MonteCarlo(300), checkpoint=tmp_path / "run")
+
+
+def test_mistakes_show_before_any_work():
+    for call, message in [
+        (lambda: js.sweep(KEY, tail, 3.0), "list or an array"),
+        (lambda: js.sweep(KEY, tail, []), "empty"),
+        (lambda: js.sweep(KEY, tail(3.0), [1.0]), "must be a function"),
+        (lambda: js.sweep(KEY, tail, [1.0, None]), "no `threshold`"),
+        (lambda: js.sweep(KEY, tail, [1.0], js.WeightedEnsemble(100)), "SubsetSimulation"),
+        (lambda: jax.jit(lambda key: js.sweep(key, tail, [1.0]).p)(KEY), "on the host"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+
+
+@slow
+def test_a_carried_guide_resumes_and_trains_less(tmp_path):
+    model = path_models.repair3()
+
+    def run():
+        method = js.WeightedEnsemble(2000)
+        same = lambda horizon: evolve(model.problem, horizon=horizon)  # noqa: E731
+        return js.sweep(KEY, same, [model.problem.horizon] * 2, method, checkpoint=tmp_path / "run")
+
+    curve = run()
+    assert_same(run(), curve)
+    assert_near(curve[1], model.p)
+    first, second = (result.guide(model.problem).cost for result in curve)
+    assert 0 < second < 0.7 * first
+
+
+@slow
+def test_curves_of_a_dozen_units_compile_once():
+    forms = programs._kept.cache_info().misses
+    intervals = []
+    for name, values in curves.CURVES.items():
+        curve = js.sweep(KEY, lambda x, name=name: curves.plant(**{name: x}), values[::3])
+        assert curve.reliable.all() and curve.rel_error.max() < 0.025
+        for value, result in zip(curve.values, curve, strict=True):
+            assert_near(result, truth := curves.plant_fails(**{name: value}))
+            intervals.append(np.divide(result.interval(), truth))
+    assert_covers(intervals, 1)
+    assert programs._kept.cache_info().misses <= forms + 1

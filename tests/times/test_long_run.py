@@ -1,0 +1,119 @@
+"""Shares of time, frequencies and durations, against stationary laws."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from benchmarks import curves
+from jaxsplit.cli.commands import main
+
+from ..support import KEY, assert_covers, assert_mean, assert_near, assert_same, keys
+
+slow = pytest.mark.slow
+METHOD = js.WeightedEnsemble(2000)
+QUEUE = js.JumpProcess(lambda n: [1.0, 2.0 * (n > 0)], [1, -1])
+
+
+def queue(top, **options):
+    return js.FirstPassage(QUEUE, 0, lambda n: n, top, **options)
+
+
+def assert_steady(found, p, frequency):
+    assert all(x.reliable for x in found)
+    assert_mean([x.p for x in found], p)
+    assert_covers([x.interval() for x in found], p)
+    assert_mean([x.frequency for x in found], frequency)
+    for x in found:
+        assert abs(np.log(x.frequency / frequency)) < 4 * x.frequency_error
+        assert abs(np.log(x.duration * frequency / p)) < 4 * x.duration_error
+
+
+@pytest.mark.parametrize("top", [1, 4, 30])
+def test_a_queue_from_common_to_rare(top):
+    assert_steady([js.long_run(key, queue(top), METHOD) for key in keys(6)], 0.5**top, 0.5**top)
+
+
+def test_it_is_resumed_saved_and_shown(tmp_path):
+    found = js.long_run(KEY, queue(30), METHOD, checkpoint=tmp_path / "run")
+    assert_same(js.long_run(KEY, queue(30), METHOD, checkpoint=tmp_path / "run"), found)
+    with pytest.raises(js.FileError, match="function"):
+        js.passage_time(KEY, queue(30), METHOD, checkpoint=tmp_path / "run")
+    js.save(tmp_path / "found", found)
+    assert str(js.load(tmp_path / "found")) == str(found)
+    assert "mean duration" in str(found)
+
+
+@slow
+def test_an_event_that_holds_in_the_basin():
+    found = [js.long_run(key, queue(2, event="<"), METHOD) for key in keys(6)]
+    assert_steady(found, 0.75, 0.25)
+
+
+@slow
+def test_a_chain_by_splitting():
+    def step(key, n):
+        return jax.numpy.maximum(n + 2 * jax.random.bernoulli(key, 1 / 3) - 1, 0)
+
+    problem = js.FirstPassage(js.MarkovChain(step), 0, lambda n: n, 15)
+    found = [js.long_run(key, problem, js.AMS(4000)) for key in keys(8)]
+    assert_steady(found, 0.5**15, 0.5**15 / 3)
+
+
+@slow
+def test_stays_that_are_far_longer_than_a_cycle_add_to_its_length():
+    """Sixteen in the queue jam the server for a long time."""
+    slow_service = 1e-3
+    process = js.JumpProcess(
+        lambda n: [1.0 * (n < 16), jax.numpy.where(n < 16, 2.0 * (n > 0), slow_service / 50)],
+        [1, -1],
+    )
+    law = np.append(0.5 ** np.arange(16), 0.5**15 * 50 / slow_service)
+    found = js.long_run(KEY, js.FirstPassage(process, 0, lambda n: n, 16), METHOD)
+    low, high = found.interval(0.9999)
+    assert not found.reliable or low < law[-1] / law.sum() < high
+
+
+@slow
+@pytest.mark.parametrize(
+    "make", [curves.steady_tandem, curves.steady_plant, curves.steady_diffusion]
+)
+def test_shares_near_a_billionth(make):
+    steady = make()
+    found = [js.long_run(key, steady.problem) for key in keys(4)]
+    assert_steady(found, steady.p, steady.frequency)
+    assert max(x.rel_error for x in found) < 0.03
+
+
+@slow
+def test_a_process_that_does_not_settle_is_flagged():
+    unrepaired = js.JumpProcess(lambda n: [1.0 * (n < 12), 2.0 * (n > 0) * (n < 12)], [1, -1])
+    overloaded = js.JumpProcess(lambda n: [2.0, 1.0 * (n > 0)], [1, -1])
+    for process, message in ((unrepaired, "no rate left"), (overloaded, "does not return")):
+        with pytest.warns(js.ReliabilityWarning, match=message):
+            problem = js.FirstPassage(process, 0, lambda n: n, 12, max_steps=20_000)
+            assert not js.long_run(KEY, problem, METHOD).reliable
+
+
+def test_questions_with_an_end_are_refused():
+    diffusion = js.Diffusion(lambda t, x: -x, 1.0, 0.1)
+    for problem, message in [
+        (queue(5, horizon=3.0), "js.estimate"),
+        (js.models.linear(2).problem, "js.estimate"),
+        (js.FirstPassage(diffusion, 0.0, lambda x: x, 3.0, monitor="continuous"), "Leave out"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            js.long_run(KEY, problem)
+
+
+@slow
+def test_the_command(capsys):
+    """The gene's mRNA is Poisson, with a mean of 2."""
+    arguments = ["estimate", str(js.models.GENE_SBML), "mrna >= 12", "--long-run", "--no-cache"]
+    assert main([*arguments, "--json", "-n", "2000"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert_near(js.LongRun(record["log_p"], record["rel_error"]), curves.stats.poisson.sf(11, 2))
+    assert record["reliable"] and record["duration"] > 0
+    assert main([*arguments, "--rel-error", "0.1"]) == 1
