@@ -27,6 +27,7 @@ SECTIONS = {
     "subset": "Subset simulation beside OpenTURNS",
     "importance": "Importance sampling",
     "kriging": "Adaptive Kriging",
+    "curves": "Curves and the long run",
     "calibration": "Calibration",
     "owners": "Models as their owners write them",
     "walks": "The last particle",
@@ -37,7 +38,7 @@ SECTIONS = {
     "long_runs": "Cores and long runs",
 }
 ON_TWO_CORES = ("waiting", "long_runs")
-LONGEST = ("calibration", "guides", "owners", "kriging")
+LONGEST = ("calibration", "guides", "curves", "owners", "kriging")
 METHOD = """\
 `pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.

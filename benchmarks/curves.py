@@ -215,8 +215,8 @@ def gradients() -> Iterator[list[Any]]:
 def main() -> None:
     accuracy = "Largest error | Covered | Flagged"
     say(f"""Curves of ten points for a dozen repairable units, by `sweep` with
-    `WeightedEnsemble(10_000)`, {SWEEPS} of each. The time is a curve's, plus that of compiling, over
-    that of one point's first answer.""")
+    `WeightedEnsemble(10_000)`, {SWEEPS} of each. The time is a curve's, plus that of compiling,
+    over that of one point's first answer.""")
     table(f"Against | p | {accuracy} | Time", sweeps())
     say(f"`long_run` by its default method, {LONG_RUNS} runs each.")
     table(f"Process | Truth | {tools.QUALITY} | Largest error | Frequency / truth", long_runs())

@@ -24,7 +24,7 @@ Floats = Array | np.ndarray
 """An array: NumPy's on the host, and JAX's inside a trace."""
 Ints = Array | np.ndarray
 Real = Array | np.ndarray | float
-Flags = Array | np.ndarray | bool
+Flags = Array | np.ndarray | np.bool_ | bool
 """Truth values, on the host or inside a trace."""
 Function = Callable[..., Any]
 """A function of the user's."""

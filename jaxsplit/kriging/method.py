@@ -1,5 +1,6 @@
 """The method."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY
 
@@ -161,5 +162,5 @@ class AdaptiveKriging(HostMethod):
             ledger = Ledger(call, problems, None, self, models[0])
             studies = company.assembled(call, models, ledger, self.n, self.batch)
             endings = self._attempt(call, studies, lambda: company.run(studies))
-            pairs = zip(studies, endings or [None] * len(studies), strict=True)
+            pairs = itertools.zip_longest(studies, endings or ())
             return [make_result(study, ending, call.plan.rel_error) for study, ending in pairs]

@@ -52,16 +52,17 @@ class QuantileStudy(Study):
     def result(self, ending: Ending | None) -> Result:
         """The estimate at the last threshold, with the surrogate's slope as its tail curve."""
         found = replicas_of(make_result(self, ending, None))
+        miss = abs(float(found.log_p) - self.log_p)
         problem = self.model.problem
         levels = np.full(2, orient(problem.event) * problem.threshold)
         log_p = np.array([0, -np.inf])
         if ending is not None and ending.band is not None and ending.estimate.p > 0:
             halving = _halving_margin(ending.band) * float(ending.optimist.surrogate.scale[0])
-            falls = np.array([-1, 1]) * (_REACH + abs(found.log_p - self.log_p))
+            falls = np.array([-1, 1]) * (_REACH + miss)
             levels += falls * halving / math.log(2)
             log_p = found.log_p - falls
         curve = Curve(levels, log_p, log_p, np.full(2, found.runs.variance[0]))
         runs = found.runs._replace(curve=jax.tree.map(lambda x: x[None, None], curve))
-        if not abs(found.log_p - self.log_p) < 1:  # So far, the slope cannot be trusted.
+        if not miss < 1:  # So far, the slope cannot be trusted.
             runs = runs.with_findings(poor_surrogate=np.array([True]))
         return Result(found.log_p, runs, found.request)

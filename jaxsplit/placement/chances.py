@@ -83,8 +83,8 @@ def corrected(grower: Grower, climber: Climber, grove: Grove, n: int) -> Chances
     log_p = float(climber.log_p)
     pairs = n // 2
     at = rows(nodes, np.tile(_entrances(grower.generator, grove, goal, pairs), 2))
-    points = PathPoint(at.states, at.step, at.peak, ended=np.zeros(2 * pairs, bool))
-    ratios = grower.grow(climber, points, -(at.ranks.promise + log_p), Keeping()).delivered[0]
+    points = PathPoint(at.states, at.step, at.peak, ended=np.zeros(2 * pairs, bool))  # type: ignore[arg-type]
+    ratios = grower.grow(climber, points, -np.add(at.ranks.promise, log_p), Keeping()).delivered[0]
     knots = np.linspace(0, -log_p, max(round(-log_p / _SPACING), 2) + 1)
     if not ratios.any():
         return Chances(log_p, knots, np.zeros((2, knots.size)), 1.0, 1.0)

@@ -1,14 +1,15 @@
 """One block of steps of the pilot's paths, with what the host needs to know of each step."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.records import Record, evolve, static
-from ..core.types import Floats, Function, Real, Tree, real
+from ..core.types import Flags, Floats, Function, Real, Tree, real
 from ..engine import platforms, purposes
 from ..engine.arrays import choose, indices
 from ..engine.noise import Stream, derive, members
@@ -62,7 +63,7 @@ class Orders(NamedTuple):
     """A path pauses when its importance has risen to this."""
     floor: Floats
     """And when its log weight plus its importance has fallen to this."""
-    stride: Floats
+    stride: Array | np.int32
     """It keeps a node after at most so many steps."""
 
 
@@ -85,7 +86,7 @@ class Climber(Record):
     log_p: Real
     """The estimate on which `Ranks.promise` is based."""
     steers: bool = static(default=False)
-    follows_depth: Floats | bool = False
+    follows_depth: Flags = False
     """Whether paths are split as their own level rises too, and not only for their promise."""
 
     @property
@@ -135,7 +136,7 @@ class Climber(Record):
         move = self._mover(derive(stream, 0))
         bridges = members(derive(stream, 0, purposes.BRIDGE), indices(LANES))
 
-        def step(carry: tuple[Walkers, Array], index: Array) -> tuple[Tree, Tree]:
+        def step(carry: tuple[Walkers, Array], index: Array) -> tuple[Any, Any]:
             now, going = carry
             # A user's own loop might never return from where a path has ended.
             at = choose(going, now.point, start.point)
@@ -160,8 +161,8 @@ class Climber(Record):
             return (choose(going, after, now), going & goes_on), (after, time, kept)
 
         (end, still_going), steps = lax.scan(step, (start, going), indices(_BLOCK))
-        steps = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), steps)
-        return Block(end, still_going, *steps, worst_fault(passage, end.point, going))
+        steps, times, kept = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), steps)
+        return Block(end, still_going, steps, times, kept, worst_fault(passage, end.point, going))
 
 
 @functools.cache

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.schema import stored
-from ..core.types import Flags, Floats, Real
+from ..core.types import Flags, Floats, Ints, Real
 from ..engine.arrays import indices, product, take
 from .forests import Forests
 
@@ -25,6 +25,12 @@ _WIDTH_IF_STEPPED = 0.8
 steps."""
 _NARROWEST = 0.3
 """In bins. Towards either end the window narrows to this, so that it stays symmetric."""
+_RISING = np.array([-1, 1, -1], np.int8)
+"""The way in which each curve goes with the level. Against it, noise would make a stage's variance
+or cost negative."""
+_UNSEEN_FALL = 3.0
+"""A fall of the log reach from one knot to the next, over this, counts as an error. Plain paths
+have then not followed the guide, and what it costs up there is unknown."""
 _MOST_TIES = 0.5
 """A guide moves in steps if more than this share of its peaks tie."""
 
@@ -59,7 +65,7 @@ class Bins(NamedTuple):
     is_stepped: Array
 
     @staticmethod
-    def covering(ends: Array, plain: Array, successful: Array) -> "Bins":
+    def covering(ends: Ints, plain: Array, successful: Array) -> "Bins":
         """Bins in which about equally many plain paths end. They follow any rising function of a
         guide."""
         lowest = jnp.minimum(plain.min(), successful.min())
@@ -82,7 +88,7 @@ class Histogram(NamedTuple):
     totals: Array
     moments: Array
     """Each mass times how far through its bin it lies. This is what has a derivative."""
-    tops: Array
+    tops: Floats
 
     @staticmethod
     def of(peaks: Array, masses: Floats, edges: Array) -> "Histogram":
@@ -109,11 +115,11 @@ class Histogram(NamedTuple):
         return Histogram(self.totals + other.totals, self.moments + other.moments, tops)
 
 
-def _window(width: Array) -> Array:
-    """The weight of each bin at each knot. All are positive, so monotone curves stay so."""
+def _window(width: Array, widening: float = 1.0) -> Array:
+    """The weight of each bin at each knot."""
     centres = jnp.linspace(0, _BINS - 1, _KNOTS)[:, None]
     to_end = jnp.minimum(centres, _BINS - 1 - centres)
-    widths = jnp.minimum(width, to_end / 2.5) + _NARROWEST
+    widths = widening * jnp.minimum(width, to_end / 3.5) + _NARROWEST
     return jax.nn.softmax(-(((indices(_BINS) - centres) / widths) ** 2) / 2, axis=1)
 
 
@@ -157,14 +163,15 @@ def fitted(
     def logarithms(tails: Array, chances: Array) -> Array:
         reach, steps = (jnp.log(tails.mean(axis=0)) + log_unit).T
         moment = jnp.log(jnp.maximum(chances.mean(axis=0) / share.mean(), p)) - log_unit
-        # Noise must not make a stage's variance negative.
         moment = lax.cummax(jnp.minimum(moment, -log_p))
         return jnp.stack([jnp.minimum(reach, 0), moment, steps], axis=1)
 
-    width = jnp.where(bins.is_stepped, _WIDTH_IF_STEPPED, _WIDTH)
-    window = _window(width * _BINS / jnp.maximum(-log_p, 1))
-    knots = product(window, (bins.edges[1:] + bins.edges[:-1]) / 2)
-    values = product(window, logarithms(from_middle, to_middle))
+    width = jnp.where(bins.is_stepped, _WIDTH_IF_STEPPED, _WIDTH) * _BINS / jnp.maximum(-log_p, 1)
+    window = _window(width)
+    # The second window has no bias from curvature, and would ring at a lattice's steps.
+    kernel = jnp.where(bins.is_stepped, window, 2 * window - _window(width, 2**0.5))
+    knots = lax.cummax(product(kernel, (bins.edges[1:] + bins.edges[:-1]) / 2))
+    values = _RISING * lax.cummax(product(kernel, logarithms(from_middle, to_middle)) * _RISING)
 
     steps = from_middle[..., 1]
     of_moment = _error(to_middle / to_middle.mean(axis=0) - share[:, None] / share.mean())
@@ -186,7 +193,7 @@ def curves_at(forests: Forests, plain: Array, successful: Array, log_p: Real) ->
     # The compiler would otherwise work through the forests itself, where they are constants.
     forests = lax.optimization_barrier(forests)
     bins = Bins.covering(forests.plain.ends, plain, successful)
-    return fitted(
+    curves = fitted(
         bins,
         Histogram.of(plain, forests.plain.masses, bins.edges),
         Histogram.of(successful, forests.successful.masses, bins.edges),
@@ -195,6 +202,9 @@ def curves_at(forests: Forests, plain: Array, successful: Array, log_p: Real) ->
         log_p,
         forests.common_error,
     )
+    falls = -jnp.diff(jnp.append(lax.stop_gradient(curves.values[:, 0]), log_p))
+    unseen = jnp.where(bins.is_stepped | (falls < 1), 0, falls / _UNSEEN_FALL)
+    return curves._replace(errors=curves.errors.at[:, 1].max(unseen))
 
 
 def interpolated(knots: Array, values: Array, slopes: Array, x: Array) -> Array:

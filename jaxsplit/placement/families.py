@@ -119,9 +119,9 @@ def fit_family(
     generator = np.random.default_rng(0)
     verdicts = []
     with Tasks(None, _JUDGEMENTS + 1) as tasks:
-        for updates in [(), *np.array_split(range(steps), _JUDGEMENTS)]:
+        for updates in [0, *map(len, np.array_split(range(steps), _JUDGEMENTS))]:
             tasks.begin("fitting the shape")
-            for _ in updates:
+            for _ in range(updates):
                 groups = generator.choice(GROUPS, _BATCH, replace=False).astype(np.int32)
                 point, state = update(point, state, forests, groups)
             value, figures = jax.device_get(judge(point, bare, forests))

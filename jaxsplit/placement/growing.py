@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ..core.status import SimulationError, Status
-from ..core.types import T, Tree, real
+from ..core.types import Floats, T, Tree, real
 from ..engine import platforms
 from ..engine.noise import Stream, derive
 from ..host.session import Session
@@ -102,11 +102,15 @@ class _Log:
         self, parent: np.ndarray, segment: np.ndarray, at: Walkers, times: np.ndarray
     ) -> None:
         states = at.point.state if self.keeping.states else None
-        numbers = parent.astype(np.int32), segment.astype(np.int32)
-        self.parts.append(Nodes(*numbers, at.point.step, times, at.peak, at.ranks, states))
+        parent, segment, step = (np.asarray(x, np.int32) for x in (parent, segment, at.point.step))
+        self.parts.append(
+            Nodes(parent, segment, step, times, np.asarray(at.peak), at.ranks, states)
+        )
         self.total += parent.size
 
-    def add(self, stage: int, paths: np.ndarray, steps: Walkers, times: Tree, kept: Tree) -> None:
+    def add(
+        self, stage: int, paths: np.ndarray, steps: Walkers, times: Floats, kept: Floats
+    ) -> None:
         """Take in a block of steps of these paths."""
         where = np.nonzero(kept)
         owners = paths[where[0]]
@@ -177,7 +181,7 @@ class Grower:
         walkers.log_weight[:] = log_weight
         root = np.arange(n)
         stages, parents = [], []
-        for stage, ceiling in enumerate([*np.arange(1, -climber.log_p - 0.5), np.inf]):
+        for stage, ceiling in enumerate([*np.arange(1, -float(climber.log_p) - 0.5), np.inf]):
             floor = walkers.log_weight + climber.importance(walkers.ranks) - _DISAPPOINTMENT
             floor[:] = -np.inf if climber.follows_depth or ceiling == np.inf else floor
             orders = Orders(real().type(ceiling), floor, log.stride)  # type: ignore[arg-type]

@@ -60,52 +60,46 @@ def _ends(
     return nodes.ravel()[systematic(generator, weights.ravel(), total)]
 
 
-def plain_forest(
-    generator: np.random.Generator,
-    grove: Grove,
-    goal: float,
-    log_p: float,
-    observe: Callable[[Tree], Tree],
-) -> Forest:
-    nodes = grove.nodes
-    total = nodes.parent.size
-    weights = np.exp(grove.log_weight - log_p / 2)
-    steps = (nodes.step - nodes.step[nodes.parent]) * weights.ravel()[nodes.segment]
-    failing = np.bincount(grove.last_node[grove.failed], weights[grove.failed], total)
-    masses = np.column_stack([failing, np.bincount(nodes.parent, steps, total)])
-    # A path that hits ends, for this purpose, at its last node short of the event.
-    last = np.where(grove.hit, nodes.parent[grove.last_node], grove.last_node)
+class Weigher(NamedTuple):
+    generator: np.random.Generator
+    goal: float
+    log_p: float
+    """Masses are in units of the root of this p."""
+    observe: Callable[[Tree], Tree]
 
-    def ends(own: np.ndarray) -> np.ndarray:
-        return _ends(generator, last, 1.0 * (own & (grove.failed | grove.hit)), _PLAIN_ENDS)
+    def plain(self, grove: Grove) -> Forest:
+        nodes = grove.nodes
+        total = nodes.parent.size
+        weights = np.exp(grove.log_weight - self.log_p / 2)
+        steps = (nodes.step - nodes.step[nodes.parent]) * weights.ravel()[nodes.segment]
+        failing = np.bincount(grove.last_node[grove.failed], weights[grove.failed], total)
+        masses = np.column_stack([failing, np.bincount(nodes.parent, steps, total)])
+        # A path that hits ends, for this purpose, at its last node short of the event.
+        last = np.where(grove.hit, nodes.parent[grove.last_node], grove.last_node)
 
-    return _grouped(grove, nodes.peak < goal, masses, ends, observe)
+        def ends(own: np.ndarray) -> np.ndarray:
+            ended = own & (grove.failed | grove.hit)
+            return _ends(self.generator, last, 1.0 * ended, _PLAIN_ENDS)
 
+        return _grouped(grove, nodes.peak < self.goal, masses, ends, self.observe)
 
-def successful_forest(
-    generator: np.random.Generator,
-    grove: Grove,
-    goal: float,
-    log_p: float,
-    observe: Callable[[Tree], Tree],
-    chances: Chances,
-) -> Successes:
-    nodes = grove.nodes
-    paths = grove.root.shape[1]
-    shares = grove.delivered.ravel()[nodes.segment] / np.exp(log_p)
-    is_short = nodes.peak < goal
-    chance = np.where(is_short, chances(nodes.ranks), 1) / np.exp(log_p / 2)
-    rises = np.bincount(nodes.parent, shares * (chance - chance[nodes.parent]), shares.size)
-    delivered = grove.delivered * grove.hit
+    def successful(self, grove: Grove, chances: Chances) -> Successes:
+        nodes = grove.nodes
+        paths = grove.root.shape[1]
+        shares = grove.delivered.ravel()[nodes.segment] / np.exp(self.log_p)
+        is_short = nodes.peak < self.goal
+        chance = np.where(is_short, chances(nodes.ranks), 1) / np.exp(self.log_p / 2)
+        rises = np.bincount(nodes.parent, shares * (chance - chance[nodes.parent]), shares.size)
 
-    def ends(own: np.ndarray) -> np.ndarray:
-        return _ends(generator, nodes.parent[grove.last_node], delivered * own, _SUCCESSFUL_ENDS)
+        def ends(own: np.ndarray) -> np.ndarray:
+            weights = grove.delivered * (grove.hit & own)
+            return _ends(self.generator, nodes.parent[grove.last_node], weights, _SUCCESSFUL_ENDS)
 
-    def by_group(values: np.ndarray) -> np.ndarray:
-        return GROUPS * np.bincount(np.arange(paths) % GROUPS, values[:paths], GROUPS)
+        def by_group(values: np.ndarray) -> np.ndarray:
+            return GROUPS * np.bincount(np.arange(paths) % GROUPS, values[:paths], GROUPS)
 
-    forest = _grouped(grove, is_short & (shares > 0), rises[:, None], ends, observe)
-    return Successes(forest, at_start=by_group(shares * chance), share=by_group(shares))
+        forest = _grouped(grove, is_short & (shares > 0), rises[:, None], ends, self.observe)
+        return Successes(forest, at_start=by_group(shares * chance), share=by_group(shares))
 
 
 def in_precision(tree: Tree, dtype: np.dtype) -> Tree:

@@ -1,6 +1,5 @@
 """The pilot of a first passage: a guide, successful paths, fresh runs from them, plain paths."""
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -35,6 +34,9 @@ _TRIAL_PATHS = 16 * GROUPS
 """So many show what a path takes to keep. A grove has no fewer, so that no group is empty."""
 _MOST_PATHS = 20_000
 """A larger pilot is run in parts of this size."""
+_MOST_FRESH_RUNS = 100_000
+_IF_UNSTEERED = 4
+"""Paths to the event that cannot be steered are noisier, and so many times as many are run."""
 _LONGER_ROUNDS = 2
 _UPDATES = 1000
 """The guide is trained for so many more rounds than an ensemble's, of so many updates."""
@@ -144,37 +146,40 @@ def measure(stream: Stream, passage: Passage, survey: Survey, n: int, tasks: Tas
     stride = math.ceil(survey.steps_a_path / _NODES_A_PATH)
 
     tasks.begin("paths to the event")
-    groves = _groves(grower, climber, n, stride, share=0.5)
+    many = n if climber.steers or passage.blackbox else _IF_UNSTEERED * n
+    groves = _groves(grower, climber, many, stride, share=0.5)
     first, first_share = next(groves)
     if first.p == 0:
         raise died_out("pilot")
     tasks.begin("fresh runs from them")
-    chance = chances.corrected(grower, climber, first, min(max(n, _TRIAL_PATHS), 5 * _MOST_PATHS))
+    chance = chances.corrected(
+        grower, climber, first, min(max(many, _TRIAL_PATHS), _MOST_FRESH_RUNS)
+    )
     log_unit = math.log(first.p)
-    common = {"goal": float(passage.goal), "log_p": log_unit, "observe": passage.dynamics.observe}
-    successes_of = functools.partial(masses.successful_forest, chances=chance, **common)
-    plain_of = functools.partial(masses.plain_forest, **common)
-    kept = successes_of(grower.generator, first)
+    weigher = masses.Weigher(
+        grower.generator, float(passage.goal), log_unit, passage.dynamics.observe
+    )
+    kept = weigher.successful(first, chance)
     del first
 
     tasks.begin("plain paths")
     unsteered = evolve(climber, steers=False, follows_depth=np.True_)
     plain_groves = _groves(grower, unsteered, n, stride, share=1.0)
     grove, share = next(plain_groves)
-    forests = Forests(plain_of(grower.generator, grove), *kept, common_error=0.0)
+    forests = Forests(weigher.plain(grove), *kept, common_error=0.0)
     with float64():
         peaks = (forest.peak.astype(float) for forest in (forests.plain, forests.successful))
         bins = jax.device_get(jax.jit(Bins.covering)(forests.plain.ends, *peaks))
     plain = _histogram(forests.plain, bins, share)
     for grove, share in plain_groves:
-        plain = plain.plus(_histogram(plain_of(grower.generator, grove), bins, share))
+        plain = plain.plus(_histogram(weigher.plain(grove), bins, share))
 
     tasks.begin("more paths to the event")
     successful = _histogram(kept.forest, bins, first_share)
     at_start = first_share * kept.at_start
     shares = first_share * kept.share
     for grove, share in groves:
-        more = successes_of(grower.generator, grove)
+        more = weigher.successful(grove, chance)
         successful = successful.plus(_histogram(more.forest, bins, share))
         at_start += share * more.at_start
         shares += share * more.share

@@ -79,16 +79,16 @@ class PathProfile(Profile):
         checks.function("guide", guide, "guide(t, x)")
         profile = self.of_shape(guide, self.forests_for_shapes())
         if checks.is_traced(profile._knots):
-            jax.debug.callback(_warn_if, ~profile.is_precise)
+            jax.debug.callback(_warn_unless, profile.is_precise)
         elif not np.isfinite(profile._pieces).all():
             raise ValueError("`guide` is NaN at some states of the pilot's paths. Make it finite.")
         else:
-            _warn_if(~profile.is_precise)
+            _warn_unless(profile.is_precise)
         return profile
 
 
-def _warn_if(strayed: Flags) -> None:
-    if np.any(strayed):
+def _warn_unless(is_precise: Flags) -> None:
+    if not np.all(is_precise):
         warnings.warn(_STRAYED, ReliabilityWarning, stacklevel=3)
 
 

@@ -84,7 +84,8 @@ class Profile(Table, Record):
     @property
     def warning(self) -> str | None:
         """What to beware of in one concrete profile, or None."""
-        return " ".join(filter(None, [self._doubt, not self.is_precise and _IMPRECISE])) or None
+        doubts = self._doubt, None if self.is_precise else _IMPRECISE
+        return " ".join(filter(None, doubts)) or None
 
     def bare(self) -> Self:
         """The profile with nothing but its numbers, for a search to pass to compiled code."""

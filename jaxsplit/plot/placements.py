@@ -174,8 +174,8 @@ def thresholds(
         paths.append(np.column_stack([*plane, times, peaks[group, nodes]]))
     for path in paths[:_DRAWN_PATHS]:
         ax.plot(*path[:, :2].T, color="0.8", lw=0.6, zorder=0)
-    corners = [ends(np.vstack(paths)[:, :2], axis=0) for ends in (np.min, np.max)]
-    grid = np.stack(np.meshgrid(*np.linspace(*corners, _GRID).T), axis=-1)
+    visited = np.vstack(paths)[:, :2]
+    grid = np.stack(np.meshgrid(*np.linspace(visited.min(0), visited.max(0), _GRID).T), axis=-1)
     for index, level in enumerate(np.asarray(levels)):
         passed = [path[path[:, 3] >= profile.sign * level] for path in paths]
         entrances = np.array([path[0] for path in passed if len(path)]).reshape(-1, 4)

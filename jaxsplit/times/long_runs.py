@@ -14,6 +14,7 @@ from ..core.schema import stored
 from ..core.status import ReliabilityWarning
 from ..core.types import FilePath
 from ..loop.method import Method
+from ..methods.weighted_ensemble import WeightedEnsemble
 from ..particles.passage import Passage
 from ..problems.kinds import FirstPassage
 from ..results import uncertainty
@@ -26,11 +27,16 @@ from .settling import settle
 from .studies import FORGETS_NOT, LEAST_UNSEEN, Study, study_of
 from .tallies import KeepingHits, Tally, endless, tallied
 
+_USUAL_N = 40_000
+"""The hits' stays, and the states in which their cycles start, add to the error of their chance."""
 _ENOUGH_SEEN = 20
 """With so many hits among them, the plain cycles show how long the successful ones last."""
 _HEAVY_SHARE = 0.25
 """A figure is doubted if one cycle holds this share of its variance."""
-_NEGLIGIBLE_ERROR = 0.01
+_NEGLIGIBLE_ERROR = 0.02
+"""But not if it moves the figure by less than this."""
+_MOST_REPEATS = 16
+"""A run from each hit costs about as much as the method's own, so there are no more."""
 _COMES_TO_REST = (
     "A path came to a state with no rate left, so the process does not keep returning, and its "
     "long run is that of where it ends. Add the repairs that lead back; or ask `js.estimate` for "
@@ -125,7 +131,7 @@ class _Sojourns(NamedTuple):
     rest: np.ndarray
 
 
-def _sojourns(paths: LongPaths, passage: Passage, success: Result) -> _Sojourns:
+def _run_on(paths: LongPaths, passage: Passage, success: Result) -> _Sojourns:
     hits: InCycle = success.samples
     parts = []
     for rows in np.array_split(np.arange(len(hits.lane)), -(-len(hits.lane) // paths.lanes)):
@@ -134,6 +140,19 @@ def _sojourns(paths: LongPaths, passage: Passage, success: Result) -> _Sojourns:
         parts.append((leg.states.time, leg.states.onsets, leg.durations))
     time, onsets, rest = (np.concatenate(x).astype(float) for x in zip(*parts, strict=True))
     return _Sojourns(time, onsets + (np.asarray(success.durations) > 0), rest)
+
+
+def _sojourns(paths: LongPaths, passage: Passage, success: Result) -> _Sojourns:
+    """The means over so many runs from each hit that they add little to the method's error."""
+    trial = _run_on(paths, passage, success)
+    weights = np.asarray(success.weights, float)
+    mean = max(weights @ trial.time, np.finfo(float).tiny)
+    noise = np.sum((weights * (trial.time / mean - 1)) ** 2)
+    tolerable = max(success.rel_error**2, 1 / replicas_of(success).request.n)
+    if noise <= tolerable:
+        return trial
+    repeats = min(math.ceil(noise / tolerable), _MOST_REPEATS)
+    return _Sojourns(*np.mean([_run_on(paths, passage, success) for _ in range(repeats)], axis=0))
 
 
 def _by_renewal(found: Entrances, success: Result, sojourns: _Sojourns) -> LongRun:
@@ -233,7 +252,7 @@ def long_run(
         problem: With no `horizon`, `after` or `stop`, for a process whose law does not change with
             time. Its `floor` ends no path: it is the boundary of a cycle, and is chosen if there is
             none.
-        method: By default `WeightedEnsemble(10_000)`. Its `n` sets the effort of every part.
+        method: By default `WeightedEnsemble(40_000)`. Its `n` sets the effort of every part.
         progress: Show a bar. By default one appears after two seconds, if a person is watching.
         checkpoint: A file for the state of the run. The same call resumes from it.
 
@@ -254,6 +273,7 @@ def long_run(
             "`long_run` counts the time of the steps that begin in the event, and has no use for "
             'crossings between them. Leave out `monitor="continuous"`.'
         )
+    method = WeightedEnsemble(_USUAL_N) if method is None else method
     with study_of("long_run", key_data, problem, method, progress, checkpoint) as study:
         try:
             found = _measure(study)

@@ -13,6 +13,7 @@ from ..core.schema import stored
 from ..core.status import ReliabilityWarning
 from ..core.types import FilePath
 from ..loop.method import Method
+from ..methods.weighted_ensemble import WeightedEnsemble
 from ..problems.kinds import FirstPassage
 from ..results import uncertainty
 from ..results.doubts import HIDDEN_MEMORY
@@ -214,6 +215,7 @@ def passage_time(
     """
     key_data = checks.key(key)
     check_problem(problem)
+    method = WeightedEnsemble(10_000) if method is None else method
     with study_of("passage_time", key_data, problem, method, progress, checkpoint) as study:
         try:
             found = _measure(study)

@@ -18,7 +18,6 @@ from ..host.function import with_host_functions
 from ..host.session import Session
 from ..loop.job import Job, make_job
 from ..loop.method import Method
-from ..methods.weighted_ensemble import WeightedEnsemble
 from ..particles.passage import Passage
 from ..problems.kinds import FirstPassage, Problem
 from ..results.result import Result
@@ -127,13 +126,13 @@ def study_of(
     name: str,
     key_data: jax.Array,
     problem: Problem,
-    method: Method | None,
+    method: Method,
     progress: bool | None,
     checkpoint: FilePath | None,
 ) -> Iterator[Study]:
     """Check the call of the function `name`, and work on it in the precision that it needs."""
     problem = _without_end(name, problem)
-    method = WeightedEnsemble(10_000) if method is None else choose_method(problem, method)
+    method = choose_method(problem, method)
     job = make_job(evolve(problem, floor=None), method)
     refuse_tracers(name, key_data, job, problem.floor)
     needs_float64 = job.blackbox is not None or job.draws_sizes

@@ -99,8 +99,8 @@ def test_solvers_that_differ_share_nothing():
         assert_near(result, Q(4 / load))
 
     def unseen(load):
-        scale = iter(lambda: load, None).__next__  # No digest sees into this.
-        return js.Exceedance(js.blackbox(lambda x: scale() * diagonal(x)), PLANE, 4.0)
+        deep = [[[[[[load]]]]]]  # No digest looks so far.
+        return js.Exceedance(js.blackbox(lambda x: np.sum(deep) * diagonal(x)), PLANE, 4.0)
 
     with pytest.raises(ValueError, match="look alike"):
         js.sweep(KEY, unseen, [1.0, 1.2], js.AdaptiveKriging(60))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
-from benchmarks import curves, path_models
-from jaxsplit.core.records import evolve
+from benchmarks import curves
+from jaxsplit.host.function import WITNESSES
 from jaxsplit.run import programs
 
 from ..support import KEY, Q, assert_covers, assert_near, assert_same, tail
@@ -64,7 +64,8 @@ def test_one_file_resumes_every_value(tmp_path):
         run([0.0, 0.5, 1.0], checkpoint=tmp_path / "run")
     budget[0] = np.inf
     assert_same(run([0.0, 0.5, 1.0], checkpoint=tmp_path / "run"), whole)
-    assert len(calls) < 900 + 30
+    # Each of the two values that were begun scores some stored inputs again, to know the solver.
+    assert len(calls) <= 900 + 2 * WITNESSES
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     with pytest.raises(js.FileError, match="another problem"):
         run([0.0, 0.6], checkpoint=tmp_path / "run")
@@ -87,17 +88,13 @@ def test_mistakes_show_before_any_work():
 
 @slow
 def test_a_carried_guide_resumes_and_trains_less(tmp_path):
-    model = path_models.repair3()
-
     def run():
-        method = js.WeightedEnsemble(2000)
-        same = lambda horizon: evolve(model.problem, horizon=horizon)  # noqa: E731
-        return js.sweep(KEY, same, [model.problem.horizon] * 2, method, checkpoint=tmp_path / "run")
+        return js.sweep(KEY, curves.plant, [9, 10], checkpoint=tmp_path / "run")
 
     curve = run()
     assert_same(run(), curve)
-    assert_near(curve[1], model.p)
-    first, second = (result.guide(model.problem).cost for result in curve)
+    assert_near(curve[1], curves.plant_fails(10))
+    first, second = (result.guide(curves.plant()).cost for result in curve)
     assert 0 < second < 0.7 * first
 
 

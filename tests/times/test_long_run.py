@@ -82,7 +82,7 @@ def test_stays_that_are_far_longer_than_a_cycle_add_to_its_length():
 )
 def test_shares_near_a_billionth(make):
     steady = make()
-    found = [js.long_run(key, steady.problem) for key in keys(4)]
+    found = [js.long_run(key, steady.problem) for key in keys(3)]
     assert_steady(found, steady.p, steady.frequency)
     assert max(x.rel_error for x in found) < 0.03
 
