@@ -39,6 +39,7 @@ nav:
       - kriging.md
       - results.md
       - kinetics.md
+      - curves.md
       - networks.md
       - simulators.md
       - long-runs.md

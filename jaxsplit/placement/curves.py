@@ -69,14 +69,17 @@ class Bins(NamedTuple):
         """Bins in which about equally many plain paths end. They follow any rising function of a
         guide."""
         lowest = jnp.minimum(plain.min(), successful.min())
+        groups = jnp.pad(jnp.repeat(indices(len(ends)), ends.shape[1]), 1)
         ends = jnp.take_along_axis(plain, ends, axis=1).ravel()
         highest = jnp.maximum(plain.max(), successful.max())
-        peaks = jnp.sort(lax.stop_gradient(jnp.hstack([lowest, ends, highest])))
+        peaks = lax.stop_gradient(jnp.hstack([lowest, ends, highest]))
+        peaks, groups = lax.sort((peaks, groups), num_keys=2)
         below, through = (jnp.searchsorted(peaks, peaks, side) for side in ("left", "right"))
         has_risen = peaks > peaks[0]
         ranks = jnp.where(has_risen, (below + through) / 2, through - 0.5).astype(peaks.dtype)
         edges = jnp.interp(jnp.linspace(ranks[0], ranks[-1], _BINS + 1), ranks, peaks)
-        ties = jnp.sum(has_risen & (through - below > 2))
+        # Copies of one path tie too, so only ties between groups count.
+        ties = jnp.sum(has_risen & (groups[below] != groups[through - 1]))
         # Many paths may never rise above a common start, and the first edge must move with those.
         edges += lowest - lax.stop_gradient(lowest)
         return Bins(edges, is_stepped=ties > _MOST_TIES * jnp.sum(has_risen))

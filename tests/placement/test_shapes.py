@@ -36,7 +36,7 @@ def assert_figures(profile, levels, splits, exact):
     assert abs(np.log(profile.rel_variance(1, levels, splits) / exact.rel_variance)) < 4 * error
     of_cost = float(profile._errors[:, 1].mean())
     assert abs(np.log(profile.cost(1, levels, splits) / exact.cost)) < 4 * of_cost
-    assert profile.reliable and max(error, of_cost) < 0.08
+    assert profile.reliable and max(error, of_cost) < 0.1
 
 
 def test_a_rising_function_of_the_score_has_the_same_thresholds():

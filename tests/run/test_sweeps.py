@@ -99,6 +99,13 @@ def test_a_carried_guide_resumes_and_trains_less(tmp_path):
 
 
 @slow
+def test_a_growing_horizon_loses_none_of_its_late_hits():
+    curve = js.sweep(jax.random.key(1), lambda x: curves.plant(horizon=x), curves.CURVES["horizon"])
+    for horizon, result in zip(curve.values, curve, strict=True):
+        assert_near(result, curves.plant_fails(horizon=horizon))
+
+
+@slow
 def test_curves_of_a_dozen_units_compile_once():
     forms = programs._kept.cache_info().misses
     intervals = []
