@@ -174,7 +174,7 @@ def fitted(
     # The second window has no bias from curvature, and would ring at a lattice's steps.
     kernel = jnp.where(bins.is_stepped, window, 2 * window - _window(width, 2**0.5))
     knots = lax.cummax(product(kernel, (bins.edges[1:] + bins.edges[:-1]) / 2))
-    values = _RISING * lax.cummax(product(kernel, logarithms(from_middle, to_middle)) * _RISING)
+    values = lax.cummax(product(kernel, logarithms(from_middle, to_middle)) * _RISING) * _RISING
 
     steps = from_middle[..., 1]
     of_moment = _error(to_middle / to_middle.mean(axis=0) - share[:, None] / share.mean())
