@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import linalg
 
 import jaxsplit as js
 from benchmarks import path_models
@@ -65,6 +66,40 @@ def test_a_channel_that_starts_away_from_the_threshold_is_found():
 def test_a_chain_whose_score_misleads():
     model = js.models.tandem_queue((1, 2, 3), 20)
     assert_near(js.estimate(KEY, model.problem, js.WeightedEnsemble(4000)), model.p)
+
+
+@slow
+def test_a_flat_score_beside_a_reaction_that_does_not_matter():
+    """Two rare monomers must meet before the score moves. Meanwhile a bystander decays."""
+    process = js.JumpProcess(
+        lambda x: [0.02, 1.0 * x[0], 0.025 * x[0] * (x[0] - 1), 2.0 * x[1], 4e-4 * x[2]],
+        [[1, 0, 0], [-1, 0, 0], [-2, 1, 0], [0, 1, 0], [0, 0, -1]],
+    )
+    problem = js.FirstPassage(process, np.array([0, 0, 100]), lambda x: x[1], 4, horizon=5.0)
+    monomers, grown = np.indices((7, 5)).reshape(2, -1)
+    moves = np.zeros((35, 35))
+    rates = [0.02, 1.0 * monomers, 0.025 * monomers * (monomers - 1), 2.0 * grown]
+    for rate, jump in zip(rates, [5, -5, -9, 1], strict=True):
+        moves[np.arange(35), np.clip(np.arange(35) + jump, 0, 34)] += rate * (grown < 4)
+    truth = linalg.expm(5 * (moves - np.diag(moves.sum(1))))[0, grown == 4].sum()
+    for result in repeat(problem, js.WeightedEnsemble(10_000), 4):
+        assert result.reliable and result.rel_error < 0.03
+        assert_near(result, truth)
+
+
+@slow
+def test_a_wide_chain_whose_score_says_all():
+    def step(key, bits):
+        which, coin = jax.random.split(key)
+        return bits.at[jax.random.randint(which, (), 0, 20)].set(jax.random.bernoulli(coin, 0.3))
+
+    problem = js.FirstPassage(js.MarkovChain(step), np.zeros(20, bool), jnp.sum, 14, horizon=150)
+    ones = np.arange(14)
+    move = np.diag(0.3 * (20 - ones) / 20, 1) + np.diag(np.append(0.7 * ones[1:] / 20, 0), -1)
+    truth = np.linalg.matrix_power(move + np.diag(1 - move.sum(1)), 150)[0, 14]
+    for result in repeat(problem, js.WeightedEnsemble(10_000), 2):
+        assert result.reliable and result.rel_error < 0.06
+        assert_near(result, truth)
 
 
 @slow
