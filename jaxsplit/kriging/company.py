@@ -82,12 +82,12 @@ def run(studies: list[Study]) -> list[Ending]:
     ledger = first.ledger
     is_new = not ledger.inherited and not ledger.extra_calls
     designers = np.unique(np.linspace(0, len(studies) - 1, _MOST_DESIGNS).round().astype(int))
-    for index in designers:
-        studies[index].score_design(
-            math.ceil(first_calls(first.space.centre.size) / designers.size)
-        )
-    if is_new:
+    calls_each = math.ceil(first_calls(first.space.centre.size) / designers.size)
+    first.score_design(calls_each)
+    if is_new:  # So far every call is the first solver's, so the others can be held to any.
         _require_one_solver(studies)
+    for index in designers[1:]:
+        studies[index].score_design(calls_each)
     for study in studies:
         study.begin()
     while first.round < ledger.inherited:
