@@ -210,7 +210,10 @@ class Learner(Record, Generic[Weights]):
         """Run a trial, choose its elite, and fit the guide to them."""
         schedule = now.schedule
         course = self._course(stream, now.guide, now.log_p, schedule, now.forecasts)
-        trial, report = run_trial(course, live, has_own_law=schedule.round == 0)
+        # A channel that a search has found may be slow, and at first few paths take it. If they
+        # were cut off as stragglers, the guide would lose the channel again.
+        awaited = jnp.where(schedule.missed > 0, now.lessons.step.number.max(), 0)
+        trial, report = run_trial(course, live, schedule.round == 0, awaited)
         elite = self._elite(now, trial)
         arrived = elite.level >= self.passage.goal
         lessons, taught = self._revise_lessons(stream, now, trial, elite)

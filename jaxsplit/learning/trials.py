@@ -232,12 +232,17 @@ def _sent_ahead(course: Course, trial: Trial, wanted: Array) -> tuple[Trial, Arr
     return trial._replace(point=point, going=trial.going & ~some(endless)), steps
 
 
-def run_trial(course: Course, live: Array, has_own_law: Array) -> tuple[Trial, Report]:
-    """Run all the paths of a trial; and report what they cost, and their worst fault."""
+def run_trial(
+    course: Course, live: Array, has_own_law: Array, awaited: Array
+) -> tuple[Trial, Report]:
+    """Run all the paths of a trial; and report what they cost, and their worst fault.
+
+    No path counts as a straggler before it has made the `awaited` number of steps."""
     paths = course.pushes.until.size
 
     def unfinished(now: _Progress) -> Array:
-        return some(now.trial.going) & (now.age <= _GRACE * (now.crowded_until + 4 * _BLOCK))
+        usual = jnp.maximum(now.crowded_until, awaited)
+        return some(now.trial.going) & (now.age <= _GRACE * (usual + 4 * _BLOCK))
 
     def block(now: _Progress) -> _Progress:
         noise = course.tilting.noise(course.streams, jnp.full(paths, now.age), _BLOCK)

@@ -53,13 +53,9 @@ def test_a_guide_serves_another_run_and_further_replicas():
 @slow
 def test_a_channel_that_starts_away_from_the_threshold_is_found():
     model = path_models.three_hole()  # The direct channel carries only 0.42 of p.
-    results = repeat(model.problem, METHOD, 3)
-    for result in results:
+    for result in repeat(model.problem, METHOD, 3):
+        assert result.rel_error < 0.15
         assert_near(result, model.p)
-    rough = [result for result in results if not result.rel_error < 0.15]
-    assert len(rough) <= 1 and not any(result.reliable for result in rough)
-    if rough:  # Training is chaotic, so rounding decides which keys this befalls.
-        pytest.xfail("Training sometimes ends early on this model, and the run is then flagged.")
 
 
 @slow
