@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse, stats
@@ -101,7 +102,8 @@ def tandem_figures(guide, levels: np.ndarray, splits: np.ndarray) -> Figures:
 
     start = np.ravel_multi_index((1, 0), shape)
     chance, steps = (at_entrance(hit, 1.0 * values) for values in (hit, going))
-    passed = [hit | (np.asarray(guide(0, queues)) >= level) for level in levels]
+    heights = np.asarray(jax.vmap(lambda q: guide(0.0, q))(queues.T))
+    passed = [hit | (heights >= level) for level in levels]
     squares, later = ([at_entrance(x, x * y)[start] for x in passed] for y in (chance**2, steps))
     return _figures(chance[start], squares, [steps[start], *later], splits)
 
