@@ -97,9 +97,9 @@ def sweep(
         >>> import jax, jaxsplit as js
         >>> def make_problem(horizon):
         ...     return js.models.repairable_system(horizon=horizon).problem
-        >>> curve = js.sweep(jax.random.key(0), make_problem, [100.0, 1000.0])
-        >>> round(float(curve.p[1] / curve.p[0]))
-        10
+        >>> curve = js.sweep(jax.random.key(0), make_problem, [80.0, 800.0])
+        >>> [f"{p:.0e}" for p in curve.p]
+        ['2e-13', '2e-12']
     """
     key_data = checks.key(key)
     checks.function("make_problem", make_problem, "make_problem(value)")

@@ -132,9 +132,10 @@ def test_memory_does_not_grow_with_path_length():
 @pytest.mark.parametrize("make", [tail, lambda threshold: brownian(threshold).problem])
 def test_loops_compile_once(make, caplog):
     js.estimate(KEY, make(2.0), js.AMS(100))
+    many_keys = list(keys(200))  # Making a key may compile a program of JAX's own.
     arrays = len(jax.live_arrays())
     with jax.log_compiles():
-        for key, threshold in zip(keys(200), np.linspace(1.5, 3, 200), strict=True):
+        for key, threshold in zip(many_keys, np.linspace(1.5, 3, 200), strict=True):
             js.estimate(key, make(threshold), js.AMS(100))
     assert "Compiling" not in caplog.text and len(jax.live_arrays()) < arrays + 10
 
