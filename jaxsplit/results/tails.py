@@ -112,7 +112,7 @@ def require_curve(request: Request) -> None:
     if request.ranking:
         raise ValueError(
             f"`tail` reads the levels of the score, which a run with `{request.ranking}` "
-            "does not have. Call `js.sweep` over the thresholds."
+            "does not have. Call `js.estimate` at each threshold, or `js.sweep` over them all."
         )
     if request.weighted and request.paths:
         raise ValueError(

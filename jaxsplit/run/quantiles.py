@@ -195,7 +195,7 @@ def quantile(
     if problem.system if isinstance(problem, Exceedance) else problem.has_end_time:
         raise ValueError(
             "`quantile` reads one score at all thresholds, which a problem with `system` or "
-            "`after` does not give. Call `js.sweep` over several thresholds."
+            "`after` does not give. Call `js.estimate` at several thresholds, or `js.sweep`."
         )
     p = checks.scalar("p", p, checks.fractions)
     if isinstance(method, Method) and (not method.finds_quantiles or method.guide is not None):
