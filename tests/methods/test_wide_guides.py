@@ -139,6 +139,8 @@ def test_a_network_is_the_same_along_any_axes():
     directions = random.normal(size=(4, 20)) * np.array([[1], [1], [1e-4], [0]])
     axes = Axes.spanning(directions, frame, random.normal(size=(200, 20)))
     network = flat_network(STREAM, frame)
+    matrix = network.first.matrix.at[:20].set(random.normal(size=(20, 16)) / 5)
+    network = network._replace(first=network.first._replace(matrix=matrix))
     assert not axes.split(network).rest.first.matrix[:20].any()
     network = network._replace(output=network.output + 1)
     split = axes.split(network)
