@@ -42,18 +42,16 @@ class Network(NamedTuple):
     """It has a row for the second layer, and one for the first."""
 
     def __call__(self, frame: Frame, time: Array, x: Tree, height: Array) -> Array:
-        # Each product has the matrix on its left, and the features are never joined. Under `vmap`
-        # the lanes then lie last, where they fill the vector unit, which is three times faster.
+        # Each product has the matrix on its right. Under `vmap` the lanes then lie first in every
+        # array, and none has to be transposed.
         state, score = frame.place(x, height)
-        rows = self.first.matrix
-        sums = product(rows[: state.size].T, state) + self.first.bias
-        for row, feature in zip(rows[state.size :], (score, *frame.clock(time)), strict=True):
-            sums += row * feature
+        features = jnp.concatenate([state, jnp.stack([score, *frame.clock(time)])])
+        sums = product(features, self.first.matrix) + self.first.bias
         unit = indices(_WIDTH)
         is_linear = unit == _WIDTH - 1
         shallow = jnp.where(unit < _SQUARES, sums**2 / 2, jnp.where(is_linear, sums, _ramp(sums)))
-        deep = _ramp(product(self.second.matrix.T, shallow) + self.second.bias)
-        return OUTPUT_SCALE * (product(self.output[0], deep) + product(self.output[1], shallow))
+        deep = _ramp(product(shallow, self.second.matrix) + self.second.bias)
+        return OUTPUT_SCALE * (product(deep, self.output[0]) + product(shallow, self.output[1]))
 
     def reframed(self, old: Frame, new: Frame) -> "Network":
         """The same function of the state's numbers, for their features in another frame."""
