@@ -45,7 +45,15 @@ from .reactions import (
     is_wide,
     total_rate,
 )
-from .tilting import LEAST_TILT, LOG_LARGEST_TILT, lifetime, log_ratio, log_ratio_of
+from .tilting import (
+    LEAST_TILT,
+    LOG_LARGEST_TILT,
+    Wait,
+    lifetime,
+    log_ratio,
+    log_ratio_of,
+    restraint,
+)
 
 HALTED = -1
 PAUSED = -2
@@ -260,14 +268,20 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)
-        # With no horizon the waits are left as they are, since they cannot matter.
-        scale = 1.0 if self.horizon is not None else jnp.where(raised > 0, total / raised, 1)
+        if self.horizon is None:  # The waits are then left as they are, since they cannot matter.
+            scale = jnp.where(raised > 0, total / raised, 1)
+        else:
+            scale = restraint(total, raised, self._time_left(x))
         used = jax.tree.map(lambda r: r * scale, tilted)
         after, wait = self._fire(x, used, draw, are_rates(rates), lifetime(guide))
         firing = -jnp.log(self._of_fired(tilts, after) * scale)
         firing = jnp.where(after.reaction < 0, 0, firing)
-        ratio = firing if self.horizon is None else log_ratio(firing, raised - total, wait)
+        ratio = firing if self.horizon is None else log_ratio(firing, scale * raised - total, wait)
         return after, ratio, draw
+
+    def _time_left(self, x: JumpState) -> Array:
+        assert self.horizon is not None
+        return jnp.maximum(self.horizon - x.clock.value, 0)
 
     def for_network(self) -> Self:
         return evolve(self, batches_guide=True)
@@ -283,7 +297,9 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     ) -> Appraisal:
         rates = jnp.asarray(self.rates(x.x))
         changes = jnp.minimum(self._changes(x, rates, guide), LOG_LARGEST_TILT)
-        wait = None if self.horizon is None else after.clock.since(x.clock)
+        wait = (
+            None if self.horizon is None else Wait(after.clock.since(x.clock), self._time_left(x))
+        )
         ratio = log_ratio_of(rates, changes, indices(self.reactions) == after.reaction, wait)
         return Appraisal(log_ratio=ratio, residual=ratio + later(after) - guide(x))
 

@@ -30,7 +30,7 @@ from .agenda import Agenda, Piece, just_after
 from .bounds import TimedRates, Window
 from .direct import HALTED, PAUSED, ClockedDynamics, JumpState
 from .reactions import FEW, chances_needed, choose_reaction, explain_rates, is_wide
-from .tilting import LEAST_TILT, LOG_LARGEST_TILT, lifetime, log_ratio_of
+from .tilting import LEAST_TILT, LOG_LARGEST_TILT, Wait, lifetime, log_ratio_of, restraint
 
 _NEAR_POLE = -3
 """The `reaction` of a step that ended with its window is `PAUSED`; or this, if the window was cut
@@ -267,7 +267,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         changes = self._changes_of(guide, x, jax.vmap(successor)(rates, indices(rates.size)))
         return rates, jnp.minimum(jnp.nan_to_num(changes), LOG_LARGEST_TILT)
 
-    def _log_ratio(self, rates: Array, log_tilts: Array, after: JumpState, wait: Array) -> Array:
+    def _log_ratio(self, rates: Array, log_tilts: Array, after: JumpState, wait: Wait) -> Array:
         proposed = (after.reaction >= 0) & (indices(rates.size) == after.reaction % rates.size)
         if self._waits_matter:
             return log_ratio_of(rates, log_tilts, proposed, wait)
@@ -277,15 +277,18 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         self, step: Array, x: JumpState, draw: Stream, guide: StateFunction
     ) -> tuple[JumpState, Array, Stream]:
         window = self._window(x)
+        time_left = window.length
         if (longest := lifetime(guide)) is not None:
             window = window.ending_by(x.clock.value + longest, x.clock)
         rates, changes = self._changes(x, window, draw, guide)
         log_tilts = jnp.maximum(changes, np.log(LEAST_TILT))
         tilted = rates * jnp.exp(log_tilts)
-        if not self._waits_matter:  # They are then left as they are.
+        if self._waits_matter:
+            tilted *= restraint(rates.sum(), tilted.sum(), time_left)
+        else:  # They are then left as they are.
             tilted *= jnp.where(tilted.sum() > 0, rates.sum() / tilted.sum(), 1)
         after, wait = self._fire(x, window, tilted, draw)
-        return after, self._log_ratio(rates, log_tilts, after, wait), draw
+        return after, self._log_ratio(rates, log_tilts, after, Wait(wait, time_left)), draw
 
     def appraise(
         self,
@@ -296,8 +299,10 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         guide: StateFunction,
         later: StateFunction,
     ) -> Appraisal:
-        rates, changes = self._changes(x, self._window(x), draw, guide)
-        log_ratio = self._log_ratio(rates, changes, after, after.clock.since(x.clock))
+        window = self._window(x)
+        rates, changes = self._changes(x, window, draw, guide)
+        wait = Wait(after.clock.since(x.clock), window.length)
+        log_ratio = self._log_ratio(rates, changes, after, wait)
         exact = after.reaction < rates.size  # A refused event is noise that no guide can remove.
         residual = log_ratio + later(after) - guide(x)
         return Appraisal(log_ratio=log_ratio, residual=jnp.where(exact, residual, 0))

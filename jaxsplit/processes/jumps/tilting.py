@@ -1,5 +1,7 @@
 """The likelihood ratio of a jump whose rates have been tilted."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +12,10 @@ LEAST_TILT = 0.05
 """No rate is steered below this share of itself, in case the guide is wrong."""
 LOG_LARGEST_TILT = 60
 """A larger factor would take a rate beyond float32."""
+_MOST_HASTE = 2
+"""If waits are cut shorter than by this factor, their weights have no variance."""
+_MOST_JUMPS_DUE = 64
+"""So many more jumps may be hurried into the time that is left."""
 
 
 def lifetime(guide: StateFunction) -> Array | None:
@@ -23,10 +29,30 @@ def log_ratio(firing: Array, extra_rate: Array, wait: Array | float) -> Array:
     return firing + extra_rate * wait
 
 
-def log_ratio_of(rates: Array, log_tilts: Array, fired: Array, wait: Array | None) -> Array:
-    """The same, from every reaction's tilt and a mask of the one that `fired`. With no `wait`
+def restraint(total: Array, raised: Array, time_left: Array) -> Array:
+    """A factor on all the tilted rates, whose sum is `raised` where the true one is `total`.
+
+    The ideal guide hurries a path only to meet a deadline. Where another is too gloomy, it would
+    rush a path out of the state with next to no weight, and the ways through it would be lost."""
+    most = _MOST_HASTE * total + _MOST_JUMPS_DUE / time_left
+    is_rushed = raised > most
+    return jnp.where(is_rushed, most, 1) / jnp.where(is_rushed, raised, 1)
+
+
+class Wait(NamedTuple):
+    length: Array
+    time_left: Array
+    """From its beginning to the next deadline."""
+
+
+def log_ratio_of(rates: Array, log_tilts: Array, fired: Array, wait: Wait | None) -> Array:
+    """The log ratio from every reaction's tilt and a mask of the one that `fired`. With no `wait`
     only the order of the jumps counts, so the tilted rates have the true ones' total."""
     log_tilt = jnp.sum(jnp.where(fired, log_tilts, 0))
-    if wait is not None:
-        return log_ratio(-log_tilt, jnp.sum(rates * jnp.expm1(log_tilts)), wait)
-    return jax.nn.logsumexp(log_tilts + jnp.log(rates / rates.sum())) - log_tilt
+    if wait is None:
+        return jax.nn.logsumexp(log_tilts + jnp.log(rates / rates.sum())) - log_tilt
+    total = rates.sum()
+    extra = jnp.sum(rates * jnp.expm1(log_tilts))
+    scale = restraint(total, total + extra, wait.time_left)
+    firing = -log_tilt - jnp.where(fired.any(), jnp.log(scale), 0)
+    return log_ratio(firing, scale * extra + (scale - 1) * total, wait.length)
