@@ -24,8 +24,20 @@ def pytest_addoption(parser):
     parser.addoption("--turn", help="any text, such as a commit, that picks the first file to run")
 
 
+def start_with_one_thread():
+    """Workers have a core each, and XLA's threads would only contend for it. Its code is the same,
+    and a child process gets the usual number."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PJRT_NPROC", "1")
+        jax.devices()
+
+
 def pytest_configure(config):
     config.stash[STARTED] = time.monotonic()
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if hasattr(config, "workerinput"):
+        start_with_one_thread()
     # Compiling is most of a test, so all files, workers and child processes share their programs.
     if CACHE not in os.environ:
         os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="jaxsplit-programs-")
