@@ -13,7 +13,7 @@ import jaxsplit as js
 from jaxsplit.models import Model
 
 
-def _chance_by(rates, jumps, start, is_hit, horizon, limits) -> float:
+def chance_by(rates, jumps, start, is_hit, horizon, limits) -> float:
     """By uniformisation, on counts from 0 to their `limits`."""
     shape = np.add(limits, 1)
     states = np.indices(shape).reshape(len(shape), -1)
@@ -49,7 +49,7 @@ def toggle_switch() -> Model:
     problem = js.FirstPassage(
         js.JumpProcess(rates, jumps), np.array([29, 1]), lead, 25, horizon=4.0
     )
-    return Model(problem, _chance_by(rates, jumps, (29, 1), lambda x: lead(x) >= 25, 4.0, (90, 90)))
+    return Model(problem, chance_by(rates, jumps, (29, 1), lambda x: lead(x) >= 25, 4.0, (90, 90)))
 
 
 def epidemic() -> Model:
@@ -62,7 +62,7 @@ def epidemic() -> Model:
     jumps = [[1, 0], [-1, 1], [0, -1]]
     process = js.JumpProcess(rates, jumps)
     problem = js.FirstPassage(process, np.array([1, 0]), lambda x: x[0], 30, floor=0, horizon=20.0)
-    return Model(problem, _chance_by(rates, jumps, (1, 0), lambda x: x[0] >= 30, 20.0, (30, 100)))
+    return Model(problem, chance_by(rates, jumps, (1, 0), lambda x: x[0] >= 30, 20.0, (30, 100)))
 
 
 def maier_stein() -> Model:

@@ -19,7 +19,7 @@ FEWEST = 8
 _ARRIVED = 32
 """So many hits take the level to the threshold at once."""
 _SHORTER_RISES = (0.125, 0.25, 0.5)
-_TRUSTED = 20
+TRUSTED = 20
 """A level's paths must be worth so many independent ones, or it rises by one of the shorter shares.
 A guide that steers too hard gets far on paths that carry no probability."""
 _EVEN_SHARE = 0.4
@@ -98,7 +98,7 @@ def next_level(trial: Trial, present: Array, goal: Array, pushed: Array) -> Arra
     top = jnp.where(reached_by(goal) >= _ARRIVED, goal, top)
 
     ladder = jnp.append(present + (top - present) * jnp.array(_SHORTER_RISES, real()), top)
-    trusted = jax.vmap(lambda level: elite_at(trial, level, goal).effective())(ladder) >= _TRUSTED
+    trusted = jax.vmap(lambda level: elite_at(trial, level, goal).effective())(ladder) >= TRUSTED
     trusted |= present < TOO_EARLY  # Between such a level and a height there is no halfway.
     cautious = jnp.max(jnp.where(trusted, ladder, ladder[1]))
     level = jnp.where((top > present) & ~pushed, cautious, top)

@@ -2,12 +2,14 @@
 
 The level first climbs to the threshold. A round that fails to raise it is followed by one with
 pushes. At the threshold, a few rounds settle the guide, and then a search with pushes looks for
-lost channels. If it finds any, the guide is settled again and the search is repeated.
+lost channels. If it finds any, the guide is settled again and the search is repeated. A guide
+that still shuns states through which the event comes is not settled; see `gloom`.
 
 The steps of a chain say little about each number of a wide state, and a fit to them is mostly
 noise. So there the guide begins with the score and the time, until fresh paths show it lacking.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,6 +32,14 @@ _DEEPER = 4.0
 score may be far rarer than all before it."""
 _PATIENCE = 2
 """A state that is withheld from the guide is shown to it after so many disappointing rounds."""
+_SHUNNED = 0.04
+"""A guide may shun this share of p. Those of runs that are right seldom shun more."""
+_MANY_MENDINGS = 6
+_MOST_MENDINGS = 16
+"""Rounds are added for a guide that shuns more, and each reaches a jump further. One that needed
+many was led from channel to channel, and may lack another that begins too far off to be seen."""
+_CREEP = math.log(5)
+"""So was one under which a sound estimate rose by this much, with no search to explain it."""
 _MOST_ROUNDS = 60
 """Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
 
@@ -46,10 +56,17 @@ class Outcome(NamedTuple):
     lack something."""
     missed: Array
     """After a search, the probability of its strange hits as a multiple of p; or zero."""
+    shunned: Array
+    """The share of p that the new guide shuns; see `gloom`."""
+    log_p: Array
+    is_sound: Array
+    """Whether that estimate is of the event itself, from paths that were worth enough."""
 
 
 @stored(
-    "Schedule", "round arrived pushed settling searches missed best_level stalls", added="patience"
+    "Schedule",
+    "round arrived pushed settling searches missed best_level stalls",
+    added="patience shunned mendings least_log_p crept",
 )
 class Schedule(NamedTuple):
     round: Array
@@ -65,6 +82,14 @@ class Schedule(NamedTuple):
     stalls: Array
     patience: Array
     """While this is positive, the guide sees only the score and the time."""
+    shunned: Array
+    """The share of p that the guide shuns, once it aims at the threshold."""
+    mendings: Array
+    """How many rounds have been added for that."""
+    least_log_p: Array
+    """Of the sound estimates since a search last found anything."""
+    crept: Array
+    """Whether a later one was far higher."""
 
     @staticmethod
     def first(level: Array, withholds_state: bool) -> "Schedule":
@@ -78,6 +103,10 @@ class Schedule(NamedTuple):
             best_level=level,
             stalls=jnp.int32(0),
             patience=jnp.int32(_PATIENCE * withholds_state),
+            shunned=jnp.zeros((), real()),
+            mendings=jnp.int32(0),
+            least_log_p=jnp.full((), jnp.inf, real()),
+            crept=jnp.array(False),
         )
 
     @property
@@ -101,6 +130,11 @@ class Schedule(NamedTuple):
         return settled | (self.stalls >= _MOST_STALLS) | (self.round >= _MOST_ROUNDS)
 
     @property
+    def is_gloomy(self) -> Array:
+        """Whether the guide may still shun a channel."""
+        return (self.shunned > _SHUNNED) | (self.mendings >= _MANY_MENDINGS) | self.crept
+
+    @property
     def share_settled(self) -> Array:
         return jnp.clip(1 - self.settling / (2 * _SETTLING), 0, 1)
 
@@ -109,6 +143,9 @@ class Schedule(NamedTuple):
         settling = self.settling - settles * jnp.where(outcome.good, _SETTLING, 1)
         after_search = jnp.where(outcome.missed > 0, 2 * _SETTLING, _SETTLING)
         settling = jnp.where(self.searching, after_search, settling)
+        shunned = jnp.where(outcome.arrived, outcome.shunned, 0)
+        mends = (shunned > _SHUNNED) & (self.mendings < _MOST_MENDINGS)
+        settling = jnp.where(mends, 2 * _SETTLING, settling)
 
         most = jnp.where(self.missed > NEGLIGIBLE_SHARE, _MOST_SEARCHES, _USUAL_SEARCHES)
         worth_a_search = (self.searches == 0) | ((self.missed > 0) & (self.searches < most))
@@ -116,6 +153,10 @@ class Schedule(NamedTuple):
         stalled = (outcome.level <= self.best_level) & ~outcome.arrived
         is_poor = jnp.where(self.searching, outcome.missed > NEGLIGIBLE_SHARE, outcome.poor)
         disappoints = (stalled | is_poor).astype(jnp.int32)
+
+        compares = outcome.is_sound & ~self.searching & (self.missed == 0)
+        least_log_p = jnp.minimum(self.least_log_p, jnp.where(compares, outcome.log_p, jnp.inf))
+        has_found = self.searching & (outcome.missed > 0)
         return Schedule(
             round=self.round + 1,
             arrived=outcome.arrived,
@@ -126,4 +167,8 @@ class Schedule(NamedTuple):
             best_level=jnp.maximum(self.best_level, outcome.level),
             stalls=jnp.where(stalled, self.stalls + 1, 0),
             patience=jnp.maximum(self.patience - disappoints, 0),
+            shunned=shunned,
+            mendings=self.mendings + mends,
+            least_log_p=jnp.where(has_found, jnp.inf, least_log_p),
+            crept=self.crept | (compares & (outcome.log_p > least_log_p + _CREEP)),
         )

@@ -20,11 +20,12 @@ from ..particles.protocol import Report
 from ..problems.kinds import orient
 from ..processes.dynamics import steering_obstacle
 from ..processes.jumps.thinning import has_timed_jumps
-from .elites import FEWEST, Elite, before_crossing, elite_at, next_level, strange_hits
+from .elites import FEWEST, TRUSTED, Elite, before_crossing, elite_at, next_level, strange_hits
 from .features import Frame, numbers_of
 from .fitting import Optimisation, fit, loss
 from .forecasts import Forecasts, can_forecast, renewed
 from .forms import FamilyForm, Form, NetworkForm, Weights
+from .gloom import can_probe, shunned_share
 from .lessons import Lessons, blank_lessons, draw_lessons
 from .network import Network
 from .projected import Axes
@@ -243,6 +244,9 @@ class Learner(Record, Generic[Weights]):
             good=evenness > course.tilting.good_share,
             poor=evenness < course.tilting.good_share / jnp.where(arrived, 1, 2),
             missed=jnp.where(taught, jnp.exp(elite.log_p - now.log_p), 0),
+            shunned=self._shunned(guide, lessons),
+            log_p=log_p,
+            is_sound=arrived & (elite.effective() >= TRUSTED),
         )
         # Only the first trial has the process's own law. Later ones may go where it never would.
         status = jnp.where(schedule.round == 0, report.status, jnp.int32(Status.RUNNING))
@@ -255,6 +259,12 @@ class Learner(Record, Generic[Weights]):
             forecasts=forecasts,
         )
         return after, report._replace(status=status)
+
+    def _shunned(self, guide: Learned[Weights], lessons: Lessons) -> Array:
+        # A family of the user's may be unable to follow the backward equation, however it trains.
+        if isinstance(self.form, NetworkForm) and can_probe(self.passage):
+            return shunned_share(self.passage, self.on_states(guide), lessons)
+        return jnp.zeros((), real())
 
     def _refit_starts(
         self, tilt: StartTilt, course: Course, elite: Elite, measured: Array

@@ -121,9 +121,9 @@ def learn_guide(
     if not trained.schedule.arrived:
         raise died_out("learn_guide")
     _require_finite(learner, trained)
-    if trained.schedule.missed > NEGLIGIBLE_SHARE:
+    if trained.schedule.missed > NEGLIGIBLE_SHARE or trained.schedule.is_gloomy:
         warnings.warn(
-            "The last search still found ways to the event that the guide did not know. Raise `n`.",
+            "The last checks still found ways to the event that the guide did not know. Raise `n`.",
             ReliabilityWarning,
             stacklevel=2,
         )

@@ -138,6 +138,12 @@ _DOUBTS = (
         "apart, or compare with `js.AMS`.",
     ),
     Doubt(
+        _found("gloomy_guide"),
+        "Training kept coming upon likelier ways to the event, which its guide had shunned. It may "
+        "still lack one, so p may be far too low. Estimate each way to fail apart, or pass a "
+        "`guide`.",
+    ),
+    Doubt(
         _found("uneven_guide"),
         "The guide that was learned for this wide state left its own trial with uneven weights, so "
         "rare heavy paths may be missing, and the error bar may be too small. {other}",

@@ -356,7 +356,9 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
         run = summarise_weights(paths, state.history, hits, totals, arrivals.log_unit)
         if (training := state.extra.training) is None:
             return run
-        run = run._replace(fit=training.guide).with_findings(missed=training.schedule.missed)
+        run = run._replace(fit=training.guide).with_findings(
+            missed=training.schedule.missed, gloomy_guide=training.schedule.is_gloomy
+        )
         if training.forecasts is None:
             return run
         evenness = training.guide.evenness
