@@ -12,7 +12,7 @@ import jaxsplit as js
 from jaxsplit.files import archive
 from jaxsplit.host.function import WITNESSES
 
-from ..formats.calls import RARE_START, SECOND, THIRD, interrupted_after
+from ..formats.calls import RARE_START, SECOND, SWEEP, THIRD, interrupted_after
 from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, brownian, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -197,6 +197,22 @@ def test_results_of_format_4_open_and_are_saved_again_whole(tmp_path):
         js.save(tmp_path / "again", result)
         assert_same(again := js.load(tmp_path / "again"), result)
         assert str(again) == str(result)
+
+
+@pytest.mark.slow
+def test_a_sweep_a_long_run_and_a_profile_of_format_4(tmp_path):
+    folder = FIRST.with_name("4")
+    curve, steady, profile = (
+        js.load(folder / f"{x}.npz") for x in ("sweep", "long-run", "profile")
+    )
+    assert [*curve.p, curve.cost] == pytest.approx([0.01944, 0.002114708, 2000], 1e-5)
+    assert [steady.p, steady.cost] == pytest.approx([0.001131478, 63_980], 1e-5)
+    assert profile.rel_variance(1, [2.0, 3.0], 7.0) == pytest.approx(124.5265, 1e-4)
+    assert profile.reshaped(lambda t, x: 2 * x).cost(1, [4.0, 6.0], 7.0) == pytest.approx(
+        41.85, 1e-3
+    )
+    path = shutil.copy(folder / "sweep-finished.npz", tmp_path)
+    assert_same(js.sweep(*SWEEP, checkpoint=path), curve)
 
 
 @pytest.mark.slow

@@ -74,3 +74,11 @@ RARE_START = js.FirstPassage(
     horizon=1.0,
 )
 """Format 4 has its result by the ensemble, with the shares of its tails, and one by AMS."""
+
+
+def tail_beyond(threshold):
+    return js.Exceedance(TAIL.score, TAIL.inputs, threshold)
+
+
+SWEEP = KEY, tail_beyond, [3.0, 4.0], js.SubsetSimulation(200, 0.3, max_levels=10)
+"""Format 4 has its curve and its finished checkpoint; also a long run, and a profile with paths."""
