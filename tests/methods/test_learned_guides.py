@@ -53,7 +53,8 @@ def test_a_guide_serves_another_run_and_further_replicas():
 @slow
 def test_a_channel_that_starts_away_from_the_threshold_is_found():
     model = path_models.three_hole()  # The direct channel carries only 0.42 of p.
-    for result in repeat(model.problem, METHOD, 3):
+    # One heavy path can double a run's error, so each run goes on until its error is small.
+    for result in repeat(model.problem, METHOD, 3, rel_error=0.12):
         assert result.rel_error < 0.15
         assert_near(result, model.p)
 
