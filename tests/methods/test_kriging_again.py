@@ -28,6 +28,7 @@ def diagonal(x):
     return x.sum() / 2**0.5
 
 
+@slow
 def test_a_checkpoint_goes_on_when_n_is_raised(tmp_path):
     box, calls = counted(diagonal)
     problem = js.Exceedance(box, PLANE, 4.0)

@@ -49,6 +49,7 @@ def test_from_bad_levels_at_unit_cost_it_finds_the_known_optimum():
     np.testing.assert_allclose(best.splits * passing[:-1], 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_gradients_match_the_closed_form_for_brownian_motion():
     fine = profile(0.01)
 

@@ -108,7 +108,7 @@ CASES = [
     uncertain_rate,
     drift_drives,
 ]
-QUICK = (at_the_horizon, rising_rate, uncertain_rate)
+QUICK = (at_the_horizon, rising_rate)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ def pulse(jumps):
     return js.FirstPassage(process, 0, identity, jumps, horizon=10)
 
 
+@slow
 def test_a_marked_pulse_has_its_full_mass():
     """Float32's own times would lose a part in 230 of it, which is 7 errors here."""
     result = js.estimate(KEY, pulse(3), js.MonteCarlo(8_000_000))

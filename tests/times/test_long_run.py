@@ -31,7 +31,7 @@ def assert_steady(found, p, frequency):
         assert abs(np.log(x.duration * frequency / p)) < 4 * x.duration_error
 
 
-@pytest.mark.parametrize("top", [1, 4, 30])
+@pytest.mark.parametrize("top", [pytest.param(1, marks=slow), 4, 30])
 def test_a_queue_from_common_to_rare(top):
     assert_steady([js.long_run(key, queue(top), METHOD) for key in keys(6)], 0.5**top, 0.5**top)
 

@@ -25,7 +25,7 @@ def check(problem, truth, runs, method=METHOD, slack=0.0):
 
 @pytest.mark.usefixtures("unoptimised")
 class TestJumps:
-    @pytest.mark.parametrize("top", [30, 9, 3])
+    @pytest.mark.parametrize("top", [pytest.param(30, marks=slow), 9, 3])
     def test_a_queue_whether_the_passage_is_rare_or_not(self, top):
         found = check(js.FirstPassage(QUEUE, 0, identity, top), 2.0 ** (top + 1) - top - 2, 20)
         assert found[0].rate == pytest.approx(1 / found[0].value) and found[0].rel_error < 0.05
