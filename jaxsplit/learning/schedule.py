@@ -33,7 +33,7 @@ score may be far rarer than all before it."""
 _PATIENCE = 2
 """A state that is withheld from the guide is shown to it after so many disappointing rounds."""
 _SHUNNED = 0.04
-"""A guide may shun this share of p. Those of runs that are right seldom shun more."""
+"""A guide may shun this share of p. One that knows every channel seldom shuns more."""
 _MANY_MENDINGS = 6
 _MOST_MENDINGS = 16
 """Rounds are added for a guide that shuns more, and each reaches a jump further. One that needed

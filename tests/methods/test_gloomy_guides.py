@@ -72,7 +72,7 @@ def test_a_toggle_whose_likeliest_way_begins_downhill_is_found_or_flagged():
     process = js.JumpProcess(rates, jumps)
     problem = js.FirstPassage(process, np.array([8, 0]), lambda x: -shortfall(x), 0, horizon=8.0)
     results = repeat(problem, js.WeightedEnsemble(200), 3)
-    # The direct way, on which the first gene stays on, carries under a hundredth of p.
+    # The direct way, on which the first gene stays on, carries far less than this.
     assert np.median([np.exp(float(r.log_p)) for r in results]) > p / 4
     for result in results:
         if result.reliable:

@@ -13,7 +13,7 @@ LEAST_TILT = 0.05
 LOG_LARGEST_TILT = 60
 """A larger factor would take a rate beyond float32."""
 _MOST_HASTE = 2
-"""If waits are cut shorter than by this factor, their weights have no variance."""
+"""If waits are cut shorter than by this factor, their weights have infinite variance."""
 _MOST_JUMPS_DUE = 64
 """So many more jumps may be hurried into the time that is left."""
 
