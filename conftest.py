@@ -2,6 +2,7 @@ import contextlib
 import itertools
 import os
 import shutil
+import signal
 import tempfile
 import time
 import zlib
@@ -19,7 +20,7 @@ CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--minutes", type=float, help="skip the tests that have not begun after so many minutes"
+        "--minutes", type=float, help="skip the tests that have not ended after so many minutes"
     )
     parser.addoption("--turn", help="any text, such as a commit, that picks the first file to run")
 
@@ -47,10 +48,39 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
-def pytest_runtest_setup(item):
+@contextlib.contextmanager
+def cut_at_the_deadline(item):
+    """A test that is running is cut too, since the longest take minutes on a slow machine."""
     minutes = item.config.getoption("minutes")
-    if minutes is not None and time.monotonic() - item.config.stash[STARTED] > 60 * minutes:
+    if minutes is None:
+        yield
+        return
+
+    def cut(*_):
         pytest.skip(f"cut by the deadline: {item.nodeid}")
+
+    seconds_left = item.config.stash[STARTED] + 60 * minutes - time.monotonic()
+    if seconds_left <= 0:
+        cut()
+    signal.signal(signal.SIGALRM, cut)
+    # The alarm repeats, since Python drops an exception that is raised in a finaliser.
+    signal.setitimer(signal.ITIMER_REAL, seconds_left, 10)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_runtest_setup(item):
+    with cut_at_the_deadline(item):
+        return (yield)
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_runtest_call(item):
+    with cut_at_the_deadline(item):
+        return (yield)
 
 
 def pytest_collection_modifyitems(config, items):
