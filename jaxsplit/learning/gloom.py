@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.types import Tree
-from ..engine.arrays import choose, indices, take
+from ..engine.arrays import indices, take
 from ..particles.passage import Passage
 from ..processes.dynamics import offered
 from ..processes.jumps.direct import ClockedDynamics, JumpState
@@ -36,19 +35,9 @@ def can_probe(passage: Passage) -> bool:
     return not jumps.stepper().loops
 
 
-def _successors(passage: Passage, x: JumpState) -> tuple[Array, JumpState]:
-    """The rate of each reaction, and the state after it. One that cannot fire changes nothing."""
-    rates, states, _ = offered(passage.dynamics, ClockedDynamics).neighbours(x)
-
-    def successor(rate: Array, state: Tree, reaction: Array) -> JumpState:
-        return x._replace(x=choose(rate > 0, state, x.x), reaction=reaction)
-
-    return rates, jax.vmap(successor)(rates, states, indices(rates.size))
-
-
 def _implied(passage: Passage, guide: StateGuide, x: JumpState) -> Array:
     """The value at `x` that the guide's values at its successors imply."""
-    rates, successors = _successors(passage, x)
+    rates, _, successors, _ = offered(passage.dynamics, ClockedDynamics).neighbours(x)
     time = x.clock.value
     values = jax.vmap(for_successors(passage, guide, time, x))(successors)
     inflow = jax.nn.logsumexp(values + jnp.log(rates), where=rates > 0)
@@ -61,7 +50,7 @@ def shunned_share(passage: Passage, guide: StateGuide, lessons: Lessons) -> Arra
     one jump ahead, so the true share may be much larger."""
 
     def share_of_step(row: Array, number: Array, x: JumpState) -> Array:
-        rates, successors = _successors(passage, x)
+        rates, _, successors, _ = offered(passage.dynamics, ClockedDynamics).neighbours(x)
         reaction = row % rates.size
         beside = take(successors, reaction)
         time = x.clock.value

@@ -79,8 +79,9 @@ class Neighbours(NamedTuple):
     rates: Array
     states: Tree
     """The user's state after it, even if it cannot fire."""
+    reached: JumpState
     rates_after: Array
-    """All the rates after it. One that cannot fire leaves them as they are."""
+    """The whole state and all the rates after it. One that cannot fire leaves them as they are."""
 
 
 class ClockedDynamics(
@@ -136,9 +137,13 @@ class ClockedDynamics(
         """What each reaction would do to the state and to the rates."""
         rates = self.steady_rates(x)
         states = take(self.successors(x.x), indices(rates.size))
-        reached = jax.vmap(choose, (0, 0, None))(rates > 0, states, x.x)
-        after = jax.vmap(lambda y: self.steady_rates(x._replace(x=y)))(reached)
-        return Neighbours(rates, states, rates_after=after)
+
+        def reached_by(rate: Array, state: Tree, reaction: Array) -> JumpState:
+            return x._replace(x=choose(rate > 0, state, x.x), reaction=reaction)
+
+        reached = jax.vmap(reached_by)(rates, states, indices(rates.size))
+        after = jax.vmap(lambda y: self.steady_rates(x._replace(x=y)))(reached.x)
+        return Neighbours(rates, states, reached, rates_after=after)
 
     def _changes_of(self, guide: StateFunction, x: JumpState, successors: JumpState) -> Array:
         """How the `guide` changes from `x` to each successor."""
@@ -268,10 +273,7 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)
-        if self.horizon is None:  # The waits are then left as they are, since they cannot matter.
-            scale = jnp.where(raised > 0, total / raised, 1)
-        else:
-            scale = restraint(total, raised, self._time_left(x))
+        scale = restraint(total, raised, None if self.horizon is None else self._time_left(x))
         used = jax.tree.map(lambda r: r * scale, tilted)
         after, wait = self._fire(x, used, draw, are_rates(rates), lifetime(guide))
         firing = -jnp.log(self._of_fired(tilts, after) * scale)

@@ -264,7 +264,12 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
             state = choose(rate > 0, self._outcome(x, bits, outcome), x.x)
             return x._replace(x=state, reaction=outcome)
 
-        changes = self._changes_of(guide, x, jax.vmap(successor)(rates, indices(rates.size)))
+        def successors() -> JumpState:
+            return jax.vmap(successor)(rates, indices(rates.size))
+
+        # XLA would draw random jumps anew for each feature of the guide, and one at a time.
+        reached = in_memory(successors) if self.has_random_jumps else successors()
+        changes = self._changes_of(guide, x, reached)
         return rates, jnp.minimum(jnp.nan_to_num(changes), LOG_LARGEST_TILT)
 
     def _log_ratio(self, rates: Array, log_tilts: Array, after: JumpState, wait: Wait) -> Array:
@@ -283,10 +288,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         rates, changes = self._changes(x, window, draw, guide)
         log_tilts = jnp.maximum(changes, np.log(LEAST_TILT))
         tilted = rates * jnp.exp(log_tilts)
-        if self._waits_matter:
-            tilted *= restraint(rates.sum(), tilted.sum(), time_left)
-        else:  # They are then left as they are.
-            tilted *= jnp.where(tilted.sum() > 0, rates.sum() / tilted.sum(), 1)
+        tilted *= restraint(rates.sum(), tilted.sum(), time_left if self._waits_matter else None)
         after, wait = self._fire(x, window, tilted, draw)
         return after, self._log_ratio(rates, log_tilts, after, Wait(wait, time_left)), draw
 

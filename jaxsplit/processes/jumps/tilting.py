@@ -29,11 +29,14 @@ def log_ratio(firing: Array, extra_rate: Array, wait: Array | float) -> Array:
     return firing + extra_rate * wait
 
 
-def restraint(total: Array, raised: Array, time_left: Array) -> Array:
+def restraint(total: Array, raised: Array, time_left: Array | None) -> Array:
     """A factor on all the tilted rates, whose sum is `raised` where the true one is `total`.
 
     The ideal guide hurries a path only to meet a deadline. Where another is too gloomy, it would
-    rush a path out of the state with next to no weight, and the ways through it would be lost."""
+    rush a path out of the state with next to no weight, and the ways through it would be lost.
+    With no `time_left` the waits cannot matter, and are left as they are."""
+    if time_left is None:
+        return jnp.where(raised > 0, total / raised, 1)
     most = _MOST_HASTE * total + _MOST_JUMPS_DUE / time_left
     is_rushed = raised > most
     return jnp.where(is_rushed, most, 1) / jnp.where(is_rushed, raised, 1)
