@@ -135,6 +135,11 @@ class Schedule(NamedTuple):
         return (self.shunned > _SHUNNED) | (self.mendings >= _MANY_MENDINGS) | self.crept
 
     @property
+    def may_lack_a_channel(self) -> Array:
+        """Whether the last search, or the check on gloom, leaves the guide in doubt."""
+        return (self.missed > NEGLIGIBLE_SHARE) | self.is_gloomy
+
+    @property
     def share_settled(self) -> Array:
         return jnp.clip(1 - self.settling / (2 * _SETTLING), 0, 1)
 

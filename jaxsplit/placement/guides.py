@@ -18,7 +18,6 @@ from ..learning.guide import Guide, network_guide
 from ..learning.training import Learner, Training
 from ..methods.weighted_ensemble import WeightedEnsemble
 from ..particles.passage import Passage
-from ..particles.scouts import NEGLIGIBLE_SHARE
 from ..problems.kinds import FirstPassage
 from ..processes.dynamics import time_like
 from ..run.arguments import check_problem, refuse_tracers
@@ -121,7 +120,7 @@ def learn_guide(
     if not trained.schedule.arrived:
         raise died_out("learn_guide")
     _require_finite(learner, trained)
-    if trained.schedule.missed > NEGLIGIBLE_SHARE or trained.schedule.is_gloomy:
+    if trained.schedule.may_lack_a_channel:
         warnings.warn(
             "The last checks still found ways to the event that the guide did not know. Raise `n`.",
             ReliabilityWarning,

@@ -70,8 +70,7 @@ class Measured(NamedTuple):
     forests: Forests
     log_p: float
     cost: int
-    missed: float
-    """What the guide's last search found, as a multiple of p."""
+    may_lack_a_channel: bool
 
 
 def _needs_network(passage: Passage) -> bool:
@@ -82,12 +81,13 @@ def _needs_network(passage: Passage) -> bool:
     return not (is_plain or passage.blackbox)
 
 
-def _climber(stream: Stream, passage: Passage, survey: Survey) -> tuple[Climber, int, float]:
-    """How successful paths are to be run; and the cost and the `missed` of its training."""
+def _climber(stream: Stream, passage: Passage, survey: Survey) -> tuple[Climber, int, bool]:
+    """How successful paths are to be run; what the training of their guide cost; and whether that
+    guide may lack a channel."""
     learned: Learned | None = None
     log_p = survey.log_p
     cost = 0
-    missed = 0.0
+    in_doubt = False
     if _needs_network(passage):
         learner = Learner(evolve(passage, guide=None), NetworkForm())
         trained = jax.device_get(train(learner, stream, None, _LONGER_ROUNDS, _UPDATES))
@@ -95,13 +95,13 @@ def _climber(stream: Stream, passage: Passage, survey: Survey) -> tuple[Climber,
         if trained.schedule.arrived:
             learned = trained.guide
             log_p = float(trained.log_p)
-            missed = float(trained.schedule.missed)
+            in_doubt = bool(trained.schedule.may_lack_a_channel)
     has_guide = learned is not None or passage.guide is None
     steers = has_guide and steering_obstacle(passage.dynamics, passage.score) is None
     return (
         Climber(passage, survey.depths, learned, real().type(log_p), steers, np.False_),
         cost,
-        missed,
+        in_doubt,
     )
 
 
@@ -141,7 +141,7 @@ def measure(stream: Stream, passage: Passage, survey: Survey, n: int, tasks: Tas
     """The curves of the passage's own levels, from all the paths; and the forests of some."""
     passage = see_derivative_rules(passage)
     tasks.begin("learning a guide")
-    climber, training_cost, missed = _climber(derive(stream, 0), passage, survey)
+    climber, training_cost, in_doubt = _climber(derive(stream, 0), passage, survey)
     grower = Grower(derive(stream, 1), lambda cost: tasks.show(f"cost {cost:.3g}"))
     stride = math.ceil(survey.steps_a_path / _NODES_A_PATH)
 
@@ -199,7 +199,7 @@ def measure(stream: Stream, passage: Passage, survey: Survey, n: int, tasks: Tas
         common_error=np.hypot(error, chance.error_of_shapes),
     )
     curves, forests = masses.in_precision((curves, forests), real())  # type: ignore[misc]
-    return Measured(curves, forests, log_p, training_cost + grower.cost, missed)
+    return Measured(curves, forests, log_p, training_cost + grower.cost, in_doubt)
 
 
 def _scaled(histogram: Histogram, factor: float) -> Histogram:

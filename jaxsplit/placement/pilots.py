@@ -17,7 +17,6 @@ from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
 from ..loop.job import Job
 from ..methods.ams import AMS
-from ..particles.scouts import NEGLIGIBLE_SHARE
 from ..problems.kinds import FirstPassage, Problem
 from ..problems.starts import holds_laws
 from ..results.result import Result
@@ -35,7 +34,7 @@ _USUAL_PASSING = 0.2
 _MOST_SHAPE_OF_CHAINS = 0.5
 """Beyond this shape term, what a chain forgets depends too much on where the levels lie."""
 _MISSED = (
-    "The last search still found ways to the event that the pilot's guide did not know, so the "
+    "The last checks still found ways to the event that the pilot's guide did not know, so the "
     "variance may be far too low."
 )
 _UNMIXED = (
@@ -139,7 +138,7 @@ def _by_paths(key: jax.Array, problem: FirstPassage, method: AMS, tasks: Tasks) 
         kernel=None,
         pilot_cost=int(result.cost) + found.cost,
         sign=job.request.sign,
-        _doubt=_MISSED if found.missed > NEGLIGIBLE_SHARE else None,
+        _doubt=_MISSED if found.may_lack_a_channel else None,
         forests=found.forests,
     )
 
