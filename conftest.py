@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import itertools
 import os
 import shutil
@@ -93,6 +94,12 @@ def pytest_collection_modifyitems(config, items):
         items[:] = itertools.chain(*files[first:], *files[:first])
 
 
+def pytest_collection_finish():
+    """Tracing makes many objects, and each full collection would walk through every module too."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def free_compiled_programs():
     """Thousands of compiled kernels would run into the system's limit on memory maps."""
@@ -113,6 +120,13 @@ def quick_compiles():
 @pytest.fixture(scope="module")
 def unoptimised():
     """For modules of many small runs, which test what is said or stored and not how it is run."""
+    with quick_compiles():
+        yield
+
+
+@pytest.fixture
+def unoptimised_test():
+    """For one such test. The module's fixture would stay in force for the tests after it."""
     with quick_compiles():
         yield
 

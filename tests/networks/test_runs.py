@@ -142,7 +142,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised_test")
 @pytest.mark.parametrize(
     "message", [pytest.param(x, marks=[slow] * (place > 1)) for place, x in enumerate(FAULTS)]
 )
@@ -255,7 +255,7 @@ def test_the_figure_of_a_simulation():
         js.plot.simulation([0, 1, 2], paths, ids=["C"])
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised_test")
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

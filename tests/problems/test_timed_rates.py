@@ -81,7 +81,7 @@ def test_steps_and_waves_are_no_pulse():
     assert_calibrated(results, stats.poisson.sf(3, 0.33 + 1.34 + 0.5 - np.sin(20) / 40))
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised_test")
 def test_a_stiff_network_is_named_with_how_far_it_came():
     exchange = js.JumpProcess(
         lambda x: [1e6 * x[0], 1e6 * x[1], 1.0], [[-1, 1, 0], [1, -1, 0], [0, 0, 1]]

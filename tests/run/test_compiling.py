@@ -69,7 +69,7 @@ def test_lifted_functions_share_a_program_and_keep_their_own_numbers(name):
 
 
 @pytest.mark.quick
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised_test")
 def test_a_sweep_of_the_score_compiles_once_and_is_never_stale():
     def result(a):
         return js.estimate(KEY, js.Exceedance(lambda x: a * x, NORMAL, 2.0), js.MonteCarlo(50_000))
@@ -97,7 +97,7 @@ def test_a_sweep_of_the_score_compiles_once_and_is_never_stale():
         ),
     ],
 )
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised_test")
 def test_a_sweep_of_the_drift_compiles_once(call):
     def problem(a):
         process = js.Diffusion(lambda t, x: -a * jax.nn.relu(x) - x / 8, 1.0, 0.1)

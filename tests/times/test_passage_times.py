@@ -23,7 +23,7 @@ def check(problem, truth, runs, method=METHOD, slack=0.0):
     return found
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised_test")
 class TestJumps:
     @pytest.mark.parametrize("top", [pytest.param(30, marks=slow), 9, 3])
     def test_a_queue_whether_the_passage_is_rare_or_not(self, top):
