@@ -203,6 +203,8 @@ class Checkpoint:
         require_same_solver(self.path, summaries, solver)
 
     def _restore(self, prefix: str, shapes: T, arrays: Arrays, any_rows: bool = False) -> T:
+        arrays = legacy.with_rows_for_outlooks(arrays, _named(prefix, shapes))
+
         def restore(name: str, shape: jax.ShapeDtypeStruct, added: bool) -> np.ndarray:
             array = arrays.get(name)
             if array is None and added:

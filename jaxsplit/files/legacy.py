@@ -4,13 +4,14 @@ Format 1 has digests of the first scheme, and shifts the threshold in place of a
 Format 2 has no scouts, learned guides or teams. It holds a simulator's state in the types of its
 start, and digests the whole of each array that a black box refers to.
 Format 3 holds a run's findings and its climb among its other fields. Its digests see no high-level
-operation, and that of a Kriging checkpoint sees little of a black box.
+operation, and that of a Kriging checkpoint sees little of a black box. Its guides have no outlook.
 Up to a late file of format 3, paths were compiled with plain loops and with their numbers written
 in. A run goes on as it began, since its paths must round as they did.
 """
 
 import functools
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +33,9 @@ Header = dict[str, Any]
 _FIRST_SCHEME = identity.Scheme(deviates=np.linspace(-2, 2, 5), knows_all_types=False)
 _NARROW = ("float16", "bfloat16", "float32", "complex64", "int32")
 _FINDINGS = "rounding coarse_draw heavy_tails missed hidden_margin hidden_memory poor_surrogate"
+
+_CLOCK_ROWS = 2
+"""A network's first matrix ends with these, and the outlook's row lies before them."""
 
 
 class Beginning(NamedTuple):
@@ -124,3 +128,15 @@ def arrays_of_checkpoint(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]
         return re.sub(rf"^(run/\d+/)\.({_FINDINGS.replace(' ', '|')})$", r"\1.findings['\2']", name)
 
     return {renamed(name): array for name, array in arrays.items()}
+
+
+def with_rows_for_outlooks(
+    arrays: dict[str, np.ndarray], wanted: Iterable[str]
+) -> dict[str, np.ndarray]:
+    """A checkpoint's arrays, in which a guide that lacks a `wanted` outlook gives it no weight."""
+    arrays = dict(arrays)
+    for name in wanted:
+        matrix = name.replace(".outlook.scale", ".weights.first.matrix")
+        if name not in arrays and matrix in arrays:
+            arrays[matrix] = np.insert(arrays[matrix], -_CLOCK_ROWS, 0, axis=0)
+    return arrays

@@ -9,7 +9,7 @@ from jax import Array
 from ..core.schema import stored
 from ..core.types import Tree, real
 
-_SCORE_RANGE = 3.0
+SCORE_RANGE = 3.0
 """The score's feature covers so much from the start to the threshold. A state's covers two."""
 _LEAST_TIME_LEFT = 0.01
 """As a share of the horizon. The logarithm of the time left resolves no less."""
@@ -25,7 +25,8 @@ def numbers_of(x: Tree) -> Array:
     return jnp.concatenate([jnp.ravel(part).astype(real()) for part in parts])
 
 
-def _bounded(feature: Array) -> Array:
+def bounded(feature: Array) -> Array:
+    """A feature within the range that the network is given."""
     # The slope of a clip has divisions in it, for its ties, and that of a selection has none.
     edge = jnp.where(jnp.isnan(feature), 0, jnp.where(feature > 0, _FARTHEST, -_FARTHEST))
     return jnp.where(jnp.abs(feature) < _FARTHEST, feature, edge)
@@ -47,11 +48,11 @@ class Frame(NamedTuple):
     """A typical time, for a guide that sees the time although there is no horizon."""
 
     def state_features(self, x: Tree) -> Array:
-        return _bounded((numbers_of(x) - self.centre) / self.unit)
+        return bounded((numbers_of(x) - self.centre) / self.unit)
 
     def place(self, x: Tree, height: Array) -> tuple[Array, Array]:
         """The features of a state's numbers, and that of its height."""
-        return self.state_features(x), _bounded(_SCORE_RANGE * (height - self.level) / self.span)
+        return self.state_features(x), bounded(SCORE_RANGE * (height - self.level) / self.span)
 
     def clock(self, time: Array) -> tuple[Array, ...]:
         """The features of a time. There are none if the guide does not see it."""

@@ -37,9 +37,9 @@ _MOST_RATES = 2**25
 """The rates are probed at as many states, between those two limits, as this many rates allow."""
 _RIDGE = 1e-6
 """It stands in for the directions that a conservation law leaves open."""
-_EVEN_LAGS = 16
-_HALVINGS = 28
-_LAGS = np.r_[0, 0.5 ** np.arange(_HALVINGS, 0, -1), 1 : _EVEN_LAGS + 1] / _EVEN_LAGS
+_EVEN_LAGS = 32
+_HALVINGS = 27
+LAGS = np.r_[0, 0.5 ** np.arange(_HALVINGS, 0, -1), 1 : _EVEN_LAGS + 1] / _EVEN_LAGS
 """As shares of a path's duration. The shortest must be short for the fastest reaction."""
 _DISTINCT = 0.02
 """A direction is left out if those before it explain all but this share of it."""
@@ -56,7 +56,7 @@ class Forecasts(NamedTuple):
 
     @staticmethod
     def none(numbers: int) -> "Forecasts":
-        slopes = jnp.zeros((_CHANNELS, len(_LAGS), numbers), real())
+        slopes = jnp.zeros((_CHANNELS, len(LAGS), numbers), real())
         return Forecasts(slopes, strides=jnp.ones(numbers, real()), duration=jnp.ones((), real()))
 
     @property
@@ -65,7 +65,7 @@ class Forecasts(NamedTuple):
 
     def at(self, channels: Array, lags: Array) -> Array:
         """The slopes for a row of channels, each at the nearest to its lag."""
-        borders = jnp.asarray((_LAGS[1:] + _LAGS[:-1]) / 2, real()) * self.duration
+        borders = jnp.asarray((LAGS[1:] + LAGS[:-1]) / 2, real()) * self.duration
         return self.slopes[channels, count(borders < lags[:, None], 1)]
 
     def tilts(self, channels: Array, lags: Array, gains: Array) -> Array:
@@ -146,7 +146,7 @@ def _changes_ahead(adjoint: Array, slopes: Array, duration: Array) -> Array:
     def double(change: Array, _: None) -> tuple[Array, Array]:
         return 2 * change + product(change, change), product(slopes, change)
 
-    shortest = adjoint.T * (duration * float(_LAGS[1]))
+    shortest = adjoint.T * (duration * float(LAGS[1]))
     one_part, short = lax.scan(double, shortest, length=_HALVINGS)
 
     def extend(changes: Array, _: None) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from ..core.types import Function, Real, Tree, real
 from ..problems.kinds import FirstPassage, orient
 from .features import Frame, numbers_of
 from .network import Network
+from .outlook import Outlook
 from .training import Learned
 
 
@@ -53,6 +54,7 @@ class _NetworkFamily(Record):
     score: Function
     frame: Frame
     sign: int = static()
+    outlook: Outlook | None = None
 
     def __call__(self, network: Network, t: Real, x: Tree) -> Array:
         if (numbers := numbers_of(x).size) != self.frame.centre.size:
@@ -61,13 +63,13 @@ class _NetworkFamily(Record):
                 f"given one of {numbers}. Use it on the problem that it was learned for."
             )
         height = self.sign * real_scalar("score", self.score(x)).astype(real())
-        return network(self.frame, jnp.asarray(t, real()), x, height)
+        return network(self.frame, jnp.asarray(t, real()), x, height, self.outlook)
 
 
 def network_guide(learned: Learned[Network], problem: FirstPassage) -> Guide:
     """The guide that was learned for `problem`."""
     return Guide(
-        family=_NetworkFamily(problem.score, learned.frame, orient(problem.event)),
+        family=_NetworkFamily(problem.score, learned.frame, orient(problem.event), learned.outlook),
         params=learned.weights,
         line=np.array([1, learned.offset], real()),
         cost=int(learned.cost),

@@ -8,10 +8,11 @@ from jax import Array
 
 from ..core.schema import stored
 from ..core.types import real
-from ..engine.arrays import indices, size, take, zeros
+from ..engine.arrays import choose, count, indices, size, take, zeros
 from ..engine.noise import Stream, derive, members, uniform
 from ..engine.sorting import count_below
 from .elites import Elite
+from .schedule import Schedule
 from .tilting import Step
 from .trials import Trial
 
@@ -21,6 +22,15 @@ _MOST_NUMBERS = 2**23
 """There are as many lessons, between those two limits, as this many numbers can hold."""
 _MOST_TELLING = 2.0
 """No step is favoured for a log likelihood ratio beyond this."""
+_FRESH = 0.7
+"""At the threshold, a round replaces this share of the lessons. The rest steady the fit."""
+_FEWEST_STRANGE = 4
+_STRANGE_SHARE = 0.35
+_HALF_TRUST = 20
+"""Strange hits get up to that share of the lessons, and half of it if there are so many. A fit to
+a very few would learn their noise."""
+_PROTECTION = 4
+"""Their lessons stay for so many rounds, while the guide learns to follow the new channel well."""
 
 
 @stored("Lessons", "step weight length distinct log_chance protected_until")
@@ -50,7 +60,7 @@ def blank_lessons(trial: Trial) -> Lessons:
     return zeros(one, max(_FEWEST, min(_MOST, _MOST_NUMBERS // size(one))))
 
 
-def draw_lessons(
+def _drawn(
     stream: Stream, trial: Trial, elite: Elite, weights: Array, rows: int, protected_until: Array
 ) -> Lessons:
     """Steps of the elite up to their level, drawn by `weights`. With none, `length` is 0."""
@@ -80,3 +90,26 @@ def draw_lessons(
         log_chance=elite.log_weight[picked % paths] - sample.log_weight,
         protected_until=jnp.full(rows, protected_until),
     )
+
+
+def revised(
+    streams: tuple[Stream, Stream],
+    old: Lessons,
+    trial: Trial,
+    elite: Elite,
+    weights: Array,
+    schedule: Schedule,
+    arrived: Array,
+) -> tuple[Lessons, Array]:
+    """The lessons with some of the elite's among them, and whether there were any to add."""
+    drawing, mixing = streams
+    rows = old.weight.size
+    protected_until = schedule.round + schedule.searching * jnp.int32(_PROTECTION)
+    new = _drawn(drawing, trial, elite, weights, rows, protected_until)
+    paths = count(elite.chosen)
+    taught = (new.length[0] > 0) & (~schedule.searching | (paths >= _FEWEST_STRANGE))
+    share = jnp.where(schedule.arrived & arrived, _FRESH, 1)
+    share = jnp.where(schedule.searching, _STRANGE_SHARE * paths / (paths + _HALF_TRUST), share)
+    chance = uniform(derive(mixing, indices(rows)))
+    replaced = taught & (chance <= share) & (old.protected_until <= schedule.round)
+    return choose(replaced, new, old), taught

@@ -14,6 +14,7 @@ from ..core.types import Tree, real
 from ..engine.arrays import indices, product
 from ..engine.noise import Stream, members, normals
 from .features import Frame
+from .outlook import Outlook
 
 _WIDTH = 16
 _SQUARES = 4
@@ -41,11 +42,14 @@ class Network(NamedTuple):
     output: Array
     """It has a row for the second layer, and one for the first."""
 
-    def __call__(self, frame: Frame, time: Array, x: Tree, height: Array) -> Array:
+    def __call__(
+        self, frame: Frame, time: Array, x: Tree, height: Array, outlook: Outlook | None = None
+    ) -> Array:
         # Each product has the matrix on its right. Under `vmap` the lanes then lie first in every
         # array, and none has to be transposed.
         state, score = frame.place(x, height)
-        features = jnp.concatenate([state, jnp.stack([score, *frame.clock(time)])])
+        ahead = () if outlook is None else (outlook.feature(frame, time, x),)
+        features = jnp.concatenate([state, jnp.stack([score, *ahead, *frame.clock(time)])])
         sums = product(features, self.first.matrix) + self.first.bias
         unit = indices(_WIDTH)
         is_linear = unit == _WIDTH - 1
@@ -82,10 +86,10 @@ def _ramp(x: Array) -> Array:
     return (x + jnp.sqrt(x**2 + 1)) / 2
 
 
-def flat_network(stream: Stream, frame: Frame) -> Network:
+def flat_network(stream: Stream, frame: Frame, outlook: Outlook | None = None) -> Network:
     """A network with random hidden layers, whose value is zero everywhere."""
     numbers = frame.centre.size
-    features = numbers + 1 + len(frame.clock(jnp.zeros((), real())))
+    features = numbers + 1 + (outlook is not None) + len(frame.clock(jnp.zeros((), real())))
     rows = normals(members(stream, indices(features + _WIDTH + 1)), 0, _WIDTH)
     # A random weight on a number that the lessons never move would stay in the guide as noise.
     scale = jnp.where(indices(features) < numbers, 0, 0.5)

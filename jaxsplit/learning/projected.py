@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ..core.types import Tree, real
+from ..core.types import Real, Tree, real
 from ..engine.arrays import product
 from ..engine.noise import Stream
 from .features import Frame
@@ -41,6 +41,8 @@ class Axes(NamedTuple):
     mean: Array
     covariance: Array
     """These two are those of the features."""
+    pace: Real = 1.0
+    """All the weights of the state move at this share of the rate."""
 
     @staticmethod
     def spanning(directions: Array, frame: Frame, xs: Tree) -> "Axes":
@@ -64,13 +66,15 @@ class Axes(NamedTuple):
         free = (weights - product(self.rows.T, along)) / _FREEDOM
         # A network that is still flat has only random weights, which would stay in it as noise.
         free = jnp.where(jnp.all(network.output == 0), 0, free)
-        first = Layer(matrix.at[: self.mean.size].set(free), bias + product(self.mean, weights))
-        return Split(along, rest=network._replace(first=first))
+        matrix = matrix.at[: self.mean.size].set(free / self.pace)
+        first = Layer(matrix, bias + product(self.mean, weights))
+        return Split(along / self.pace, rest=network._replace(first=first))
 
     def joined(self, split: Split) -> Network:
         """The inverse of `split`."""
         matrix, bias = split.rest.first
         weights = _FREEDOM * matrix[: self.mean.size] + product(self.rows.T, split.along_axes)
+        weights *= self.pace
         first = Layer(matrix.at[: self.mean.size].set(weights), bias - product(self.mean, weights))
         return split.rest._replace(first=first)
 

@@ -107,6 +107,12 @@ def draw_pushes(
     )
 
 
+def steepness_of(passage: Passage, frame: Frame, log_p: Array) -> Array:
+    """How fast the log probability falls on the way to the level, for each unit of the height."""
+    risen = jnp.clip(1 - (passage.goal - frame.level) / frame.span, _LEAST_RISE, 1)
+    return jnp.maximum(-log_p, _LEAST_DETOUR) / (risen * frame.span)
+
+
 def with_aims(
     pushes: Pushes,
     stream: Stream,
@@ -116,8 +122,7 @@ def with_aims(
     log_p: Array,
 ) -> Pushes:
     """Some of the pushes, turned up forecasts. In a wide state a random direction leads nowhere."""
-    risen = jnp.clip(1 - (passage.goal - frame.level) / frame.span, _LEAST_RISE, 1)
-    steepness = jnp.maximum(-log_p, _LEAST_DETOUR) / (risen * frame.span)
+    steepness = steepness_of(passage, frame, log_p)
     streams = members(stream, indices(pushes.until.size))
 
     def chance(purpose: int) -> Array:

@@ -61,7 +61,7 @@ class SmoothGuide:
             return value + jnp.real(sum(jax.tree.leaves(terms))) + of_height(y)
 
         lasts = _lifetime(passage, time)
-        if not _LINEAR.issuperset(operation_names(passage.score.as_written[0].jaxpr)):
+        if not has_linear_score(passage):
             return Tangent(near, slope, rest=of_height, lasts=lasts)
         # A linear score need not be worked out at each successor: its slope is the same everywhere.
         origin = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), observe(state))
@@ -73,6 +73,11 @@ class SmoothGuide:
 def is_large_network(passage: Passage) -> bool:
     """Whether it is a jump process of so many reactions that a tangent should steer it."""
     return passage.is_jump_process and passage.dynamics.stepper().is_wide
+
+
+def has_linear_score(passage: Passage) -> bool:
+    """Whether the score's operations show it to have one slope everywhere."""
+    return _LINEAR.issuperset(operation_names(passage.score.as_written[0].jaxpr))
 
 
 def _as_floats(x: Tree) -> Tree:

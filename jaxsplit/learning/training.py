@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Real, Tree, real
 from ..engine.arrays import choose, count, indices, size, take
-from ..engine.noise import Stream, derive, members, uniform
+from ..engine.noise import Stream, derive, members
 from ..engine.selection import kth_smallest
 from ..particles.passage import Passage
 from ..particles.protocol import Report
@@ -26,8 +26,9 @@ from .fitting import Optimisation, fit, loss
 from .forecasts import Forecasts, can_forecast, renewed
 from .forms import FamilyForm, Form, NetworkForm, Weights
 from .gloom import can_probe, shunned_share
-from .lessons import Lessons, blank_lessons, draw_lessons
-from .network import Network
+from .lessons import Lessons, blank_lessons, revised
+from .network import Network, flat_network
+from .outlook import Outlook, foreseen
 from .projected import Axes
 from .pushes import draw_pushes, with_aims
 from .schedule import Outcome, Schedule
@@ -41,15 +42,6 @@ UPDATES = 300
 LEARNING_RATE = 0.01
 _CLIMBING_EFFORT = 0.6
 """A fit short of the threshold takes this share of the updates."""
-_FRESH = 0.7
-"""At the threshold, a round replaces this share of the lessons. The rest steady the fit."""
-_FEWEST_STRANGE = 4
-_STRANGE_SHARE = 0.35
-_HALF_TRUST = 20
-"""Strange hits get up to that share of the lessons, and half of it if there are so many. A fit to
-a very few would learn their noise."""
-_PROTECTION = 4
-"""Their lessons stay for so many rounds, while the guide learns to follow the new channel well."""
 _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _FEW_FOR_A_CHAIN = 8
@@ -58,7 +50,7 @@ _PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
 """The purposes of a round's random streams."""
 
 
-@stored("LearnedGuide", "frame weights start_tilt evenness offset cost")
+@stored("LearnedGuide", "frame weights start_tilt evenness offset cost", added="outlook")
 class Learned(NamedTuple, Generic[Weights]):
     """A guide, as numbers alone."""
 
@@ -71,6 +63,8 @@ class Learned(NamedTuple, Generic[Weights]):
     """What turns the form's value into a log probability."""
     cost: Array
     """The steps that training has simulated."""
+    outlook: Outlook | None = None
+    """A further input of the network, for a large network whose event counts only late."""
 
 
 @stored("Training", "guide lessons level log_p schedule", added="forecasts")
@@ -114,7 +108,8 @@ class Learner(Record, Generic[Weights]):
         """`guide`, as a function of the time and the dynamics' own state."""
         passage = self.passage
         if self._is_large_network:
-            of_features = functools.partial(self.form.value, guide.weights, guide.frame)
+            network = cast(Network, guide.weights)
+            of_features = functools.partial(network.__call__, guide.frame, outlook=guide.outlook)
             return SmoothGuide(passage, of_features)
 
         def value(time: Array, state: Tree) -> Array:
@@ -162,13 +157,17 @@ class Learner(Record, Generic[Weights]):
             offset=zero,
             cost=zero,
         )
+        forecasts = None
+        if self._is_large_network and can_forecast(passage):
+            forecasts = Forecasts.none(numbers.size)
+        if forecasts is not None and sees_horizon and passage.after is not None:
+            outlook = Outlook.none(passage, numbers.size)
+            network = flat_network(derive(stream, 1), frame, outlook)
+            guide = guide._replace(weights=network, outlook=outlook)  # type: ignore[arg-type]
         level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
         schedule = Schedule.first(level, self._may_withhold_state)
         course = self._course(stream, guide, zero, schedule, None)
         lessons = blank_lessons(jax.eval_shape(course.begin, schedule.pushed))
-        forecasts = None
-        if self._is_large_network and can_forecast(passage):
-            forecasts = Forecasts.none(numbers.size)
         return Training(guide, lessons, level, log_p=zero, schedule=schedule, forecasts=forecasts)
 
     def _course(
@@ -217,18 +216,24 @@ class Learner(Record, Generic[Weights]):
         trial, report = run_trial(course, live, schedule.round == 0, awaited)
         elite = self._elite(now, trial)
         arrived = elite.level >= self.passage.goal
-        lessons, taught = self._revise_lessons(stream, now, trial, elite)
+        streams = derive(stream, _LESSONS), derive(stream, _MIXING)
+        weights = self._weights(now, trial, elite)
+        lessons, taught = revised(streams, now.lessons, trial, elite, weights, schedule, arrived)
 
         guide, states, duration = self._reframe(now.guide, lessons, trial, taught, elite.level)
         forecasts, directions = now.forecasts, None
         if forecasts is not None:
             forecasts, directions = renewed(forecasts, self.passage, states, duration)
+        measured = jnp.any(elite.chosen) & ~schedule.searching
+        log_p = jnp.where(measured, elite.log_p, now.log_p)
+        if forecasts is not None and guide.outlook is not None:
+            start = take(course.starts.points.state, jnp.int32(0))
+            outlook = foreseen(self.passage, forecasts, guide.frame, log_p, start, states)
+            guide = guide._replace(outlook=outlook)
         updates = taught * jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
         guide = self._fit(
             derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions, schedule
         )
-        measured = jnp.any(elite.chosen) & ~schedule.searching
-        log_p = jnp.where(measured, elite.log_p, now.log_p)
         if guide.start_tilt is not None:
             tilt = self._refit_starts(guide.start_tilt, course, elite, measured)
             guide = guide._replace(start_tilt=choose(measured | taught, tilt, guide.start_tilt))
@@ -286,25 +291,13 @@ class Learner(Record, Generic[Weights]):
         elite = elite_at(trial, jnp.where(stays, goal, level), goal)
         return choose(schedule.searching, strange_hits(trial, elite, now.log_p), elite)
 
-    def _revise_lessons(
-        self, stream: Stream, now: Training[Weights], trial: Trial, elite: Elite
-    ) -> tuple[Lessons, Array]:
-        """The lessons with some of the elite's among them, and whether there were any to add."""
-        schedule = now.schedule
-        rows = now.lessons.weight.size
-        protected_until = schedule.round + schedule.searching * jnp.int32(_PROTECTION)
+    def _weights(self, now: Training[Weights], trial: Trial, elite: Elite) -> Array:
+        """How much each path of the elite counts in the lessons."""
         weights = elite.tempered_weights()
-        if now.forecasts is not None:
-            crossings = before_crossing(trial, elite.level).step.after
-            weights = now.forecasts.balanced(self.passage, crossings, weights)
-        new = draw_lessons(derive(stream, _LESSONS), trial, elite, weights, rows, protected_until)
-        paths = count(elite.chosen)
-        taught = (new.length[0] > 0) & (~schedule.searching | (paths >= _FEWEST_STRANGE))
-        share = jnp.where(schedule.arrived & (elite.level >= self.passage.goal), _FRESH, 1)
-        share = jnp.where(schedule.searching, _STRANGE_SHARE * paths / (paths + _HALF_TRUST), share)
-        chance = uniform(derive(derive(stream, _MIXING), indices(rows)))
-        replaced = taught & (chance <= share) & (now.lessons.protected_until <= schedule.round)
-        return choose(replaced, new, now.lessons), taught
+        if now.forecasts is None:
+            return weights
+        crossings = before_crossing(trial, elite.level).step.after
+        return now.forecasts.balanced(self.passage, crossings, weights)
 
     def _reframe(
         self, guide: Learned[Weights], lessons: Lessons, trial: Trial, taught: Array, level: Array
@@ -359,6 +352,8 @@ class Learner(Record, Generic[Weights]):
         else:
             xs = self.passage.dynamics.observe(lessons.step.before)
             axes = Axes.spanning(directions, guide.frame, xs)
+            if guide.outlook is not None:
+                axes = axes._replace(pace=guide.outlook.pace_of_state(lessons.length.mean()))
             weights = axes.fit(stream, loss_of, guide.weights, lessons, settings)  # type: ignore[arg-type, assignment]
         return guide._replace(weights=weights)
 

@@ -8,14 +8,18 @@ from scipy import linalg, stats
 
 import jaxsplit as js
 from jaxsplit.engine.noise import Stream, members
+from jaxsplit.files import legacy
 from jaxsplit.learning.features import Frame
 from jaxsplit.learning.forecasts import Forecasts, renewed
 from jaxsplit.learning.network import flat_network
+from jaxsplit.learning.outlook import Outlook, foreseen
 from jaxsplit.learning.projected import Axes
 from jaxsplit.learning.tangents import SmoothGuide
 from jaxsplit.learning.tilting import Steered
+from jaxsplit.methods.weighted_ensemble.population import empty_population, is_over, one_pass
+from jaxsplit.methods.weighted_ensemble.weighted_paths import Rules
 
-from ..support import KEY, assert_mean, assert_near, repeat
+from ..support import KEY, assert_mean, assert_near, assert_same, repeat
 
 slow = pytest.mark.slow
 STREAM = Stream(jnp.uint32(1), jnp.uint32(2))
@@ -133,6 +137,57 @@ def test_forecasts_know_of_reactions_that_no_path_has_enabled():
     np.testing.assert_allclose(tilts[0], np.log1p(np.expm1(3) * chances), rtol=1e-3)
 
 
+def outlook_of(problem, xs):
+    passage = passage_of(problem)
+    numbers = xs.shape[1]
+    top = float(problem.threshold)
+    frame = Frame(np.zeros(numbers), np.ones(numbers), top, top, problem.horizon, None)
+
+    @jax.jit
+    def found():
+        states = points_at(passage, xs).state
+        forecasts, _ = renewed(Forecasts.none(numbers), passage, states, problem.horizon)
+        start = passage.dynamics.begin(jnp.zeros(numbers, int))
+        return foreseen(passage, forecasts, frame, -12.0, start, states)
+
+    return found(), frame
+
+
+def test_the_outlook_is_chernoffs_bound_by_both_lines():
+    xs = np.random.default_rng(0).integers(0, 3, (64, 2 * STAGES))
+    outlook, frame = outlook_of(two_lines()[0], xs)
+    gain = float(outlook.slopes[:, 0].max())
+    for time in (0.0, 1.0, 2.3, 2.9, 3.0):
+        flow = linalg.expm((3 - time) * FLOW)
+        arrivals = INFLOWS * np.linalg.solve(FLOW, flow - np.eye(STAGES))[-1, 0]
+        present = xs[0].reshape(2, STAGES) @ np.log1p(np.expm1(gain) * flow[-1])
+        exact = np.logaddexp(*(np.expm1(gain) * arrivals + present - gain * 17))
+        found = outlook.feature(frame, time, xs[0]) / outlook.scale
+        assert found == pytest.approx(exact, abs=0.1)
+        if time == 0:  # The best gain for a Poisson count, to within a step of those tried.
+            assert gain == pytest.approx(np.log(17 / arrivals.max()), rel=0.19)
+
+
+def test_a_score_of_many_channels_has_no_outlook():
+    problem = units(np.full(20, 0.01), np.ones(20), 5, score=jnp.max, horizon=2.0)
+    outlook, frame = outlook_of(problem, np.eye(20, dtype=int)[np.arange(64) % 20])
+    assert outlook.feature(frame, 1.0, np.ones(20)) == 0
+
+
+def test_a_stored_guide_with_no_outlook_stays_the_same_function():
+    frame = Frame(np.zeros(18), np.ones(18), 17.0, 17.0, 3.0, None)
+    old = flat_network(STREAM, frame)._replace(output=jnp.ones((2, 16)))
+    name = "stage/0/.guide.weights.first.matrix"
+    wanted = [name, "stage/0/.guide.outlook.scale"]
+    matrix = legacy.with_rows_for_outlooks({name: np.asarray(old.first.matrix)}, wanted)[name]
+    new = old._replace(first=old.first._replace(matrix=matrix))
+    blank = jax.tree.map(jnp.zeros_like, Outlook.none(passage_of(two_lines()[0]), 18))
+    for time in (1.0, 3.0):
+        found = jax.value_and_grad(new, 2)(frame, time, jnp.ones(18), 5.0, blank)
+        assert found[0] == pytest.approx(float(old(frame, time, jnp.ones(18), 5.0)), 1e-5)
+        assert np.isfinite(found[1]).all()
+
+
 def test_a_network_is_the_same_along_any_axes():
     random = np.random.default_rng(0)
     frame = Frame(random.normal(size=20), 1 + random.random(20), 0.0, 1.0, None, None)
@@ -150,6 +205,22 @@ def test_a_network_is_the_same_along_any_axes():
 
 
 @slow
+def test_paths_that_a_guide_lures_on_without_end_are_ended():
+    process = js.JumpProcess(lambda n: [3.0, 1.0 * n], [1, -1])
+    passage = passage_of(js.FirstPassage(process, 0, lambda n: n, 13, horizon=9.0, after=9.0))
+
+    @jax.jit
+    def ends_under(ceiling):
+        lure = lambda peak: lambda t, state: 0.5 * state.x**2  # noqa: E731
+        rules = Rules(passage, lure, True, (), start_tilt=None, copies=None, ceiling=ceiling)
+        start = empty_population(passage, STREAM, 20, ())
+        end = jax.lax.fori_loop(0, 600, lambda _, x: one_pass(rules, STREAM, x, True)[0], start)
+        return is_over(end)
+
+    assert ends_under(20.0) and not ends_under(np.inf)
+
+
+@slow
 def test_many_unlike_units_that_are_down_at_a_time():
     fail = np.geomspace(2e-3, 2e-2, 24)
     mend = np.linspace(2, 0.4, 24)
@@ -164,11 +235,19 @@ def test_many_unlike_units_that_are_down_at_a_time():
 
 
 @slow
-def test_neither_of_two_lines_is_lost():
+def test_neither_of_two_lines_is_lost(tmp_path):
     problem, truth = two_lines()
     for result in repeat(problem, js.WeightedEnsemble(10_000), 3):
         assert_near(result, truth)
-        assert result.rel_error < 0.05
+        assert result.reliable and result.rel_error < 0.05
+
+    # A molecule in the first stage counts while it can still arrive.
+    guide = result.guide(problem)
+    usual = np.tile([*[0] * (STAGES - 1), 7], 2)
+    more = usual + np.eye(2 * STAGES, dtype=int)[::STAGES].sum(0)
+    assert guide(1.0, more) - guide(1.0, usual) > 0.5
+    js.save(tmp_path / "result", result)
+    assert_same(js.load(tmp_path / "result"), result)
 
 
 @slow

@@ -51,6 +51,9 @@ _LONG_RUN = 8000
 _EVEN = 0.25
 """A root should be worth this share of an independent hit."""
 _MOST_COPIES = 4
+_BEYOND_CERTAINTY = 20.0
+"""Far from its lessons a network may rise without end, and paths that stray there would be split
+for ever. So its log chance counts only up to this, which is far more than its usual error."""
 _ENOUGH_IF_UNEVEN = 2500
 """In a wide state, a guide that those copies cannot make even has holes that few paths find. With
 roots that were worth a few hundred hits, such runs have been off by over four of their errors."""
@@ -214,13 +217,21 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
 
         is_network = self.learns or (passage.guide and passage.guide.program.uses("dot_general"))
         dynamics = for_network(passage.dynamics) if is_network else passage.dynamics
-        return Rules(
+        rules = Rules(
             passage=evolve(passage, guide=None, dynamics=dynamics),
             guide=guide,
             steers=bool(self.steer),
             flags=self.differentiated or (),
-            start_tilt=None if extra.training is None else extra.training.guide.start_tilt,
-            copies=None if extra.training is None else _copies(extra.training.guide),
+            start_tilt=None,
+            copies=None,
+        )
+        if extra.training is None:
+            return rules
+        learned = extra.training.guide
+        return rules._replace(
+            start_tilt=learned.start_tilt,
+            copies=_copies(learned),
+            ceiling=_BEYOND_CERTAINTY - learned.offset,
         )
 
     def init(

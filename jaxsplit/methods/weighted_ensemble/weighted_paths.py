@@ -11,7 +11,7 @@ from jax import Array
 
 from ...core.derivatives import flagged_parameters
 from ...core.schema import stored
-from ...core.types import Tree, real
+from ...core.types import Real, Tree, real
 from ...engine import purposes
 from ...engine.arrays import Counter, choose, in_memory, indices, once
 from ...engine.fusing import fused_loop
@@ -62,6 +62,8 @@ class Rules(NamedTuple):
     start_tilt: StartTilt | None
     copies: Array | None
     """The importance with which a root starts, unless it is 1."""
+    ceiling: Real = _LARGEST_GUIDE
+    """The weight windows take the guide to be no higher than this."""
 
     @property
     def window(self) -> float:
@@ -71,7 +73,7 @@ class Rules(NamedTuple):
 
     def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:
         value = self.guide(peak)(self.passage.dynamics.time(step, state), state)
-        return jnp.clip(value, -_LARGEST_GUIDE, _LARGEST_GUIDE)
+        return jnp.clip(value, -_LARGEST_GUIDE, jnp.fmin(self.ceiling, _LARGEST_GUIDE))
 
     def steer(self, step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
         """One path's step up the guide, as `Dynamics.steer` returns it."""
