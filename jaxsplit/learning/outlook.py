@@ -5,7 +5,7 @@ has a front that moves with the time, which a small network draws badly. The lik
 that front in its momentum (Grafke and Vanden-Eijnden, "Numerical computation of rare events via
 large deviation theory"). For linearised rates the momentum comes from the forecasts, with no
 iteration and no trouble from stiffness. It gives Chernoff's bound on the chance, which the network
-takes as one more input. Where the rates are far from linear, a fit gives that input little weight.
+takes as one more input. So where the rates are far from linear, a fit is free to leave it out.
 """
 
 from typing import Any, NamedTuple

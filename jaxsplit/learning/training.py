@@ -160,6 +160,8 @@ class Learner(Record, Generic[Weights]):
         forecasts = None
         if self._is_large_network and can_forecast(passage):
             forecasts = Forecasts.none(numbers.size)
+        # With no `after` the event may come long before the horizon. An outlook then makes each
+        # step dearer, and can make the weights less even.
         if forecasts is not None and sees_horizon and passage.after is not None:
             outlook = Outlook.none(passage, numbers.size)
             network = flat_network(derive(stream, 1), frame, outlook)
