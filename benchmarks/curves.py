@@ -65,7 +65,7 @@ class Steady(NamedTuple):
     frequency: float
 
 
-def steady_plant(down: int = 8) -> Steady:
+def steady_plant(down: int = 7) -> Steady:
     """The units are independent. An outage ends when one of just so many is repaired."""
     bits = (np.arange(2**UNITS)[:, None] >> np.arange(UNITS)) & 1
     chances = np.prod(np.where(bits, FAILURE, REPAIR) / (FAILURE + REPAIR), axis=1)
