@@ -94,6 +94,13 @@ def in_memory(compute: Callable[[], T]) -> T:
     return lax.cond(lax.optimization_barrier(jnp.array(True)), run, lambda: zeros(shapes))
 
 
+def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if it is `needed`. A GPU always computes: a branch would wait for the host."""
+    if platforms.settings().fused_operations:
+        return choose(needed, compute(), otherwise)
+    return lax.cond(needed, compute, lambda: otherwise)
+
+
 def once(values: T) -> T:
     """The same values, with their floats worked out once: a lighter `in_memory` for a hot loop.
 

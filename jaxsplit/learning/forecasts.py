@@ -19,7 +19,7 @@ from ..core.types import Tree, real
 from ..engine.arrays import count, indices, product, size, take
 from ..particles.passage import Passage
 from ..processes.dynamics import offered
-from ..processes.jumps.direct import ClockedDynamics
+from ..processes.jumps.clocked import ClockedDynamics
 from .features import numbers_of
 from .tangents import height_rises
 

@@ -13,7 +13,7 @@ from jax import Array
 from ..engine.arrays import indices, take
 from ..particles.passage import Passage
 from ..processes.dynamics import offered
-from ..processes.jumps.direct import ClockedDynamics, JumpState
+from ..processes.jumps.clocked import ClockedDynamics, JumpState
 from ..processes.jumps.thinning import GeneralGillespie
 from .lessons import Lessons
 from .tangents import is_large_network

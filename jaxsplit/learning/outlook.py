@@ -20,7 +20,7 @@ from ..core.types import Tree, real
 from ..engine.arrays import choose, indices, product
 from ..particles.passage import Passage
 from ..processes.dynamics import offered
-from ..processes.jumps.direct import ClockedDynamics
+from ..processes.jumps.clocked import ClockedDynamics
 from .features import SCORE_RANGE, Frame, bounded, numbers_of
 from .forecasts import LAGS, Forecasts
 from .pushes import steepness_of

@@ -3,7 +3,8 @@
 The level first climbs to the threshold. A round that fails to raise it is followed by one with
 pushes. At the threshold, a few rounds settle the guide, and then a search with pushes looks for
 lost channels. If it finds any, the guide is settled again and the search is repeated. A guide
-that still shuns states through which the event comes is not settled; see `gloom`.
+that still shuns states through which the event comes is not settled; see `gloom`. If the last
+round finds its guide good, it changes nothing, so that fresh paths have tried the final guide.
 
 The steps of a chain say little about each number of a wide state, and a fit to them is mostly
 noise. So there the guide begins with the score and the time, until fresh paths show it lacking.
@@ -22,6 +23,12 @@ from ..particles.scouts import NEGLIGIBLE_SHARE
 _SETTLING = 4
 """So many rounds at the threshold come before a search, and so many after the last one.
 One that shows the guide to be good counts for all of them."""
+_FAIR = 0.4
+_WORTH_A_ROUND = 1.1
+"""A guide with that share of a good one's evenness counts as good, once a round raises it by less
+than this factor. A round costs about a tenth of a run, and so must save as much."""
+_HARMED = 0.5
+"""But not if the round has left less than this share of the evenness."""
 _USUAL_SEARCHES = 3
 _MOST_SEARCHES = 5
 """Searches go on while they find strange hits, and beyond the usual number if those matter."""
@@ -138,6 +145,17 @@ class Schedule(NamedTuple):
     def may_lack_a_channel(self) -> Array:
         """Whether the last search, or the check on gloom, leaves the guide in doubt."""
         return (self.missed > NEGLIGIBLE_SHARE) | self.is_gloomy
+
+    def is_good(self, evenness: Array, before: Array, good_share: float) -> Array:
+        """Whether more training would cost more than it saves, for a guide whose trial had this
+        evenness, where the trial `before` it had that."""
+        has_levelled_off = (evenness < _WORTH_A_ROUND * before) & (evenness > _HARMED * before)
+        is_fair = evenness > _FAIR * good_share
+        return (evenness > good_share) | (self.arrived & is_fair & has_levelled_off)
+
+    def ends_with(self, outcome: Outcome) -> Array:
+        """Whether this round shows its guide to be final."""
+        return outcome.good & ~self.done & self.after(outcome).done
 
     @property
     def share_settled(self) -> Array:

@@ -59,10 +59,14 @@ def for_successors(
 
 def in_lanes(guide: StateGuide, function: Function, axes: Any = 0, out_axes: Any = 0) -> Function:
     """`jax.vmap` of a `function` that steers by such a guide."""
-    if not isinstance(guide, SmoothGuide):
-        return jax.vmap(function, axes, out_axes)
-
     # Only jumps are steered by a tangent, and their draws have no axis but that of the lanes.
+    is_wide = isinstance(guide, SmoothGuide)
+    return in_columns(function) if is_wide else jax.vmap(function, axes, out_axes)
+
+
+def in_columns(function: Function) -> Function:
+    """`jax.vmap` of a `function` that works on the long vectors of a large network."""
+
     def on_lanes(*arguments: Tree) -> Tree:
         turned = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), lanes_last(function)(*turned))

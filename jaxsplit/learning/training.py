@@ -26,6 +26,7 @@ from .fitting import Optimisation, fit, loss
 from .forecasts import Forecasts, can_forecast, renewed
 from .forms import FamilyForm, Form, NetworkForm, Weights
 from .gloom import can_probe, shunned_share
+from .holding import MOST_DOUBLINGS, PROBES, can_hold, doublings_for
 from .lessons import Lessons, blank_lessons, revised
 from .network import Network, flat_network
 from .outlook import Outlook, foreseen
@@ -50,7 +51,7 @@ _PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
 """The purposes of a round's random streams."""
 
 
-@stored("LearnedGuide", "frame weights start_tilt evenness offset cost", added="outlook")
+@stored("LearnedGuide", "frame weights start_tilt evenness offset cost", added="outlook doublings")
 class Learned(NamedTuple, Generic[Weights]):
     """A guide, as numbers alone."""
 
@@ -65,6 +66,8 @@ class Learned(NamedTuple, Generic[Weights]):
     """The steps that training has simulated."""
     outlook: Outlook | None = None
     """A further input of the network, for a large network whose event counts only late."""
+    doublings: Array | None = None
+    """The tilts of a jump process are held for two to this power of jumps; see `holding`."""
 
 
 @stored("Training", "guide lessons level log_p schedule", added="forecasts")
@@ -157,6 +160,10 @@ class Learner(Record, Generic[Weights]):
             offset=zero,
             cost=zero,
         )
+        if isinstance(self.form, NetworkForm) and can_hold(passage):
+            # A flat guide tilts nothing, but for the jumps that would end a path.
+            has_no_tilts = passage.floor is None and passage.stop is None
+            guide = guide._replace(doublings=jnp.int32(MOST_DOUBLINGS * has_no_tilts))
         forecasts = None
         if self._is_large_network and can_forecast(passage):
             forecasts = Forecasts.none(numbers.size)
@@ -204,6 +211,8 @@ class Learner(Record, Generic[Weights]):
             stream=stream,
             starts=starts,
             guided_log_weight=guided_log_weight,
+            # A push leads far from the lessons, and must end at the right jump.
+            doublings=None if guide.doublings is None else guide.doublings * ~schedule.pushed,
         )
 
     def one_round(
@@ -228,11 +237,16 @@ class Learner(Record, Generic[Weights]):
             forecasts, directions = renewed(forecasts, self.passage, states, duration)
         measured = jnp.any(elite.chosen) & ~schedule.searching
         log_p = jnp.where(measured, elite.log_p, now.log_p)
+        outcome = self._outcome(now, elite, taught, log_p)
+        is_final = schedule.ends_with(outcome)
         if forecasts is not None and guide.outlook is not None:
             start = take(course.starts.points.state, jnp.int32(0))
             outlook = foreseen(self.passage, forecasts, guide.frame, log_p, start, states)
-            guide = guide._replace(outlook=outlook)
-        updates = taught * jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
+            guide = guide._replace(outlook=choose(is_final, guide.outlook, outlook))
+        # A search that finds nothing new fits the guide further to the lessons that it has.
+        has_lessons = taught | schedule.searching
+        updates = jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
+        updates *= has_lessons & ~is_final
         guide = self._fit(
             derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions, schedule
         )
@@ -245,16 +259,10 @@ class Learner(Record, Generic[Weights]):
             offset=log_p - self._log_mean_at(guide, course),
             cost=guide.cost + report.cost.to_float(),
         )
-        outcome = Outcome(
-            level=elite.level,
-            arrived=arrived,
-            good=evenness > course.tilting.good_share,
-            poor=evenness < course.tilting.good_share / jnp.where(arrived, 1, 2),
-            missed=jnp.where(taught, jnp.exp(elite.log_p - now.log_p), 0),
-            shunned=self._shunned(guide, lessons),
-            log_p=log_p,
-            is_sound=arrived & (elite.effective() >= TRUSTED),
-        )
+        if guide.doublings is not None:
+            doublings = jnp.where(has_lessons, self._doublings(guide, lessons), guide.doublings)
+            guide = guide._replace(doublings=doublings)
+        outcome = outcome._replace(shunned=self._shunned(guide, lessons))
         # Only the first trial has the process's own law. Later ones may go where it never would.
         status = jnp.where(schedule.round == 0, report.status, jnp.int32(Status.RUNNING))
         after = Training(
@@ -266,6 +274,31 @@ class Learner(Record, Generic[Weights]):
             forecasts=forecasts,
         )
         return after, report._replace(status=status)
+
+    def _outcome(
+        self, now: Training[Weights], elite: Elite, taught: Array, log_p: Array
+    ) -> Outcome:
+        """What the trial showed. The share that is shunned is known only after the fit."""
+        arrived = elite.level >= self.passage.goal
+        evenness = elite.effective() / self.paths
+        good_share = self._tilting.good_share
+        return Outcome(
+            level=elite.level,
+            arrived=arrived,
+            good=now.schedule.is_good(evenness, now.guide.evenness, good_share),
+            poor=evenness < good_share / jnp.where(arrived, 1, 2),
+            missed=jnp.where(taught, jnp.exp(elite.log_p - now.log_p), 0),
+            shunned=jnp.zeros((), real()),
+            log_p=log_p,
+            is_sound=arrived & (elite.effective() >= TRUSTED),
+        )
+
+    def _doublings(self, guide: Learned[Weights], lessons: Lessons) -> Array:
+        probed = jax.tree.map(lambda x: x[:PROBES], lessons)
+        stands_for = probed.weight * probed.length
+        return doublings_for(
+            self.passage, self.on_states(guide), probed.step, stands_for, guide.evenness
+        )
 
     def _shunned(self, guide: Learned[Weights], lessons: Lessons) -> Array:
         # A family of the user's may be unable to follow the backward equation, however it trains.

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.types import Tree, real
-from ..engine import platforms
-from ..engine.arrays import Counter, choose, count, indices, put, size, some, take, zeros
+from ..engine.arrays import Counter, choose, count, indices, put, size, some, take, when, zeros
 from ..engine.noise import Stream, below, derive, members
 from ..engine.selection import positions
 from ..particles.passage import Passage, PathPoint
@@ -16,6 +15,7 @@ from ..particles.plain_paths import run_plainly
 from ..particles.protocol import Report
 from ..particles.weighted_faults import worst_fault
 from .features import Frame
+from .holding import Tilts, holding_loop, steered, tilts_at
 from .pushes import Pushes
 from .starts import Starts, StartTilt, draw_starts, draw_with_scouts
 from .tangents import SmoothGuide
@@ -98,6 +98,8 @@ class Course(NamedTuple):
     starts: Starts
     guided_log_weight: Array
     """The log weight that each start would have had, if it were no scout's."""
+    doublings: Array | None
+    """Tilts are held for two to this power of jumps, if they can be held."""
 
     @property
     def streams(self) -> Stream:
@@ -123,14 +125,16 @@ class Course(NamedTuple):
         observe = passage.dynamics.observe
         return lambda time, y: pushed(guide(time, y), observe(y), passage.secured_height(y))
 
+    def _settings(self, pushing: Array) -> tuple[Array, Array]:
+        factor = jnp.where(pushing, self.pushes.guide_during, self.pushes.guide_after)
+        return factor, self.pushes.slope * pushing[:, None]
+
     def _move(
         self, at: PathPoint, going: Array, pushing: Array, noise: Tree, index: Array
     ) -> tuple[Step, Array]:
-        factor = jnp.where(pushing, self.pushes.guide_during, self.pushes.guide_after)
-        slope = self.pushes.slope * pushing[:, None]
         if self.tilting.stepper.loops:  # A user's loop might never return from an ended path.
             at = choose(going, at, self.starts.points)
-        return self.tilting.move(self._guide_of, (factor, slope), at, noise, index, going)
+        return self.tilting.move(self._guide_of, self._settings(pushing), at, noise, index, going)
 
     def _progress(self, points: PathPoint) -> Array:
         """The level. But before crossings count, a path gets on only by lasting."""
@@ -148,7 +152,10 @@ class Course(NamedTuple):
 
         def first_step() -> Step:
             noise = self.tilting.noise(self.streams, starts.step, _BLOCK)
-            return self._move(starts, going, going, noise, jnp.int32(0))[0]
+            if self.doublings is None:
+                return self._move(starts, going, going, noise, jnp.int32(0))[0]
+            draws = self.tilting.stepper.pick(noise, jnp.int32(0))
+            return Step(starts.step, starts.state, starts.state, draws)
 
         step = jax.eval_shape(first_step)
         slots = max(_FEWEST_KEPT, min(_MOST_KEPT, _MOST_NUMBERS // size(step)))
@@ -162,10 +169,30 @@ class Course(NamedTuple):
             kept=zeros(Kept(step=step, peak=zero, log_weight=zero, log_ratio=zero), slots),
         )
 
-    def step(self, now: Trial, noise: Tree, age: Array, index: Array) -> Trial:
-        """Move `index` of the block that begins after `age` steps."""
+    def block(self, trial: Trial, age: Array) -> Trial:
+        """The trial after the block that begins after `age` steps."""
         passage = self.tilting.passage
-        step, log_ratio = self._move(now.point, now.going, now.pushing, noise, index)
+        noise = self.tilting.noise(self.streams, jnp.full(trial.going.size, age), _BLOCK)
+
+        def move(index: Array, now: Trial) -> Trial:
+            step, log_ratio = self._move(now.point, now.going, now.pushing, noise, index)
+            return self._after(now, step, log_ratio, age + index)
+
+        def look(now: Trial) -> Tilts:
+            return tilts_at(passage, self._guide_of, self._settings(now.pushing), now.point.state)
+
+        def held_move(tilts: Tilts, index: Array, now: Trial) -> Trial:
+            draws = self.tilting.stepper.pick(noise, index)
+            state, log_ratio = steered(passage, tilts, now.point.state, draws)
+            step = Step(now.point.step, now.point.state, state, draws)
+            return self._after(now, step, log_ratio, age + index)
+
+        if self.doublings is None:
+            return lax.fori_loop(jnp.int32(0), jnp.int32(_BLOCK), move, trial)
+        return holding_loop(held_move, look, trial, _BLOCK, self.doublings)
+
+    def _after(self, now: Trial, step: Step, log_ratio: Array, number: Array) -> Trial:
+        passage = self.tilting.passage
         level, ended = jax.vmap(passage.evaluate)(step.number + 1, step.after)
         sound = ~(jax.vmap(passage.broken)(step.after, step.before) | jnp.isnan(level))
         moved = now.going & sound
@@ -176,10 +203,7 @@ class Course(NamedTuple):
         def as_guided() -> Array:
             return self.tilting.appraise_all(self.guide, step).log_ratio
 
-        if platforms.settings().fused_operations:  # On a GPU a branch would wait for the host.
-            guided_log_ratio = jnp.where(self.pushed, as_guided(), log_ratio)
-        else:
-            guided_log_ratio = lax.cond(self.pushed, as_guided, lambda: log_ratio)
+        guided_log_ratio = when(self.pushed, as_guided, log_ratio)
         log_weight = now.log_weight + jnp.where(moved, log_ratio, 0)
         # A push may cost up to one and a half times the event's own log probability.
         hopeful = log_weight > 1.5 * self.log_p - _HOPELESS
@@ -192,7 +216,7 @@ class Course(NamedTuple):
             peak=jnp.where(moved, jnp.maximum(now.peak, self._progress(point)), now.peak),
             log_weight=log_weight,
             guided_log_weight=now.guided_log_weight + jnp.where(moved, guided_log_ratio, 0),
-            kept=self._keep(now.kept, taken, moved, age + index),
+            kept=self._keep(now.kept, taken, moved, number),
         )
 
     def _keep(self, kept: Kept, taken: Kept, moved: Array, number: Array) -> Kept:
@@ -245,14 +269,7 @@ def run_trial(
         return some(now.trial.going) & (now.age <= _GRACE * (usual + 4 * _BLOCK))
 
     def block(now: _Progress) -> _Progress:
-        noise = course.tilting.noise(course.streams, jnp.full(paths, now.age), _BLOCK)
-        aimed = course.aimed_from(now.trial.point)
-        trial = lax.fori_loop(
-            jnp.int32(0),
-            jnp.int32(_BLOCK),
-            lambda index, trial: aimed.step(trial, noise, now.age, index),
-            now.trial,
-        )
+        trial = course.aimed_from(now.trial.point).block(now.trial, now.age)
         age = now.age + _BLOCK
         waited_for = trial.going & (~course.pushes.scouts | (age < _SCOUTS_PATIENCE))
         crowded = count(waited_for) > _STRAGGLERS * paths

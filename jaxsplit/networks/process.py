@@ -15,7 +15,8 @@ from ..core.tracing import like
 from ..core.types import Real, Tree
 from ..engine.arrays import take
 from ..processes.dynamics import Dynamics, Process
-from ..processes.jumps.direct import Gillespie, JumpState
+from ..processes.jumps.clocked import JumpState
+from ..processes.jumps.direct import Gillespie
 from ..processes.jumps.process import JumpProcess
 from ..processes.jumps.reactions import by_heat, is_wide
 from ..processes.jumps.thinning import GeneralGillespie

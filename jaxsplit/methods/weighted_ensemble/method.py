@@ -232,6 +232,7 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
             start_tilt=learned.start_tilt,
             copies=_copies(learned),
             ceiling=_BEYOND_CERTAINTY - learned.offset,
+            doublings=learned.doublings if self.steer else None,
         )
 
     def init(

@@ -17,6 +17,7 @@ from ...engine.arrays import Counter, choose, in_memory, indices, once
 from ...engine.fusing import fused_loop
 from ...engine.native import native
 from ...engine.noise import Stream, derive
+from ...learning.holding import Tilts, holding_loop, steered, tilts_at
 from ...learning.starts import StartTilt
 from ...learning.tilting import StateGuide, for_successors, in_lanes
 from ...particles.passage import Arrival, Passage, PathPoint
@@ -64,6 +65,8 @@ class Rules(NamedTuple):
     """The importance with which a root starts, unless it is 1."""
     ceiling: Real = _LARGEST_GUIDE
     """The weight windows take the guide to be no higher than this."""
+    doublings: Array | None = None
+    """If tilts are held, it is for two to this power of jumps."""
 
     @property
     def window(self) -> float:
@@ -72,7 +75,9 @@ class Rules(NamedTuple):
         return math.log(2 if self.steers else 3)
 
     def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:
-        value = self.guide(peak)(self.passage.dynamics.time(step, state), state)
+        return self.clipped(self.guide(peak)(self.passage.dynamics.time(step, state), state))
+
+    def clipped(self, value: Array) -> Array:
         return jnp.clip(value, -_LARGEST_GUIDE, jnp.fmin(self.ceiling, _LARGEST_GUIDE))
 
     def steer(self, step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
@@ -105,35 +110,65 @@ class _Block(NamedTuple):
 
     def step(self, index: Array, now: WeightedPaths) -> WeightedPaths:
         """Move the paths that are still within the window by one step."""
-        rules = self.rules
-        passage = rules.passage
-        within = (jnp.abs(now.log_importance) < rules.window) | (index == 0)
-        going = self.live & now.alive & ~now.point.ended & (now.point.level < passage.goal) & within
+        going = self._going(index, now)
         before = now.point.state
         if self.stepper.loops:  # A user's own loop might never return from where a path has ended.
             before = choose(going, before, self.start.state)
-        number = now.point.step
         state, log_weight, draw = self._move(index, now, before, going)
         state = once(state)
+        guide = jax.vmap(self.rules.guide_at)(now.point.step + 1, state, now.peak)
+        after = self._arrive(index, now, before, state, draw)._replace(
+            log_weight=log_weight, log_importance=log_weight + guide + self.offset
+        )
+        return choose(going, after, now)._replace(alive=now.alive, root=now.root)
 
+    def with_held_tilts(self, paths: WeightedPaths, length: int, doublings: Array) -> WeightedPaths:
+        """All the steps of the block. A path meets the window only when it takes new tilts."""
+        rules = self.rules
+
+        def look(now: WeightedPaths) -> Tilts:
+            tilts = tilts_at(rules.passage, rules.guide, now.peak, now.point.state)
+            return tilts._replace(value=now.log_weight + rules.clipped(tilts.value) + self.offset)
+
+        def step(tilts: Tilts, index: Array, now: WeightedPaths) -> WeightedPaths:
+            going = self._going(index, now._replace(log_importance=tilts.value))
+            draw = self.stepper.pick(self.draws, index)
+            state, log_ratio = steered(rules.passage, tilts, now.point.state, draw)
+            after = self._arrive(index, now, now.point.state, once(state), draw)
+            after = after._replace(log_weight=now.log_weight + log_ratio)
+            return choose(going, after, now)._replace(alive=now.alive, root=now.root)
+
+        end = holding_loop(step, look, paths, length, doublings)
+        guide = jax.vmap(rules.guide_at)(end.point.step, end.point.state, end.peak)
+        return end._replace(log_importance=end.log_weight + guide + self.offset)
+
+    def _going(self, index: Array, now: WeightedPaths) -> Array:
+        within = (jnp.abs(now.log_importance) < self.rules.window) | (index == 0)
+        is_short = now.point.level < self.rules.passage.goal
+        return self.live & now.alive & ~now.point.ended & is_short & within
+
+    def _arrive(
+        self, index: Array, now: WeightedPaths, before: Tree, state: Tree, draw: Tree
+    ) -> WeightedPaths:
+        """The paths at their next `state`, with the weights that they had before it."""
+        rules = self.rules
+        passage = rules.passage
+        number = now.point.step
         arrival = None
         if (bits := self.bridge_bits) is not None:
             arrival = Arrival(before, Stream(bits.high[index], bits.low[index]))
         level, ended = jax.vmap(passage.evaluate)(number + 1, state, arrival)
-        guide = jax.vmap(rules.guide_at)(number + 1, state, now.peak)
         # A path at fault stays at its last sound state, with a NaN level.
         sound = ~(jax.vmap(passage.broken)(state, before) | jnp.isnan(level))
         moved = PathPoint(state=state, step=number + 1, level=level, ended=ended)
         after = now._replace(
             point=choose(sound, moved, now.point._replace(level=level * jnp.nan)),
             peak=jnp.maximum(now.peak, level),
-            log_weight=log_weight,
-            log_importance=log_weight + guide + self.offset,
         )
         if rules.flags:
             gradients = jax.vmap(rules.gradient, (0, 0, 0, passage.dynamics.axis))
             after = after._replace(gradient=now.gradient + gradients(number, before, state, draw))
-        return choose(going, after, now)._replace(alive=now.alive, root=now.root)
+        return after
 
     def _move(
         self, index: Array, now: WeightedPaths, before: Tree, going: Array
@@ -169,7 +204,10 @@ def advance(
 
     operations = (2 if rules.steers else 1) * (stepper.weight + passage.weight) + _BOOKKEEPING
     operations += _GRADIENT * bool(rules.flags)
-    paths = native(functools.partial(fused_loop, block.step, paths, length, operations))
+    if rules.doublings is None:
+        paths = native(functools.partial(fused_loop, block.step, paths, length, operations))
+    else:
+        paths = block.with_held_tilts(paths, length, rules.doublings)
     fault = worst_fault(passage, paths.point, live & paths.alive, jnp.isnan(paths.log_importance))
     report = fault._replace(
         cost=Counter.of(jnp.sum(paths.point.step - start.step)),

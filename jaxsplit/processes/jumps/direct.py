@@ -1,40 +1,27 @@
 """Jumps at rates that depend on the state alone, by Gillespie's direct method."""
 
 import functools
-from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ...core import lattices
-from ...core.derivatives import any_flagged, no_derivative
-from ...core.lattices import Units
 from ...core.records import evolve, static
-from ...core.schema import stored
 from ...core.tracing import Traced
 from ...core.types import Function, Real, Tree
-from ...engine.arrays import Sum, choose, count, in_memory, indices, take
+from ...engine.arrays import choose, count, in_memory, indices, take
 from ...engine.noise import Stream, derive, exponential, halves, uniform
 from ..abilities import (
     Appraisal,
-    Idling,
-    Lattice,
-    Likelihood,
-    OwnClock,
     PrecisionChecks,
     StateFunction,
-    Steering,
-    Tabulation,
-    Tangent,
     Transitions,
 )
-from ..dynamics import BlockSizes, Draw, Dynamics, Stepper
-from ..states import explain_overflow, float_rows, has_floats, is_broken, moves_too_little
-from .increments import SparseTables, rises
+from ..dynamics import Stepper
+from ..states import explain_overflow, float_rows, has_floats, moves_too_little
+from .clocked import HALTED, PAUSED, ClockedDynamics, JumpState
 from .reactions import (
     FEW,
     Rates,
@@ -46,120 +33,17 @@ from .reactions import (
     total_rate,
 )
 from .tilting import (
-    LEAST_TILT,
     LOG_LARGEST_TILT,
     Wait,
     lifetime,
     log_ratio,
     log_ratio_of,
     restraint,
+    tilt_for,
 )
 
-HALTED = -1
-PAUSED = -2
-"""The `reaction` of a step in which only time has passed."""
 _FALLS_TO_A_RISE = 5
 """A pilot's rates are raised until its score falls at most so many times for each rise."""
-
-
-@stored("JumpState", "x clock reaction", added="memory")
-class JumpState(NamedTuple):
-    x: Tree
-    clock: Sum
-    """NaN once a rate was no rate."""
-    reaction: Array
-    """The last that fired; or `HALTED`, at the horizon or with no rate left."""
-    memory: Tree = None
-    """That of an `Agenda`, if there is one."""
-
-
-class Neighbours(NamedTuple):
-    """Every field has a row for each reaction."""
-
-    rates: Array
-    states: Tree
-    """The user's state after it, even if it cannot fire."""
-    reached: JumpState
-    rates_after: Array
-    """The whole state and all the rates after it. One that cannot fire leaves them as they are."""
-
-
-class ClockedDynamics(
-    Dynamics[JumpState, Draw], OwnClock, Idling, Steering, Tabulation, Likelihood, Lattice
-):
-    """What all jump processes share: a state with a clock of its own, which a horizon stops."""
-
-    jump: Traced
-    """It gives the next state, which is its last argument too."""
-    tables: SparseTables | None
-    """The increments of a large network, if they are known and sparse."""
-
-    sizes = BlockSizes(longest=32, lane_multiple=3, ensemble=8)
-
-    def begin(self, x: Tree) -> JumpState:
-        return JumpState(x, Sum.zero(), jnp.int32(0))
-
-    def observe(self, x: JumpState) -> Tree:
-        return x.x
-
-    def rewound(self, x: JumpState) -> JumpState:
-        return x._replace(clock=jax.tree.map(jnp.zeros_like, x.clock))
-
-    def has_halted(self, x: JumpState) -> Array:
-        return x.reaction == HALTED
-
-    def time(self, step: Array, x: JumpState) -> Array:
-        return x.clock.value
-
-    def until(self, horizon: Real) -> tuple[Self, None]:
-        return evolve(self, horizon=horizon), None
-
-    def on_lattice(self, start: list[Units]) -> tuple[Self, list[Units]]:
-        units = lattices.steady_units(self.jump, start)
-        return evolve(self, jump=lattices.snapped(self.jump, units, is_update=True)), units
-
-    def broken(self, x: JumpState, before: JumpState) -> Array:
-        return jnp.isnan(x.clock.value) | is_broken(self.jump, x.x, before.x)
-
-    def check_derivative(self, flags: Self) -> None:
-        if any_flagged(flags.jump):
-            raise no_derivative("`jumps`", "only the rates have one. Use finite differences.")
-
-    @abstractmethod
-    def steady_rates(self, x: JumpState) -> Array:
-        """Those at which events are proposed, until the next step."""
-
-    @abstractmethod
-    def successors(self, x: Tree) -> Tree:
-        """The user's state after each outcome. The first outcomes are the reactions, in order."""
-
-    def neighbours(self, x: JumpState) -> Neighbours:
-        """What each reaction would do to the state and to the rates."""
-        rates = self.steady_rates(x)
-        states = take(self.successors(x.x), indices(rates.size))
-
-        def reached_by(rate: Array, state: Tree, reaction: Array) -> JumpState:
-            return x._replace(x=choose(rate > 0, state, x.x), reaction=reaction)
-
-        reached = jax.vmap(reached_by)(rates, states, indices(rates.size))
-        after = jax.vmap(lambda y: self.steady_rates(x._replace(x=y)))(reached.x)
-        return Neighbours(rates, states, reached, rates_after=after)
-
-    def _changes_of(self, guide: StateFunction, x: JumpState, successors: JumpState) -> Array:
-        """How the `guide` changes from `x` to each successor."""
-        if isinstance(guide, Tangent) and self.tables is not None:
-            return rises(self.tables, guide.slope) + jax.vmap(guide.rest)(successors)
-        return jax.vmap(guide)(successors) - guide(x)
-
-    def is_differentiable(
-        self, rebuild: Callable[[Array], Self], vector: Array, steps: Array, states: JumpState
-    ) -> Array:
-        """A rate that would rise from zero opens paths that no run has taken."""
-        direction = jnp.sqrt(jnp.arange(2, 2 + vector.size, dtype=vector.dtype))
-        rates, slopes = jax.jvp(
-            lambda moved: jax.vmap(rebuild(moved).steady_rates)(states), [vector], [direction]
-        )
-        return ~jnp.any((rates == 0) & (jnp.abs(slopes) > 0))
 
 
 class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
@@ -254,32 +138,45 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
 
     def _tilts(self, x: JumpState, rates: Rates, guide: StateFunction) -> Rates:
         """The factor on each rate, in the form of `rates`."""
-
-        def tilt(change: Array) -> Array:
-            return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(LEAST_TILT), LOG_LARGEST_TILT))
-
         if not isinstance(rates, list):
-            return in_memory(lambda: tilt(self._changes(x, rates, guide)))
+            return in_memory(lambda: tilt_for(self._changes(x, rates, guide)))
         if self.batches_guide:
-            return list(tilt(self._changes(x, jnp.stack(rates), guide)))
+            return list(tilt_for(self._changes(x, jnp.stack(rates), guide)))
         here = guide(x)
-        return self._each(lambda *one: tilt(guide(self._successor(x, *one)) - here), rates)
+        return self._each(lambda *one: tilt_for(guide(self._successor(x, *one)) - here), rates)
 
     def steer(
         self, step: Array, x: JumpState, draw: list[Array], guide: StateFunction
     ) -> tuple[JumpState, Array, list[Array]]:
         rates = self.rates(x.x)
         tilts = self._tilts(x, rates, guide)
+        return *self._fire_tilted(x, rates, tilts, draw, lifetime(guide)), draw
+
+    def steer_by(
+        self, x: JumpState, draw: list[Array], tilts: Array, longest_wait: Array | None
+    ) -> tuple[JumpState, Array]:
+        rates = self.rates(x.x)
+        alike = list(tilts) if isinstance(rates, list) else tilts
+        return self._fire_tilted(x, rates, alike, draw, longest_wait)
+
+    def _fire_tilted(
+        self,
+        x: JumpState,
+        rates: Rates,
+        tilts: Rates,
+        draw: list[Array],
+        longest_wait: Array | None,
+    ) -> tuple[JumpState, Array]:
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)
         scale = restraint(total, raised, None if self.horizon is None else self._time_left(x))
         used = jax.tree.map(lambda r: r * scale, tilted)
-        after, wait = self._fire(x, used, draw, are_rates(rates), lifetime(guide))
+        after, wait = self._fire(x, used, draw, are_rates(rates), longest_wait)
         firing = -jnp.log(self._of_fired(tilts, after) * scale)
         firing = jnp.where(after.reaction < 0, 0, firing)
         ratio = firing if self.horizon is None else log_ratio(firing, scale * raised - total, wait)
-        return after, ratio, draw
+        return after, ratio
 
     def _time_left(self, x: JumpState) -> Array:
         assert self.horizon is not None

@@ -28,9 +28,17 @@ from ..dynamics import Dynamics, Stepper, sampled_transitions
 from ..states import explain_overflow
 from .agenda import Agenda, Piece, just_after
 from .bounds import TimedRates, Window
-from .direct import HALTED, PAUSED, ClockedDynamics, JumpState
+from .clocked import HALTED, PAUSED, ClockedDynamics, JumpState
 from .reactions import FEW, chances_needed, choose_reaction, explain_rates, is_wide
-from .tilting import LEAST_TILT, LOG_LARGEST_TILT, Wait, lifetime, log_ratio_of, restraint
+from .tilting import (
+    LEAST_TILT,
+    LOG_LARGEST_TILT,
+    Wait,
+    lifetime,
+    log_ratio,
+    log_ratio_of,
+    restraint,
+)
 
 _NEAR_POLE = -3
 """The `reaction` of a step that ended with its window is `PAUSED`; or this, if the window was cut
@@ -292,6 +300,23 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         after, wait = self._fire(x, window, tilted, draw)
         return after, self._log_ratio(rates, log_tilts, after, Wait(wait, time_left)), draw
 
+    def steer_by(
+        self, x: JumpState, draw: Stream, tilts: Array, longest_wait: Array | None
+    ) -> tuple[JumpState, Array]:
+        window = self._window(x)
+        time_left = window.length if self._waits_matter else None
+        if longest_wait is not None:
+            window = window.ending_by(x.clock.value + longest_wait, x.clock)
+        tilted = window.bounds * tilts
+        total = window.bounds.sum()
+        raised = tilted.sum()
+        scale = restraint(total, raised, time_left)
+        after, wait = self._fire(x, window, tilted * scale, draw)
+        proposed = indices(tilts.size) == after.reaction % tilts.size
+        firing = jnp.where(after.reaction < 0, 0, -jnp.log(scale * tilts.sum(where=proposed)))
+        extra_rate = scale * raised - total
+        return after, firing if time_left is None else log_ratio(firing, extra_rate, wait)
+
     def appraise(
         self,
         step: Array,
@@ -304,10 +329,10 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         window = self._window(x)
         rates, changes = self._changes(x, window, draw, guide)
         wait = Wait(after.clock.since(x.clock), window.length)
-        log_ratio = self._log_ratio(rates, changes, after, wait)
+        ratio = self._log_ratio(rates, changes, after, wait)
         exact = after.reaction < rates.size  # A refused event is noise that no guide can remove.
-        residual = log_ratio + later(after) - guide(x)
-        return Appraisal(log_ratio=log_ratio, residual=jnp.where(exact, residual, 0))
+        residual = ratio + later(after) - guide(x)
+        return Appraisal(log_ratio=ratio, residual=jnp.where(exact, residual, 0))
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
         if self.timed_rates is None:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..abilities import StateFunction, Tangent
@@ -16,6 +17,11 @@ _MOST_HASTE = 2
 """If waits are cut shorter than by this factor, their weights have infinite variance."""
 _MOST_JUMPS_DUE = 64
 """So many more jumps may be hurried into the time that is left."""
+
+
+def tilt_for(change: Array) -> Array:
+    """The factor on the rate of a reaction that changes the guide by so much."""
+    return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(LEAST_TILT), LOG_LARGEST_TILT))
 
 
 def lifetime(guide: StateFunction) -> Array | None:
