@@ -30,6 +30,8 @@ gpu_device_info {
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 8 } device_description_str: "A100 40GB"
 """
 NO_LAUNCH = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast", "after-all"}
+Program = Callable[[], tuple[Callable[..., Any], list[Any]]]
+"""It makes a function and its arguments, under the settings of the platform."""
 
 
 @dataclass
@@ -83,7 +85,7 @@ def parse(hlo: str) -> Loop:
 @contextlib.contextmanager
 def as_on_a_gpu(passes: dict[str, int] | None = None) -> Iterator[None]:
     """Trace with the GPU's settings, and name each `while_loop`; with `passes`, count them too."""
-    original, numbers = jax.lax.while_loop, itertools.count()
+    original, original_fori, numbers = jax.lax.while_loop, jax.lax.fori_loop, itertools.count()
 
     def while_loop(test: Any, body: Any, start: Any) -> Any:
         name = f"loop-{re.sub(r'[^a-z_]', '', body.__name__)}-{next(numbers)}"
@@ -96,16 +98,26 @@ def as_on_a_gpu(passes: dict[str, int] | None = None) -> Iterator[None]:
         with jax.named_scope(name):
             return original(test, counted, start)
 
+    def fori_loop(first: Any, last: Any, body: Any, start: Any) -> Any:
+        def turn(carry: Any) -> Any:
+            return carry[0] + 1, body(*carry)
+
+        if not isinstance(last, jax.core.Tracer):
+            return original_fori(first, last, body, start)
+        turn.__name__ = getattr(body, "__name__", "turn")
+        return while_loop(lambda carry: carry[0] < last, turn, (first, start))[1]
+
     jax.clear_caches()
     with (
         mock.patch("jax.default_backend", lambda: "gpu"),
         mock.patch("jax.lax.while_loop", while_loop),
+        mock.patch("jax.lax.fori_loop", fori_loop),
     ):
         yield
 
 
-def compile_for_gpu(run: Callable[[jax.Array], Any]) -> tuple[str, float]:
-    """The optimised HLO of `run(key)`, and the seconds that tracing and compiling took."""
+def compile_for_gpu(program: Program) -> tuple[str, float]:
+    """The optimised HLO of a program, and the seconds that tracing and compiling took."""
     # JAX 0.7 would otherwise ask for cuDNN and the other libraries that only running needs.
     os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
     try:
@@ -115,10 +127,12 @@ def compile_for_gpu(run: Callable[[jax.Array], Any]) -> tuple[str, float]:
     except Exception as error:
         raise SystemExit('XLA\'s CUDA compiler is missing: `pip install ".[launches]"`.') from error
     place = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    key = jax.ShapeDtypeStruct((), jax.random.key(0).dtype, sharding=place)
     with as_on_a_gpu():
         started = time.perf_counter()
-        return jax.jit(run).lower(key).compile().as_text(), time.perf_counter() - started
+        run, arguments = program()
+        shapes = [jax.typeof(x) for x in arguments]
+        placed = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in shapes]
+        return jax.jit(run).lower(*placed).compile().as_text(), time.perf_counter() - started
 
 
 class Count(NamedTuple):
@@ -131,12 +145,13 @@ class Count(NamedTuple):
         return sum(loop.launches * passes for loop, passes in self.loops)
 
 
-def count(run: Callable[[jax.Array], Any]) -> Count:
+def count(program: Program) -> Count:
     """Kernels a pass from the compiled program, and passes from the same program run on the CPU."""
-    hlo, seconds = compile_for_gpu(run)
+    hlo, seconds = compile_for_gpu(program)
     passes: dict[str, int] = collections.defaultdict(int)
     with as_on_a_gpu(passes):
-        answer = jax.device_get(jax.jit(run)(jax.random.key(0)))
+        run, arguments = program()
+        answer = jax.device_get(jax.jit(run)(*arguments))
         jax.effects_barrier()
     loops = list(parse(hlo).passes(passes))
     assert all(loop.name or loop.trips for loop, _ in loops), "A loop could not be counted."

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsplit as js
+from jaxsplit.loop.job import Job, make_job
+from jaxsplit.loop.state import State
 
 from . import a100
 from .tools import say, table
@@ -80,12 +82,46 @@ def every_method() -> dict[str, tuple[Any, Any]]:
     return cases
 
 
-def program(problem: Any, method: Any) -> Callable[[jax.Array], Any]:
-    def run(key: jax.Array) -> Any:
-        result = js.estimate(key, problem, method)
-        return result.log_p, result.rel_error
+def _of_job(problem: Any, method: Any, then: Callable[[Job, State], Any]) -> a100.Program:
+    """`then` of the job's first state. As in a plain call, the model's numbers are arguments."""
 
-    return run
+    def program() -> tuple[Callable[..., Any], list[Any]]:
+        leaves, structure = jax.tree.flatten(
+            make_job(problem, method, scouts=True).for_any_numbers()
+        )
+
+        def run(key_data: jax.Array, *leaves: jax.Array) -> Any:
+            job = jax.tree.unflatten(structure, leaves)
+            return then(job, job.init(key_data, jnp.int32(0)))
+
+        return run, [jax.random.key_data(jax.random.key(0)), *leaves]
+
+    return program
+
+
+def whole_run(problem: Any, method: Any) -> a100.Program:
+    return _of_job(problem, method, lambda job, state: job.finish(job.advance(state)))
+
+
+def training(problem: Any) -> a100.Program:
+    """It gives the number of rounds."""
+
+    def rounds(job: Job, first: State) -> jax.Array:
+        def one_round(state: State) -> State:
+            return job.method.step(job.space, state)
+
+        last = jax.lax.while_loop(lambda state: ~state.extra.has_guide, one_round, first)
+        return last.extra.training.schedule.round
+
+    return _of_job(problem, js.WeightedEnsemble(10_000), rounds)
+
+
+def loops_of(found: a100.Count) -> str:
+    return ", ".join(
+        f"{loop.name.split('-')[1]}: {passes:,} x {a_pass(loop)}"
+        for loop, passes in found.loops
+        if loop.trips is None and passes
+    )
 
 
 def a_pass(loop: a100.Loop) -> int:
@@ -102,7 +138,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.compile:
         times = (
-            [name, a100.compile_for_gpu(program(*case))[1]]
+            [name, a100.compile_for_gpu(whole_run(*case))[1]]
             for name, case in every_method().items()
             if name not in args.but
         )
@@ -110,25 +146,22 @@ def main() -> None:
         return
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"no case is named {unknown.pop()}")
-    counts = {name: a100.count(program(*CASES[name])) for name in args.cases or CASES}
+    counts = {name: a100.count(whole_run(*CASES[name])) for name in args.cases or CASES}
     if args.json:
         print(json.dumps({name: found.launches for name, found in counts.items()}))
         return
-    say("""Each case is compiled for an A100, which shows the kernels in a pass of each loop. The
-    passes are counted in a run of the same program on the CPU. Every branch of a conditional counts
+    say("""Each case is compiled for an A100 as a plain call compiles it, with the model's numbers
+    as arguments. That shows the kernels in a pass of each loop. The passes
+    are counted in a run of the same program on the CPU. Every branch of a conditional counts
     as taken. A loop whose length depends on data may also wait for the host on every pass. These
     are counts: GPU time is unmeasured.""")
-    rows = []
-    for name, found in counts.items():
-        loops = ", ".join(
-            f"{loop.name.split('-')[1]}: {passes:,} x {a_pass(loop)}"
-            for loop, passes in found.loops
-            if loop.trips is None and passes
-        )
-        rows.append(
-            [f"`{name}`", f"{found.launches:,}", loops, found.seconds, f"{found.answer[1]:.1%}"]
-        )
-    table("Case | Launches | Data-dependent loops: passes x launches | Compile, s | Error", rows)
+    rows = [[f"`{x}`", f"{y.launches:,}", loops_of(y), y.seconds] for x, y in counts.items()]
+    if not args.cases:
+        found = a100.count(training(js.models.gene_expression().problem))
+        each = found.launches // int(found.answer)
+        name = f"A round of training on `gene_expression`, of {found.answer}"
+        rows.append([name, f"{each:,}", loops_of(found), found.seconds])
+    table("Case | Launches | Data-dependent loops: passes x launches | Compile, s", rows)
 
 
 if __name__ == "__main__":

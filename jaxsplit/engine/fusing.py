@@ -15,6 +15,9 @@ from .arrays import indices
 Rows = TypeVar("Rows")
 _MOST_COMPONENTS = 4
 """A longer vector is mostly worked on as a whole, and its components would be many kernels."""
+_WHOLE_LOOP = 2.5
+"""So many times the usual operations are unrolled if that leaves no loop. One of a few passes would
+launch more copies of its carry than kernels of its steps."""
 
 
 def by_components(vector: Array | jax.ShapeDtypeStruct, leading: int = 0) -> bool:
@@ -34,7 +37,9 @@ def fused_scan(
 
     Compiling takes time in proportion to what is unrolled, and a large step gains nothing from it.
     """
-    most = min(length, platforms.settings().fused_operations // max(weight, 1))
+    budget = platforms.settings().fused_operations
+    fits_whole = length * max(weight, 1) <= _WHOLE_LOOP * budget
+    most = length if fits_whole else min(length, budget // max(weight, 1))
     together = max(k for k in range(1, max(most, 1) + 1) if length % k == 0)
 
     def scan(unroll: int, carry: T) -> tuple[T, Rows]:
