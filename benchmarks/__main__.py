@@ -60,16 +60,33 @@ def machine() -> str:
     )
 
 
-def run(name: str, cores: list[int]) -> str:
+def run(name: str, cores: list[int], *arguments: str) -> str:
     pinned = "taskset", "--cpu-list", ",".join(map(str, cores))
     return subprocess.run(
-        [*pinned, sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"],
+        [*pinned, sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}", *arguments],
         cwd=ROOT,
         env={**os.environ, "JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
         text=True,
         check=True,
     ).stdout
+
+
+class Cores:
+    """Two cores, each of which runs one module at a time."""
+
+    def __init__(self) -> None:
+        self.numbers = sorted(os.sched_getaffinity(0))[:2]
+        self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
+        for core in self.numbers:
+            self._idle.put(core)
+
+    def run_on_one(self, name: str, *arguments: str) -> str:
+        core = self._idle.get()
+        try:
+            return run(name, [core], *arguments)
+        finally:
+            self._idle.put(core)
 
 
 def write(name: str, report: str) -> None:
@@ -87,17 +104,7 @@ def main() -> None:
     names = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no section is named {unknown.pop()}; choose from {', '.join(SECTIONS)}")
-    cores = sorted(os.sched_getaffinity(0))[:2]
-    idle: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for core in cores:
-        idle.put(core)
-
-    def on_one_core(name: str) -> tuple[str, str]:
-        core = idle.get()
-        try:
-            return name, run(name, [core])
-        finally:
-            idle.put(core)
+    cores = Cores()
 
     def publish(name: str, report: str) -> None:
         print(f"## {SECTIONS[name]}\n\n{report}", flush=True)
@@ -106,15 +113,16 @@ def main() -> None:
     # The longest go first, so that both cores finish together.
     alone = sorted((x for x in names if x not in ON_TWO_CORES), key=lambda x: x not in LONGEST)
     failures = []
-    with ThreadPoolExecutor(len(cores)) as pool:
-        for done in as_completed([pool.submit(on_one_core, name) for name in alone]):
+    with ThreadPoolExecutor(len(cores.numbers)) as pool:
+        begun = {pool.submit(cores.run_on_one, name): name for name in alone}
+        for done in as_completed(begun):
             try:
-                publish(*done.result())
+                publish(begun[done], done.result())
             except subprocess.CalledProcessError as error:
                 failures.append(error.cmd[-1])
     for name in ON_TWO_CORES:
         if name in names:
-            publish(name, run(name, cores))
+            publish(name, run(name, cores.numbers))
     if failures:
         sys.exit(f"These sections failed, and were not rewritten: {', '.join(failures)}.")
 
