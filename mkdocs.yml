@@ -57,6 +57,7 @@ nav:
       - reference/models.md
   - Project:
       - benchmarks.md
+      - large-models.md
       - architecture.md
       - contributing.md
       - bibliography.md

@@ -109,7 +109,7 @@ def accuracy(name: str, found: Figures) -> list[Any]:
 
 
 def speed(name: str, found: Figures) -> list[Any]:
-    gain = found.gain
+    gain = f"{found.gain:.2g}" + ("" if found.has_ams else ", over Monte Carlo")
     return [
         label(name),
         found.steps,
@@ -119,7 +119,7 @@ def speed(name: str, found: Figures) -> list[Any]:
         tools.mean(found.ams_ratios, 2),
         found.ams_seconds,
         mse(found.ams_ratios),
-        f"{gain:.2g}" + ("" if found.has_ams else ", over Monte Carlo"),
+        gain if any(found.reliable) else "None is reliable",
     ]
 
 
@@ -153,7 +153,7 @@ def on_two_cores(names: list[str]) -> dict[str, Any]:
 
 def report(known: dict[str, Figures], unseen: dict[str, Figures], numba: Any) -> None:
     print("# Large models\n")
-    say("""`python -m benchmarks.large` writes this page, in about 45 minutes, each model on one
+    say("""`python -m benchmarks.large` writes this page, in about an hour, each model on one
     core. The models are those of `benchmarks/large_models.py`. The BioModels files are not shipped:
     set `JAXSPLIT_SBML` to a folder that has them in `biomodels/`.""")
     print("## Accuracy\n")
@@ -174,11 +174,11 @@ def report(known: dict[str, Figures], unseen: dict[str, Figures], numba: Any) ->
         f"Model | Steps | Seconds | MSE | {ams} | Gain",
         (speed(*x) for x in (known | unseen).items()),
     )
-    every = [x.gain for x in known.values()]
+    every = [x.gain for x in known.values() if any(x.reliable)]
     over_ams = [x.gain for x in known.values() if x.has_ams]
     means = [rounded(np.exp(np.mean(np.log(x)))) for x in (over_ams, every)]
-    say(f"""Of the first {len(every)} models, AMS estimates {len(over_ams)}. The geometric mean of
-    the gains is {means[0]} on those, and {means[1]} on all.""")
+    say(f"""Of the first {len(known)} models, AMS estimates {len(over_ams)}. The geometric mean of
+    the gains is {means[0]} on those, and {means[1]} on the {len(every)} that have one.""")
     if numba is not None:
         say("A step on BioModels 105, beside a plain jump in two loops in Numba, 3 runs each.")
         table("Code | ns a step | The ensemble's time over it", numba)
