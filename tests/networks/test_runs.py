@@ -280,7 +280,9 @@ def test_the_command_and_its_cache(tmp_path, monkeypatch):
 
     def run(*options):
         *shown, status = python(code, *command, *options, XDG_CACHE_HOME=str(tmp_path)).splitlines()
-        return shown, int(status), set(tmp_path.glob("jaxsplit/programs/*-cache"))
+        # JAX's own small programs are kept only when a busy machine is slow to compile them.
+        ours = (f"jaxsplit/programs/jit_{x}-*-cache" for x in ("begin", "advance", "finish"))
+        return shown, int(status), {file for name in ours for file in tmp_path.glob(name)}
 
     assert run("--set", "k=-1", "--no-cache") == ([], 1, set())
     (first,), status, programs = run("--set", "k=2")

@@ -78,11 +78,12 @@ def test_stays_that_are_far_longer_than_a_cycle_add_to_its_length():
 
 @slow
 @pytest.mark.parametrize(
-    "make", [curves.steady_tandem, curves.steady_plant, curves.steady_diffusion]
+    ("make", "runs"),
+    [(curves.steady_tandem, 8), (curves.steady_plant, 3), (curves.steady_diffusion, 3)],
 )
-def test_shares_near_a_billionth(make):
+def test_shares_near_a_billionth(make, runs):
     steady = make()
-    found = [js.long_run(key, steady.problem) for key in keys(3)]
+    found = [js.long_run(key, steady.problem) for key in keys(runs)]
     assert_steady(found, steady.p, steady.frequency)
     assert max(x.rel_error for x in found) < 0.03
 
