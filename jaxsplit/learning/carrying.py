@@ -39,7 +39,7 @@ def carried_over(
         return first
     # The network measures the score from the threshold, and the time as a share of the horizon.
     frame = guide.frame._replace(level=goal, horizon=first.guide.frame.horizon)  # type: ignore[arg-type]
-    sees_state = guide.weights.first.matrix[: frame.centre.size].any()
+    sees_state = guide.weights.sees_state(frame)
     # Only the first round of all takes its paths to have the process's own law.
     schedule = first.schedule._replace(round=1, patience=first.schedule.patience * (not sees_state))  # type: ignore[arg-type]
     carried = first._replace(

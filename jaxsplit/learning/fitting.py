@@ -4,8 +4,8 @@
    Kroese, "The cross-entropy method"). This finds the way to the event.
 2. The backward equation: exp(guide) should be a martingale. A constant would do for that alone. But
    it has almost no noise, so it sharpens the first, and it sets the dependence on time.
-3. Regression on the weight that the rest of each path gathered. It is noisy and counts for little,
-   but it holds distant parts of the guide at the right heights, also where the second is lacking.
+3. Regression on the weight that the rest of each path gathered. It is noisy, but it holds distant
+   parts of the guide at the right heights. It counts for little, unless the second is lacking.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,6 @@ _BACKWARD_WEIGHT = 0.3
 _SMALL_STATE = 6
 """Beyond so many numbers that weight grows with the state, up to 1, as cross-entropy's noise
 does."""
-_REGRESSION_WEIGHT = 0.03
 _WARM_UP = 10
 """Adam's first steps move every weight by the whole rate, so the rate rises over so many."""
 _LARGEST_GRADIENT = 10.0
@@ -55,7 +54,7 @@ def loss(tilting: Tilting, guide: StateGuide, numbers: int, batch: Lessons) -> A
     regression = _robust(gaps - gaps.mean())
     backward_weight = min(_BACKWARD_WEIGHT * max(numbers / _SMALL_STATE, 1), 1)
     along_paths = jnp.mean(batch.weight * (cross_entropy + backward_weight * backward))
-    return along_paths + _REGRESSION_WEIGHT * regression.mean()
+    return along_paths + tilting.regression_weight * regression.mean()
 
 
 def fit(

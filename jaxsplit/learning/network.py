@@ -65,6 +65,10 @@ class Network(NamedTuple):
         bias = self.first.bias + product((new.centre - old.centre) / old.unit, rows)
         return self._replace(first=Layer(matrix, bias))
 
+    def sees_state(self, frame: Frame) -> Array:
+        """Whether any number of the state has a weight."""
+        return self.first.matrix[: frame.centre.size].any()
+
     def blind(self, frame: Frame) -> "Network":
         """With no weight on any number of the state."""
         matrix = self.first.matrix.at[: frame.centre.size].set(0)

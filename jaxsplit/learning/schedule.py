@@ -8,6 +8,8 @@ round finds its guide good, it changes nothing, so that fresh paths have tried t
 
 The steps of a chain say little about each number of a wide state, and a fit to them is mostly
 noise. So there the guide begins with the score and the time, until fresh paths show it lacking.
+The paths of the round that would first fit the state have the last word: if they find the guide
+good without it, it stays withheld.
 """
 
 import math
@@ -152,6 +154,13 @@ class Schedule(NamedTuple):
         has_levelled_off = (evenness < _WORTH_A_ROUND * before) & (evenness > _HARMED * before)
         is_fair = evenness > _FAIR * good_share
         return (evenness > good_share) | (self.arrived & is_fair & has_levelled_off)
+
+    def with_reprieve(self, outcome: Outcome, is_blind: Array) -> "Schedule":
+        """With patience for another round, if a guide that `is_blind` to the state has proved good
+        at the threshold, and no search speaks against it."""
+        has_proved_good = outcome.good & outcome.arrived & ~self.searching
+        deserves_it = is_blind & has_proved_good & (self.missed <= NEGLIGIBLE_SHARE)
+        return self._replace(patience=jnp.maximum(self.patience, deserves_it))
 
     def ends_with(self, outcome: Outcome) -> Array:
         """Whether this round shows its guide to be final."""

@@ -80,6 +80,8 @@ class Tilting(ABC):
     steps_a_move = 1
     good_share = 0.25
     """A guide is good if the weights of its hits are worth this share of the paths."""
+    regression_weight = 0.03
+    """How much the third loss of `fitting` counts."""
 
     def __init__(self, passage: Passage) -> None:
         self.passage = passage
@@ -153,6 +155,8 @@ class Choosing(Tilting):
     steps_a_move = _CANDIDATES
     good_share = 0.04
     """The draw of the candidates spreads the weights, even under the best guide."""
+    regression_weight = 1.0
+    """With no backward equation, regression alone sets how the guide falls with the time."""
 
     def noise(self, streams: Stream, age: Array, length: int) -> Tree:
         draws = self.stepper.draws(streams, age * _CANDIDATES, length * _CANDIDATES)

@@ -91,7 +91,7 @@ class Learner(Record, Generic[Weights]):
     learning_rate: Real = LEARNING_RATE
 
     @property
-    def _tilting(self) -> Tilting:
+    def tilting(self) -> Tilting:
         made_from = self.form.family if isinstance(self.form, FamilyForm) else self.passage.score
         return tilting_of(self.passage, made_from)
 
@@ -104,7 +104,7 @@ class Learner(Record, Generic[Weights]):
     def _may_withhold_state(self) -> bool:
         is_wide = size(self.passage.start.output) > _FEW_FOR_A_CHAIN
         return (
-            is_wide and isinstance(self.form, NetworkForm) and isinstance(self._tilting, Choosing)
+            is_wide and isinstance(self.form, NetworkForm) and isinstance(self.tilting, Choosing)
         )
 
     def on_states(self, guide: Learned[Weights]) -> StateGuide:
@@ -202,7 +202,7 @@ class Learner(Record, Generic[Weights]):
             self.passage, guide.start_tilt, stream, pushes.scouts, least_mass
         )
         return Course(
-            tilting=self._tilting,
+            tilting=self.tilting,
             guide=self.on_states(guide),
             frame=guide.frame,
             pushes=pushes,
@@ -238,6 +238,9 @@ class Learner(Record, Generic[Weights]):
         measured = jnp.any(elite.chosen) & ~schedule.searching
         log_p = jnp.where(measured, elite.log_p, now.log_p)
         outcome = self._outcome(now, elite, taught, log_p)
+        if self._may_withhold_state:
+            sees_state = cast(Network, guide.weights).sees_state(guide.frame)
+            schedule = schedule.with_reprieve(outcome, is_blind=~sees_state)
         is_final = schedule.ends_with(outcome)
         if forecasts is not None and guide.outlook is not None:
             start = take(course.starts.points.state, jnp.int32(0))
@@ -281,7 +284,7 @@ class Learner(Record, Generic[Weights]):
         """What the trial showed. The share that is shunned is known only after the fit."""
         arrived = elite.level >= self.passage.goal
         evenness = elite.effective() / self.paths
-        good_share = self._tilting.good_share
+        good_share = self.tilting.good_share
         return Outcome(
             level=elite.level,
             arrived=arrived,
@@ -373,7 +376,7 @@ class Learner(Record, Generic[Weights]):
 
         def loss_of(weights: Weights, batch: Lessons) -> Array:
             on_states = self.on_states(guide._replace(weights=weights))
-            return loss(self._tilting, on_states, guide.frame.centre.size, batch)
+            return loss(self.tilting, on_states, guide.frame.centre.size, batch)
 
         def shrunk(weights: Weights, noise: Array) -> Weights:
             weights = self.form.shrunk(weights, guide.frame, noise)

@@ -21,7 +21,7 @@ from ...learning.carrying import carried_over
 from ...learning.forms import NetworkForm
 from ...learning.network import Network
 from ...learning.tangents import is_large_network
-from ...learning.tilting import StateGuide
+from ...learning.tilting import StateGuide, Tilting
 from ...learning.training import Learned, Learner, Training
 from ...loop.abilities import Carried, CarriesFit, Forks, SharesFit
 from ...loop.history import add_report, joined, stop, unspent
@@ -107,10 +107,12 @@ class _TangentPaths(Paths):
         return False
 
 
-def _copies(guide: Learned) -> Array:
+def _copies(guide: Learned, tilting: Tilting) -> Array:
     """Into how many paths each root splits at once. Under a guide whose own trials had uneven
     weights, single paths would deliver too skewed a weight for an interval."""
-    return jnp.clip(jnp.round(_EVEN / guide.evenness), 1, _MOST_COPIES)
+    for_evenness = jnp.clip(jnp.round(_EVEN / guide.evenness), 1, _MOST_COPIES)
+    # A trial that drew each step several times was only as even as so many unsteered paths.
+    return jnp.maximum(for_evenness, tilting.steps_a_move)
 
 
 def _learner(passage: Passage) -> Learner[Network]:
@@ -230,7 +232,7 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
         learned = extra.training.guide
         return rules._replace(
             start_tilt=learned.start_tilt,
-            copies=_copies(learned),
+            copies=_copies(learned, _learner(passage).tilting),
             ceiling=_BEYOND_CERTAINTY - learned.offset,
             doublings=learned.doublings if self.steer else None,
         )
