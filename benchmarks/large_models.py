@@ -190,10 +190,11 @@ BIOMODELS = {
     "462": ("AbP", 10, 1e6, 1.567e-5, 0.003),
     "035": ("C", 44, 0.5, 1.22e-6, 0.034),
     "091": ("ROS", 103, 0.25, 2.508e-6, 0.0),
-    "105": ("MisP_Ub8", 6, 200.0, 1.87e-7, 0.055),
+    "105": ("MisP_Ub8", 6, 200.0, 2.161e-7, 0.004),
 }
 """A species, its threshold, the horizon, p, and the relative error of that. The first is from the
-master equation, the third from a matrix exponential, and the others from splitting in Numba."""
+master equation, the second from splitting in Numba, the third from a matrix exponential, and the
+last from `peers/numba_ubiquitin.py`."""
 
 
 def biomodel_file(folder: Path, number: str) -> Path:
