@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.types import Real
+from .learned import Learned, Training
 from .network import Layer, Network
-from .training import Learned, Training
 
 _FLATTER = 0.85
 """A carried guide keeps this share of its slope."""

@@ -13,9 +13,9 @@ from ..core.tracing import real_scalar
 from ..core.types import Function, Real, Tree, real
 from ..problems.kinds import FirstPassage, orient
 from .features import Frame, numbers_of
+from .learned import Learned
 from .network import Network
 from .outlook import Outlook
-from .training import Learned
 
 
 class Guide(Table, Record):

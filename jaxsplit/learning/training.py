@@ -2,14 +2,13 @@
 
 import functools
 import math
-from typing import Generic, NamedTuple, cast
+from typing import Generic, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.records import Record, static
-from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Real, Tree, real
 from ..engine.arrays import choose, count, indices, size, take
@@ -27,6 +26,7 @@ from .forecasts import Forecasts, can_forecast, renewed
 from .forms import FamilyForm, Form, NetworkForm, Weights
 from .gloom import can_probe, shunned_share
 from .holding import MOST_DOUBLINGS, PROBES, can_hold, doublings_for
+from .learned import Learned, Training
 from .lessons import Lessons, blank_lessons, revised
 from .network import Network, flat_network
 from .outlook import Outlook, foreseen
@@ -51,37 +51,6 @@ _PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
 """The purposes of a round's random streams."""
 
 
-@stored("LearnedGuide", "frame weights start_tilt evenness offset cost", added="outlook doublings")
-class Learned(NamedTuple, Generic[Weights]):
-    """A guide, as numbers alone."""
-
-    frame: Frame
-    weights: Weights
-    start_tilt: StartTilt | None
-    evenness: Array
-    """The weights of the last trial's elite were worth this share of its paths."""
-    offset: Array
-    """What turns the form's value into a log probability."""
-    cost: Array
-    """The steps that training has simulated."""
-    outlook: Outlook | None = None
-    """A further input of the network, for a large network whose event counts only late."""
-    doublings: Array | None = None
-    """The tilts of a jump process are held for two to this power of jumps; see `holding`."""
-
-
-@stored("Training", "guide lessons level log_p schedule", added="forecasts")
-class Training(NamedTuple, Generic[Weights]):
-    guide: Learned[Weights]
-    lessons: Lessons
-    level: Array
-    log_p: Array
-    """The peak that the guide aims at, and the last estimate of its probability."""
-    schedule: Schedule
-    forecasts: Forecasts | None = None
-    """For a jump process with a wide state, the directions that foretell its score."""
-
-
 class Learner(Record, Generic[Weights]):
     """What stays the same throughout training."""
 
@@ -103,9 +72,7 @@ class Learner(Record, Generic[Weights]):
     @property
     def _may_withhold_state(self) -> bool:
         is_wide = size(self.passage.start.output) > _FEW_FOR_A_CHAIN
-        return (
-            is_wide and isinstance(self.form, NetworkForm) and isinstance(self.tilting, Choosing)
-        )
+        return is_wide and isinstance(self.form, NetworkForm) and isinstance(self.tilting, Choosing)
 
     def on_states(self, guide: Learned[Weights]) -> StateGuide:
         """`guide`, as a function of the time and the dynamics' own state."""

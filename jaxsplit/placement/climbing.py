@@ -14,8 +14,9 @@ from ..engine import platforms, purposes
 from ..engine.arrays import choose, indices
 from ..engine.noise import Stream, derive, members
 from ..learning.forms import NetworkForm
+from ..learning.learned import Learned
 from ..learning.tilting import StateGuide, Steered
-from ..learning.training import Learned, Learner
+from ..learning.training import Learner
 from ..particles.passage import Arrival, Passage, PathPoint
 from ..particles.protocol import Report
 from ..particles.weighted_faults import worst_fault

@@ -15,7 +15,8 @@ from ..engine import purposes
 from ..engine.noise import derive, root
 from ..learning.forms import FamilyForm, Form, NetworkForm
 from ..learning.guide import Guide, network_guide
-from ..learning.training import Learner, Training
+from ..learning.learned import Training
+from ..learning.training import Learner
 from ..methods.weighted_ensemble import WeightedEnsemble
 from ..particles.passage import Passage
 from ..problems.kinds import FirstPassage

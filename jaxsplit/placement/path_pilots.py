@@ -13,7 +13,8 @@ from ..core.types import float64, real
 from ..engine.arrays import size
 from ..engine.noise import Stream, derive
 from ..learning.forms import NetworkForm
-from ..learning.training import Learned, Learner
+from ..learning.learned import Learned
+from ..learning.training import Learner
 from ..particles.passage import Passage
 from ..processes.dynamics import steering_obstacle
 from ..run.progress import Tasks

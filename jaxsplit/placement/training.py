@@ -13,7 +13,8 @@ from ..core.types import Function
 from ..engine import platforms
 from ..engine.noise import Stream, derive
 from ..host.session import Session
-from ..learning.training import UPDATES, Learner, Training
+from ..learning.learned import Training
+from ..learning.training import UPDATES, Learner
 from ..particles.protocol import Report
 from ..run.compiled import compile_in_background
 from ..run.faults import explain_path

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.status import Status
-from ..learning.training import Learned
+from ..learning.learned import Learned
 from .replicas import Replicas
 
 _ADVICE = {

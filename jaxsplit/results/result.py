@@ -12,7 +12,7 @@ from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Flags, Floats, Function, Ints, Real
 from ..learning.guide import Guide, network_guide
-from ..learning.training import Learned
+from ..learning.learned import Learned
 from ..loop.outcome import Request, Run
 from ..problems.kinds import FirstPassage
 from . import tails, uncertainty

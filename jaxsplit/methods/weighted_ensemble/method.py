@@ -19,10 +19,11 @@ from ...engine.arrays import Counter, choose, count, indices, size, some, zeros
 from ...engine.noise import Stream, derive, members
 from ...learning.carrying import carried_over
 from ...learning.forms import NetworkForm
+from ...learning.learned import Learned, Training
 from ...learning.network import Network
 from ...learning.tangents import is_large_network
 from ...learning.tilting import StateGuide, Tilting
-from ...learning.training import Learned, Learner, Training
+from ...learning.training import Learner
 from ...loop.abilities import Carried, CarriesFit, Forks, SharesFit
 from ...loop.history import add_report, joined, stop, unspent
 from ...loop.method import Method
