@@ -40,7 +40,7 @@ SECTIONS = {
 ON_TWO_CORES = ("waiting", "long_runs")
 LONGEST = ("calibration", "guides", "curves", "owners", "kriging")
 METHOD = """\
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in about an hour.
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
 It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's
