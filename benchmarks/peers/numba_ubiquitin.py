@@ -1,4 +1,7 @@
-"""The reference answer for BioModels 105, by importance sampling in Numba: `FOLDER`.
+"""The reference answer for BioModels 105, by importance sampling in Numba.
+
+`python -m benchmarks.peers.numba_ubiquitin FOLDER` prints it in some minutes. The folder is the one
+that `JAXSPLIT_SBML` names.
 
 A protein misfolds, binds the ligase E3, and then gains its eight ubiquitins within half a minute
 or so. The first two reactions are slow, and only they are tilted. Their factors make proteins that
