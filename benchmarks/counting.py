@@ -41,6 +41,7 @@ def files() -> Iterator[list[Any]]:
     with open(FOLDER / "counts.tsv") as listing:
         rows = list(csv.DictReader(listing, delimiter="\t"))
     for row in rows:
+        jax.clear_caches()  # Each file pays for its own compilation, the first too.
         formula, started = js.read_dimacs(FOLDER / row["file"]), time.perf_counter()
         try:
             found = js.count(key(0), formula)
@@ -56,7 +57,6 @@ def files() -> Iterator[list[Any]]:
             shown = "refused: a projected count"
         size = formula.variables, len(formula.clauses)
         yield [row["file"], *size, row["models"], shown, f"{time.perf_counter() - started:.0f}"]
-        jax.clear_caches()
 
 
 def main() -> None:
