@@ -47,7 +47,7 @@ def for_successors(
     """`guide` at this time, lowered at those successors of `x` at which a path is lost."""
 
     def loss(y: Tree) -> Array:
-        if passage.floor is None and passage.stop is None:
+        if not passage.can_absorb:
             return jnp.int32(0)
         return _LOSS * (passage.is_absorbed(y) & (passage.height(y) < passage.goal))
 

@@ -129,7 +129,7 @@ class Learner(Record, Generic[Weights]):
         )
         if isinstance(self.form, NetworkForm) and can_hold(passage):
             # A flat guide tilts nothing, but for the jumps that would end a path.
-            has_no_tilts = passage.floor is None and passage.stop is None
+            has_no_tilts = not passage.can_absorb
             guide = guide._replace(doublings=jnp.int32(MOST_DOUBLINGS * has_no_tilts))
         forecasts = None
         if self._is_large_network and can_forecast(passage):

@@ -162,6 +162,11 @@ class Passage(Record, Generic[X]):
         """What a result keeps of a hit."""
         return self.dynamics.observe(state)
 
+    @property
+    def can_absorb(self) -> bool:
+        """Whether `is_absorbed` may hold anywhere."""
+        return self.floor is not None or self.stop is not None
+
     def is_absorbed(self, state: X) -> Array:
         """Whether the floor or `stop` ends a path that steps to this state."""
         stops = jnp.array(False) if self.stop is None else self.stop(self.dynamics.observe(state))

@@ -84,6 +84,10 @@ class FromEntrances(Passage[InCycle]):
         row = below(derive(stream, 0, purposes.ENTRANCE), self.size)
         return self.point_at(take(self.entrances, row))
 
+    @property
+    def can_absorb(self) -> bool:
+        return True
+
     def is_absorbed(self, state: InCycle) -> Array:
         return state.phase == _BACK
 

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
+from jaxsplit.learning.tilting import for_successors
+from jaxsplit.particles.passage_tracing import trace_passage
+from jaxsplit.times.cycles import FromEntrances, in_cycles
 
 from ..support import KEY, assert_covers, assert_mean, assert_same, identity, keys
 
@@ -78,6 +81,25 @@ class TestJumps:
         problem = js.FirstPassage(process, start, lambda x: x["n"], 20)
         found = js.passage_time(KEY, problem, METHOD)
         assert not found.reliable and "speed" in found.warning
+
+
+def test_jumps_are_steered_from_the_end_of_a_cycle_as_from_a_floor():
+    def guide_after_a_fall_to(n, passage, arrive):
+        before = passage.dynamics.begin(jnp.int32(n + 1))
+        lowered = for_successors(passage, lambda time, state: 0.0, 0.0, before)
+        return lowered(arrive(whole.dynamics.begin(jnp.int32(n))))
+
+    whole = trace_passage(js.FirstPassage(QUEUE, 0, identity, 30), None)
+    floored = trace_passage(js.FirstPassage(QUEUE, 1, identity, 30, floor=0), None)
+    cycles = FromEntrances.of(in_cycles(whole, boundary=0, mark=2), None, 0)
+    risen = cycles.dynamics.arrive(cycles.dynamics.begin(0), whole.dynamics.begin(jnp.int32(2)))
+
+    def in_cycle(state):
+        return cycles.dynamics.arrive(risen, state)
+
+    at_the_floor = guide_after_a_fall_to(0, floored, identity)
+    assert guide_after_a_fall_to(0, cycles, in_cycle) == at_the_floor < 0
+    assert guide_after_a_fall_to(1, cycles, in_cycle) == 0
 
 
 @slow
