@@ -36,7 +36,7 @@ _HEAVY_SHARE = 0.25
 _NEGLIGIBLE_ERROR = 0.02
 """But not if it moves the figure by less than this."""
 _MOST_REPEATS = 16
-"""A run from each hit costs about as much as the method's own, so there are no more."""
+"""A run from each hit costs about as much as the method's own, so there are no more on average."""
 _COMES_TO_REST = (
     "A path came to a state with no rate left, so the process does not keep returning, and its "
     "long run is that of where it ends. Add the repairs that lead back; or ask `js.estimate` for "
@@ -131,28 +131,35 @@ class _Sojourns(NamedTuple):
     rest: np.ndarray
 
 
-def _run_on(paths: LongPaths, passage: Passage, success: Result) -> _Sojourns:
+def _run_on(paths: LongPaths, passage: Passage, success: Result, effort: int) -> _Sojourns:
+    """The means over `effort` runs from a hit of average weight. Each hit gets runs in proportion
+    to its weight, since the luck of one stay would otherwise multiply that of a heavy hit."""
     hits: InCycle = success.samples
+    weights = np.asarray(success.weights, float)
+    repeats = np.maximum(np.rint(effort * weights / weights.mean()), 1).astype(int)
+    origins = np.repeat(np.arange(weights.size), repeats)
     parts = []
-    for rows in np.array_split(np.arange(len(hits.lane)), -(-len(hits.lane) // paths.lanes)):
+    for rows in np.array_split(origins, -(-origins.size // paths.lanes)):
         leg = paths.run(passage, Tally.begun(rows_of(hits, rows)))
         paths.require_moving(leg.states.inner.inner, leg.hit)
         parts.append((leg.states.time, leg.states.onsets, leg.durations))
-    time, onsets, rest = (np.concatenate(x).astype(float) for x in zip(*parts, strict=True))
+    time, onsets, rest = (
+        np.bincount(origins, np.concatenate(x)) / repeats for x in zip(*parts, strict=True)
+    )
     return _Sojourns(time, onsets + (np.asarray(success.durations) > 0), rest)
 
 
 def _sojourns(paths: LongPaths, passage: Passage, success: Result) -> _Sojourns:
     """The means over so many runs from each hit that they add little to the method's error."""
-    trial = _run_on(paths, passage, success)
+    trial = _run_on(paths, passage, success, effort=1)
     weights = np.asarray(success.weights, float)
     mean = max(weights @ trial.time, np.finfo(float).tiny)
     noise = np.sum((weights * (trial.time / mean - 1)) ** 2)
     tolerable = max(success.rel_error**2, 1 / replicas_of(success).request.n)
     if noise <= tolerable:
         return trial
-    repeats = min(math.ceil(noise / tolerable), _MOST_REPEATS)
-    return _Sojourns(*np.mean([_run_on(paths, passage, success) for _ in range(repeats)], axis=0))
+    effort = min(math.ceil(noise / tolerable), _MOST_REPEATS)
+    return _run_on(paths, passage, success, effort)
 
 
 def _by_renewal(found: Entrances, success: Result, sojourns: _Sojourns) -> LongRun:

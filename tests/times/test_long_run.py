@@ -1,6 +1,7 @@
 """Shares of time, frequencies and durations, against stationary laws."""
 
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import jaxsplit as js
 from benchmarks import curves
 from jaxsplit.cli.commands import main
+from jaxsplit.times import long_runs
 
 from ..support import KEY, assert_covers, assert_mean, assert_near, assert_same, keys
 
@@ -44,6 +46,27 @@ def test_it_is_resumed_saved_and_shown(tmp_path):
     js.save(tmp_path / "found", found)
     assert str(js.load(tmp_path / "found")) == str(found)
     assert "mean duration" in str(found)
+
+
+def test_a_heavy_hit_has_its_stay_repeated_in_proportion(monkeypatch):
+    """Every hit of a queue is the same state, from which the event holds for a mean time of 2."""
+    run_on = long_runs._run_on
+    stays = []
+
+    def with_heavy_hits(paths, passage, success, effort):
+        weights = np.where(np.arange(len(success.weights)) < 10, 0.1, 0.0)
+        heavy = SimpleNamespace(
+            samples=success.samples, weights=weights, durations=success.durations
+        )
+        stays.append(run_on(paths, passage, heavy, 1).time)
+        return run_on(paths, passage, success, effort)
+
+    monkeypatch.setattr(long_runs, "_run_on", with_heavy_hits)
+    js.long_run(KEY, queue(30), METHOD)
+    heavy, light = stays[0][:10], stays[0][10:]
+    assert_mean(light, 2.0)
+    standard_error = light.std() / (len(stays[0]) / 10) ** 0.5
+    assert np.abs(heavy - 2).max() < 4 * standard_error
 
 
 @slow
