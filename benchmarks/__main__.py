@@ -40,14 +40,14 @@ SECTIONS = {
 ON_TWO_CORES = ("waiting", "long_runs")
 LONGEST = ("calibration", "guides", "curves", "owners", "kriging")
 METHOD = """\
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in over an hour.
-It needs Linux, two cores and a C compiler. Name a section to redo it alone.
+`pip install ".[bench,launches]" && python -m benchmarks` writes this page in one run, of about
+90 minutes. It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's
 float64. Two sections run at a time, each pinned to one core unless it says otherwise. Times leave
 out compilation, but for first answers; contenders run in one process, and the median counts. Each
-section names its machine, so compare times within one. Relative MSE is the mean of
-(estimate / truth - 1)^2, and ± gives one standard error. GPU time is
+section names its machine, since ratios of times differ between processors. Relative MSE is the mean
+of (estimate / truth - 1)^2, and ± gives one standard error. GPU time is
 [unmeasured](long-runs.md#gpus).
 """
 

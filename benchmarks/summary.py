@@ -21,11 +21,11 @@ HEADLINES = [
     ),
     Headline(
         "Subset simulation, 2 and 100 inputs", "Times quicker than OpenTURNS, for the same error",
-        "Subset simulation beside OpenTURNS", "MSE x seconds", "blocks of 1,000",
+        "Subset simulation beside OpenTURNS", "MSE x seconds", "subset, blocks",
     ),
     Headline(
         "Importance sampling, 2 and 100 inputs", "Times quicker than OpenTURNS, for the same error",
-        "Importance sampling", "MSE x seconds", "cross-entropy, 10,000",
+        "Importance sampling", "MSE x seconds", "cross-entropy",
     ),
     Headline(
         "Kriging, six smooth problems", "Median error after 200 calls",
