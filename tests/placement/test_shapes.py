@@ -125,7 +125,8 @@ def test_a_shape_that_strays_is_warned_of_under_jit_too():
 
 @slow
 def test_a_lattice_against_its_linear_equations():
-    profile = pilot(models.tandem)
+    # On this misleading score the usual 20,000 paths leave an error of 6 to 11%, and these of 5%.
+    profile = placement.pilot(KEY, models.tandem(), 80_000)
     levels, splits = np.array([3.0, 5.0, 6.5, 9.0, 11.0]), np.full(5, 7.0)
     assert_figures(
         profile, levels, splits, models.tandem_figures(lambda t, q: q[1], levels, splits)
