@@ -7,6 +7,7 @@ the basin, not at the mark, so a rare jump from the basin straight to the thresh
 import dataclasses
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jax import Array
 from ..core.records import evolve
 from ..core.types import Floats, Real, Tree, real
 from ..engine import purposes
-from ..engine.arrays import take
+from ..engine.arrays import size, take
 from ..engine.noise import Stream, below, derive
 from ..particles.passage import Passage, PathPoint
 from ..processes.dynamics import Stepper
@@ -55,6 +56,24 @@ class Cycles(Wrapped):
     def stepper(self) -> Stepper:
         stepper = super().stepper()
         return stepper._replace(weight=stepper.weight + self.whole.score.program.weight + 6)
+
+
+class RegenerativeCycles(Cycles):
+    """Runs of successive cycles, up to one that enters the basin at the state `home`."""
+
+    home: Tree
+    """As the user sees it."""
+
+    def arrive(self, x: InCycle, inner: Tree) -> InCycle:
+        after = super().arrive(x, inner)
+        matches = jax.tree.map(jnp.array_equal, self.inner.observe(inner), self.home)
+        is_home = jnp.stack(jax.tree.leaves(matches)).all()
+        goes_on = (after.phase == _BACK) & ~is_home
+        return after._replace(phase=jnp.where(goes_on, _LEAVING, after.phase))
+
+    def stepper(self) -> Stepper:
+        stepper = super().stepper()
+        return stepper._replace(weight=stepper.weight + size(self.home))
 
 
 def in_cycles(whole: Passage, boundary: float, mark: float) -> Passage:

@@ -23,6 +23,7 @@ from ..run.arguments import check_problem
 from .cycles import InCycle, in_cycles
 from .entrances import Entrances, run_cycles
 from .long_paths import LongPaths, NoMeanTime, rows_of
+from .regeneration import regenerative
 from .settling import settle
 from .studies import FORGETS_NOT, LEAST_UNSEEN, Study, study_of
 from .tallies import KeepingHits, Tally, endless, tallied
@@ -230,7 +231,7 @@ def _measure(study: Study) -> LongRun:
         assert settled is not None
         found = run_cycles(paths, in_cycles(paths.whole, *settled))
         assert found is not None
-    cycles = in_cycles(event, *settled)
+    cycles, found = regenerative(in_cycles(event, *settled), found)
     success = study.chance_of(KeepingHits, cycles, found)
     if success.log_p == -np.inf:
         return LongRun(-math.inf, math.inf, log_frequency=-math.inf, warning=success.warning)

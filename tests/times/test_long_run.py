@@ -101,14 +101,33 @@ def test_stays_that_are_far_longer_than_a_cycle_add_to_its_length():
 
 @slow
 @pytest.mark.parametrize(
-    ("make", "runs"),
-    [(curves.steady_tandem, 8), (curves.steady_plant, 3), (curves.steady_diffusion, 3)],
+    ("make", "runs", "most_error"),
+    [
+        (curves.steady_tandem, 8, 0.015),  # Without joined cycles, its rare starts pass this.
+        (curves.steady_plant, 3, 0.03),
+        (curves.steady_diffusion, 3, 0.03),
+    ],
 )
-def test_shares_near_a_billionth(make, runs):
+def test_shares_near_a_billionth(make, runs, most_error):
     steady = make()
     found = [js.long_run(key, steady.problem) for key in keys(runs)]
     assert_steady(found, steady.p, steady.frequency)
-    assert max(x.rel_error for x in found) < 0.03
+    assert max(x.rel_error for x in found) < most_error
+
+
+@slow
+@pytest.mark.parametrize(("event", "p"), [(">=", 0.125), ("<", 0.875)])
+def test_joined_cycles_of_a_common_event(event, p):
+    process = curves.steady_tandem().problem.process
+    problem = js.FirstPassage(process, np.zeros(2, int), lambda q: q[1], 3, event=event)
+    assert_steady([js.long_run(key, problem, METHOD) for key in keys(8)], p, 0.125)
+
+
+@slow
+def test_joined_cycles_are_resumed(tmp_path):
+    problem = curves.steady_tandem().problem
+    found = js.long_run(KEY, problem, METHOD, checkpoint=tmp_path / "run")
+    assert_same(js.long_run(KEY, problem, METHOD, checkpoint=tmp_path / "run"), found)
 
 
 @slow
