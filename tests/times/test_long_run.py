@@ -103,7 +103,7 @@ def test_stays_that_are_far_longer_than_a_cycle_add_to_its_length():
 @pytest.mark.parametrize(
     ("make", "runs", "most_error"),
     [
-        (curves.steady_tandem, 8, 0.015),  # Without joined cycles, its rare starts pass this.
+        (curves.steady_tandem, 8, 0.015),  # Without joined cycles, its error exceeds this.
         (curves.steady_plant, 3, 0.03),
         (curves.steady_diffusion, 3, 0.03),
     ],
