@@ -5,6 +5,7 @@ Format 2 has no scouts, learned guides or teams. It holds a simulator's state in
 start, and digests the whole of each array that a black box refers to.
 Format 3 holds a run's findings and its climb among its other fields. Its digests see no high-level
 operation, and that of a Kriging checkpoint sees little of a black box. Its guides have no outlook.
+Up to format 3, the cycles of a passage time start at any entrance to the basin.
 Up to a late file of format 3, paths were compiled with plain loops and with their numbers written
 in. A run goes on as it began, since its paths must round as they did.
 """
@@ -46,6 +47,7 @@ class Beginning(NamedTuple):
     learns: bool = False
     teams: int = 1
     plain_loops: bool = True
+    joins_cycles: bool = False
 
     @staticmethod
     def now(job: Job) -> "Beginning":
@@ -57,6 +59,7 @@ class Beginning(NamedTuple):
             learns=bool(ensemble and ensemble.learns),
             teams=ensemble.parts if ensemble else 1,
             plain_loops=False,
+            joins_cycles=True,
         )
 
     @staticmethod

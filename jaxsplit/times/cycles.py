@@ -58,29 +58,42 @@ class Cycles(Wrapped):
         return stepper._replace(weight=stepper.weight + self.whole.score.program.weight + 6)
 
 
-class RegenerativeCycles(Cycles):
-    """Runs of successive cycles, up to one that enters the basin at the state `home`."""
+class StateBox(NamedTuple):
+    """The least and the greatest value of each number of a state, as the user sees it."""
 
-    home: Tree
-    """As the user sees it."""
+    low: Tree
+    high: Tree
+
+    def bounds_hold(self, state: Tree) -> Tree:
+        """Whether each number lies within its own bounds."""
+        return jax.tree.map(lambda x, low, high: (low <= x) & (x <= high), state, *self)
+
+
+class JoinedCycles(Cycles):
+    """Runs of successive cycles, up to one that enters the basin at a `usual` state."""
+
+    usual: StateBox
 
     def arrive(self, x: InCycle, inner: Tree) -> InCycle:
         after = super().arrive(x, inner)
-        matches = jax.tree.map(jnp.array_equal, self.inner.observe(inner), self.home)
-        is_home = jnp.stack(jax.tree.leaves(matches)).all()
-        goes_on = (after.phase == _BACK) & ~is_home
+        within = self.usual.bounds_hold(self.inner.observe(inner))
+        is_usual = jnp.stack([jnp.all(leaf) for leaf in jax.tree.leaves(within)]).all()
+        goes_on = (after.phase == _BACK) & ~is_usual
         return after._replace(phase=jnp.where(goes_on, _LEAVING, after.phase))
 
     def stepper(self) -> Stepper:
         stepper = super().stepper()
-        return stepper._replace(weight=stepper.weight + size(self.home))
+        return stepper._replace(weight=stepper.weight + size(self.usual.low))
 
 
-def in_cycles(whole: Passage, boundary: float, mark: float) -> Passage:
-    """The passage whose paths are single cycles of `whole`."""
+def in_cycles(
+    whole: Passage, boundary: float, mark: float, usual: StateBox | None = None
+) -> Passage:
+    """The passage whose paths are single cycles of `whole`, or runs of them to a `usual` state."""
     inner = whole.dynamics
     height = real().type
-    cycles = Cycles(inner.axis, inner, whole, height(boundary), height(mark))
+    parts = inner.axis, inner, whole, height(boundary), height(mark)
+    cycles = Cycles(*parts) if usual is None else JoinedCycles(*parts, usual)
     return evolve(whole, from_latent=None, dynamics=cycles)
 
 

@@ -31,6 +31,8 @@ class Entrances(NamedTuple):
     size: int
     memory: str | None
     """The part of the state that remembers the start, if any does."""
+    doubt: str | None = None
+    """Any other reason for which these starts may not stand for all."""
 
 
 def kept_cycles(paths: LongPaths) -> int:

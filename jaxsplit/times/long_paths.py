@@ -36,6 +36,10 @@ class NoMeanTime(Exception):
         self.value = value
 
 
+class NoReturn(NoMeanTime):
+    """A path took as many steps as one may."""
+
+
 class Leg(NamedTuple, Generic[X]):
     states: X
     """Where each path stopped, with its clock back at zero."""
@@ -147,7 +151,7 @@ class LongPaths:
         leg, report = self._recall_or_run(passage, states, np.asarray(steps), np.int32(total))
         self.cost += report.cost.to_int()
         if report.status == Status.STEP_LIMIT:
-            raise NoMeanTime(not_returning(passage, report.faulty_state))
+            raise NoReturn(not_returning(passage, report.faulty_state))
         if report.status >= Status.NAN:
             raise SimulationError(
                 explain_path(

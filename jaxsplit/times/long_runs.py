@@ -21,10 +21,9 @@ from ..results import uncertainty
 from ..results.result import Result, replicas_of
 from ..run.arguments import check_problem
 from .cycles import InCycle, in_cycles
-from .entrances import Entrances, run_cycles
+from .entrances import Entrances
 from .long_paths import LongPaths, NoMeanTime, rows_of
-from .regeneration import regenerative
-from .settling import settle
+from .settling import Settled
 from .studies import FORGETS_NOT, LEAST_UNSEEN, Study, study_of
 from .tallies import KeepingHits, Tally, endless, tallied
 
@@ -195,6 +194,8 @@ def _by_renewal(found: Entrances, success: Result, sojourns: _Sojourns) -> LongR
     notes = [success.warning] if success.warning and not success.reliable else []
     if found.memory:
         notes.append(FORGETS_NOT.format(found.memory, "long run"))
+    if found.doubt:
+        notes.append(found.doubt)
     # Hits say nothing of cycles that stay long short of the event, as their own slow rise hints.
     uncertain = (before - after * math.expm1(-seen)) / cycle
     if seen < _ENOUGH_SEEN and uncertain > max(rel_error, LEAST_UNSEEN):
@@ -226,18 +227,19 @@ def _measure(study: Study) -> LongRun:
     paths = study.paths
     event = paths.whole
     paths.whole = endless(event)  # Plain cycles go on through the event, as the process does.
-    with study.plain_work(KeepingHits):
-        settled = settle(paths, study.floor)
-        assert settled is not None
-        found = run_cycles(paths, in_cycles(paths.whole, *settled))
-        assert found is not None
-    cycles, found = regenerative(in_cycles(event, *settled), found)
-    success = study.chance_of(KeepingHits, cycles, found)
-    if success.log_p == -np.inf:
-        return LongRun(-math.inf, math.inf, log_frequency=-math.inf, warning=success.warning)
-    paths.checkpoint = None  # What is left is short, and the file must keep the method's run.
-    answer = _by_renewal(found, success, _sojourns(paths, tallied(cycles, event), success))
-    return evolve(answer, floor=study.in_users_units(settled.boundary))
+
+    def from_cycles(settled: Settled, found: Entrances) -> LongRun:
+        cycles = in_cycles(event, *settled)
+        success = study.chance_of(KeepingHits, cycles, found)
+        if success.log_p == -np.inf:
+            return LongRun(-math.inf, math.inf, log_frequency=-math.inf, warning=success.warning)
+        paths.checkpoint = None  # What is left is short, and the file must keep the method's run.
+        answer = _by_renewal(found, success, _sojourns(paths, tallied(cycles, event), success))
+        return evolve(answer, floor=study.in_users_units(settled.boundary))
+
+    answer = study.on_cycles(KeepingHits, from_cycles)
+    assert answer is not None  # No endless path hits.
+    return answer
 
 
 def long_run(

@@ -20,9 +20,9 @@ from ..results.doubts import HIDDEN_MEMORY
 from ..results.result import Result, replicas_of
 from ..run.arguments import check_problem
 from .cycles import FromEntrances, in_cycles
-from .entrances import Entrances, run_cycles
+from .entrances import Entrances
 from .long_paths import LongPaths, NoMeanTime
-from .settling import settle
+from .settling import Settled
 from .studies import FORGETS_NOT, LEAST_UNSEEN, Study, study_of
 
 _HEAVY_SHARE = 0.25
@@ -134,6 +134,8 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
     notes = [success.warning] if success.warning else []
     if found.memory:
         notes.append(FORGETS_NOT.format(found.memory, "rate"))
+    if found.doubt:
+        notes.append(found.doubt)
     if success.log_p == -np.inf:
         return PassageTime(np.inf, np.inf, 1.0, cycle_time=cycle, p=0.0, warning=" ".join(notes))
     log_rest = math.log(found.survives.mean() * cycle) - float(success.log_p)
@@ -171,13 +173,17 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
 
 def _measure(study: Study) -> PassageTime:
     paths = study.paths
-    with study.plain_work(FromEntrances):
-        settled = settle(paths, study.floor)
-        found = settled and run_cycles(paths, in_cycles(paths.whole, *settled))
-        if settled is None or found is None:
-            return _directly(paths, int(np.clip(study.job.method.n, 256, 100_000)))
-    success = study.chance_of(FromEntrances, in_cycles(paths.whole, *settled), found)
-    return evolve(_by_hills_relation(found, success), floor=study.in_users_units(settled.boundary))
+
+    def from_cycles(settled: Settled, found: Entrances) -> PassageTime:
+        success = study.chance_of(FromEntrances, in_cycles(paths.whole, *settled), found)
+        floor = study.in_users_units(settled.boundary)
+        return evolve(_by_hills_relation(found, success), floor=floor)
+
+    answer = study.on_cycles(FromEntrances, from_cycles)
+    if answer is not None:
+        return answer
+    with study.plain_work():
+        return _directly(paths, int(np.clip(study.job.method.n, 256, 100_000)))
 
 
 def passage_time(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.types import Tree, real
+from .cycles import StateBox
 from .long_paths import LongPaths, NoMeanTime, rows_of
 from .memory import rank_correlation, remembered
 
@@ -23,6 +24,8 @@ _FLAT_SCORE = (
 class Settled(NamedTuple):
     boundary: float
     mark: float
+    usual: StateBox | None = None
+    """The states at which a cycle may end, if not all in the basin."""
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:

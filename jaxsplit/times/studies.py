@@ -1,7 +1,7 @@
 """What `passage_time` and `long_run` share: plain paths, and a method's run on cycles."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.records import evolve
 from ..core.status import SimulationError, Status
-from ..core.types import FilePath, float64
+from ..core.types import FilePath, T, float64
 from ..engine import platforms
 from ..engine.noise import derive, root
 from ..files.checkpoint import Checkpoint, Question
@@ -26,8 +26,10 @@ from ..run.devices import Devices
 from ..run.driver import Plan
 from ..run.estimating import drive
 from .cycles import FromEntrances, InCycle, cycle_starts, in_cycles
-from .entrances import Entrances, kept_cycles
-from .long_paths import LongPaths, NoMeanTime, rows_of
+from .entrances import Entrances, kept_cycles, run_cycles
+from .long_paths import LongPaths, NoReturn, rows_of
+from .settling import Settled, settle
+from .usual_states import usual_states
 
 LEAST_UNSEEN = 0.02
 """What the plain cycles leave out of a cycle's mean length matters if it is more than the standard
@@ -35,6 +37,11 @@ error, and more than this share."""
 FORGETS_NOT = (
     "The process does not forget its start: `{}` still drifts, or keeps its value, from cycle to "
     "cycle. Unless the dynamics ignore it, there is no one {}."
+)
+_NEVER_USUAL_AGAIN = (
+    "A path did not come back to the usual states in `max_steps={}` steps, so rare starts of a "
+    "cycle may be missed. If the process is only slow, raise `max_steps`; if its state holds a "
+    "counter, leave that out. If some change lasts for ever, there is no one answer."
 )
 
 
@@ -71,15 +78,42 @@ class Study(NamedTuple):
         Devices(self._job_of(kind, cycles, entrances, 0), self.key_data, 1, paths.session)
 
     @contextlib.contextmanager
-    def plain_work(self, kind: type[FromEntrances]) -> Iterator[None]:
-        """Keep the plain paths in the checkpoint, and meanwhile compile for cycles of this kind."""
+    def plain_work(self) -> Iterator[None]:
+        """Keep the plain paths in the checkpoint."""
         self.paths.session.after_call = self.paths.save_if_due
-        if self.job.blackbox is None and platforms.cores() > 1:
-            self._compile_ahead(kind)
         try:
             yield
         finally:
             self.paths.save()
+
+    def _entrances(self, settled: Settled) -> Entrances | None:
+        with self.plain_work():
+            return run_cycles(self.paths, in_cycles(self.paths.whole, *settled))
+
+    def on_cycles(
+        self, kind: type[FromEntrances], measure: Callable[[Settled, Entrances], T]
+    ) -> T | None:
+        """What `measure` makes of the best cycles at hand. None if most plain paths soon hit."""
+        paths = self.paths
+        if self.job.blackbox is None and platforms.cores() > 1:
+            self._compile_ahead(kind)
+        with self.plain_work():
+            settled = settle(paths, self.floor)
+        if settled is None or (found := self._entrances(settled)) is None:
+            return None
+        joins = paths.checkpoint is None or paths.checkpoint.beginning.joins_cycles
+        usual = usual_states(in_cycles(paths.whole, *settled), found) if joins else None
+        if usual is None:
+            return measure(settled, found)
+        joined = settled._replace(usual=usual)
+        try:
+            # Joined cycles are run anew, since they forget their start sooner than plain ones do.
+            from_usual = self._entrances(joined)
+            return None if from_usual is None else measure(joined, from_usual)
+        except NoReturn:
+            paths.checkpoint = None  # The file keeps the run on joined cycles.
+        doubt = _NEVER_USUAL_AGAIN.format(paths.whole.max_steps)
+        return measure(settled, found._replace(doubt=doubt))
 
     def chance_of(self, kind: type[FromEntrances], cycles: Passage, found: Entrances) -> Result:
         """The method's estimate of the chance that a cycle reaches the threshold."""
@@ -92,7 +126,7 @@ class Study(NamedTuple):
         except SimulationError as error:
             if error.status != Status.STEP_LIMIT:
                 raise
-            raise NoMeanTime(
+            raise NoReturn(
                 f"The process does not always return: a cycle took `max_steps={cycles.max_steps}` "
                 "steps. If it is only slow, raise `max_steps`; if a second basin lies short of the "
                 "threshold, put the threshold at its edge."

@@ -1,0 +1,104 @@
+"""Cycles whose rare starts carry much of the chance, against the linear system of two queues."""
+
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import jaxsplit as js
+from jaxsplit.times.usual_states import usual_states
+
+from ..support import KEY, ROOT, assert_same, identity, keys
+
+slow = pytest.mark.slow
+MOVES = [[1, 0], [-1, 1], [0, -1]]
+
+
+def tandem(first, second, top):
+    process = js.JumpProcess(lambda q: [1.0, first * (q[0] > 0), second * (q[1] > 0)], MOVES)
+    return js.FirstPassage(process, np.zeros(2, int), lambda q: q[1], top)
+
+
+def mean_time(first, second, top, room=300):
+    """The length of a cycle from the empty state over its chance, since both are well posed."""
+
+    def moves(size, by):
+        return sparse.eye_array(size, k=by)
+
+    service = first * sparse.kron(moves(room, -1), moves(top, 1))
+    arrival = sparse.kron(moves(room, 1), moves(top, 0))
+    departure = second * sparse.kron(moves(room, 0), moves(top, -1))
+    rates = arrival + service + departure
+    overflow = first * np.outer(np.arange(room) > 0, np.arange(top) == top - 1).ravel()
+    leaving = sparse.diags_array(rates.sum(axis=1) + overflow) - rates
+    solve = splu(leaving.tocsc()[1:, 1:]).solve
+    one_waiting = top - 1
+    return (1 + solve(np.ones(room * top - 1))[one_waiting]) / solve(overflow[1:])[one_waiting]
+
+
+def assert_near_time(found, truth):
+    assert abs(np.log(found.value / truth)) <= 4 * found.rel_error, (found.value, truth)
+
+
+def usual_among(starts, memory=None):
+    cycles = SimpleNamespace(dynamics=SimpleNamespace(observe=identity))
+    return usual_states(cycles, SimpleNamespace(states=starts, size=len(starts), memory=memory))
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_common_state_is_the_only_usual_one(width):
+    usual = usual_among(np.random.default_rng(0).geometric(0.6, (4000, width)))
+    assert np.all(usual.low == 1) and np.all(usual.high == 1)
+
+
+@pytest.mark.parametrize("width", [2, 20, 200])
+def test_otherwise_the_central_states_are_and_new_starts_often_lie_among_them(width):
+    starts, new = np.random.default_rng(0).normal(size=(2, 8000, width))
+    usual = usual_among(starts)
+    assert 0.5 <= usual.bounds_hold(starts).all(axis=1).mean() < 0.55
+    assert usual.bounds_hold(new).all(axis=1).mean() > 0.4
+
+
+def test_cycles_are_not_joined_where_that_cannot_help():
+    starts = np.random.default_rng(0).normal(size=(1000, 2))
+    assert usual_among(starts[:, 0]) is None
+    assert usual_among(np.zeros((1000, 2), int)) is None
+    assert usual_among(starts, memory="x[1]") is None
+
+
+@slow
+def test_a_bottleneck_under_heavy_load():
+    """No start is common here. Plain cycles give half as much again, with an error of 12%."""
+    problem, truth = tandem(1.15, 2.0, 28), mean_time(1.15, 2.0, 28)
+    for key in keys(3):
+        found = js.passage_time(key, problem)
+        assert found.reliable and found.rel_error < 0.06
+        assert_near_time(found, truth)
+
+
+@slow
+def test_a_path_that_never_comes_back_leaves_the_answer_of_plain_cycles_in_doubt(tmp_path):
+    process = js.JumpProcess(
+        lambda q: [1.0, 4.0 * (q[0] > 0), 2.0 * (q[1] > 0), 1.0 * (q[1] >= 15)],
+        [[1, 0, 0], [-1, 1, 0], [0, -1, 0], [0, 0, 1]],  # The last number counts alarms.
+    )
+    problem = js.FirstPassage(process, np.zeros(3, int), lambda q: q[1], 20, max_steps=3000)
+
+    def run():
+        with pytest.warns(js.ReliabilityWarning, match="usual states"):
+            return js.passage_time(KEY, problem, js.AMS(1000), checkpoint=tmp_path / "run")
+
+    found = run()
+    assert not found.reliable
+    assert_near_time(found, mean_time(4.0, 2.0, 20))
+    assert_same(run(), found)
+
+
+@slow
+def test_a_checkpoint_of_format_3_keeps_its_plain_cycles(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "formats" / "3" / "time-finished.npz", tmp_path)
+    found = js.passage_time(KEY, tandem(4.0, 2.0, 12), js.AMS(300, max_levels=60), checkpoint=path)
+    assert [found.value, found.rel_error] == pytest.approx([9036.348, 0.2414913], 1e-5)
