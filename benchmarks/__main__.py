@@ -41,7 +41,7 @@ ON_TWO_CORES = ("waiting", "long_runs")
 LONGEST = ("calibration", "guides", "curves", "owners", "kriging")
 METHOD = """\
 `pip install ".[bench,launches]" && python -m benchmarks` writes this page in one run, of about
-75 minutes. It needs Linux, two cores and a C compiler. Name a section to redo it alone.
+an hour. It needs Linux, two cores and a C compiler. Name a section to redo it alone.
 
 jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's
 float64. Two sections run at a time, each pinned to one core unless it says otherwise. Times leave
