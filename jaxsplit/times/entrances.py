@@ -15,6 +15,10 @@ from .settling import FEWEST_PATHS
 _FEWEST = 32
 _MOST = 1024
 """Cycles on each path. The first half of them are left for it to forget its start."""
+_FORGETS_NOT = (
+    "The process does not forget its start: `{}` still drifts, or keeps its value, from cycle to "
+    "cycle. Unless the dynamics ignore it, there is no one {}."
+)
 
 
 class Entrances(NamedTuple):
@@ -33,6 +37,13 @@ class Entrances(NamedTuple):
     """The part of the state that remembers the start, if any does."""
     doubt: str | None = None
     """Any other reason for which these starts may not stand for all."""
+
+    def doubts(self, quantity: str) -> list[str]:
+        """The warnings that these cycles bring to an estimate of the `quantity`."""
+        notes = [_FORGETS_NOT.format(self.memory, quantity)] if self.memory else []
+        if self.doubt:
+            notes.append(self.doubt)
+        return notes
 
 
 def kept_cycles(paths: LongPaths) -> int:

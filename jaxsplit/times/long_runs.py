@@ -24,7 +24,7 @@ from .cycles import InCycle, in_cycles
 from .entrances import Entrances
 from .long_paths import LongPaths, NoMeanTime, rows_of
 from .settling import Settled
-from .studies import FORGETS_NOT, LEAST_UNSEEN, Study, study_of
+from .studies import LEAST_UNSEEN, Study, study_of
 from .tallies import KeepingHits, Tally, endless, tallied
 
 _USUAL_N = 40_000
@@ -192,10 +192,7 @@ def _by_renewal(found: Entrances, success: Result, sojourns: _Sojourns) -> LongR
 
     rel_error = error(sojourns.time)
     notes = [success.warning] if success.warning and not success.reliable else []
-    if found.memory:
-        notes.append(FORGETS_NOT.format(found.memory, "long run"))
-    if found.doubt:
-        notes.append(found.doubt)
+    notes += found.doubts("long run")
     # Hits say nothing of cycles that stay long short of the event, as their own slow rise hints.
     uncertain = (before - after * math.expm1(-seen)) / cycle
     if seen < _ENOUGH_SEEN and uncertain > max(rel_error, LEAST_UNSEEN):

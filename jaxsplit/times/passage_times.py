@@ -23,7 +23,7 @@ from .cycles import FromEntrances, in_cycles
 from .entrances import Entrances
 from .long_paths import LongPaths, NoMeanTime
 from .settling import Settled
-from .studies import FORGETS_NOT, LEAST_UNSEEN, Study, study_of
+from .studies import LEAST_UNSEEN, Study, study_of
 
 _HEAVY_SHARE = 0.25
 _HEAVY_PATHS = 150
@@ -132,10 +132,7 @@ def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
     lanes = found.elapsed.size
     cycle = found.length.sum() / found.cycles.sum()
     notes = [success.warning] if success.warning else []
-    if found.memory:
-        notes.append(FORGETS_NOT.format(found.memory, "rate"))
-    if found.doubt:
-        notes.append(found.doubt)
+    notes += found.doubts("rate")
     if success.log_p == -np.inf:
         return PassageTime(np.inf, np.inf, 1.0, cycle_time=cycle, p=0.0, warning=" ".join(notes))
     log_rest = math.log(found.survives.mean() * cycle) - float(success.log_p)

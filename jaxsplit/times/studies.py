@@ -34,10 +34,6 @@ from .usual_states import usual_states
 LEAST_UNSEEN = 0.02
 """What the plain cycles leave out of a cycle's mean length matters if it is more than the standard
 error, and more than this share."""
-FORGETS_NOT = (
-    "The process does not forget its start: `{}` still drifts, or keeps its value, from cycle to "
-    "cycle. Unless the dynamics ignore it, there is no one {}."
-)
 _NEVER_USUAL_AGAIN = (
     "A path did not come back to the usual states in `max_steps={}` steps, so rare starts of a "
     "cycle may be missed. If the process is only slow, raise `max_steps`; if its state holds a "
