@@ -18,6 +18,11 @@ def indices(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)
 
 
+def as_matrix(rows: Tree) -> np.ndarray:
+    """On the host, all the numbers of each row side by side."""
+    return np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(rows)])
+
+
 def count(mask: Array, axis: int | None = None) -> Array:
     """The number of true entries, in int32 at either precision."""
     if platforms.settings().fused_operations:

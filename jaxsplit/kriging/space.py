@@ -11,7 +11,7 @@ from jax import Array
 
 from ..core.records import Record
 from ..core.types import T, Tree, real
-from ..engine.arrays import indices
+from ..engine.arrays import as_matrix, indices
 from ..engine.noise import Stream, members, root
 from ..inputs.law import Law
 from ..inputs.structure import Joint
@@ -117,7 +117,8 @@ class UsersSpace(InputSpace):
     @staticmethod
     def shared_by(laws: list[Joint]) -> list["UsersSpace"]:
         spaces = list(map(InputSpace.of, laws))
-        numbers = np.vstack([_rows_of_numbers(x.inputs(np.asarray(x.draws))) for x in spaces])
+        drawn = [as_matrix(x.inputs(np.asarray(x.draws))) for x in spaces]
+        numbers = np.vstack(drawn).astype(float)
         columns = np.flatnonzero(np.ptp(numbers, axis=0) > 0)
         # A law with heavy tails would set its deviation by a few draws.
         low, centre, high = np.quantile(numbers[:, columns], _ONE_DEVIATION, axis=0)
@@ -133,10 +134,6 @@ class UsersSpace(InputSpace):
 
     def rows_of_features(self, points: np.ndarray) -> np.ndarray:
         return in_chunks(functools.partial(_features, self), points)
-
-
-def _rows_of_numbers(inputs: Tree) -> np.ndarray:
-    return np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(inputs)]).astype(float)
 
 
 def in_chunks(function: Callable[[np.ndarray], T], points: np.ndarray) -> T:

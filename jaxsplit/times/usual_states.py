@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..core.types import Tree
+from ..engine.arrays import as_matrix
 from ..particles.passage import Passage
 from .cycles import StateBox
 from .entrances import Entrances
@@ -26,22 +27,18 @@ _CANDIDATES = 1000
 """So many entrances show which state is the commonest."""
 
 
-def _as_matrix(states: Tree) -> np.ndarray:
-    return np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(states)])
-
-
 def _is_on_a_line(states: Tree) -> bool:
     """One real number hides nothing from a score. An integer may be the index of any state."""
-    numbers = _as_matrix(states)
+    numbers = as_matrix(states)
     return numbers.shape[1] == 1 and numbers.dtype.kind not in "iu"
 
 
 def _share_within(box: StateBox, states: Tree) -> float:
-    return float(_as_matrix(box.bounds_hold(states)).all(axis=1).mean())
+    return float(as_matrix(box.bounds_hold(states)).all(axis=1).mean())
 
 
 def _commonest_state(starts: Tree) -> StateBox:
-    candidates = _as_matrix(starts)[:_CANDIDATES]
+    candidates = as_matrix(starts)[:_CANDIDATES]
     _, first, counts = np.unique(candidates, axis=0, return_index=True, return_counts=True)
     state = rows_of(starts, first[counts.argmax()])
     return StateBox(state, state)
