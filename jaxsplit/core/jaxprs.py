@@ -96,6 +96,26 @@ def evaluate_one(jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[Floats]) -
     return evaluate_equations(jaxpr, [equation.replace(invars=[*inputs])], bound, equation.outvars)
 
 
+def body_of(call: JaxprEqn) -> Jaxpr:
+    """The function that a call calls."""
+    return call.params.get("call_jaxpr") or call.params["jaxpr"]
+
+
+def evaluate_with(
+    evaluate: Callable[[JaxprEqn, list[Array]], list[Array]], jaxpr: Jaxpr, values: Sequence[Array]
+) -> list[Array]:
+    """The results of `jaxpr`, if `evaluate(equation, operands)` gives those of each operation."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+
+    def read(var: Var | Literal) -> Array:
+        return var.val if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        results = evaluate(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 Watcher = Callable[[JaxprEqn, list[Array], list[Array]], None]
 """It is told of each operation, with its operands and its results."""
 
@@ -107,18 +127,15 @@ def evaluate_opened(
     watch: Watcher = lambda *_: None,
 ) -> list[Array]:
     """Evaluate `jaxpr` one operation at a time, going into the calls that `opens` picks."""
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
 
-    def read(var: Var | Literal) -> Array:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
+    def evaluate(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         if opens(equation):
-            inner, constants = opened(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
-            results = evaluate_opened(inner, [*constants, *operands], opens, watch)
-        else:
-            results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
-            watch(equation, operands, results)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+            inner, constants = opened(body_of(equation))
+            return evaluate_opened(inner, [*constants, *operands], opens, watch)
+        pairs = zip(equation.invars, operands, strict=True)
+        known = {var: value for var, value in pairs if not isinstance(var, Literal)}
+        results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
+        watch(equation, operands, results)
+        return results
+
+    return evaluate_with(evaluate, jaxpr, values)

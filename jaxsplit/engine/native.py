@@ -15,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..core.jaxprs import ELEMENTWISE, operation_names
 from ..core.types import T
+from .serial_scatters import with_serial_scatters
 
 _MOVEMENT = """bitcast_convert_type broadcast_in_dim concatenate dynamic_slice dynamic_update_slice
 gather iota pad reshape rev scatter scatter-add scatter-max scatter-min slice split squeeze stack
@@ -54,7 +55,7 @@ def native(compute: Callable[[], T]) -> T:
     def loop(*constants: Array) -> list[Array]:
         # Inner calls would inherit the attribute, and nothing would then be fused across them.
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            return jax.core.eval_jaxpr(closed.jaxpr, constants)
+            return with_serial_scatters(closed.jaxpr, constants)
 
     # XLA aborts if a native function has a parameter that nothing uses, and its own simplifying
     # can leave one so. An outer function that hands all its parameters on has none, as long as

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import warnings
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
@@ -80,9 +81,16 @@ class Compiled:
             return self.jitted(leaves, *args)
         try:
             results = self.jitted(leaves, *args)
-        except jax.errors.JaxRuntimeError:  # This XLA cannot compile one of the native loops.
+        except jax.errors.JaxRuntimeError as refusal:
             self.jitted = self.build(native=False)
-            results = self.jitted(leaves, *args)
+            results = self.jitted(leaves, *args)  # If this fails too, no native loop was to blame.
+            warnings.warn(
+                f"JAX {jax.__version__} refused a native loop, so the run was compiled again with "
+                "plain ones. Its answer is as good, but it is slower. Another release of JAX may "
+                f"accept the loop. XLA said: {str(refusal).splitlines()[0]}",
+                RuntimeWarning,
+                stacklevel=1,
+            )
         self.may_fall_back = False
         return results
 

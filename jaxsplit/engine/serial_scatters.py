@@ -1,0 +1,82 @@
+"""Scatters as loops over their updates.
+
+A native function cannot hold a scatter: JAX 0.11 refuses it, and 0.12 silently compiles it plainly.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from ..core import control
+from ..core.jaxprs import (
+    body_of,
+    dtype_of,
+    evaluate_one,
+    evaluate_with,
+    inner_jaxprs,
+    opened,
+    operation_names,
+)
+
+
+def with_serial_scatters(jaxpr: Jaxpr, values: Sequence[Array]) -> list[Array]:
+    """Evaluate `jaxpr`, with a loop in place of each scatter at any depth."""
+
+    def evaluate(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+        if _is_scatter(equation.primitive.name):
+            return [_serially(equation, *map(jnp.asarray, operands))]
+        within = (name for inner in inner_jaxprs(equation) for name in operation_names(inner))
+        if not any(map(_is_scatter, within)):
+            return evaluate_one(jaxpr, equation, operands)
+        if equation.primitive.name in ("cond", "scan", "while"):
+            return control.rebuilt(equation, operands, _body)
+        return _body(body_of(equation), operands)
+
+    return evaluate_with(evaluate, jaxpr, values)
+
+
+def _body(closed: Jaxpr, operands: list[Array]) -> list[Array]:
+    jaxpr, constants = opened(closed)
+    results = with_serial_scatters(jaxpr, [*constants, *operands])
+    # A branch or a loop must keep its types, and a literal has lost its own.
+    pairs = zip(results, jaxpr.outvars, strict=True)
+    return [jnp.asarray(x, dtype_of(var)) if isinstance(var, Literal) else x for x, var in pairs]
+
+
+def _is_scatter(name: str) -> bool:
+    return name.startswith("scatter")
+
+
+def _serially(equation: JaxprEqn, table: Array, places: Array, updates: Array) -> Array:
+    """One scatter for each place. XLA writes a scatter to a single place as a plain update."""
+    axes = equation.params["dimension_numbers"]
+    # A `vmap` leaves axes whose index is implied. Written out, they are like any other.
+    places = places.astype(np.int32) if places.dtype.itemsize < 4 else places
+    column = (*places.shape[:-1], 1)
+    implied = [
+        lax.broadcasted_iota(places.dtype, column, axis)
+        for axis in axes.scatter_indices_batching_dims
+    ]
+    places = jnp.concatenate([places, *implied], axis=-1)
+    window = range(updates.ndim - len(axes.update_window_dims), updates.ndim)
+    updates = jnp.moveaxis(updates, axes.update_window_dims, tuple(window))
+    single = lax.ScatterDimensionNumbers(
+        update_window_dims=tuple(range(len(window))),
+        inserted_window_dims=tuple(sorted(axes.inserted_window_dims + axes.operand_batching_dims)),
+        scatter_dims_to_operand_dims=axes.scatter_dims_to_operand_dims + axes.operand_batching_dims,
+    )
+    params = equation.params | {"dimension_numbers": single}
+
+    def write(table: Array, one: tuple[Array, Array]) -> tuple[Array, None]:
+        return equation.primitive.bind(table, *one, **params), None
+
+    total = math.prod(column)
+    rows = (
+        places.reshape(total, places.shape[-1]),
+        updates.reshape(total, *updates.shape[window.start :]),
+    )
+    return lax.scan(write, table, rows)[0]
