@@ -4,11 +4,9 @@ import hashlib
 import random
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
-
-from .referents import referents
 
 _Generator = np.random.Generator | np.random.RandomState | random.Random
 _TRIALS = 10
@@ -16,20 +14,12 @@ _TRIALS = 10
 at most 4**-10."""
 _LONGEST_PAUSE = 0.2
 """The pause is in seconds."""
-_LONGEST_SEARCHED = 20
-"""A longer list or dict is taken for data, and is not searched for generators."""
 
 
-def generators_in(value: object, depth: int = 3) -> Iterator[_Generator]:
-    """The generators that a function refers to, by closure, global, default or attribute."""
-    if isinstance(value, _Generator):
-        if not isinstance(value, random.SystemRandom):
-            yield value
-        return
-    is_data = isinstance(value, tuple | list | dict) and len(value) >= _LONGEST_SEARCHED
-    for part in referents(value) if depth and not is_data else ():
-        if not isinstance(part, float | int | str | np.ndarray | None):
-            yield from generators_in(part, depth - 1)
+def generators_among(values: Iterable[object]) -> list[_Generator]:
+    """Those of `values` that are generators with a state."""
+    found = (value for value in values if isinstance(value, _Generator))
+    return [generator for generator in found if not isinstance(generator, random.SystemRandom)]
 
 
 def _state(generator: _Generator) -> object:

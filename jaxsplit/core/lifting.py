@@ -32,10 +32,13 @@ _TAKE_ANY_COUNT = {
 """Elsewhere a whole number may be a divisor, a shift or a length, which are faster if known."""
 _FAST_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
 """XLA replaces these powers by operations that take a tenth of the time."""
+_MOST_INDICES = 32
+"""A function with more constant indices is written out number by number, and would be far slower
+if XLA did not know them."""
 
 _Place = tuple[int, int]
 """Where a number is written: the `id` of its operation, or its own if it is returned; and its
-position among the operands or the results."""
+position among the operands or the results. For a slice, that is -1 minus an axis."""
 
 
 def lifted(tree: T) -> T:
@@ -44,7 +47,7 @@ def lifted(tree: T) -> T:
 
 
 def _lift(function: Traced) -> Traced:
-    bare = _lift_program(function.program, real())
+    bare = _lift_program(function.program, real(), function.has_varying_integers)
     if bare is None:
         return function
     return evolve(
@@ -53,9 +56,12 @@ def _lift(function: Traced) -> Traced:
 
 
 @functools.lru_cache(256)
-def _lift_program(program: Program, precision: np.dtype) -> Traced | None:
+def _lift_program(program: Program, precision: np.dtype, with_indices: bool) -> Traced | None:
     """The lifted program with only the parameters that lifting adds, if it adds any."""
     numbers = dict(_numbers(program.jaxpr))
+    indices = dict(_indices(program.jaxpr)) if with_indices else {}
+    if len(indices.keys() - numbers.keys()) <= _MOST_INDICES:
+        numbers |= indices
     if not numbers and not any(map(_is_opened, program.jaxpr.eqns)):
         return None
     # One array for each type, since every argument of a program has a fixed cost.
@@ -101,6 +107,38 @@ def _numbers(jaxpr: Jaxpr) -> Iterator[tuple[_Place, np.ndarray]]:
             yield (id(result), position), np.asarray(result.val, dtype_of(result))
 
 
+def _indices(jaxpr: Jaxpr) -> Iterator[tuple[_Place, np.ndarray]]:
+    """Every whole number that may be an index or a label, at any depth."""
+    for equation in jaxpr.eqns:
+        for position, operand in enumerate(equation.invars):
+            if isinstance(operand, Literal) and _is_whole(operand):
+                yield (id(equation), position), np.asarray(operand.val, dtype_of(operand))
+        if equation.primitive.name == "slice" and not equation.params["strides"]:
+            sizes = zip(shape_of(equation.invars[0]), shape_of(equation.outvars[0]), strict=True)
+            for axis, (before, after) in enumerate(sizes):
+                if after == 1 < before:
+                    start = equation.params["start_indices"][axis]
+                    yield (id(equation), -1 - axis), np.asarray(start, np.int32)
+        if _is_opened(equation):
+            for inner in inner_jaxprs(equation):
+                yield from _indices(inner)
+
+
+def _is_whole(literal: Literal) -> bool:
+    return jnp.issubdtype(dtype_of(literal), np.integer) and not np.ndim(literal.val)
+
+
+def _sliced(given: dict[_Place, Array], equation: JaxprEqn, operand: Array) -> Array | None:
+    """The result of a slice, if any of its starts is among the `given` values."""
+    written = equation.params["start_indices"]
+    places = [(id(equation), -1 - axis) for axis in range(len(written))]
+    if given.keys().isdisjoint(places):
+        return None
+    starts = [given.get(place, np.int32(x)) for place, x in zip(places, written, strict=True)]
+    sizes = shape_of(equation.outvars[0])
+    return lax.dynamic_slice(operand, starts, sizes, allow_negative_indices=False)
+
+
 def _name(equation: JaxprEqn) -> str:
     return equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
 
@@ -138,7 +176,10 @@ def _evaluate(given: dict[_Place, Array], jaxpr: Jaxpr, values: Sequence[Array])
 
     for equation in jaxpr.eqns:
         operands = [read(var, (id(equation), i)) for i, var in enumerate(equation.invars)]
-        if not _is_opened(equation):
+        is_slice = equation.primitive.name == "slice"
+        if is_slice and (part := _sliced(given, equation, *operands)) is not None:
+            results = [part]
+        elif not _is_opened(equation):
             results = evaluate_one(jaxpr, equation, operands)
         elif control.is_control(equation):
             results = control.rebuilt(equation, operands, body)

@@ -3,9 +3,12 @@
 import functools
 import itertools
 import types
+from collections.abc import Iterator
 
 _MOST_ITEMS = 100
 """No more items of a list or a dict are followed."""
+_LONGEST_SEARCHED = 20
+"""A longer list or dict is taken for data, and is not searched."""
 
 
 def referents(value: object) -> list[object]:
@@ -24,6 +27,14 @@ def referents(value: object) -> list[object]:
     if isinstance(value, types.ModuleType | type):
         return []
     return list(getattr(value, "__dict__", {}).values())
+
+
+def reachable(value: object, depth: int = 3) -> Iterator[object]:
+    """`value`, and what it refers to within `depth` steps."""
+    yield value
+    is_data = isinstance(value, tuple | list | dict) and len(value) >= _LONGEST_SEARCHED
+    for part in referents(value) if depth and not is_data else ():
+        yield from reachable(part, depth - 1)
 
 
 def _closed_over(function: types.FunctionType) -> list[object]:

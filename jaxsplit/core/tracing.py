@@ -20,6 +20,7 @@ from . import counts, host_randomness, integers, samplers
 from .jaxprs import LIBRARY_CALLS, dtype_of, inner_jaxprs, source_of
 from .programs import Program, fingerprint, parameter_words
 from .records import Record, evolve, static
+from .referents import reachable
 from .types import Floats, Function, T, Tree, float64, real, setting
 
 _LOOK_UPS = (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError)
@@ -52,6 +53,9 @@ class Traced(Record):
     program: Program = static()
     lost: float | None = static(default=None)
     """A factor in it that tracing rounded to zero or to infinity."""
+    has_varying_integers: bool = static(default=False)
+    """Whether it refers to a NumPy integer, such as a label. That is data, and likely to differ at
+    the next call; but the jaxpr does not tell it from an integer that is written in the code."""
 
     @property
     def output(self) -> Any:
@@ -162,6 +166,12 @@ def _is_parameter(leaf: Tree) -> bool:
     return numeric or isinstance(leaf, float | jax.Array | jax.core.Tracer)
 
 
+def _is_numpy_integer(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "iu"
+    return isinstance(value, np.integer)
+
+
 Delivery = Callable[[list[counts.Number], list[jax.Array]], list[Floats]]
 """What becomes of results that are too large for their integer type; see `integers`."""
 
@@ -176,7 +186,8 @@ def trace(
 ) -> Traced:
     """Trace `call(function, *args)`, for arguments shaped like `examples`."""
     source = _Source(function, call)
-    generators = list(host_randomness.generators_in(function))
+    named = list(reachable(function))
+    generators = host_randomness.generators_among(named)
     before = host_randomness.states(generators)
     traced, mark = _trace_or_explain(name, source, examples, remedy)
     drew = host_randomness.states(generators) != before
@@ -190,7 +201,11 @@ def trace(
         if len(_REPEATABLE) > _MOST_REMEMBERED:
             _REPEATABLE.clear()
         _REPEATABLE.add(mark)
-    traced = evolve(traced, lost=_lost_factor(traced, source, examples))
+    traced = evolve(
+        traced,
+        lost=_lost_factor(traced, source, examples),
+        has_varying_integers=any(map(_is_numpy_integer, (*named, *source.leaves))),
+    )
     return _corrected(traced, delivery)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 
 from ..core import host_randomness
+from ..core.referents import reachable
 from ..core.types import Function, T, Tree
 
 PATIENCE = 0.1
@@ -23,7 +24,8 @@ _Draw = tuple[str, str]
 
 
 def _generator_states(task: Function) -> str:
-    return host_randomness.digest(host_randomness.generators_in(task, _GENERATOR_DEPTH))
+    generators = host_randomness.generators_among(reachable(task, _GENERATOR_DEPTH))
+    return host_randomness.digest(generators)
 
 
 def _call_in_worker(task: Function, point: Tree, label: str) -> tuple[Tree, _Draw]:

@@ -2,6 +2,8 @@
 
 import contextlib
 import gc
+import re
+import warnings
 import weakref
 
 import jax
@@ -15,6 +17,7 @@ import jaxsplit as js
 from jaxsplit.core.lifting import lifted
 from jaxsplit.core.tracing import trace
 from jaxsplit.engine import lanes, native, platforms, selection, sorting
+from jaxsplit.loop import stages
 from jaxsplit.loop.job import make_job
 from jaxsplit.run import compiled, programs
 
@@ -111,6 +114,47 @@ def test_a_sweep_of_the_drift_compiles_once(call):
     assert 5 < gentle - steep < 15
 
 
+MATRIX = jnp.asarray(np.diag([1.0, 0.5, 2.0, 1.5]), jnp.float32)
+LABELLED = {
+    "index": lambda k: lambda x: (MATRIX @ x)[k],
+    "row": lambda k: lambda x: MATRIX[k] @ x,
+    "from the end": lambda k: lambda x: (MATRIX @ x)[int(k) - 4],
+    "one-hot": lambda k: lambda x: jax.nn.one_hot(k, 4) @ MATRIX @ x,
+    "mask": lambda k: lambda x: jnp.where(jnp.arange(4) == k, MATRIX @ x, -jnp.inf).max(),
+    "update": lambda k: lambda x: jnp.zeros(4).at[k].set(1.0) @ MATRIX @ x,
+    "take": lambda k: lambda x: jnp.take(MATRIX @ x, k),
+    "default": lambda k: lambda x, k=k: (MATRIX @ x)[k],
+    "partial": lambda k: jax.tree_util.Partial(lambda k, x: (MATRIX @ x)[k], k),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("kind", [np.int64, np.uint8, np.array])
+@pytest.mark.parametrize("name", LABELLED)
+def test_functions_that_differ_in_a_numpy_integer_share_a_program(name, kind):
+    x = jnp.arange(1.0, 5.0)
+    each = [lifted(trace("score", LABELLED[name](kind(k)), x)) for k in range(4)]
+    assert len({traced.program for traced in each}) == 1
+    assert [float(traced(x)) for traced in each] == (MATRIX @ x).tolist()
+
+
+@pytest.mark.usefixtures("unoptimised_test")
+def test_a_loop_over_labels_compiles_once_and_its_checkpoints_tell_them_apart(tmp_path):
+    def result(label, **options):
+        problem = js.Exceedance(LABELLED["index"](label), js.inputs.Normal(shape=4), 1.5)
+        return js.estimate(KEY, problem, js.MonteCarlo(50_000), **options)
+
+    result(np.int64(0))
+    with compiling() as names:
+        found = [result(label) for label in np.arange(4)]
+    assert not names
+    for one, scale in zip(found, np.diag(MATRIX), strict=True):
+        assert_near(one, stats.norm.sf(1.5 / scale))
+    result(np.int64(1), checkpoint=tmp_path / "run")
+    with pytest.raises(js.FileError, match="another problem"):
+        result(np.int64(2), checkpoint=tmp_path / "run")
+
+
 def test_programs_that_cannot_be_shared_are_freed():
     def programs_for(n):
         return programs.programs_of(make_job(tail(3.0), js.MonteCarlo(n)), None)[0]
@@ -182,7 +226,60 @@ def test_a_loop_that_xla_refuses_falls_back_to_the_plain_one(monkeypatch):
         return native.native(lambda: lax.fori_loop(0, 3, lambda _, x: -lax.sort(x), x))
 
     form, leaves = compiled.form_of(np.arange(5, dtype=np.int32), simple_loops=True, native=True)
-    np.testing.assert_array_equal(compiled.Compiled(ordered, form)(leaves), -np.arange(5))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        np.testing.assert_array_equal(compiled.Compiled(ordered, form)(leaves), -np.arange(5))
+    # Every other test fails on this warning. From 0.12 on, XLA falls back by itself.
+    if jax.__version_info__ < (0, 12):
+        assert [x.category for x in said] == [RuntimeWarning] and "plain" in str(said[0].message)
+
+
+@pytest.mark.quick
+def test_scatters_of_every_form_stay_within_a_native_loop():
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(4, 6, 3)).astype(np.float32)
+    rows = rng.integers(-8, 8, (4, 5)).astype(np.int32)
+
+    def scatters(table, rows):
+        def one(x, rows):
+            x = x.at[rows].add(1.5, mode="drop").at[rows[0], 1].set(0.0, mode="clip")
+            x = lax.cond(rows[1] > 0, lambda: x.at[:, rows % 3].max(0.5), lambda: x)
+            return jax.jit(lambda x: x.at[rows[:2] % 6, rows[2:4] % 3].min(-x[0, :2]))(x)
+
+        def step(_, table):
+            return jax.vmap(one)(table, rows).at[1].set(one(table[1], rows[2]))
+
+        return native.native(lambda: lax.fori_loop(0, 3, step, table))
+
+    found, text = run_natively(scatters, table, rows)
+    np.testing.assert_array_equal(found, scatters(jnp.asarray(table), jnp.asarray(rows)))
+    assert not platforms.CPU.native_loops or loops_outside_native_functions(text) == 0
+
+
+def loops_outside_native_functions(text):
+    """In a compiled program: those that XLA's runtime steps through, a kernel at a time."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def loops(name):
+        lines = [x for x in bodies[name].splitlines() if 'xla_cpu_small_call="true"' not in x]
+        called = {x for line in lines for x in re.findall(r"%([\w.\-]+)", line) if x in bodies}
+        return sum(" while(" in line for line in lines) + sum(map(loops, called))
+
+    return loops(re.search(r"^ENTRY %([\w.\-]+)", text, re.M)[1])
+
+
+@pytest.mark.quick
+@pytest.mark.usefixtures("unoptimised_test")
+def test_the_lanes_of_a_run_are_one_native_function():
+    job = make_job(brownian().problem, js.AMS(100))
+    state = jax.jit(job.init)(jax.random.key_data(KEY), np.int32(0))
+
+    def generation(job, state):
+        return stages.mutate(job.space, state).particles.level
+
+    levels, text = run_natively(generation, job, state)
+    assert levels.min() >= 1 and levels.max() > 2
+    assert not platforms.CPU.native_loops or loops_outside_native_functions(text) == 0
 
 
 FORMULA = js.Formula(12, [(i, -(i % 12 + 1), (i + 4) % 12 + 1) for i in range(1, 13)])
