@@ -25,6 +25,8 @@ LANES = 512
 _BLOCK = 16
 _FINEST_RISE = 0.05
 """In log probability. However sparsely a path is kept, so are its records that rise by this."""
+_STEEPEST = 3
+"""Times the median slope. The steepest part of a quartic well has under twice that slope."""
 
 
 class Depths(NamedTuple):
@@ -36,6 +38,16 @@ class Depths(NamedTuple):
     def __call__(self, level: Array) -> Array:
         passed = jnp.clip((level - self.levels[:-1]) / jnp.diff(self.levels), 0, 1)
         return jnp.sum(passed * jnp.diff(self.depths))
+
+    def without_cliffs(self) -> "Depths":
+        """On the host, with no piece far steeper than the others.
+
+        Many paths never rise above their start, so there the depth leaps. The chance of the event
+        does not, and a diffusion that was steered by that slope would never take a step down.
+        """
+        widths, rises = np.diff(self.levels), np.diff(self.depths)
+        excess = np.maximum(rises - _STEEPEST * np.median(rises / widths) * widths, 0)
+        return self._replace(depths=self.depths - np.pad(np.cumsum(excess), (1, 0)))
 
 
 class Ranks(NamedTuple):
@@ -83,6 +95,8 @@ class Climber(Record):
 
     passage: Passage
     depths: Depths
+    steering_depths: Depths
+    """The guide, unless one has been learned."""
     learned: Learned | None
     log_p: Real
     """The estimate on which `Ranks.promise` is based."""
@@ -93,7 +107,7 @@ class Climber(Record):
     @property
     def _guide(self) -> StateGuide:
         if self.learned is None:
-            return lambda time, state: self.depths(self.passage.height(state))
+            return lambda time, state: self.steering_depths(self.passage.height(state))
         return Learner(evolve(self.passage, guide=None), NetworkForm()).on_states(self.learned)
 
     def _ranks(self, point: PathPoint) -> Ranks:

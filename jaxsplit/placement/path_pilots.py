@@ -99,11 +99,10 @@ def _climber(stream: Stream, passage: Passage, survey: Survey) -> tuple[Climber,
             in_doubt = bool(trained.schedule.may_lack_a_channel)
     has_guide = learned is not None or passage.guide is None
     steers = has_guide and steering_obstacle(passage.dynamics, passage.score) is None
-    return (
-        Climber(passage, survey.depths, learned, real().type(log_p), steers, np.False_),
-        cost,
-        in_doubt,
-    )
+    depths = survey.depths
+    smooth = depths.without_cliffs() if passage.is_diffusion else depths
+    climber = Climber(passage, depths, smooth, learned, real().type(log_p), steers, np.False_)
+    return climber, cost, in_doubt
 
 
 def _groves(

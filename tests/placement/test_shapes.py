@@ -13,7 +13,7 @@ from benchmarks import placement_models as models
 from jaxsplit import placement
 from jaxsplit.placement import path_pilots
 
-from ..support import KEY, brownian, tail
+from ..support import KEY, assert_mean, brownian, keys, tail
 from .test_placement import assert_predicts
 
 slow = pytest.mark.slow
@@ -37,6 +37,13 @@ def assert_figures(profile, levels, splits, exact):
     of_cost = float(profile._errors[:, 1].mean())
     assert abs(np.log(profile.cost(1, levels, splits) / exact.cost)) < 4 * of_cost
     assert profile.reliable and max(error, of_cost) < 0.1
+
+
+def test_a_pilot_is_right_where_many_paths_never_rise_above_their_start():
+    model = brownian(4.0)
+    found = [placement.pilot(key, model.problem, 2000) for key in keys(8)]
+    assert_mean([np.exp(profile.log_p) for profile in found], model.p)
+    assert all(profile.reliable for profile in found)
 
 
 def test_a_rising_function_of_the_score_has_the_same_thresholds():
