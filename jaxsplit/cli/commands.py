@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import time
 import warnings
@@ -126,6 +127,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 1 after an error, 130 after Ctrl-C."""
     args = _parser().parse_args(argv)
+    # JAX would take three quarters of a GPU's memory, and a run needs megabytes.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The result shows it.
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)

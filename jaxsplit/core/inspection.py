@@ -89,7 +89,8 @@ def out_of_range(function: Traced, *args: Tree) -> Array:
         if name == "dot_general":  # Its terms may cancel, so a zero alone shows nothing.
             sound &= jnp.isinf(result) | (jnp.abs(args[0]).max() * jnp.abs(args[1]).max() == 0)
         if name in _PRODUCTS:
-            findings.append(sound & ((result == 0) | jnp.isinf(result)))
+            underflows = jnp.abs(result) < jnp.finfo(result.dtype).tiny  # A GPU keeps subnormals.
+            findings.append(sound & (underflows | jnp.isinf(result)))
 
     _inspect(function, args, note)
     return _any(findings)

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     """The estimate is valid, but less accurate than `rel_error` asked."""
     NOT_DIFFERENTIABLE = 3
     """The estimate is valid, but its derivative is NaN."""
+    BELOW_MINIMUM = 4
+    """The probability lies below `p_min`: `p = 0`, and the interval's upper end is a bound."""
     NAN = 10
     STEP_LIMIT = 11
     LEVEL_LIMIT = 12

@@ -12,6 +12,10 @@ from ..core.schema import stored
 from ..core.types import Floats, Ints, T, Tree, real
 from . import platforms
 
+_DIGIT_BITS = 11
+MOST_TERMS = 2 ** (32 - _DIGIT_BITS)
+"""Words are added digit by digit, and one word holds the sum of so many digits."""
+
 
 def indices(count: int) -> Array:
     """`arange`, in int32 at either precision."""
@@ -136,9 +140,14 @@ class Counter(NamedTuple):
 
     @staticmethod
     def of_sum(amounts: Array) -> "Counter":
-        """The sum of up to 65,536 words."""
-        high, low = (jnp.sum(x, dtype=jnp.uint32) for x in (amounts >> 16, amounts & 0xFFFF))
-        return Counter(high >> 16, high << 16).plus(Counter.of(low))
+        """The sum of up to `MOST_TERMS` words."""
+        digits = (amounts >> shift & (2**_DIGIT_BITS - 1) for shift in range(0, 32, _DIGIT_BITS))
+        low, *higher = (jnp.sum(x, dtype=jnp.uint32) for x in digits)
+        total = Counter.of(low)
+        for place, digit_sum in enumerate(higher, 1):
+            shift = place * _DIGIT_BITS
+            total = total.plus(Counter(digit_sum >> (32 - shift), digit_sum << shift))
+        return total
 
     @staticmethod
     def of_int(amount: int) -> "Counter":

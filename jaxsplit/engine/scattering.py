@@ -4,12 +4,15 @@ JAX leaves that order open, and a GPU varies it from run to run. A sum of floats
 order, while a maximum and a sum of integers do not.
 """
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.types import Floats
+from . import platforms
 from .arrays import indices, take
 
 _ENOUGH_BITS = 20
@@ -46,3 +49,22 @@ def sum_by(rows: Floats, terms: Array, length: int) -> Array:
         sums = jnp.zeros(shape, digits.dtype).at[rows].add(digits, mode="drop")
         total += sums.astype(terms.dtype) * 2.0 ** (-bits * word)
     return total * largest
+
+
+def segment_sum(terms: Array, rows: Array, length: int) -> Array:
+    """As `jax.ops.segment_sum`, with its derivative. A CPU adds the terms in their order."""
+    if platforms.settings().ordered_scatters:
+        return jax.ops.segment_sum(terms, rows, length)
+    return _differentiable_sum(terms, rows, length)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _differentiable_sum(terms: Array, rows: Array, length: int) -> Array:
+    return sum_by(rows, terms, length)
+
+
+@_differentiable_sum.defjvp
+def _sum_rule(length: int, primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    # Rounding to integers has no derivative. `jax.grad` turns this scatter into a gather.
+    terms, rows = primals
+    return _differentiable_sum(terms, rows, length), jax.ops.segment_sum(tangents[0], rows, length)

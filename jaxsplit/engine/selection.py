@@ -14,8 +14,16 @@ from .native import is_allowed, native
 
 def successor(x: Array) -> Array:
     """The least number above `x`: it turns every `>` into a `>=`."""
-    tiny = jnp.finfo(x.dtype).tiny  # XLA reads the subnormal numbers below it as zero.
+    tiny = jnp.finfo(x.dtype).tiny  # No level is subnormal; see `flushed`.
     return jnp.where(jnp.abs(x) < tiny, tiny, jnp.nextafter(x, jnp.array(jnp.inf, x.dtype)))
+
+
+def flushed(levels: Array) -> Array:
+    """`levels`, with zero for any subnormal one, as a CPU reads it. `successor` steps over those,
+    so unless they tie, a particle would be taken to have passed fewer others than it has."""
+    if not platforms.settings().keeps_subnormals:
+        return levels
+    return jnp.where(jnp.abs(levels) < jnp.finfo(levels.dtype).tiny, 0, levels)
 
 
 def flip_negatives(bits: Array) -> Array:

@@ -1,5 +1,6 @@
 """The state of an unfinished call, on disk."""
 
+import math
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -132,11 +133,13 @@ class Checkpoint:
 
     def _call(self, scheme: identity.Scheme) -> dict[str, Any]:
         log_p_stop = float(self.job.log_p_stop)
+        log_p_min = self.job.log_p_min
         return {
             "function": self.question.function,
             "key": np.asarray(self.question.key_data).tolist(),
             "precision": real().name,
             "probability": log_p_stop if log_p_stop > -np.inf else None,
+            "p_min": None if log_p_min is None else f"{math.exp(log_p_min):.5g}",
             "problem": identity.of_numbers(self.question.problem, scheme),
             "method": identity.of_numbers(self.question.method, scheme),
         }

@@ -5,6 +5,7 @@ Format 2 has no scouts, learned guides or teams. It holds a simulator's state in
 start, and digests the whole of each array that a black box refers to.
 Format 3 holds a run's findings and its climb among its other fields. Its digests see no high-level
 operation, and that of a Kriging checkpoint sees little of a black box. Its guides have no outlook.
+A header with no `slots` is of an ensemble with a CPU's buffer.
 Up to format 3, the cycles of a passage time start at any entrance to the basin.
 Up to a late file of format 3, paths were compiled with plain loops and with their numbers written
 in. A run goes on as it began, since its paths must round as they did.
@@ -22,6 +23,7 @@ from ..core.jaxprs import HIGH_LEVEL
 from ..core.records import evolve
 from ..core.referents import referents
 from ..core.tracing import traced_in
+from ..engine import platforms
 from ..host.box import Blackbox
 from ..loop.job import Job
 from ..loop.outcome import Climb
@@ -46,6 +48,7 @@ class Beginning(NamedTuple):
     knows_scouts: bool = False
     learns: bool = False
     teams: int = 1
+    slots: int | None = None
     plain_loops: bool = True
     joins_cycles: bool = False
 
@@ -58,6 +61,7 @@ class Beginning(NamedTuple):
             knows_scouts=True,
             learns=bool(ensemble and ensemble.learns),
             teams=ensemble.parts if ensemble else 1,
+            slots=ensemble.slots if ensemble else None,
             plain_loops=False,
             joins_cycles=True,
         )
@@ -73,7 +77,9 @@ class Beginning(NamedTuple):
             job = job.within(evolve(space, passage=evolve(space.passage, bridge=False)))
         if isinstance(job.method, WeightedEnsemble):
             learns = job.method.learns and self.learns
-            job = evolve(job, method=evolve(job.method, learns=learns, team_count=self.teams))
+            method = evolve(job.method, learns=learns, team_count=self.teams)
+            slots = self.slots or method.slots_under(platforms.CPU)
+            job = evolve(job, method=evolve(method, slots=slots))
         return evolve(job, scouts=job.scouts and self.knows_scouts, plain_loops=self.plain_loops)
 
 

@@ -14,14 +14,15 @@ from ..core.records import evolve
 from ..core.status import Status
 from ..core.tracing import see_derivative_rules
 from ..core.types import T, Tree, real
+from ..engine.batching import batchable
 from ..kernels.target import Target
-from ..loop.job import Job, over_replicas, run_replicas
+from ..loop.job import Job, run_replicas
 from ..loop.outcome import Run
 from ..particles.passage import Passage
 from ..particles.paths import Paths
 from ..particles.points import Points
 from ..particles.protocol import TracedProblem
-from ..results import tails, uncertainty
+from ..results import minimum, tails, uncertainty
 from . import paths, points
 from .terms import Gradient
 
@@ -31,7 +32,7 @@ def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[R
     if isinstance(space, Points):
         state = job.advance(job.init(key_data, replica))
         run = job.finish(state)
-        space = cast(Points, job.space_of(state).base)
+        space = cast(Points, job.scaled_space(state).base)
         return run, points.slope(space, flags, state, job.method.particle_weights(state), run.log_p)
     if job.method.weighted:
         leaves = tuple(jax.tree.leaves(flags.dynamics))
@@ -68,7 +69,7 @@ def _slopes(
     job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int
 ) -> tuple[Run, Gradient]:
     flags = jax.tree.unflatten(jax.tree.structure(job.space.problem), flat)
-    runs, each = over_replicas(lambda i: _one_slope(job, key_data, flags, i), replicas)
+    runs, each = job.over_replicas(lambda i: _one_slope(job, key_data, flags, i), replicas)
     pooled = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families)
     alive = runs.log_p > -jnp.inf
     value = jnp.sum(jnp.where(alive[:, None], pooled.shares[:, None] * each.value, 0), 0)
@@ -88,7 +89,7 @@ def _slopes(
 def _first_order(
     job: Job, key_data: Array, flat: tuple[bool, ...], replicas: int
 ) -> tuple[Run, Gradient]:
-    return _slopes(job, key_data, flat, replicas)
+    return batchable(lambda *args: _slopes(*args, flat, replicas), job, key_data)
 
 
 @_first_order.defjvp
@@ -134,13 +135,17 @@ def _log_p(runs: Run) -> Array:
     return jnp.asarray(uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p)
 
 
-_run = jax.jit(run_replicas, static_argnums=2)
+_run_replicas = jax.jit(run_replicas, static_argnums=2)
+
+
+def _run(job: Job, key_data: Array, replicas: int) -> Run:
+    return batchable(lambda *args: _run_replicas(*args, replicas), job, key_data)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def differentiable_runs(job: Job, key_data: Array, replicas: int) -> tuple[Array, Run]:
     """The pooled log probability, and the replicas."""
-    runs = _run(job, key_data, replicas)
+    runs = minimum.judged(jnp, _run(job, key_data, replicas), job.log_p_min)
     return _log_p(runs), runs
 
 
@@ -156,10 +161,13 @@ def _runs_rule(
         idle = [jnp.sum(t) for t in jax.tree.leaves(tangents[0]) if not _is_zero(t)]
         return (log_p, runs), (0 * sum(idle, jnp.zeros_like(log_p)), _still(runs))
     runs, slope = slopes(job, key_data, flags, replicas)
-    return (_log_p(runs), runs), (
-        jnp.sum(slope.value * flagged(tangents[0].space.problem, flags)),
-        _still(runs),
-    )
+    gradient = slope.value
+    if job.log_p_min is not None:  # Below the minimum p is 0, and stays so if parameters move.
+        gradient = jnp.where(minimum.has_lowered(jnp, runs), jnp.nan, gradient)
+        gradient = jnp.where(minimum.is_below(jnp, runs, job.log_p_min), 0, gradient)
+    runs = minimum.judged(jnp, runs, job.log_p_min)
+    change = jnp.sum(gradient * flagged(tangents[0].space.problem, flags))
+    return (_log_p(runs), runs), (change, _still(runs))
 
 
 differentiable_runs.defjvp(_runs_rule, symbolic_zeros=True)

@@ -14,6 +14,7 @@ from jax import Array
 
 from ..core.types import real
 from ..engine.arrays import count, in_memory
+from ..engine.factors import solve_symmetric
 
 MOST_INPUTS = 128
 """Beyond this, the fit costs more than it saves."""
@@ -43,7 +44,7 @@ def fit(states: Array, levels: Array, alive: Array) -> FlatBoundary:
     rows = np.linspace(0, total - 1, min(total, 128 + 3 * size)).astype(np.int32)
     x, y = (part - part.mean(0) for part in (states[rows], levels[rows]))
     gram = jnp.matmul(x.T, x, precision="highest") + 1e-4 * jnp.eye(size, dtype=real())
-    slope = jnp.linalg.solve(gram, jnp.sum(x * (y / jnp.abs(y).max())[:, None], 0))
+    slope = solve_symmetric(gram, jnp.sum(x * (y / jnp.abs(y).max())[:, None], 0))
     direction = slope / jnp.sqrt(jnp.sum(slope**2))
 
     # The last rows are the ends of the chains. An exponential law starts one deviation below its

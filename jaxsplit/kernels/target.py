@@ -15,7 +15,7 @@ from ..core.types import Floats, Function, Real, Tree, real
 from ..engine.arrays import indices
 from ..engine.noise import Stream, members
 from ..engine.precision import beside_integers
-from ..engine.selection import successor
+from ..engine.selection import flushed, successor
 from ..host.box import Blackbox
 from ..host.scores import SEVERAL_SCORES, HostComponents, HostScore
 from ..inputs.law import Constant
@@ -34,11 +34,14 @@ class Target(Record):
     event: str = static()
     slack: float = static()
     """A score with atoms lies on the threshold if it misses it by less than this share."""
+    lowered: Array | None = None
+    """A level that is the goal, if it is the lower; see `loop.minimum`."""
 
     @property
     def goal(self) -> Array:
         goal = orient(self.event) * jnp.asarray(self.threshold, real())
-        return goal if self.event.endswith("=") else successor(goal)
+        goal = goal if self.event.endswith("=") else successor(goal)
+        return goal if self.lowered is None else jnp.minimum(goal, self.lowered)
 
     @property
     def blackbox(self) -> HostScore | None:
@@ -91,7 +94,7 @@ class Target(Record):
             scores = jax.vmap(self.score)(inputs).astype(real())
         if self.slack:
             scores = lattices.pinned(scores, self.threshold, self.slack * jnp.abs(self.threshold))
-        return jnp.where(broken, jnp.nan, orient(self.event) * scores)
+        return jnp.where(broken, jnp.nan, orient(self.event) * flushed(scores))
 
 
 _decode_zero = jax.jit(lambda law: law.decode(jnp.zeros(law.size, real())))

@@ -17,6 +17,7 @@ from jax import Array, lax
 from ..core.schema import stored
 from ..core.types import Tree, real
 from ..engine.arrays import count, indices, product, size, take
+from ..engine.factors import solve_symmetric
 from ..particles.passage import Passage
 from ..processes.dynamics import offered
 from ..processes.jumps.clocked import ClockedDynamics
@@ -135,7 +136,7 @@ def _adjoint(increments: Array, responses: Array, enabled: Array) -> Array:
     """The transposed Jacobian of the drift, by least squares from its change along each jump."""
     moves = enabled * increments
     gram = product(moves.T, moves) + _RIDGE * jnp.eye(moves.shape[1], dtype=real())
-    return jnp.linalg.solve(gram, product(moves.T, product(responses, increments)))
+    return solve_symmetric(gram, product(moves.T, product(responses, increments)))
 
 
 def _changes_ahead(adjoint: Array, slopes: Array, duration: Array) -> Array:

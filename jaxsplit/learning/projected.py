@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from ..core.types import Real, Tree, real
 from ..engine.arrays import product
+from ..engine.factors import cholesky
 from ..engine.noise import Stream
 from .features import Frame
 from .fitting import Optimisation, fit
@@ -54,8 +54,8 @@ class Axes(NamedTuple):
         spreads = jnp.sqrt(jnp.sum(product(rows, covariance) * rows, axis=1, keepdims=True))
         rows = jnp.where(spreads > 0, rows / spreads, 0)
         correlation = product(product(rows, covariance), rows.T)
-        root = jnp.linalg.cholesky(correlation + _LEAST_VARIANCE * jnp.eye(len(rows), dtype=real()))
-        rows = _SPREAD * solve_triangular(root, rows, lower=True)
+        whitening = cholesky(correlation + _LEAST_VARIANCE * jnp.eye(len(rows), dtype=real()))[1]
+        rows = _SPREAD * product(whitening, rows)
         return Axes(jnp.where(jnp.isfinite(rows), rows, 0), mean, covariance)
 
     def split(self, network: Network) -> Split:

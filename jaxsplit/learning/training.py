@@ -11,6 +11,7 @@ from jax import Array, lax
 from ..core.records import Record, static
 from ..core.status import Status
 from ..core.types import Real, Tree, real
+from ..engine import platforms
 from ..engine.arrays import choose, count, indices, size, take
 from ..engine.noise import Stream, derive, members
 from ..engine.selection import kth_smallest
@@ -38,7 +39,6 @@ from .tangents import SmoothGuide, is_large_network
 from .tilting import Choosing, StateGuide, Tilting, tilting_of
 from .trials import TOO_EARLY, Course, Trial, run_trial, trial_starts
 
-PATHS = 1024
 UPDATES = 300
 LEARNING_RATE = 0.01
 _CLIMBING_EFFORT = 0.6
@@ -56,7 +56,7 @@ class Learner(Record, Generic[Weights]):
 
     passage: Passage
     form: Form[Weights]
-    paths: int = static(default=PATHS)
+    paths: int = static(default=platforms.CPU.training_paths)
     learning_rate: Real = LEARNING_RATE
 
     @property

@@ -43,6 +43,14 @@ class CarriesFit(ABC):
         """On the host, a first `state` with that beginning; or as it is, if it cannot use it."""
 
 
+class Bounds(ABC):
+    """A method with no levels of its own can tell when p lies below `p_min`; see `minimum`."""
+
+    @abstractmethod
+    def watched(self, space: Space, state: State, log_p_min: Array) -> State:
+        """The state after a step, which is made to end with a bound once one will do."""
+
+
 class Forks(ABC):
     """Several threads can share the work of one replica."""
 

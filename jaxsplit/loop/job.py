@@ -13,6 +13,8 @@ from ..core.lifting import lifted
 from ..core.records import Record, evolve, static
 from ..core.tracing import traced_in
 from ..core.types import Real, T, Tree, real
+from ..engine import batching, platforms
+from ..engine.arrays import size
 from ..engine.noise import Stream, derive, root
 from ..engine.precision import lost_number
 from ..host.function import HostFunction, with_host_functions
@@ -20,12 +22,17 @@ from ..kernels.target import Target
 from ..particles.protocol import Space
 from ..problems.kinds import FirstPassage, Problem
 from ..processes.jumps.thinning import draws_sizes
-from .abilities import Forks, SharesFit
+from . import minimum
+from .abilities import Bounds, Forks, SharesFit
 from .audit import audited
 from .method import Method
 from .outcome import Request, Run
 from .state import State
 from .systems import measure_margins, with_contributions, with_knots
+
+_NUMBERS_SIDE_BY_SIDE = 2**24
+"""Replicas that advance together hold no more state than this. Their blocks of noise may be thirty
+times as large, which is 2 GB."""
 
 
 class Job(Record):
@@ -38,6 +45,8 @@ class Job(Record):
     plain_loops: bool = static(default=False)
     """Whether it is compiled with plain loops and with its numbers written in, as paths must be if
     they were begun so."""
+    log_p_min: Any = None
+    """Below this, a bound will do."""
 
     @property
     def blackbox(self) -> HostFunction | None:
@@ -82,16 +91,21 @@ class Job(Record):
     def _is_system(self) -> bool:
         return isinstance(self.space.problem, Target) and self.space.problem.system is not None
 
-    def space_of(self, state: State) -> Space:
+    def scaled_space(self, state: State) -> Space:
         """The space, in the levels that the run has."""
         return self.space if state.knots is None else with_knots(self.space, state.knots)
 
+    def space_of(self, state: State) -> Space:
+        """The same, with the goal that the run has."""
+        space = self.scaled_space(state)
+        return space if state.lowered is None else minimum.with_goal(space, state.lowered)
+
     def init(self, key_data: Array, replica: Array, fit: Tree = None) -> State:
         stream = derive(root(key_data), replica)
-        if not self._is_system:
-            return self._init(self.space, stream, fit)
-        knots = measure_margins(self.space.problem, goes_far=self.scouts)
-        return self._init(with_knots(self.space, knots), stream, fit)._replace(knots=knots)
+        knots = measure_margins(self.space.problem, self.scouts) if self._is_system else None
+        space = self.space if knots is None else with_knots(self.space, knots)
+        lowered = None if self.log_p_min is None else jnp.asarray(jnp.inf, real())
+        return self._init(space, stream, fit)._replace(knots=knots, lowered=lowered)
 
     def _init(self, space: Space, stream: Stream, fit: Tree) -> State:
         if fit is None or self.shared_fit is None:
@@ -109,29 +123,52 @@ class Job(Record):
             return now.history.running & (taken < steps) & unchanged
 
         def step(carry: tuple[Array, State]) -> tuple[Array, State]:
-            return carry[0] + 1, self.method.step(self.space_of(carry[1]), carry[1])
+            return carry[0] + 1, self._step(carry[1])
 
         return lax.while_loop(going, step, (jnp.int32(0), state))[1]
 
+    def _step(self, state: State) -> State:
+        space = self.space_of(state)
+        state = self.method.step(space, state)
+        if self.log_p_min is None:
+            return state
+        watched = self.method.watched if isinstance(self.method, Bounds) else minimum.watched
+        return watched(space, state, self.log_p_min)
+
     def finish(self, state: State) -> Run:
         space = self.space_of(state)
-        run = audited(self.method.finish(space, state), self.method, space, state, self.scouts)
+
+        def audit(run: Run) -> Run:
+            return audited(run, self.method, space, state, self.scouts)
+
+        run = self.method.finish(space, state)
+        run = audit(run) if self.log_p_min is None else minimum.audited_bound(run, state, audit)
         return with_contributions(run, space.problem, self.scouts) if self._is_system else run
 
+    def side_by_side(self, replicas: int) -> int:
+        """How many of these replicas one device advances together."""
+        settings = platforms.settings()
+        if replicas == 1 or not settings.side_by_side or self.blackbox is not None:
+            return 1
+        state = jax.eval_shape(self.init, np.zeros(2, np.uint32), np.int32(0))
+        most = min(settings.path_lanes // self.method.n, _NUMBERS_SIDE_BY_SIDE // size(state))
+        return batching.even_width(replicas, max(most, 1))
 
-def over_replicas(function: Callable[[Array], T], replicas: int) -> T:
-    """Stack `function(replica)`. Replicas take turns: under `vmap` each would wait for the last."""
-    if replicas == 1:
-        return jax.tree.map(lambda x: x[None], function(jnp.uint32(0)))
-    return lax.map(function, jnp.arange(replicas, dtype=jnp.uint32))
+    def over_replicas(self, function: Callable[[Array], T], replicas: int) -> T:
+        """Stack `function(replica)`."""
+        return batching.stacked(function, replicas, self.side_by_side(replicas))
 
 
 def run_replicas(job: Job, key_data: Array, replicas: int) -> Run:
-    return over_replicas(lambda i: job.finish(job.advance(job.init(key_data, i))), replicas)
+    return job.over_replicas(lambda i: job.finish(job.advance(job.init(key_data, i))), replicas)
 
 
 def make_job(
-    problem: Problem, method: Method, log_p_stop: Real = -np.inf, scouts: bool = False
+    problem: Problem,
+    method: Method,
+    log_p_stop: Real = -np.inf,
+    scouts: bool = False,
+    log_p_min: Real | None = None,
 ) -> Job:
     """Trace the problem, and bind the method to it."""
     checks.boolean("scouts", scouts)
@@ -151,7 +188,7 @@ def make_job(
     method = method.bind(space, request.sign)
     lost = lost_number(**numbers, **{"a parameter": functions}, method=method)
     request = request._replace(lost=lost)
-    job = Job(method, space, log_p_stop, request, scouts)
+    job = Job(method, space, log_p_stop, request, scouts, log_p_min=log_p_min)
     if job.blackbox is not None and request.paths and method.replays and not space.exact:
         _require_replayable(job.blackbox, method)
         job = with_host_functions(job, replays=True)

@@ -42,7 +42,7 @@ class Climb(NamedTuple):
     "Run",
     "log_p status variance ideal families cost lane_steps goal hits samples ancestors=founders "
     "durations climb curve faulty_state=culprit walks",
-    added="findings fault_site weights fit variance_noise contributions",
+    added="findings fault_site weights fit variance_noise contributions log_p_above",
 )
 class Run(NamedTuple):
     """The figures of one replica. Each is one number unless it says otherwise. In a result, all
@@ -83,6 +83,8 @@ class Run(NamedTuple):
     """What later replicas may take over from this one."""
     contributions: Tree = None
     """For a system, each component's share of the hits."""
+    log_p_above: Floats | None = None
+    """With `p_min`, the estimate for an event that holds the one asked for, and may be that one."""
 
     @property
     def spent(self) -> Counter:

@@ -1,7 +1,7 @@
 """The loop state that every method shares."""
 
 import enum
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
@@ -32,7 +32,7 @@ class Purpose(enum.IntEnum):
     "State",
     "stream iteration=tick history=ledger particles ancestor=family size "
     "offspring=order tuning extra=own",
-    added="knots",
+    added="knots lowered",
 )
 class State(NamedTuple, Generic[Extra]):
     """The loop state of every method."""
@@ -51,6 +51,8 @@ class State(NamedTuple, Generic[Extra]):
     extra: Extra
     knots: Array | None = None
     """For a system, what its pilot found; see `System`."""
+    lowered: Any = None
+    """With `p_min`, the level to which the goal has been lowered; infinite until it has."""
 
     def draw(self, purpose: Purpose) -> Stream:
         """This step's random numbers for one purpose."""

@@ -11,8 +11,10 @@ from jax import Array
 from ..core.records import static
 from ..core.schema import stored
 from ..core.types import Floats, real
+from ..engine import platforms
 from ..engine.arrays import choose, count, indices, put, size, zeros
 from ..engine.noise import Stream
+from ..loop.abilities import Bounds
 from ..loop.history import (
     Selection,
     add_report,
@@ -31,6 +33,10 @@ from ..particles.protocol import Report, Space, first_generation
 
 _BEYOND = 12
 """Knots between the first batch's best level and the goal."""
+_MOST_NUMBERS = 2**24
+"""A batch holds no more than this."""
+_EARLY_DEVIATIONS = 5
+"""A run looks at `p_min` after every batch, so it ends early only on a wide margin."""
 
 
 @stored("Tally", "drawn hits knots at above")
@@ -42,7 +48,7 @@ class Tally(NamedTuple):
     above: Array
 
 
-class MonteCarlo(Method[Tally]):
+class MonteCarlo(Method[Tally], Bounds):
     """The share of `n` independent inputs or paths that reach the event.
 
     Memory does not grow with `n`: `samples` holds the first hits, up to 16,384 of them.
@@ -66,7 +72,7 @@ class MonteCarlo(Method[Tally]):
 
     def init(self, space: Space, stream: Stream, log_p_stop: Array) -> State[Tally]:
         one = jax.eval_shape(lambda: space.init(stream, 1)[0])
-        batch = min(self.n, 2**14, max(2**8, 2**24 // size(one.particles)))
+        batch = min(self.n, 2**14, max(2**8, _MOST_NUMBERS // size(one.particles)))
         kept = jax.tree.map(lambda x: jnp.zeros((batch, *x.shape[1:]), x.dtype), one.particles)
         knots = _ranks(batch).size + _BEYOND
         none = jnp.int32(0)
@@ -92,7 +98,10 @@ class MonteCarlo(Method[Tally]):
 
     def step(self, space: Space, state: State[Tally]) -> State[Tally]:
         tally = state.extra
-        batch = state.ancestor.size
+        kept = state.ancestor.size
+        most = _MOST_NUMBERS * kept // size(state.particles)
+        lanes = kept if space.problem.blackbox else platforms.settings().path_lanes
+        batch = max(kept, min(self.n, lanes, most))
         total = jnp.where(state.history.running, jnp.minimum(batch, self.n - tally.drawn), 0)
         particles, _, report = space.sample(state.draw(Purpose.MOVES), batch, total)
         drawn = indices(batch) < total
@@ -100,7 +109,9 @@ class MonteCarlo(Method[Tally]):
         slots = state.size + jnp.cumsum(hit, dtype=jnp.int32) - 1
 
         knots = jax.lax.cond(
-            state.iteration == 0, lambda: _knots(particles.level, space.goal), lambda: tally.knots
+            state.iteration == 0,
+            lambda: _knots(particles.level[:kept], space.goal),
+            lambda: tally.knots,
         )
         at, above = count_knots(knots, particles.level, drawn)
         tally = Tally(
@@ -110,23 +121,21 @@ class MonteCarlo(Method[Tally]):
             at=tally.at + at,
             above=tally.above + above,
         )
-        history = add_report(state.history, report)
-        outcome = Selection(
-            space.goal,
-            *survival(tally.hits, tally.drawn),
-            coalescence=1 / tally.hits.astype(real()),
-            knots=make_knots(knots, tally.at, tally.above, tally.drawn),
-            final=jnp.array(True),
-        )
-        return state._replace(
+        state = state._replace(
             iteration=state.iteration + 1,
-            history=choose(
-                tally.drawn == self.n, record_level(history, outcome, exact=False), history
-            ),
+            history=add_report(state.history, report),
             particles=put(state.particles, slots, particles, hit),
-            size=jnp.minimum(tally.hits, batch),
+            size=jnp.minimum(tally.hits, kept),
             extra=tally,
         )
+        return _ended(space, state, tally.drawn == self.n)
+
+    def watched(self, space: Space, state: State[Tally], log_p_min: Array) -> State[Tally]:
+        hits = state.extra.hits.astype(real())
+        squared = _EARLY_DEVIATIONS**2
+        most_hits = hits + squared / 2 + jnp.sqrt(squared * (hits + squared / 4))  # As Wilson's.
+        is_sure = jnp.log(most_hits / state.extra.drawn) < log_p_min
+        return _ended(space, state, state.history.running & is_sure)
 
     def share_done(self, space: Space, state: State[Tally]) -> Array:
         return state.extra.drawn / self.n
@@ -135,7 +144,23 @@ class MonteCarlo(Method[Tally]):
         return state.extra.knots if state.iteration else None
 
     def finish(self, space: Space, state: State[Tally]) -> Run:
-        return summarise(space, state, self.n, state.ancestor.size)
+        run = summarise(space, state, self.n, state.ancestor.size)
+        trials = jnp.minimum(run.climbed.trials, state.extra.drawn)
+        return run._replace(climb=run.climbed._replace(trials=trials))
+
+
+def _ended(space: Space, state: State[Tally], when: Array) -> State[Tally]:
+    """The state, with its tally entered as the run's one stage `when` that is so."""
+    tally = state.extra
+    outcome = Selection(
+        space.goal,
+        *survival(tally.hits, tally.drawn),
+        coalescence=1 / tally.hits.astype(real()),
+        knots=make_knots(tally.knots, tally.at, tally.above, tally.drawn),
+        final=jnp.array(True),
+    )
+    history = record_level(state.history, outcome, exact=False)
+    return state._replace(history=choose(when, history, state.history))
 
 
 def _ranks(batch: int) -> np.ndarray:

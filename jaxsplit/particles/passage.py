@@ -1,5 +1,6 @@
 """A first-passage problem, traced: where paths start, how they are ranked and when they end."""
 
+from dataclasses import field
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from ..core.types import Floats, Real, Tree, real
 from ..engine import purposes
 from ..engine.arrays import indices, size
 from ..engine.noise import Stream, derive, normals, uniform
-from ..engine.selection import successor
+from ..engine.selection import flushed, successor
 from ..host.steps import HostStep
 from ..inputs.tails import Tails
 from ..problems.kinds import FirstPassage, orient
@@ -75,16 +76,22 @@ class Passage(Record, Generic[X]):
     """
     slack: float = static()
     """A score with atoms lies on the threshold or the floor if it misses it by this share."""
+    lowered: Array | None = field(default=None, kw_only=True)
+    """A level that is the goal, if it is the lower; see `loop.minimum`."""
 
     @property
     def target(self) -> Array:
         """The least height of the event. A height is the score, signed to rise towards it."""
         target = orient(self.event) * jnp.asarray(self.threshold, real())
-        return target if self.event.endswith("=") else successor(target)
+        target = target if self.event.endswith("=") else successor(target)
+        return self._capped(target) if self.guide is None else target
 
     @property
     def goal(self) -> Array:
-        return self.target if self.guide is None else jnp.asarray(jnp.inf, real())
+        return self.target if self.guide is None else self._capped(jnp.asarray(jnp.inf, real()))
+
+    def _capped(self, level: Array) -> Array:
+        return level if self.lowered is None else jnp.minimum(level, self.lowered)
 
     @property
     def blackbox(self) -> HostStep | None:
@@ -241,7 +248,7 @@ class Passage(Record, Generic[X]):
             just_short = -successor(-self.target)
             height = jnp.where(self.is_due(step, state), height, jnp.minimum(height, just_short))
         if self.guide is None:
-            return height
+            return flushed(height)
         largest = jnp.finfo(real()).max
         level = jnp.clip(
             self.guide(self.dynamics.time(step, state), self.dynamics.observe(state)),
@@ -249,7 +256,7 @@ class Passage(Record, Generic[X]):
             largest,
         )
         return jnp.where(
-            height >= self.target, jnp.inf, jnp.where(jnp.isnan(height), height, level)
+            height >= self.target, jnp.inf, jnp.where(jnp.isnan(height), height, flushed(level))
         )
 
     def before_fault(self, state: X, site: np.ndarray) -> tuple[Tree, float]:

@@ -18,7 +18,7 @@ from ..core.schema import stored
 from ..core.status import Status
 from ..core.types import Tree, real
 from ..engine import platforms
-from ..engine.arrays import choose, count, indices, put, size, some, take, zeros
+from ..engine.arrays import MOST_TERMS, choose, count, indices, put, size, some, take, zeros
 from ..engine.lanes import BlockResult, Pool, run_queue, run_together
 from ..engine.noise import Stream, members
 from ..engine.packing import Packed, pack, unpack
@@ -36,8 +36,6 @@ _SHORT_VECTOR = 8
 _WIDE_LANES = 128
 _WIDE_BLOCK = 32
 """A block of a large network keeps no states, and its rates in so many lanes stay in the cache."""
-_MOST_TOGETHER = 2**16
-"""`Counter.of_sum` adds the steps of no more lanes than this."""
 
 
 @stored("Path", "birth stream end inherited=heritage", added="latent")
@@ -136,7 +134,7 @@ class Paths(Space[Passage]):
         room = settings.block_numbers // numbers
         usual = settings.path_lanes * self.passage.dynamics.sizes.lane_multiple
         lanes = self.lanes or min(usual, max(16, room // 16), -(-jobs // 16) * 16)
-        longest = 64 if settings.fused_operations else self.passage.dynamics.sizes.longest
+        longest = settings.block_steps or self.passage.dynamics.sizes.longest
         return lanes, min(longest, 2 ** max(1, (room // lanes).bit_length() - 1))
 
     def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
@@ -183,7 +181,7 @@ class Paths(Space[Passage]):
         generation = _Generation(stream, offspring, forks, source.body.stream, top, length)
         results = (into.level, into.body.birth, into.body.end)
         on_accelerator = platforms.settings().fused_operations and self.passage.blackbox is None
-        if on_accelerator and offspring.slots.size <= width <= _MOST_TOGETHER:
+        if on_accelerator and offspring.slots.size <= width <= MOST_TERMS:
             pool, (level, birth, end) = self._run_together(generation, results)
         else:
             pool, (level, birth, end) = self._run_in_turn(generation, results, width)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from ..core.schema import stored
 from ..core.types import Flags, Floats, Ints, Real
 from ..engine.arrays import indices, product, take
+from ..engine.scattering import segment_sum
 from .forests import Forests
 
 _BINS = 512
@@ -104,8 +105,8 @@ class Histogram(NamedTuple):
             through = (peaks - take(edges, bins)) / take(widths, bins)
             through += lax.stop_gradient(jnp.clip(through, 0, 1) - through)
             return Histogram(
-                totals=jax.ops.segment_sum(masses, bins, _BINS),
-                moments=jax.ops.segment_sum(masses * through[:, None], bins, _BINS),
+                totals=segment_sum(masses, bins, _BINS),
+                moments=segment_sum(masses * through[:, None], bins, _BINS),
                 tops=jax.ops.segment_max(lax.stop_gradient(peaks), bins, _BINS),
             )
 

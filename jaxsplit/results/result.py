@@ -92,7 +92,8 @@ class Result(Table, Record):
     def reliable(self) -> Flags:
         """False when the run's own diagnostics say not to trust its interval."""
         replicas = self._replicas
-        sound = replicas.xp.isfinite(replicas.pooled.log_p) & ~is_doubted(replicas)
+        is_bound = uncertainty.status(replicas.xp, self._runs) == Status.BELOW_MINIMUM
+        sound = (replicas.xp.isfinite(replicas.pooled.log_p) | is_bound) & ~is_doubted(replicas)
         return bool(sound) if self._replicas.single else sound
 
     @property
@@ -113,21 +114,10 @@ class Result(Table, Record):
         """The logarithms of the ends of `interval`, which never underflow."""
         xp = self._replicas.xp
         runs = self._runs
-        pooled = self._replicas.pooled
-        low, high = uncertainty.log_interval(
-            xp, pooled.log_p, pooled.variance, pooled.dof, confidence
-        )
-        bound = uncertainty.extinct_bound(xp, runs, confidence)
-        high = xp.where(pooled.log_p == -xp.inf, bound, high)
-        trials = widen(xp, runs.climbed.trials)
-        ends = uncertainty.wilson(
-            xp, xp.exp(pooled.log_p), xp.maximum(trials.sum(-1), 1), confidence
-        )
-        binomial = xp.all(trials > 0, -1)
-        with np.errstate(divide="ignore"):
-            low, high = (
-                xp.where(binomial, xp.log(a), b) for a, b in zip(ends, (low, high), strict=True)
-            )
+        low, high = uncertainty.log_interval_of(xp, runs, confidence)
+        if runs.log_p_above is not None:
+            above = runs._replace(log_p=runs.log_p_above)
+            high = uncertainty.log_interval_of(xp, above, confidence)[1]
         return self._replicas.export((low, high))
 
     def interval(self, confidence: float = 0.95) -> tuple[Real, Real]:
@@ -279,6 +269,8 @@ class Result(Table, Record):
             ("cost", f"{self.cost:,} {'steps' if request.paths else 'score calls'}"),
             ("method", method if request.weighted else f"{method}, {len(self.levels)} levels"),
         ]
+        if self.status == Status.BELOW_MINIMUM:
+            rows[0] = ("p", "below `p_min`")
         if self._runs.contributions is not None and self.log_p > -np.inf:
             largest = sorted(named_numbers(self.contributions, "score"), key=lambda row: -row[1])
             shown = (f"{name} {share:.0%}" for name, share in largest[:_MOST_SHOWN])

@@ -131,6 +131,18 @@ def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Floats:
     return least[..., 0] + xp.log(xp.minimum(-xp.log((1 - confidence) / 2) / trials, 1))
 
 
+def log_interval_of(xp: ModuleType, runs: Run, confidence: float) -> tuple[Floats, Floats]:
+    """The logarithms of the ends of the replicas' interval."""
+    pooled = with_noisy_variance(xp, pool(xp, runs.log_p, runs.variance, runs.families), runs)
+    low, high = log_interval(xp, pooled.log_p, pooled.variance, pooled.dof, confidence)
+    high = xp.where(pooled.log_p == -xp.inf, extinct_bound(xp, runs, confidence), high)
+    trials = widen(xp, runs.climbed.trials)
+    least, most = wilson(xp, xp.exp(pooled.log_p), xp.maximum(trials.sum(-1), 1), confidence)
+    binomial = xp.all(trials > 0, -1)
+    with np.errstate(divide="ignore"):
+        return xp.where(binomial, xp.log(least), low), xp.where(binomial, xp.log(most), high)
+
+
 def status(xp: ModuleType, runs: Run) -> Floats:
     """The worst fault of any replica; or extinction, if they all died out."""
     each = xp.asarray(runs.status)

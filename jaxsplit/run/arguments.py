@@ -1,11 +1,14 @@
 """Checking what an entry point was given."""
 
+import math
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core import checks
 from ..core.forks import refuse_forked_child
-from ..core.types import Tree
+from ..core.types import Real, Tree
 from ..loop.method import Method
 from ..methods.ams import AMS
 from ..methods.subset import SubsetSimulation
@@ -63,6 +66,19 @@ def refuse_under_trace(**options: object) -> None:
                 f"`{name}` needs the host between steps, so it cannot work under `jit`, `vmap` or "
                 "`grad`. Leave it out, or make the call outside them."
             )
+
+
+def log_minimum(p_min: object, method: object) -> Real | None:
+    """The logarithm of `p_min`, if there is one."""
+    if p_min is None:
+        return None
+    if isinstance(method, HostMethod):
+        raise ValueError(
+            f"`{type(method).__name__}` cannot end at `p_min`: its surrogate is fitted at the "
+            "threshold. Leave `p_min` out, or use `js.ImportanceSampling`."
+        )
+    checked = checks.scalar("p_min", p_min, checks.fractions)
+    return jnp.log(checked) if checks.is_traced(checked) else math.log(checked)
 
 
 def make_plan(

@@ -1,5 +1,6 @@
-"""Devices that each run one replica at a time, a few steps a call."""
+"""Devices that each run some replicas at a time, a few steps a call."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ class Progress(NamedTuple):
     cost: np.ndarray
 
 
-def _stacked(states: Sequence[Tree]) -> Any:
+def stacked(states: Sequence[Tree]) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *states)
 
 
@@ -46,13 +47,15 @@ class Devices:
         if self.hosts == 1:
             devices = devices[:replicas]
         self.mesh = None if alone else Mesh(np.array(devices), (AXIS,))
-        self.size = 1 if alone else len(devices)
         job = job.for_any_numbers()
+        in_use = 1 if alone else len(devices)
+        width = job.side_by_side(math.ceil(replicas / in_use))
+        self.size = in_use * width
         self.job: Job
         self.key_data: Floats
         self.job, self.key_data = (job, key_data) if alone else jax.device_get((job, key_data))
         if job.blackbox is None:
-            self.programs, self.leaves = programs_of(self.job, self.mesh)
+            self.programs, self.leaves = programs_of(self.job, self.mesh, width)
             if alone:
                 self.programs.prepare(self.leaves, self.key_data)
 
@@ -97,14 +100,14 @@ class Devices:
         return [jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(total)]
 
     def init(self, first: int, total: int, resumed: dict[int, State], fit: Tree = None) -> State:
-        """The states of replicas `first .. first + total - 1`; devices past those stay idle."""
+        """The states of replicas `first .. first + total - 1`; places past those stay idle."""
         stages = [resumed.get(first + i) for i in range(self.size)]
         if any(state is None for state in stages):
             states = self._call("begin", self.key_data, np.int32(first), np.int32(total), fit)
             if all(state is None for state in stages):
                 return states
             stages = [a or b for a, b in zip(stages, self.split(states, self.size), strict=True)]
-        states = _stacked(stages)
+        states = stacked(stages)
         if self.mesh is None:
             return states
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
@@ -124,9 +127,9 @@ class Devices:
         method = self.job.forks
         assert method is not None
         forks = method.fork(self.split(states, 1)[0], workers.count)
-        calls = [workers.submit(self.advance, _stacked([fork]), steps) for fork in forks]
+        calls = [workers.submit(self.advance, stacked([fork]), steps) for fork in forks]
         state = method.join([self.split(call.result()[0], 1)[0] for call in calls])
-        return self.advance(_stacked([state]), 0)
+        return self.advance(stacked([state]), 0)
 
     def finish(self, states: State, total: int) -> list[Run]:
         return self.split(self._call("finish", states), total)

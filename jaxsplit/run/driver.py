@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from ..core.status import Status
-from ..core.types import Floats, Tree
+from ..core.types import Floats, Real, Tree
 from ..engine.workers import Workers
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
@@ -24,8 +24,8 @@ from ..loop.abilities import Carried, CarriesFit
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
-from ..results import uncertainty
-from .devices import Devices, Progress, states_of
+from ..results import minimum, uncertainty
+from .devices import Devices, Progress, stacked, states_of
 from .progress import Bar
 
 _PAUSE = 0.5
@@ -44,6 +44,7 @@ class Plan(NamedTuple):
     rel_error: float | None = None
     max_cost: float = np.inf
     max_replicas: int = 1000
+    log_p_min: Real | None = None
 
     @property
     def most(self) -> int:
@@ -55,7 +56,7 @@ class Plan(NamedTuple):
             return Status(int(runs[-1].status))
         if len(runs) < self.replicas:
             return Status.RUNNING
-        if self.rel_error is None:
+        if self.rel_error is None or self._gives_a_bound(runs):
             return Status.OK
         figures = np.array([(run.log_p, run.variance, run.families) for run in runs])
         pooled = uncertainty.pool(np, *figures.T)
@@ -68,13 +69,20 @@ class Plan(NamedTuple):
         spent = len(runs) >= self.max_replicas or total_cost(runs) >= self.max_cost
         return Status.BUDGET_SPENT if spent else Status.RUNNING
 
+    def _gives_a_bound(self, runs: list[Run]) -> bool:
+        if self.log_p_min is None:
+            return False
+        figures = stacked([minimum.figures_of(run) for run in runs])
+        is_below = minimum.is_below(np, figures, self.log_p_min)
+        return bool(is_below or minimum.has_lowered(np, figures))
+
 
 def total_cost(runs: list[Run]) -> int:
     return sum(run.spent.to_int() for run in runs)
 
 
 class _Batch(NamedTuple):
-    """Replicas `first .. first + total - 1`, one for each device."""
+    """Replicas `first .. first + total - 1`, which the devices advance together."""
 
     first: int
     total: int

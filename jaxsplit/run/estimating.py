@@ -22,12 +22,13 @@ from ..loop.abilities import Carried
 from ..loop.job import Job, make_job
 from ..loop.method import Method
 from ..problems.kinds import Exceedance, Problem
-from ..results import uncertainty
+from ..results import minimum, uncertainty
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
 from .arguments import (
     check_problem,
     choose_method,
+    log_minimum,
     make_plan,
     refuse_tracers,
     refuse_under_trace,
@@ -59,6 +60,7 @@ def drive(
     runs = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *each)
     if verdict == Status.BUDGET_SPENT:
         runs = runs._replace(status=np.where(runs.status == 0, np.int32(verdict), runs.status))
+    runs = minimum.judged(np, runs, plan.log_p_min)
     log_p = uncertainty.pool(np, runs.log_p, runs.variance, runs.families).log_p
     return make_result(log_p.astype(runs.log_p.dtype), runs, job.request)
 
@@ -94,7 +96,7 @@ def drive_precisely(job: Job, call: Call) -> Result:
             wasted = session.calls
             afresh = True
     with float64():
-        job = make_job(call.problem, method, job.log_p_stop, job.scouts)
+        job = make_job(call.problem, method, job.log_p_stop, job.scouts, call.plan.log_p_min)
         result = run(job, Session(call.throw), wasted or 0, afresh)
     return with_extra_cost(result, wasted or 0)
 
@@ -122,14 +124,18 @@ def _is_host_system(problem: Problem) -> bool:
     return is_system and isinstance(problem.score, Blackbox)
 
 
+def _job_of(call: Call, method: Method) -> Job:
+    return make_job(call.problem, method, scouts=call.scouts, log_p_min=call.plan.log_p_min)
+
+
 def answer(call: Call) -> Result:
     """Do all that `estimate` was asked, on the host and with no warning."""
     if isinstance(method := call.method, HostMethod):
         return method.run(call)
     if not _is_host_system(call.problem):
-        return drive_precisely(make_job(call.problem, method, scouts=call.scouts), call)
+        return drive_precisely(_job_of(call, method), call)
     with float64():  # Its margins may have any size.
-        result = drive_precisely(make_job(call.problem, method, scouts=call.scouts), call)
+        result = drive_precisely(_job_of(call, method), call)
     return with_extra_cost(result, calls=1)  # One call showed the scores' structure.
 
 
@@ -148,6 +154,7 @@ def estimate(
     rel_error: float | None = None,
     max_cost: float | None = None,
     max_replicas: int | None = None,
+    p_min: float | None = None,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     throw: bool = True,
@@ -160,7 +167,7 @@ def estimate(
 
     Args:
         key: A JAX random key. One key gives one answer on any number of lanes or cores, and to
-            within rounding on any number of devices.
+            within rounding on any number of devices. On another kind of device it may give another.
         problem: An `Exceedance` or a `FirstPassage`.
         method: By default `SubsetSimulation(10_000)` for inputs, and `AMS(10_000)` for paths.
         replicas: Independent runs, spread over the cores or the devices, and averaged.
@@ -169,6 +176,8 @@ def estimate(
             `OK` or `BUDGET_SPENT`.
         max_cost: The budget of `rel_error`, in score calls or steps.
         max_replicas: The budget of `rel_error`, in replicas.
+        p_min: End once the probability is known to lie below this. The status is then
+            `BELOW_MINIMUM`, `p` is 0, and `interval()` ends at or below `p_min`.
         progress: Show a bar. By default one appears after two seconds, if a person is watching.
         checkpoint: A file for the state of the run. The same call resumes from it.
         throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault sets
@@ -187,20 +196,23 @@ def estimate(
         >>> low, high = result.interval(0.999)
         >>> bool(low < 9.866e-10 < high), bool(result.rel_error <= 0.1)
         (True, True)
+        >>> js.estimate(jax.random.key(0), problem, p_min=1e-6).status.name
+        'BELOW_MINIMUM'
     """
     key_data = checks.key(key)
     check_problem(problem)
     plan = make_plan(replicas, rel_error, max_cost, max_replicas)
+    plan = plan._replace(log_p_min=log_minimum(p_min, method))
     checks.boolean("scouts", scouts)
     if isinstance(method, HostMethod):
         refuse_tracers(type(method).__name__, key_data, problem)
     else:
         method = choose_method(problem, method)
     call = Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts)
-    is_on_host = _is_host_system(problem) and not under_trace(key_data, problem)
+    is_on_host = _is_host_system(problem) and not under_trace(key_data, problem, p_min)
     if isinstance(method, HostMethod) or is_on_host:
         return _warned(answer(call))
-    job = make_job(problem, method, scouts=scouts)
+    job = _job_of(call, method)
     if under_trace(key_data, job):
         refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)
         return make_result(

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..core.jaxprs import operation_names
 from ..core.status import Status
 from ..core.types import Floats, Function, Tree
+from ..engine.arrays import indices
 from ..loop.history import stop
 from ..loop.job import Job
 from ..loop.outcome import Run
@@ -41,16 +42,22 @@ def _finish(place: Array, job: Job, state: State) -> Run:
     return job.finish(state)
 
 
-def _on_devices(function: Function, shared: int, mesh: Mesh | None) -> Function:
-    """`function` on each device. The job and the next `shared` arguments are common to them, and
-    the others are each one's own."""
+def _on_devices(function: Function, shared: int, mesh: Mesh | None, width: int) -> Function:
+    """`function` on `width` replicas of each device. The job and the next `shared` arguments are
+    common to them, and the others are each one's own."""
 
     def local(job: Job, *args: Tree) -> Tree:
-        place = jnp.int32(0) if mesh is None else lax.axis_index(AXIS).astype(jnp.int32)
-        own = jax.tree.map(lambda x: x[0], args[shared:])
-        results = function(place, job, *args[:shared], *own)
-        # A weak type, as of `start=0`, would not last a step, and the next would compile anew.
-        return jax.tree.map(lambda x: lax.convert_element_type(x, x.dtype)[None], results)
+        device = jnp.int32(0) if mesh is None else lax.axis_index(AXIS).astype(jnp.int32)
+
+        def one(place: Array, own: tuple[Tree, ...]) -> Tree:
+            results = function(place, job, *args[:shared], *own)
+            # A weak type, as of `start=0`, would not last a step, and the next would compile anew.
+            return jax.tree.map(lambda x: lax.convert_element_type(x, x.dtype), results)
+
+        if width > 1:
+            return jax.vmap(one)(device * width + indices(width), args[shared:])
+        results = one(device, jax.tree.map(lambda x: x[0], args[shared:]))
+        return jax.tree.map(lambda x: x[None], results)
 
     def spread(job: Job, *args: Tree) -> Tree:
         specs = (*[PartitionSpec()] * (1 + shared), *[PartitionSpec(AXIS)] * (len(args) - shared))
@@ -65,13 +72,13 @@ def _on_devices(function: Function, shared: int, mesh: Mesh | None) -> Function:
 class Programs:
     """`begin`, `advance` and `finish`, for the jobs of one form."""
 
-    def __init__(self, form: Signature, mesh: Mesh | None, paths: bool) -> None:
+    def __init__(self, form: Signature, mesh: Mesh | None, width: int, paths: bool) -> None:
         # Paths are all run by `advance`. On inputs the other two call the score, many times.
-        self.begin = Compiled(_on_devices(_begin, 4, mesh), form, cold=paths)
-        self.advance = Compiled(_on_devices(_advance, 1, mesh), form)
+        self.begin = Compiled(_on_devices(_begin, 4, mesh, width), form, cold=paths)
+        self.advance = Compiled(_on_devices(_advance, 1, mesh, width), form)
         # What runs once for each replica does not repay XLA's slower code generator.
         quick = form._replace(simple_loops=True)
-        self.finish = Compiled(_on_devices(_finish, 0, mesh), quick, cold=paths)
+        self.finish = Compiled(_on_devices(_finish, 0, mesh, width), quick, cold=paths)
         self.state_bytes: int | None = None
         self.bears_threads = False
         """These two are known after `prepare`."""
@@ -97,7 +104,7 @@ class Programs:
 _kept = functools.lru_cache(KEPT_FORMS)(Programs)
 
 
-def programs_of(job: Job, mesh: Mesh | None) -> tuple[Programs, list[Floats]]:
+def programs_of(job: Job, mesh: Mesh | None, width: int = 1) -> tuple[Programs, list[Floats]]:
     """The programs that serve a job, and its leaves, which are their first argument."""
     form, leaves = form_of(job, job.simple_loops, job.suits_native_loops)
-    return _kept(form, mesh, job.request.paths), leaves
+    return _kept(form, mesh, width, job.request.paths), leaves

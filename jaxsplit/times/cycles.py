@@ -4,7 +4,6 @@ The mark keeps a path that dithers on the boundary from making many tiny cycles.
 the basin, not at the mark, so a rare jump from the basin straight to the threshold is counted.
 """
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import jax
@@ -109,8 +108,7 @@ class FromEntrances(Passage[InCycle]):
 
     @classmethod
     def of(cls, passage: Passage, entrances: InCycle, size: int) -> Self:
-        fields = (getattr(passage, field.name) for field in dataclasses.fields(passage))  # type: ignore[arg-type]
-        return cls(*fields, entrances, np.int32(size))  # type: ignore[call-arg, arg-type]
+        return cls(**vars(passage), entrances=entrances, size=np.int32(size))  # type: ignore[arg-type]
 
     def origin(self, stream: Stream) -> PathPoint:
         row = below(derive(stream, 0, purposes.ENTRANCE), self.size)

@@ -213,7 +213,7 @@ def test_paths_that_a_guide_lures_on_without_end_are_ended():
     def ends_under(ceiling):
         lure = lambda peak: lambda t, state: 0.5 * state.x**2  # noqa: E731
         rules = Rules(passage, lure, True, (), start_tilt=None, copies=None, ceiling=ceiling)
-        start = empty_population(passage, STREAM, 20, ())
+        start = empty_population(passage, STREAM, 20, 64, ())
         end = jax.lax.fori_loop(0, 600, lambda _, x: one_pass(rules, STREAM, x, True)[0], start)
         return is_over(end)
 

@@ -1,5 +1,7 @@
 """What differs on a GPU, the command that times it, and the compilation cache."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import jaxsplit as js
 from jaxsplit.cli import main
 from jaxsplit.engine import platforms, sorting
 
-from ..support import KEY, identity, python
+from ..support import KEY, ROOT, identity, python
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 PLANE = js.Diffusion(lambda t, x: -x, np.array([[1.0, 0.0], [0.5, 1.0]]), 0.1)
@@ -53,6 +55,24 @@ def test_the_fast_argsort_is_the_stable_one():
     np.testing.assert_array_equal(
         sorting.argsort(jnp.asarray(values)), np.argsort(values, stable=True)
     )
+
+
+def test_loops_are_captured_only_on_request_and_as_the_manual_says(monkeypatch):
+    monkeypatch.setattr(platforms, "platform", lambda: "gpu")
+    assert platforms.compiler_options() == {}
+    monkeypatch.setattr(
+        platforms, "ACCELERATOR", platforms.ACCELERATOR._replace(captures_loops=True)
+    )
+    options = platforms.compiler_options()
+    assert "WHILE" in options["xla_gpu_enable_command_buffer"]
+    manual = (ROOT / "docs" / "long-runs.md").read_text().lower()
+    assert all(name in manual and str(value).lower() in manual for name, value in options.items())
+
+
+def test_the_command_leaves_a_gpus_memory_to_others(monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "environ", {})
+    assert main(["count", str(tmp_path / "missing.cnf")]) == 1
+    assert os.environ == {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 @pytest.mark.slow

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from ...core.types import real
 from ...engine.arrays import count, product
-from .proposal import COMPONENTS, DIRECTIONS, factorise, log_densities
+from ...engine.factors import cholesky, orthonormal
+from .proposal import COMPONENTS, DIRECTIONS, log_densities
 
 _ITERATIONS = 8
 _SUBSPACE_STEPS = 10
@@ -62,7 +63,7 @@ def _leading(rows: Array, most: int) -> tuple[Array, Array]:
     """The largest eigenvalues of `rows.T @ rows`, and their vectors, by subspace iteration."""
 
     def improve(_: Array, vectors: Array) -> Array:
-        return jnp.linalg.qr(product(rows.T, product(rows, vectors)))[0]
+        return orthonormal(product(rows.T, product(rows, vectors)))
 
     start = np.random.default_rng(0).normal(size=(rows.shape[1], most))
     vectors = lax.fori_loop(0, _SUBSPACE_STEPS, improve, jnp.asarray(start, real()))
@@ -110,7 +111,7 @@ def mixture(failures: Failures, basis: Array) -> tuple[Array, Array, Array]:
     def improve(_: Array, fit: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shares, means, covariances = fit
         owed = jax.nn.softmax(
-            log_densities(y, means, factorise(covariances)[1]) + jnp.log(shares)[:, None], 0
+            log_densities(y, means, cholesky(covariances)[1]) + jnp.log(shares)[:, None], 0
         )
         mass = owed * weights
         shares = mass.sum(1) + 1e-12

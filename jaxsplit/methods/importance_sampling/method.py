@@ -16,9 +16,10 @@ from ...engine.arrays import indices, zeros
 from ...engine.noise import Stream, derive
 from ...inputs.structure import Joint
 from ...kernels.target import Target
-from ...loop.abilities import SharesFit
+from ...loop.abilities import Bounds, SharesFit
 from ...loop.history import stop
 from ...loop.method import Method
+from ...loop.minimum import lowered_by_pilot
 from ...loop.outcome import Run
 from ...loop.state import State
 from ...loop.weighted import bare_state, summarise_weights
@@ -39,7 +40,7 @@ _MANY_DRAWS = 200
 """So many effective draws have measured a mode that the pilot missed."""
 
 
-class ImportanceSampling(Method[ImportanceState], SharesFit):
+class ImportanceSampling(Method[ImportanceState], SharesFit, Bounds):
     """Independent draws from a mixture that is fitted to the failures, for the fewest score calls.
 
     Subset simulation finds the failures. A Gaussian mixture is fitted to them in standard normal
@@ -168,6 +169,14 @@ class ImportanceSampling(Method[ImportanceState], SharesFit):
             state.history._replace(report=pilot.history.report), status >= Status.NAN, status
         )
         return state._replace(history=history, extra=state.extra._replace(pilot=pilot))
+
+    def watched(
+        self, space: Space[Target], state: State[ImportanceState], log_p_min: Array
+    ) -> State[ImportanceState]:
+        pilot = state.extra.pilot.history
+        level = pilot.levels[jnp.maximum(pilot.stages - 1, 0)]
+        log_p = jnp.where(pilot.running, pilot.log_weight.value, 0)
+        return lowered_by_pilot(space, state, level, log_p, log_p_min)[0]
 
     def particle_weights(self, state: State[ImportanceState]) -> Array:
         return self._weights(state)[0]

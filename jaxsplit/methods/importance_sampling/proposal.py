@@ -8,12 +8,13 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import logsumexp
 
 from ...core.schema import stored
 from ...core.types import real
 from ...engine.arrays import count, in_memory, product
+from ...engine.factors import cholesky
 from ...engine.noise import Stream, derive, normals, uniform
 
 COMPONENTS = 8
@@ -67,13 +68,6 @@ def log_densities(y: Array, means: Array, inverses: Array) -> Array:
     return jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)).sum(1)[:, None] - squares / 2
 
 
-def factorise(covariances: Array) -> tuple[Array, Array]:
-    """Cholesky factors, and their inverses."""
-    factors = jnp.linalg.cholesky(covariances)
-    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=real()), factors.shape)
-    return factors, lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
-
-
 def defended(
     basis: Array, shares: Array, means: Array, covariances: Array, exploring: Array
 ) -> Proposal:
@@ -87,4 +81,4 @@ def defended(
     # A minor mode gets more than its share, since the fit may have underrated it.
     shares = shares**_FLATTENING / jnp.sum(shares**_FLATTENING) * (1 - exploring)
     shares = jnp.concatenate([_FITTED_SHARE * shares, _TWIN_SHARE * shares, exploring[None]])
-    return Proposal(basis, means, *factorise(covariances), jnp.log(shares))
+    return Proposal(basis, means, *cholesky(covariances), jnp.log(shares))

@@ -79,7 +79,7 @@ def _total_up(
     r, marked = (jax.ops.segment_sum(x, run, capacity).astype(real()) for x in (tries, records))
 
     if estimator == "strict":  # Equations 16 and 17, at the estimated Delta.
-        drop = -jnp.log1p(-r / n)
+        drop = jnp.where(r < n, -jnp.log1p(-r / n), jnp.inf)  # On a GPU, n / n may not be 1.
         ideal = jnp.log1p(r / (n * (n - r)))
     else:  # Equation 13. A geometric law's estimator has relative variance (1 - Delta) / n.
         drop = jnp.log1p(r / (n - 1))

@@ -14,7 +14,7 @@ from ...core.schema import stored
 from ...core.status import Status
 from ...core.tracing import see_derivative_rules
 from ...core.types import Floats, Function
-from ...engine import purposes
+from ...engine import platforms, purposes
 from ...engine.arrays import Counter, choose, count, indices, size, some, zeros
 from ...engine.noise import Stream, derive, members
 from ...learning.carrying import carried_over
@@ -24,9 +24,11 @@ from ...learning.network import Network
 from ...learning.tangents import is_large_network
 from ...learning.tilting import StateGuide, Tilting
 from ...learning.training import Learner
-from ...loop.abilities import Carried, CarriesFit, Forks, SharesFit
+from ...learning.trials import TOO_EARLY
+from ...loop.abilities import Bounds, Carried, CarriesFit, Forks, SharesFit
 from ...loop.history import add_report, joined, stop, unspent
 from ...loop.method import Method
+from ...loop.minimum import lowered_by_pilot, with_goal
 from ...loop.outcome import Run
 from ...loop.state import Purpose, State
 from ...loop.weighted import bare_state, summarise_weights
@@ -40,7 +42,7 @@ from ...processes.wrapped import Wrapped
 from . import teams
 from .guide import GuideTable, fit_guide, needs_model
 from .pilot import Pilot, climb, start_pilot
-from .population import Arrivals, Population, empty_population, is_over, one_pass
+from .population import Arrivals, Population, buffer_size, empty_population, is_over, one_pass
 from .weighted_paths import Rules
 
 _PASSES = 64
@@ -117,7 +119,7 @@ def _copies(guide: Learned, tilting: Tilting) -> Array:
 
 
 def _learner(passage: Passage) -> Learner[Network]:
-    return Learner(passage, NetworkForm())
+    return Learner(passage, NetworkForm(), platforms.settings().training_paths)
 
 
 def _passes(
@@ -137,7 +139,7 @@ def _passes(
     return lax.while_loop(going, move, (population, Report.empty(zeros(rules.passage.example))))
 
 
-class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
+class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks, Bounds):
     """Weighted paths, kept in a window of importance and steered towards the event (after Huber
     and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions").
 
@@ -173,6 +175,8 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
     """Whether the run trains a network."""
     team_count: int | None = derived(default=None, static=True)
     """Among how many teams the roots are divided; see `teams`."""
+    slots: int | None = derived(default=None, static=True)
+    """The width of a team's buffer."""
     problems = (FirstPassage,)
     finds_quantiles = False
     weighted = True
@@ -206,7 +210,12 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
         learns = _learns(passage)
         # A simulator on the host is never called from two threads, and likes large batches.
         team_count = 1 if passage.blackbox else teams.team_count(self.n)
-        return evolve(super().bind(space, sign), steer=steer, learns=learns, team_count=team_count)
+        settings = platforms.CPU if passage.blackbox else platforms.settings()
+        bound = evolve(super().bind(space, sign), steer=steer, learns=learns, team_count=team_count)
+        return evolve(bound, slots=bound.slots_under(settings))
+
+    def slots_under(self, settings: platforms.Settings) -> int:
+        return buffer_size(teams.roots_each(self.n, self.parts), self.parts, settings)
 
     def _rules(self, passage: Passage, extra: EnsembleState) -> Rules:
         def guide(peak: Array) -> StateGuide:
@@ -243,8 +252,9 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
     ) -> State[EnsembleState]:
         passage = space.problem
         flags = self.differentiated or ()
-        roots = self.n if self.parts == 1 else teams.roots_each(self.n, self.parts)
-        population = empty_population(evolve(passage, guide=None), stream, roots, flags)
+        roots = teams.roots_each(self.n, self.parts)
+        assert self.slots is not None
+        population = empty_population(evolve(passage, guide=None), stream, roots, self.slots, flags)
         extra = EnsembleState(pilot=None, table=None, population=population)
         if self.parts > 1:
             population = teams.stacked(population, self.n, self.parts)
@@ -341,6 +351,22 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks):
             over = ~some(teams.at_work(paths, extra.resting))
         history = stop(add_report(state.history, report), over, Status.OK)
         return state._replace(history=history, extra=extra._replace(population=paths))
+
+    def watched(
+        self, space: Space[Passage], state: State[EnsembleState], log_p_min: Array
+    ) -> State[EnsembleState]:
+        if (training := state.extra.training) is not None:
+            log_p = jnp.where(training.level > TOO_EARLY, training.log_p, 0)
+            return lowered_by_pilot(space, state, training.level, log_p, log_p_min)[0]
+        # The pilot of a jump process is hurried upwards, and so measures no probability.
+        if (pilot := state.extra.pilot) is None or space.problem.is_jump_process:
+            return state
+        log_p = -pilot.depths[pilot.knots - 1]
+        state, lowers = lowered_by_pilot(space, state, pilot.level, log_p, log_p_min)
+        # Its steps and its bins were laid out for the old goal, so it begins again.
+        paths = Paths(with_goal(space, state.lowered).problem, None)
+        afresh = start_pilot(paths, derive(state.stream, 0), pilot.particles.level.size)
+        return state._replace(extra=state.extra._replace(pilot=choose(lowers, afresh, pilot)))
 
     def can_fork(self, state: State[EnsembleState]) -> Array | bool:
         return self.parts > 1 and state.extra.has_guide

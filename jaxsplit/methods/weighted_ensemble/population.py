@@ -15,6 +15,7 @@ from jax import Array
 from ...core.derivatives import GROUPS, flagged_parameters
 from ...core.schema import stored
 from ...core.types import real
+from ...engine import platforms
 from ...engine.arrays import choose, in_memory, indices, put, some, take
 from ...engine.noise import Stream, derive, members, uniform
 from ...engine.scattering import sole_writers, sum_by
@@ -61,9 +62,10 @@ class Population(NamedTuple):
     passes: Array
 
 
-def buffer_size(n: int) -> int:
-    """How many paths move at once. No platform changes that, since the answer depends on it."""
-    return max(64, min(2 * n, 1024), n // 32)
+def buffer_size(roots: int, teams: int, settings: platforms.Settings) -> int:
+    """How many paths of a team move at once. An accelerator moves all the teams together."""
+    usual = settings.ensemble_slots // (teams if settings.side_by_side else 1)
+    return max(64, min(2 * roots, usual), roots // 32)
 
 
 def _new_roots(origins: PathPoint, alive: Array, root: Array, parameters: int) -> WeightedPaths:
@@ -81,10 +83,9 @@ def _new_roots(origins: PathPoint, alive: Array, root: Array, parameters: int) -
 
 
 def empty_population(
-    passage: Passage, stream: Stream, n: int, flags: tuple[bool, ...]
+    passage: Passage, stream: Stream, n: int, width: int, flags: tuple[bool, ...]
 ) -> Population:
-    """The buffer before any of its `n` roots has started."""
-    width = buffer_size(n)
+    """A buffer of `width` slots, before any of its `n` roots has started."""
     parameters = flagged_parameters(passage.dynamics, flags)[0].size if flags else 0
     origins = jax.vmap(passage.origin)(members(stream, indices(width)))
     arrivals = Arrivals(

@@ -36,7 +36,7 @@ def team_count(n: int) -> int:
 
 def roots_each(n: int, teams: int) -> int:
     """The rows of a team. Whole groups of them, so that a root's group is the same in the run."""
-    return math.ceil(n / teams / GROUPS) * GROUPS
+    return n if teams == 1 else math.ceil(n / teams / GROUPS) * GROUPS
 
 
 def stacked(one: Population, n: int, teams: int) -> Population:
@@ -56,7 +56,7 @@ def move_teams(
 ) -> tuple[Population, Report]:
     """Move the first team that is `working`; or all of them, to fill an accelerator."""
     numbers = indices(working.size)
-    if platforms.settings().fused_operations:
+    if platforms.settings().side_by_side:
         teams, reports = jax.vmap(move)(derive(stream, numbers), teams, working)
         each = (jax.tree.map(lambda x, i=i: x[i], reports) for i in range(working.size))
         return teams, functools.reduce(Report.plus, each)
