@@ -4,52 +4,18 @@ import argparse
 import os
 import platform
 import queue
-import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib import metadata
-from pathlib import Path
 
-from .summary import summary
+from . import page
 from .tools import processor
 
-ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "benchmarks.md"
-SECTIONS = {
-    "waiting": "First answers and sweeps",
-    "paths": "Speed on paths",
-    "ensemble": "The weighted ensemble",
-    "guides": "Learned guides",
-    "jumps": "Jump processes and mean times",
-    "networks": "SBML files and large networks",
-    "launches": "GPU launches",
-    "subset": "Subset simulation beside OpenTURNS",
-    "importance": "Importance sampling",
-    "kriging": "Adaptive Kriging",
-    "curves": "Curves and the long run",
-    "calibration": "Calibration",
-    "owners": "Models as their owners write them",
-    "walks": "The last particle",
-    "counting": "Counting",
-    "placement": "Threshold placement",
-    "lipschitz": "Lipschitz bounds",
-    "gradients": "Gradients",
-    "long_runs": "Cores and long runs",
-}
+SECTIONS = {name: title for name, title in page.SECTIONS.items() if name != "gpu"}
+"""`.ci/gpu` writes the other."""
 ON_TWO_CORES = ("waiting", "long_runs")
 LONGEST = ("calibration", "guides", "curves", "owners", "kriging")
-METHOD = """\
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page in one run, of about
-an hour. It needs Linux, two cores and a C compiler. Name a section to redo it alone.
-
-jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's
-float64. Two sections run at a time, each pinned to one core unless it says otherwise. Times leave
-out compilation, but for first answers; contenders run in one process, and the median counts. Each
-section names its machine, since ratios of times differ between processors. Relative MSE is the mean
-of (estimate / truth - 1)^2, and ± gives one standard error. GPU time is
-[unmeasured](long-runs.md#gpus).
-"""
 
 
 def machine() -> str:
@@ -64,7 +30,7 @@ def run(name: str, cores: list[int], *arguments: str) -> str:
     pinned = "taskset", "--cpu-list", ",".join(map(str, cores))
     return subprocess.run(
         [*pinned, sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}", *arguments],
-        cwd=ROOT,
+        cwd=page.ROOT,
         env={**os.environ, "JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
         text=True,
@@ -91,11 +57,7 @@ class Cores:
 
 def write(name: str, report: str) -> None:
     """Replace one section, and say in it which machine measured it."""
-    _, *parts = re.split(r"^## (.*)\n", PAGE.read_text() if PAGE.exists() else "", flags=re.M)
-    reports = dict(zip(parts[::2], parts[1::2], strict=True))
-    reports[SECTIONS[name]] = f"{report.strip()}\n\n{machine()}"
-    body = (f"## {x}\n\n{reports[x].strip()}\n" for x in SECTIONS.values() if x in reports)
-    PAGE.write_text("\n".join(["# Benchmarks\n", f"{summary(reports)}\n", METHOD, *body]))
+    page.PAGE.write_text(page.with_section(name, f"{report.strip()}\n\n{machine()}"))
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Kernel launches in a whole run on an A100, counted without one."""
+"""Kernel launches in a whole run on an H100, counted without one."""
 
 import argparse
 import json
@@ -13,7 +13,7 @@ import jaxsplit as js
 from jaxsplit.loop.job import Job, make_job
 from jaxsplit.loop.state import State
 
-from . import a100
+from . import h100
 from .tools import say, table
 
 FALLING = js.Diffusion(lambda t, x: -1.0, 1.0, 0.01)
@@ -82,7 +82,7 @@ def every_method() -> dict[str, tuple[Any, Any]]:
     return cases
 
 
-def _of_job(problem: Any, method: Any, then: Callable[[Job, State], Any]) -> a100.Program:
+def _of_job(problem: Any, method: Any, then: Callable[[Job, State], Any]) -> h100.Program:
     """`then` of the job's first state. As in a plain call, the model's numbers are arguments."""
 
     def program() -> tuple[Callable[..., Any], list[Any]]:
@@ -99,11 +99,11 @@ def _of_job(problem: Any, method: Any, then: Callable[[Job, State], Any]) -> a10
     return program
 
 
-def whole_run(problem: Any, method: Any) -> a100.Program:
+def whole_run(problem: Any, method: Any) -> h100.Program:
     return _of_job(problem, method, lambda job, state: job.finish(job.advance(state)))
 
 
-def training(problem: Any) -> a100.Program:
+def training(problem: Any) -> h100.Program:
     """It gives the number of rounds."""
 
     def rounds(job: Job, first: State) -> jax.Array:
@@ -116,7 +116,7 @@ def training(problem: Any) -> a100.Program:
     return _of_job(problem, js.WeightedEnsemble(10_000), rounds)
 
 
-def loops_of(found: a100.Count) -> str:
+def loops_of(found: h100.Count) -> str:
     return ", ".join(
         f"{loop.name.split('-')[1]}: {passes:,} x {a_pass(loop)}"
         for loop, passes in found.loops
@@ -124,7 +124,7 @@ def loops_of(found: a100.Count) -> str:
     )
 
 
-def a_pass(loop: a100.Loop) -> int:
+def a_pass(loop: h100.Loop) -> int:
     """The launches of one pass, with those of the inner loops whose lengths are fixed."""
     return loop.launches + sum(x.trips * a_pass(x) for x in loop.inner if x.trips)
 
@@ -138,7 +138,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.compile:
         times = (
-            [name, a100.compile_for_gpu(whole_run(*case))[1]]
+            [name, h100.compile_for_gpu(whole_run(*case))[1]]
             for name, case in every_method().items()
             if name not in args.but
         )
@@ -146,18 +146,18 @@ def main() -> None:
         return
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"no case is named {unknown.pop()}")
-    counts = {name: a100.count(whole_run(*CASES[name])) for name in args.cases or CASES}
+    counts = {name: h100.count(whole_run(*CASES[name])) for name in args.cases or CASES}
     if args.json:
         print(json.dumps({name: found.launches for name, found in counts.items()}))
         return
-    say("""Each case is compiled for an A100 as a plain call compiles it, with the model's numbers
+    say("""Each case is compiled for an H100 as a plain call compiles it, with the model's numbers
     as arguments. That shows the kernels in a pass of each loop. The passes
     are counted in a run of the same program on the CPU. Every branch of a conditional counts
     as taken. A loop whose length depends on data may also wait for the host on every pass. These
     are counts: GPU time is unmeasured.""")
     rows = [[f"`{x}`", f"{y.launches:,}", loops_of(y), y.seconds] for x, y in counts.items()]
     if not args.cases:
-        found = a100.count(training(js.models.gene_expression().problem))
+        found = h100.count(training(js.models.gene_expression().problem))
         each = found.launches // int(found.answer)
         name = f"A round of training on `gene_expression`, of {found.answer}"
         rows.append([name, f"{each:,}", loops_of(found), found.seconds])

@@ -1,4 +1,4 @@
-"""Compiling for an A100 on a machine with no GPU, and counting the kernels that a run launches.
+"""Compiling for an H100 on a machine with no GPU, and counting the kernels that a run launches.
 
 It needs the `launches` extra. Nothing compiled here can run here, so nothing here is a GPU time.
 """
@@ -17,18 +17,21 @@ from unittest import mock
 import jax
 from jax.experimental import topologies
 
-A100 = """
+H100 = """
 gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
-  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
-  shared_memory_per_core: 167936
-  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41 cuda_compute_capability { major: 8 }
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472
+  core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98 cuda_compute_capability { major: 9 }
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-  memory_bandwidth: 1555000000000 l2_cache_size: 41943040 device_memory_size: 42331013120
+  memory_bandwidth: 3352320000000 l2_cache_size: 52428800 device_memory_size: 84978434048
   registers_per_core_limit: 65536 registers_per_block_limit: 65536
+  VERSIONS
 }
-platform_name: "CUDA" dnn_version_info { major: 9 minor: 8 } device_description_str: "A100 40GB"
+platform_name: "CUDA" dnn_version_info { major: 9 minor: 8 } device_description_str: "H100 80GB"
 """
+VERSIONS = 'driver_version: "13.0.0" runtime_version: "13.0.0"'
+"""XLA captures no loop unless it is told these, which older releases cannot read."""
 NO_LAUNCH = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast", "after-all"}
 Program = Callable[[], tuple[Callable[..., Any], list[Any]]]
 """It makes a function and its arguments, under the settings of the platform."""
@@ -116,13 +119,14 @@ def as_on_a_gpu(passes: dict[str, int] | None = None) -> Iterator[None]:
         yield
 
 
-def compile_for_gpu(program: Program) -> tuple[str, float]:
+def compile_for_gpu(program: Program, **options: Any) -> tuple[str, float]:
     """The optimised HLO of a program, and the seconds that tracing and compiling took."""
     # JAX 0.7 would otherwise ask for cuDNN and the other libraries that only running needs.
     os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
+    described = H100.replace("VERSIONS", VERSIONS if jax.__version_info__ >= (0, 11) else "")
     try:
         topology = topologies.get_topology_desc(
-            "a100", "cuda", target_config=A100, topology="1x1x1"
+            "h100", "cuda", target_config=described, topology="1x1x1"
         )
     except Exception as error:
         raise SystemExit('XLA\'s CUDA compiler is missing: `pip install ".[launches]"`.') from error
@@ -130,9 +134,9 @@ def compile_for_gpu(program: Program) -> tuple[str, float]:
     with as_on_a_gpu():
         started = time.perf_counter()
         run, arguments = program()
-        shapes = [jax.typeof(x) for x in arguments]
+        shapes = [x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in arguments]
         placed = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in shapes]
-        return jax.jit(run).lower(*placed).compile().as_text(), time.perf_counter() - started
+        return jax.jit(run).lower(*placed).compile(options).as_text(), time.perf_counter() - started
 
 
 class Count(NamedTuple):
