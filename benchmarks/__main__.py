@@ -14,12 +14,16 @@ from .tools import processor
 
 SECTIONS = {name: title for name, title in page.SECTIONS.items() if name != "gpu"}
 """`.ci/gpu` writes the other."""
+BY_THE_GPU_COMPILER = ("launches", "graphs")
+"""These need the `launches` extra, which has a JAX of its own, and so are run only by name."""
 ON_TWO_CORES = ("waiting", "long_runs")
 LONGEST = ("calibration", "guides", "curves", "owners", "kriging")
 
 
 def machine() -> str:
-    versions = (f"{x} {metadata.version(x)}" for x in ("jax", "numpy", "numba", "openturns"))
+    installed = {package.name: package.version for package in metadata.distributions()}
+    packages = ("jax", "numpy", "numba", "openturns")
+    versions = (f"{x} {installed[x]}" for x in packages if x in installed)
     return (
         f"Machine: {processor()}, {os.cpu_count()} cores. "
         f"Python {platform.python_version()}, {', '.join(versions)}.\n"
@@ -62,8 +66,8 @@ def write(name: str, report: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
-    names = parser.parse_args().sections or list(SECTIONS)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}")
+    names = parser.parse_args().sections or [x for x in SECTIONS if x not in BY_THE_GPU_COMPILER]
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no section is named {unknown.pop()}; choose from {', '.join(SECTIONS)}")
     cores = Cores()

@@ -32,9 +32,10 @@ SECTIONS = {
     "long_runs": "Cores and long runs",
 }
 METHOD = """\
-`pip install ".[bench,launches]" && python -m benchmarks` writes this page, in a little over an
-hour. That installs the newest JAX, which needs Python 3.12. It also needs Linux, two cores and a C
-compiler. Name a section to redo it alone.
+`pip install ".[bench]" && python -m benchmarks` writes this page, in a little over an hour. That
+installs the newest JAX, which needs Python 3.12. It also needs Linux, two cores and a C compiler.
+Name a section to redo it alone. `launches` and `graphs` run only by name, in an environment with
+the `launches` extra, which holds XLA's compiler for GPUs.
 
 jaxsplit runs in JAX's default float32, but for Kriging and Lipschitz bounds, which use NumPy's
 float64. Two sections run at a time, each pinned to one core unless it says otherwise. Times leave

@@ -199,6 +199,13 @@ def test_results_of_format_4_open_and_are_saved_again_whole(tmp_path):
         assert str(again) == str(result)
 
 
+@pytest.mark.quick
+def test_a_bound_of_format_4_stays_a_bound():
+    bound = js.load(FIRST.with_name("4") / "bound.npz")
+    assert (bound.status, bound.p, bound.reliable) == (js.Status.BELOW_MINIMUM, 0, True)
+    assert bound.interval() == pytest.approx((0, 9.617466e-07), 1e-5, abs=0)
+
+
 @pytest.mark.slow
 def test_a_sweep_a_long_run_and_a_profile_of_format_4(tmp_path):
     folder = FIRST.with_name("4")

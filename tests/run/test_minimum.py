@@ -8,7 +8,18 @@ import pytest
 import jaxsplit as js
 
 from ..exact import walk_reaches
-from ..support import KEY, NORMAL, Q, assert_mean, assert_near, assert_same, brownian, keys, tail
+from ..support import (
+    KEY,
+    NORMAL,
+    Q,
+    assert_mean,
+    assert_near,
+    assert_same,
+    brownian,
+    identity,
+    keys,
+    tail,
+)
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
@@ -20,6 +31,7 @@ QUEUES = js.JumpProcess(
 )
 FAR_QUEUE = js.FirstPassage(QUEUES, np.array([1, 0]), lambda n: n[0], 500, floor=0)
 BOUNDED = js.Exceedance(jnp.sum, js.inputs.Uniform(0, 1, shape=10), 11.0)
+PAIR = js.inputs.Normal(shape=2)
 SAFE = {
     "subset": (tail(40.0), SUBSET, 1e-12),
     "a bounded score": (BOUNDED, None, 1e-12),
@@ -132,3 +144,30 @@ def test_a_minimum_that_cannot_be_honoured_is_refused():
             js.estimate(KEY, tail(3.0), p_min=p_min)
     with pytest.raises(ValueError, match="p_min"):
         js.estimate(KEY, tail(3.0), js.AdaptiveKriging(40), p_min=1e-9)
+
+
+def late_and_far():
+    process = js.Diffusion(lambda t, x: -x, 1.0, 0.1)
+    return js.FirstPassage(
+        process, js.inputs.Normal(0, 0.1), identity, 50.0, after=0.5, horizon=1.0
+    )
+
+
+OTHER_KINDS = {
+    "a system": (
+        js.Exceedance(
+            lambda x: {"a": x[0], "b": 9 * x[1]}, PAIR, {"a": 40, "b": 400}, system="series"
+        ),
+        SUBSET,
+    ),
+    "a black box": (js.Exceedance(js.blackbox(np.sum), PAIR, 60.0), SUBSET),
+    "an end time and an uncertain start": (late_and_far(), js.AMS(2000)),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", OTHER_KINDS)
+def test_other_kinds_of_problem_give_bounds_too(name):
+    result = js.estimate(KEY, *OTHER_KINDS[name], p_min=1e-6, replicas=2)
+    assert (result.status, result.p, result.reliable) == (BELOW, 0, True)
+    assert 1e-9 < result.interval()[1] <= 1e-6
