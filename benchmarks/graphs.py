@@ -26,11 +26,12 @@ from .tools import say, table
 N = 1_000_000
 FEWEST_THREADS = 100_000
 CASES = {
-    "AMS": (README, js.AMS(N)),
-    "Subset simulation": (js.models.linear(100).problem, js.SubsetSimulation(N)),
-    "The last particle": (TAIL, js.LastParticle(N)),
-    "The ensemble": (README, js.WeightedEnsemble(N)),
+    "AMS": (README, js.AMS(N), "block"),
+    "Subset simulation": (js.models.linear(100).problem, js.SubsetSimulation(N), "step"),
+    "The last particle": (TAIL, js.LastParticle(N), "batch"),
+    "The ensemble": (README, js.WeightedEnsemble(N), "move"),
 }
+"""Each has the name of the body of the loop in which its n particles move."""
 _MOST_PARTIAL_SUMS = 1000
 """A kernel with a shorter result is a stage of a sum."""
 STEP = "one-step"
@@ -62,12 +63,12 @@ def stepping(problem: Any, method: Any) -> h100.Program:
     return program
 
 
-def _stepping_kernels(hlo: str) -> Iterator[str]:
+def _stepping_kernels(hlo: str, loop: str) -> Iterator[str]:
     """Those with an operation of a step, but for sums over the lanes and single numbers."""
     bodies = dict(re.findall(r"^%([\w.\-]+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S))
     for name, shapes, body in re.findall(r"%([\w.\-]+) = (.*) fusion\(.*calls=%([\w.\-]+)", hlo):
         sizes = [_product(shape) for shape in re.findall(r"\[([\d,]*)\]", shapes)]
-        if STEP in bodies[body] and min(sizes) >= _MOST_PARTIAL_SUMS:
+        if re.search(rf"loop-{loop}-.*{STEP}", bodies[body]) and min(sizes) >= _MOST_PARTIAL_SUMS:
             yield re.sub(r"[.\-]", "_", name)
 
 
@@ -75,7 +76,7 @@ def _product(numbers: str) -> int:
     return math.prod(map(int, re.findall(r"\d+", numbers)))
 
 
-def captured(problem: Any, method: Any) -> Graphs:
+def captured(problem: Any, method: Any, loop: str) -> Graphs:
     scan = jax.lax.scan
 
     def named_scan(*args: Any, **options: Any) -> Any:
@@ -89,24 +90,20 @@ def captured(problem: Any, method: Any) -> Graphs:
         (dump,) = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
         thunks = dump.read_text()
     launched = re.findall(r"^\d+: (k\w+)", thunks, re.M)
-    kernels = set(_stepping_kernels(hlo))
+    kernels = set(_stepping_kernels(hlo, loop))
     shapes = re.findall(r"(\w+) grid: \[(.*?)\] threads: \[(.*?)\]", thunks)
     threads = [_product(f"{grid} {block}") for name, grid, block in shapes if name in kernels]
     outside = [kind for kind in launched if kind != "kCommandBuffer"]
     return Graphs(len(launched) - len(outside), outside, threads)
 
 
-def report(cases: dict[str, tuple[Any, Any]]) -> dict[str, Graphs]:
+def main() -> None:
     say(f"""What a plain call runs between two pauses, compiled for an H100 at n = {N:,} with
-    [its loops captured](long-runs.md#gpus). A stepping kernel moves paths or chains.""")
-    found = {name: captured(*case) for name, case in cases.items()}
+    [its loops captured](long-runs.md#gpus). A stepping kernel moves the run's paths or chains. The
+    ensemble's pilot is in the same graph, and moves 1,024 paths whatever the device.""")
+    found = {name: captured(*case) for name, case in CASES.items()}
     rows = ([name, x.graphs, len(x.outside), f"{min(x.threads):,}"] for name, x in found.items())
     table("Method | Graphs | Launches outside them | Fewest threads of a stepping kernel", rows)
-    return found
-
-
-def main() -> None:
-    found = report(CASES)
     if split := [name for name, x in found.items() if x.graphs != 1 or x.outside]:
         sys.exit(f"These are not one graph: {', '.join(split)}.")
     if narrow := [name for name, x in found.items() if min(x.threads) < FEWEST_THREADS]:

@@ -229,8 +229,8 @@ def test_a_loop_that_xla_refuses_falls_back_to_the_plain_one(monkeypatch):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         np.testing.assert_array_equal(compiled.Compiled(ordered, form)(leaves), -np.arange(5))
-    # Every other test fails on this warning. From 0.12 on, XLA falls back by itself.
-    if jax.__version_info__ < (0, 12):
+    # Every other test fails on this warning. Not all releases of XLA refuse a sort.
+    if (0, 10) <= jax.__version_info__ < (0, 12):
         assert [x.category for x in said] == [RuntimeWarning] and "plain" in str(said[0].message)
 
 
