@@ -19,8 +19,8 @@ from . import cases, report
 from .cases import Case
 from .processes import Worker
 
-SECONDS = 520
-"""The whole run, with a margin below nine minutes."""
+SECONDS = 510
+"""The whole run, with time below nine minutes to end the processes that are left."""
 SECONDS_TO_COMPILE = 240
 SECONDS_OF_A_TURN = 100
 """A core takes up to a minute for AMS with a million paths."""
@@ -113,8 +113,8 @@ class Run:
         for case, waiting in zip(wave, begun, strict=True):
             if waiting is not None:
                 worker, said = waiting
-                worker.give_turn()
-                left = self.deadline - time.monotonic()
+                if (left := self.deadline - time.monotonic()) > 0:
+                    worker.give_turn()
                 result = worker.hear(min(self.patience * SECONDS_OF_A_TURN, left))
                 worker.end()
                 self._finish(case, said | result, self.deadline)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from . import checks, timings
 
-SIZES = (10**6, 10**4, 10**5, 10**7)
+SIZES = (10**6, 10**4, 10**7, 10**5)
 """The first is the size of the headline figures, and of the settings that are in doubt."""
+CAPTURED_SIZES = SIZES[:2]
 MOST_ON_ONE_CORE = 10**6
 """AMS would take a core several minutes for more."""
 REHEARSED = 1000
@@ -27,7 +28,7 @@ _LANES = "a quarter of the lanes", "four times the lanes"
 _BLOCKS = "blocks of 16 steps", "blocks of 256 steps"
 IN_DOUBT = {
     "AMS": (*_LANES, *_BLOCKS),
-    "Gillespie": (*_LANES, *_BLOCKS),
+    "Gillespie": _BLOCKS,
     "The ensemble": _LANES,
     "The ensemble, learning": ("a sixteenth of training's paths",),
     "AMS, 100 replicas": ("runs in turn",),
@@ -73,6 +74,7 @@ def all_timings(rehearsal: bool) -> Iterator[Case]:
 
 def _beside_peers(n: int) -> Iterator[Case]:
     for work in timings.MAIN:
-        ways = [DEFAULT, CAPTURED] + [ONE_CORE] * (n <= MOST_ON_ONE_CORE)
+        ways = [DEFAULT] + [CAPTURED] * (n in (*CAPTURED_SIZES, REHEARSED))
+        ways += [ONE_CORE] * (n <= MOST_ON_ONE_CORE)
         ways += [CUDA, PLAIN_JAX] * (work in timings.PEERS)
         yield from (Case(work, how, n) for how in ways)

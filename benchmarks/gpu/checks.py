@@ -18,7 +18,7 @@ from ..tools import key
 from . import timings
 
 CONFIDENCE = 1 - 1e-5
-"""Some two hundred intervals then all hold in 998 runs of 1,000."""
+"""Some hundred intervals then all hold in 999 runs of 1,000."""
 WIDEST = 10
 """An interval whose ends differ by more than this factor would hold almost anything."""
 GRADIENT_RUNS = 8
@@ -64,16 +64,16 @@ class Subject(NamedTuple):
     family: Family
     method: Callable[[int], Any]
     captured: bool = False
-    """Whether to check it with its loops captured, too."""
+    """Whether to check it with its loops captured. The times do that for the main methods."""
 
 
 METHODS = {
     "WeightedEnsemble, learning": Subject(QUEUES, js.WeightedEnsemble, captured=True),
-    "WeightedEnsemble": Subject(BROWNIAN, js.WeightedEnsemble, captured=True),
+    "WeightedEnsemble": Subject(BROWNIAN, js.WeightedEnsemble),
     "ImportanceSampling": Subject(SUM, js.ImportanceSampling, captured=True),
-    "SubsetSimulation": Subject(SUM, lambda n: js.SubsetSimulation(2 * n), captured=True),
-    "AMS on paths": Subject(BROWNIAN, js.AMS, captured=True),
-    "LastParticle": Subject(SUM, js.LastParticle, captured=True),
+    "SubsetSimulation": Subject(SUM, lambda n: js.SubsetSimulation(2 * n)),
+    "AMS on paths": Subject(BROWNIAN, js.AMS),
+    "LastParticle": Subject(SUM, js.LastParticle),
     "FixedEffort": Subject(SUM, lambda n: js.FixedEffort(n, [3.0, 6.0, 8.5])),
     "Branching": Subject(BROWNIAN, lambda n: js.Branching(n, [2.0, 3.0], 7.0)),
     "MonteCarlo": Subject(QUEUES, lambda n: js.MonteCarlo(100 * n)),
@@ -120,11 +120,6 @@ def _estimator(family: Family, method: Any) -> Callable[[Any, Any], js.Result]:
     return lambda value, key: js.estimate(key, family.problem(value), method)
 
 
-def _under_jit(family: Family, method: Any) -> None:
-    run = jax.jit(_estimator(family, method))
-    require_right(repeated(lambda: run(family.value, key(1))), family.p(family.value))
-
-
 def _under_vmap(family: Family, method: Any) -> None:
     values = family.value + _STEPS
     run = jax.jit(jax.vmap(_estimator(family, method)))
@@ -133,14 +128,19 @@ def _under_vmap(family: Family, method: Any) -> None:
 
 
 def _under_grad(family: Family, method: Any) -> None:
-    slope = jax.jit(jax.grad(lambda *args: _estimator(family, method)(*args).log_p))
+    def log_p(value: Any, key: Any) -> tuple[Any, js.Result]:
+        result = _estimator(family, method)(value, key)
+        return result.log_p, result
+
+    run = functools.partial(jax.jit(jax.grad(log_p, has_aux=True)), family.value)
+    require_right(repeated(lambda: run(key(0)))[1], family.p(family.value))
     step = 1e-3
     truth = np.log(family.p(family.value + step) / family.p(family.value - step)) / (2 * step)
-    repeated(lambda: slope(family.value, key(0)))
-    require_mean([float(slope(family.value, key(seed))) for seed in range(GRADIENT_RUNS)], truth)
+    require_mean([float(run(key(seed))[0]) for seed in range(GRADIENT_RUNS)], truth)
 
 
-INTERFACES = {"grad": _under_grad, "vmap": _under_vmap, "jit": _under_jit, "plain": _plain}
+INTERFACES = {"jit of grad": _under_grad, "jit of vmap": _under_vmap, "plain": _plain}
+"""Compiling is most of a check, so `jit` is not checked a third time by itself."""
 
 
 def _large_network(n: int) -> None:

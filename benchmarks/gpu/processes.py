@@ -11,6 +11,7 @@ import tempfile
 from typing import Any
 
 _LOG_CHARACTERS = 3000
+_SECONDS_TO_EXIT = 5
 _ENVIRONMENT = {
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # Dozens of processes share the card.
     "OMP_NUM_THREADS": "1",
@@ -40,7 +41,9 @@ class Worker:
             return self._failure("too slow")
         if line := output.readline():
             return {"status": "ok", **json.loads(line)}
-        return self._failure("crashed" if self._process.wait() < 0 else "failed")
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(_SECONDS_TO_EXIT)
+        return self._failure("crashed" if (self._process.returncode or 0) < 0 else "failed")
 
     def give_turn(self) -> None:
         with contextlib.suppress(BrokenPipeError):  # `hear` says why it has gone.

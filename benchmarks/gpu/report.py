@@ -10,7 +10,7 @@ from . import cases, checks, timings
 from .cases import CAPTURED, CUDA, DEFAULT, ONE_CORE, PLAIN_JAX, Case
 
 Results = dict[Case, dict[str, Any]]
-_INTERFACES = ("plain", "jit", "vmap", "grad", CAPTURED)
+_INTERFACES = ("plain", "jit of vmap", "jit of grad", CAPTURED)
 
 
 def _status(results: Results, case: Case) -> str:
@@ -51,11 +51,11 @@ def section(results: Results, rehearsal: bool) -> str:
         if rehearsal:
             say("**A rehearsal on a CPU, at tiny sizes. Nothing here is a GPU's time.**")
         say("""`.ci/gpu` writes this section. Each check holds an answer against the known one, and
-        requires that a key repeats.""")
+        requires that a key repeats. Every answer that is timed is checked too.""")
         rows = (
             [x, *(_status(results, Case(x, how)) for how in _INTERFACES)] for x in checks.METHODS
         )
-        table("Method | Plain | `jit` | `vmap` | `grad` | Loops captured", rows)
+        table("Method | Plain | `jit` of `vmap` | `jit` of `grad` | Loops captured", rows)
         others = (f"{x}, {_status(results, Case(x, 'plain')) or 'not run'}" for x in checks.OTHERS)
         say(f"Other checks: {'; '.join(others)}.")
         say("""AMS and the ensemble take Brownian motion to 12. Gillespie is `MonteCarlo` on

@@ -17,8 +17,8 @@ from tests import exact
 from ..tools import key
 
 LATER_RUNS = 5
-SECONDS_FOR_LATER_RUNS = 1.5
-SECONDS_OF_A_LONG_RUN = 5
+SECONDS_FOR_LATER_RUNS = 1
+SECONDS_OF_A_LONG_RUN = 3
 """A first run that takes longer stands for the later ones too, since it has been compiled."""
 DEVIATIONS = 5
 PEER_SPREAD = 6

@@ -5,10 +5,11 @@ A case that is timed says when it has compiled, and then waits for a line that g
 
 import functools
 import json
+import os
 import sys
 import time
 import warnings
-from typing import Any
+from typing import Any, TextIO
 
 import jax
 
@@ -26,8 +27,16 @@ _REHEARSED_MULTIPROCESSORS = 1
 """A rehearsal has the widths of a card so small that its few paths, too, must queue for lanes."""
 
 
+@functools.cache
+def _channel() -> TextIO:
+    """Standard output, for `_say` alone. Whatever else is printed goes to the log."""
+    channel = os.fdopen(os.dup(sys.stdout.fileno()), "w")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    return channel
+
+
 def _say(**facts: Any) -> None:
-    print(json.dumps(facts), flush=True)
+    print(json.dumps(facts), file=_channel(), flush=True)
 
 
 def _apply_settings(case: Case, rehearsal: bool) -> None:
@@ -74,6 +83,7 @@ def describe() -> None:
 
 
 if __name__ == "__main__":
+    _channel()
     if arguments := json.loads(sys.argv[1]):
         run(Case(*arguments["case"]), arguments["rehearsal"])
     else:
