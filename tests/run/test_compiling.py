@@ -253,11 +253,11 @@ def test_scatters_of_every_form_stay_within_a_native_loop():
 
     found, text = run_natively(scatters, table, rows)
     np.testing.assert_array_equal(found, scatters(jnp.asarray(table), jnp.asarray(rows)))
-    assert not platforms.CPU.native_loops or loops_outside_native_functions(text) == 0
+    assert_all_loops_are_native(text)
 
 
-def loops_outside_native_functions(text):
-    """In a compiled program: those that XLA's runtime steps through, a kernel at a time."""
+def assert_all_loops_are_native(text):
+    """JAX 0.12 keeps the mark of a native function with a scatter, and yet runs it plainly."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
 
     def loops(name):
@@ -265,7 +265,8 @@ def loops_outside_native_functions(text):
         called = {x for line in lines for x in re.findall(r"%([\w.\-]+)", line) if x in bodies}
         return sum(" while(" in line for line in lines) + sum(map(loops, called))
 
-    return loops(re.search(r"^ENTRY %([\w.\-]+)", text, re.M)[1])
+    entry = re.search(r"^ENTRY %([\w.\-]+)", text, re.M)[1]
+    assert not platforms.CPU.native_loops or (loops(entry), text.count(" scatter(")) == (0, 0)
 
 
 @pytest.mark.quick
@@ -279,7 +280,7 @@ def test_the_lanes_of_a_run_are_one_native_function():
 
     levels, text = run_natively(generation, job, state)
     assert levels.min() >= 1 and levels.max() > 2
-    assert not platforms.CPU.native_loops or loops_outside_native_functions(text) == 0
+    assert_all_loops_are_native(text)
 
 
 FORMULA = js.Formula(12, [(i, -(i % 12 + 1), (i + 4) % 12 + 1) for i in range(1, 13)])
