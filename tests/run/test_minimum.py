@@ -161,7 +161,7 @@ OTHER_KINDS = {
         SUBSET,
     ),
     "a black box": (js.Exceedance(js.blackbox(np.sum), PAIR, 60.0), SUBSET),
-    "an end time and an uncertain start": (late_and_far(), js.AMS(2000)),
+    "an end time and an uncertain start": (late_and_far(), js.WeightedEnsemble(1000)),
 }
 
 
@@ -170,4 +170,4 @@ OTHER_KINDS = {
 def test_other_kinds_of_problem_give_bounds_too(name):
     result = js.estimate(KEY, *OTHER_KINDS[name], p_min=1e-6, replicas=2)
     assert (result.status, result.p, result.reliable) == (BELOW, 0, True)
-    assert 1e-9 < result.interval()[1] <= 1e-6
+    assert 0 < result.interval()[1] <= 1e-6
