@@ -93,11 +93,11 @@ class Run:
         if case.is_timed and said["status"] == "ok":
             return worker, said
         worker.end()
-        self._finish(case, said, min(until, self.deadline))
+        self._finish(case, said, until)
         return None
 
     def _finish(self, case: Case, result: dict[str, Any], until: float) -> None:
-        is_cut = result["status"] == "too slow" and time.monotonic() >= until
+        is_cut = result["status"] != "ok" and time.monotonic() >= min(until, self.deadline)
         self._record(case, {"status": NO_TIME} if is_cut else result)
 
     def wave(self, wave: list[Case]) -> None:
@@ -152,6 +152,8 @@ def main() -> None:
         run.wave(checks + timed[:size])
         for first in range(size, len(timed), size):
             run.wave(timed[first : first + size])
+    except KeyboardInterrupt:
+        sys.exit(f"Interrupted. The results so far are in {args.out}.")
     finally:
         run.abandon()
     print(f"\n{run.section()}")
