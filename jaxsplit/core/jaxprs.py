@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
@@ -94,6 +95,12 @@ def evaluate_one(jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[Floats]) -
     inputs = [Var(var.aval) for var in equation.invars]
     bound = dict(zip(inputs, operands, strict=True))
     return evaluate_equations(jaxpr, [equation.replace(invars=[*inputs])], bound, equation.outvars)
+
+
+def as_results_of(jaxpr: Jaxpr, results: Sequence[Array]) -> list[Array]:
+    """`results` in a body's own types, which a loop must keep and a literal has lost."""
+    pairs = zip(results, jaxpr.outvars, strict=True)
+    return [jnp.asarray(x, dtype_of(var)) if isinstance(var, Literal) else x for x, var in pairs]
 
 
 def body_of(call: JaxprEqn) -> Jaxpr:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from . import control
-from .jaxprs import dtype_of, evaluate_one, inner_jaxprs, opened, shape_of, source_of
+from .jaxprs import as_results_of, dtype_of, evaluate_one, inner_jaxprs, opened, shape_of, source_of
 from .programs import Program
 from .records import evolve
 from .tracing import Traced, map_traced, with_derivative_rules
@@ -170,9 +170,7 @@ def _evaluate(given: dict[_Place, Array], jaxpr: Jaxpr, values: Sequence[Array])
 
     def body(closed: Jaxpr, operands: list[Array]) -> list[Array]:
         inner, constants = opened(closed)
-        results = _evaluate(given, inner, [*constants, *operands])
-        pairs = zip(results, inner.outvars, strict=True)
-        return [jnp.asarray(x, dtype_of(v)) if isinstance(v, Literal) else x for x, v in pairs]
+        return as_results_of(inner, _evaluate(given, inner, [*constants, *operands]))
 
     for equation in jaxpr.eqns:
         operands = [read(var, (id(equation), i)) for i, var in enumerate(equation.invars)]

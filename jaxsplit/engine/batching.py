@@ -38,7 +38,6 @@ def stacked(function: Callable[[Array], T], total: int, width: int) -> T:
     if width == 1:
         return lax.map(function, jnp.arange(total, dtype=jnp.uint32))
     # A last, shorter group would be compiled apart, so it is filled up with repeats.
-    width = even_width(total, width)
     groups = math.ceil(total / width)
     numbers = jnp.arange(groups * width, dtype=jnp.uint32).reshape(groups, width)
     results = lax.map(jax.vmap(function), jnp.minimum(numbers, total - 1))

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..core import control
 from ..core.jaxprs import (
+    as_results_of,
     body_of,
-    dtype_of,
     evaluate_one,
     evaluate_with,
     inner_jaxprs,
@@ -41,10 +41,7 @@ def with_serial_scatters(jaxpr: Jaxpr, values: Sequence[Array]) -> list[Array]:
 
 def _body(closed: Jaxpr, operands: list[Array]) -> list[Array]:
     jaxpr, constants = opened(closed)
-    results = with_serial_scatters(jaxpr, [*constants, *operands])
-    # A branch or a loop must keep its types, and a literal has lost its own.
-    pairs = zip(results, jaxpr.outvars, strict=True)
-    return [jnp.asarray(x, dtype_of(var)) if isinstance(var, Literal) else x for x, var in pairs]
+    return as_results_of(jaxpr, with_serial_scatters(jaxpr, [*constants, *operands]))
 
 
 def _is_scatter(name: str) -> bool:
