@@ -51,6 +51,7 @@ def sbml(
     events: Sequence[tuple] = (),
     volume: float = 1.0,
     level: tuple[int, int] = (3, 2),
+    unit: str = "",
     **formulas: Mapping[str, str],
 ) -> io.StringIO:
     """An open file.
@@ -59,11 +60,18 @@ def sbml(
         species: An amount for each, or a dict of libsbml's attributes.
         reactions: Lines such as `"2 A -> B; k * A * (A - 1); k = 0.5"`. They are named r0, r1, ...
         events: Each is a trigger, a dict of assignments, and perhaps a dict of options.
+        unit: That of the amounts: "item", "mole", or a power of ten of a mole, as in "-9 mole".
         formulas: By id, `functions`, `initial` assignments, `rules`, and `rate_rules`.
     """
     document = libsbml.SBMLDocument(*level)
     model = document.createModel()
     _set(model.createCompartment(), id="cell", size=volume, constant=True)
+    if unit:
+        *scale, kind = unit.split()
+        part = _set(model.createUnitDefinition(), id="substance").createUnit()
+        kind_code = libsbml.UnitKind_forName(kind)
+        _set(part, kind=kind_code, scale=int(*scale), exponent=1, multiplier=1)
+        _set(model, substanceUnits="substance", extentUnits="substance")
     usual = {"hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
     for name, given in species.items():
         attributes = given if isinstance(given, dict) else {"initialAmount": float(given)}

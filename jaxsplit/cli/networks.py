@@ -14,6 +14,7 @@ import jax
 from ..core.status import Status
 from ..core.types import Function
 from ..methods.weighted_ensemble import WeightedEnsemble
+from ..networks.description import CONVENTIONS
 from ..networks.network import Network
 from ..networks.sbml import read_sbml
 from ..problems.kinds import FirstPassage
@@ -24,44 +25,49 @@ from . import cache
 from .values import finite
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_TERM = rf"\s*([+-])\s*(?:({_NUMBER})\s*\*\s*)?([A-Za-z_]\w*)\s*"
-_EVENT = re.compile(rf"(?P<sum>(?:{_TERM})+)(?P<sign>[<>]=?)\s*(?P<threshold>[+-]?{_NUMBER})\s*")
+_TERM = re.compile(rf"([+-])\s*(?:({_NUMBER})\s*\*)?([^+-]*)")
+_EVENT = re.compile(rf"(?P<sum>[^<>]*\w[^<>]*)(?P<sign>[<>]=?)\s*(?P<threshold>[+-]?{_NUMBER})\s*")
 
 
 class _Event(NamedTuple):
-    terms: list[tuple[float, str]]
+    quantity: str
     sign: str
     threshold: float
 
     def __str__(self) -> str:
-        parts = (f"{'+-'[c < 0]} {f'{abs(c):g} * ' * (abs(c) != 1)}{x}" for c, x in self.terms)
-        return f"{' '.join(parts).removeprefix('+ ')} {self.sign} {self.threshold:g}"
+        return f"{self.quantity} {self.sign} {self.threshold:g}"
 
-    def score(self, amounts: Mapping[str, Any]) -> Any:
-        return sum(factor * amounts[name] for factor, name in self.terms)
+    def _terms(self, network: Network) -> list[tuple[float, str]]:
+        if self.quantity in network.names:  # A name may hold a sign, as `Ca2+` does.
+            return [(1, self.quantity)]
+        signed = self.quantity if self.quantity.startswith(("+", "-")) else f"+{self.quantity}"
+        terms = _TERM.findall(signed)
+        return [(float(sign + (factor or "1")), name.strip()) for sign, factor, name in terms]
 
     def on(self, network: Network, **options: Any) -> FirstPassage:
-        for _, name in self.terms:  # It refuses an id that is unknown or never changes.
+        terms = self._terms(network)
+
+        def score(amounts: Mapping[str, Any]) -> Any:
+            return sum(factor * amounts[name] for factor, name in terms)
+
+        for _, name in terms:  # It refuses an id that is unknown or never changes.
             problem = network.passage(name, self.threshold, event=self.sign, **options)
-        if [factor for factor, _ in self.terms] == [1]:
+        if [factor for factor, _ in terms] == [1]:
             return problem
-        return network.passage(self.score, self.threshold, event=self.sign, **options)
+        return network.passage(score, self.threshold, event=self.sign, **options)
 
 
 def _event(text: str) -> _Event:
-    signed = text if text.lstrip().startswith(("+", "-")) else f"+{text}"
-    if (found := _EVENT.fullmatch(signed)) is None:
+    if (found := _EVENT.fullmatch(text)) is None:
         raise argparse.ArgumentTypeError(
             f'must compare an id or a sum with a number, in quotes: "p53 >= 110" or '
             f'"A + 2 * B < 5". Got {text!r}'
         )
-    terms = re.findall(_TERM, found["sum"])
-    weighted = [(float(sign + (factor or "1")), name) for sign, factor, name in terms]
-    return _Event(weighted, found["sign"], float(found["threshold"]))
+    return _Event(found["sum"].strip(), found["sign"], float(found["threshold"]))
 
 
 def _change(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
+    name, _, value = text.rpartition("=")
     try:
         return name.strip(), float(value)
     except ValueError:
@@ -77,6 +83,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     when("--long-run", action="store_true", help="the share of time for which the event holds")
     add("--after", type=float, default=0.0, help="count the event only from this time on")
     add("--set", type=_change, action="append", default=[], metavar="ID=VALUE", help="repeatable")
+    add("--convention", choices=CONVENTIONS, help="what amounts mean (as the file shows)")
     add("--rel-error", type=float, help="add runs until the relative error is this small")
     add("--checkpoint", metavar="FILE", help="the same command resumes from it")
     add("--max-steps", type=float, help="a path of so many jumps is a fault (1e6)")
@@ -120,7 +127,7 @@ def run(args: argparse.Namespace) -> None:
         )
     if args.cache:
         cache.keep_programs()
-    network = read_sbml(sys.stdin.buffer if args.file == "-" else args.file)
+    network = read_sbml(sys.stdin.buffer if args.file == "-" else args.file, args.convention)
     options = {name: getattr(args, name) for name in ("horizon", "after", "max_steps", "dt")}
     problem = args.event.on(network.with_values(dict(args.set)), **options)
     if not args.json:

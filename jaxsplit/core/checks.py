@@ -11,7 +11,7 @@ import numpy as np
 
 from .forks import refuse_forked_child
 from .status import ReliabilityWarning
-from .types import Function, Real
+from .types import Function, Real, Tree
 
 _NAMES = {
     "t": {"t", "time", "tt", "_t", "t_"},
@@ -164,6 +164,14 @@ def function(name: str, value: object, signature: str) -> None:
                 ReliabilityWarning,
                 stacklevel=4,
             )
+
+
+_probe = jax.jit(lambda: 0)
+
+
+def under_trace(*trees: Tree) -> bool:
+    """Whether the caller is inside `jit`, `vmap` or `grad`, even with constant arguments."""
+    return is_traced((trees, _probe()))
 
 
 def choice(name: str, value: object, options: Collection[str]) -> None:

@@ -1,5 +1,6 @@
 """Whether floats are fine enough for the event, and numbers that change when they are cast."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.tracing import Traced
-from ..core.types import T, Tree, real
+from ..core.types import T, Tree, float64, real
 from .arrays import count
 
 
@@ -110,6 +111,27 @@ def lost_number(**named: Tree) -> str | None:
                 if 0 < size < float(limits.tiny) or float(limits.max) < size < np.inf:
                     return f"{size:.3g} in `{name}`"
     return None
+
+
+class Float32Error(ValueError):
+    """A model cannot be traced in float32."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"float32 cannot hold {what}. A plain call of `estimate` or `simulate` goes over to "
+            'float64 by itself. Here, call `jax.config.update("jax_enable_x64", True)` first.'
+        )
+
+
+def in_enough_precision(work: Callable[[], T]) -> T:
+    """Do it; and again in float64, if its model asks for that. JAX cannot within a trace."""
+    try:
+        return work()
+    except Float32Error:
+        if checks.under_trace():
+            raise
+    with float64():
+        return work()
 
 
 def remedy(dtype: np.dtype) -> str:

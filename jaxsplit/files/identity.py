@@ -29,7 +29,7 @@ _SAMPLE = 2**10
 _MOST_SPREAD = 10
 """The spread of some values counts as no more than so many times that of their middle half."""
 
-SCHEME = 3
+SCHEME = 4
 """Raise it whenever the digest of an unchanged problem changes. A file without one has 1."""
 
 

@@ -30,6 +30,7 @@ from ..loop.outcome import Climb
 from ..methods.weighted_ensemble.method import WeightedEnsemble
 from ..particles.paths import Paths
 from ..problems.kinds import FirstPassage, Problem
+from ..processes.dynamics import ReadFromFile
 from . import identity
 
 Header = dict[str, Any]
@@ -93,6 +94,8 @@ def has_todays_digest(header: Header, problem: Problem, job: Job) -> bool:
         dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(problem.start))
         if any(dtype is not None and dtype.name in _NARROW for dtype in dtypes):
             return False
+    if header.get("scheme", 1) < 4 and isinstance(getattr(problem, "process", None), ReadFromFile):
+        return False
     if header.get("scheme") == 2:
         return not any(f.as_written[0].uses(HIGH_LEVEL) for f in traced_in(job.space))
     return "scheme" in header

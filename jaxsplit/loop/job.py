@@ -21,6 +21,7 @@ from ..host.function import HostFunction, with_host_functions
 from ..kernels.target import Target
 from ..particles.protocol import Space
 from ..problems.kinds import FirstPassage, Problem
+from ..processes.dynamics import ReadFromFile
 from ..processes.jumps.thinning import draws_sizes
 from . import minimum
 from .abilities import Bounds, Forks, SharesFit
@@ -188,6 +189,8 @@ def make_job(
     method = method.bind(space, request.sign)
     lost = lost_number(**numbers, **{"a parameter": functions}, method=method)
     request = request._replace(lost=lost)
+    if isinstance(problem, FirstPassage) and isinstance(source := problem.process, ReadFromFile):
+        request = request._replace(doubt=source.doubt, if_extinct=source.if_never_reached)
     job = Job(method, space, log_p_stop, request, scouts, log_p_min=log_p_min)
     if job.blackbox is not None and request.paths and method.replays and not space.exact:
         _require_replayable(job.blackbox, method)

@@ -110,7 +110,11 @@ class Run(NamedTuple):
         return self._replace(cost=cost, lane_steps=self.lane_steps + calls)
 
 
-@stored("Request", "method n event paths guided estimator", added="lost weighted ranking")
+@stored(
+    "Request",
+    "method n event paths guided estimator",
+    added="lost weighted ranking doubt if_extinct",
+)
 class Request(NamedTuple):
     method: str
     n: int
@@ -123,6 +127,9 @@ class Request(NamedTuple):
     weighted: bool = False
     ranking: str | None = None
     """The argument, other than a guide, because of which levels are not those of the score."""
+    doubt: str | None = None
+    if_extinct: str | None = None
+    """What the file that the model was read from has to say: always, and if no path arrives."""
 
     @property
     def sign(self) -> int:

@@ -1,11 +1,13 @@
 """From a file to libsbml's document, or to a message that says what is wrong with the file."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 from xml.parsers import expat
 
 from ..files import text
 from ..files.archive import FileError
+from .faults import Faults
 
 SBML = text.Kind((".xml", ".sbml"), 30_000_000, "Strip its notes and annotations.")
 _MOST_DEPTH = 1000
@@ -13,11 +15,19 @@ _MOST_ARGUMENTS = 10_000
 """libsbml follows nested elements, and the terms of a sum, by calling itself. Past such limits
 that would crash the process."""
 _HARMLESS = (range(10307, 10312), range(10401, 10405), range(10801, 10805), range(99401, 99410))
-"""libsbml's numbers for mistakes in ontology terms, annotations and notes."""
+_OF_PACKAGES = (99107,)
+"""libsbml's numbers for mistakes in ontology terms, annotations and notes; and for a package that
+it does not know, which matters only if it is used."""
+_LEFT_OUT = re.compile(
+    r"attribute '(constant|boundaryCondition|hasOnlySubstanceUnits|fast|reversible|persistent"
+    r"|initialValue|useValuesFromTriggerTime|exponent|scale|multiplier)' is missing",
+    re.IGNORECASE,
+)
+"""Level 3 requires these, and simulators give them the defaults of Level 2."""
 _ABOUT_DRAWINGS = re.compile(r"[Pp]ackage '?(layout|render)")
 """Editors leave mistakes in these, which libsbml counts among those of the core."""
-_CORE_PACKAGES = ("l3v2extendedmath", "layout", "render")
-"""libsbml calls these required, though one is part of the core and two only draw."""
+_READABLE_PACKAGES = ("comp", "l3v2extendedmath", "layout", "render")
+"""The first is flattened, the second is part of the core, and the others only draw."""
 
 
 def library() -> Any:
@@ -30,18 +40,22 @@ def library() -> Any:
     return libsbml
 
 
-def _require_sound_xml(name: str, content: str) -> None:
-    parser = expat.ParserCreate()
+def _used_namespaces(name: str, content: str) -> set[str]:
+    """Those of the elements and attributes within the model. Unsound XML is refused."""
+    parser = expat.ParserCreate(namespace_separator=" ")
+    used: set[str] = set()
     open_elements: list[int] = []
     """How many children each has had."""
 
     def refuse(cause: str) -> None:
         raise FileError(f"{name}, line {parser.CurrentLineNumber}: {cause}")
 
-    def start(tag: str, attributes: object) -> None:
-        kind = tag.rpartition(":")[2]
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        kind = tag.rpartition(" ")[2]
+        if open_elements:
+            used.update(x.rpartition(" ")[0] for x in (tag, *attributes))
         if not open_elements and kind != "sbml":
-            refuse(f"the file holds `<{tag}>`, and not `<sbml>`. Export the model as SBML.")
+            refuse(f"the file holds `<{kind}>`, and not `<sbml>`. Export the model as SBML.")
         if len(open_elements) > _MOST_DEPTH:
             refuse(f"elements are nested past the limit of {_MOST_DEPTH:,}. Simplify them.")
         if open_elements and open_elements[-1] >= 0:
@@ -60,39 +74,47 @@ def _require_sound_xml(name: str, content: str) -> None:
             f"{name}, line {error.lineno}: the file is damaged, or is no XML "
             f"({expat.ErrorString(error.code)}). Fetch or export it again."
         ) from None
+    return used
 
 
-def document_of(file: text.Text) -> Any:
+def document_of(file: text.Text, faults: Faults) -> Any:
+    """It has a model. What is wrong with it is added to `faults`."""
     libsbml = library()
     # The text is decoded already, so whatever encoding it declares no longer holds.
     content = re.sub(r"\A(\s*)<\?xml\s[^>]*\?>", r"\1", file.content)
-    _require_sound_xml(file.name, content)
+    used = _used_namespaces(file.name, content)
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{content}')
     if document.getLevel() == 1:
         raise FileError(f"{file.name} is of SBML's Level 1. Convert it to Level 2 or 3.")
-    _refuse_packages(file.name, document)
+    for uri, package in _packages(document):
+        if package not in _READABLE_PACKAGES and uri in used and document.getPackageRequired(uri):
+            faults.add(
+                f"it uses the SBML package `{package}`, which changes what its mathematics means. "
+                "Export the model to the core of SBML."
+            )
     for error in map(document.getError, range(document.getNumErrors())):
-        is_harmless = any(error.getErrorId() in numbers for numbers in _HARMLESS)
-        is_harmless |= bool(_ABOUT_DRAWINGS.search(error.getMessage()))
         is_error = error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
-        if is_error and not is_harmless and error.getPackage() in ("", "core"):
+        if is_error and error.getPackage() in ("", "core") and not _is_harmless(error):
             detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
-            raise FileError(
-                f"{file.name}, line {error.getLine()}: this is not valid SBML "
-                f"({error.getShortMessage()}). {detail} Mend it, or export the model again."
+            faults.add(
+                f"line {error.getLine()}: this is not valid SBML ({error.getShortMessage()}). "
+                f"{detail} Mend it, or export the model again."
             )
     if document.getModel() is None:
-        raise FileError(f"{file.name} holds no model. Export it again.")
+        faults.add("it holds no model. Export it again.")
+        raise faults.refusal()
     return document
 
 
-def _refuse_packages(name: str, document: Any) -> None:
-    known = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
-    unknown = map(document.getUnknownPackageURI, range(document.getNumUnknownPackages()))
-    for package in (*known, *unknown):
-        if package not in _CORE_PACKAGES and document.getPackageRequired(package):
-            remedy = "Flatten" if package == "comp" else "Export"
-            raise FileError(
-                f"{name} requires the SBML package `{package}`, which changes what its mathematics "
-                f"means. {remedy} the model to the core of SBML."
-            )
+def _is_harmless(error: Any) -> bool:
+    if any(error.getErrorId() in numbers for numbers in (*_HARMLESS, _OF_PACKAGES)):
+        return True
+    return bool(_ABOUT_DRAWINGS.search(error.getMessage()) or _LEFT_OUT.search(error.getMessage()))
+
+
+def _packages(document: Any) -> Iterator[tuple[str, str]]:
+    """The URI and the name of each that the document declares."""
+    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
+        yield plugin.getURI(), plugin.getPackageName()
+    for uri in map(document.getUnknownPackageURI, range(document.getNumUnknownPackages())):
+        yield uri, uri

@@ -17,6 +17,7 @@ from ..core.records import static
 from ..core.tracing import Traced, trace
 from ..core.types import Floats, Tree, real
 from ..engine.arrays import Sum, choose
+from ..engine.precision import remedy
 from ..processes.jumps.agenda import (
     Agenda,
     Followed,
@@ -25,7 +26,8 @@ from ..processes.jumps.agenda import (
     just_after,
     require_resolved,
 )
-from .formulas import evaluate
+from .description import is_count
+from .formulas import ONE, apply, evaluate, nearest_count
 from .vectors import Vectors, counts_of
 
 _LONGEST_CASCADE = 1000
@@ -34,14 +36,6 @@ TANGLED = (
     f"events set one another off {_LONGEST_CASCADE:,} times at once, or one was triggered with new "
     "values while it still waited. Make each leave the triggers of the others false."
 )
-_WHOLE = 1e-6
-"""A count may miss a whole number by this share, since concentrations are written rounded."""
-
-
-def is_count(amount: Any, dtype: np.dtype) -> Any:
-    nearest = amount.round()
-    is_whole = abs(amount - nearest) <= _WHOLE * abs(nearest).clip(1)
-    return is_whole & (nearest >= 0) & (nearest < float(np.iinfo(dtype).max))
 
 
 class _Memory(NamedTuple):
@@ -97,6 +91,11 @@ class Events(Switches):
     """(t, x) -> a number for each event."""
     assignments: Traced
     """(t, x) -> a number for each assignment."""
+    volumes: Traced | None
+    """(t, x) -> the factor on each assignment, if any sets a concentration in a volume that varies.
+    The volume is that at its turn, whenever the concentration was worked out."""
+    converted: Floats | None
+    """Whether each assignment is to a count that comes from another unit, if any is."""
     owners: Floats
     targets: Floats
     """For each assignment, its event; and its place among the counts, followed by the variables."""
@@ -137,7 +136,8 @@ class Events(Switches):
             twice = (waiting(state) > 1) & self.uses_trigger_time
             overwrites = jnp.any(twice[self.owners] & (values != state.values))
             event = jnp.argmax(waiting(state) > 0)
-            x, sound = self._assign(state.x, values, self.owners == event)
+            amounts = self._amounts(values, time, state.x)
+            x, sound = self._assign(state.x, amounts, self.owners == event)
             sound &= ~overwrites
             return _Cascade(
                 x=choose(sound, x, state.x),
@@ -162,9 +162,16 @@ class Events(Switches):
             start,
         )
 
+    def _amounts(self, values: Array, time: Array, x: Tree) -> Array:
+        if self.volumes is not None:
+            values *= self.volumes(time, x)
+        if self.converted is None:
+            return values
+        return jnp.where(self.converted, nearest_count(jnp, values), values)
+
     def _are_sound(self, values: Array, counts: Array) -> Array:
-        is_counted = self.targets < counts.size
-        return jnp.where(is_counted, is_count(values, counts.dtype), ~jnp.isnan(values))
+        is_sound_count = is_count(values, counts.dtype) & (values < _first_inexact())
+        return jnp.where(self.targets < counts.size, is_sound_count, ~jnp.isnan(values))
 
     def _assign(self, x: Any, values: Array, chosen: Array) -> tuple[Tree, Array]:
         def put(vector: Array, places: Floats, numbers: Array) -> Array:
@@ -182,14 +189,23 @@ class Events(Switches):
     def explain(self, states: Iterable[Tree], time: float) -> str | None:
         """What an assignment would do wrong at one of these states."""
         for x in states:
-            values = self.assignments(jnp.asarray(time, real()), x)
+            moment = jnp.asarray(time, real())
+            values = self._amounts(self.assignments(moment, x), moment, x)
             for place in np.flatnonzero(~self._are_sound(values, counts_of(x))):
                 event, target = self.labels[place]
+                said = f"the event `{event}` sets `{target}` to {float(values[place]):.6g}"
+                if values[place] >= _first_inexact():
+                    return f"{said}, which {real()} cannot count to. {remedy(real())}"
                 return (
-                    f"the event `{event}` sets `{target}` to {float(values[place]):.6g}. A count "
-                    "must be a whole number and not negative: round it in the file, by `floor`."
+                    f"{said}. A count must be a whole number and not negative: round it in the "
+                    "file, by `floor`."
                 )
         return None
+
+
+def _first_inexact() -> float:
+    """From here on, floats skip whole numbers."""
+    return 2 / float(np.finfo(real()).eps)
 
 
 def agenda_of(vectors: Vectors, state: Tree) -> Switches | None:
@@ -204,12 +220,20 @@ def agenda_of(vectors: Vectors, state: Tree) -> Switches | None:
     time = jax.ShapeDtypeStruct((), real())
     labels = [(event, target) for event in model.events for target in event.assignments]
     triggers = vectors.all([event.trigger for event in model.events])
-    assignments = vectors.all([event.assignments[target] for event, target in labels])
+    volumes = [event.volumes.get(target, ONE) for event, target in labels]
+    volumes = [ONE if x.symbols.isdisjoint(model.varying) else x for x in volumes]
+    amounts = [event.assignments[target] for event, target in labels]
+    pairs = zip(amounts, volumes, strict=True)
+    assignments = vectors.all([x if by is ONE else apply("divide", x, by) for x, by in pairs])
+    have_volumes = any(x is not ONE for x in volumes)
+    converted = np.array([target in model.converted for _, target in labels])
     quantities = [*model.counted, *model.variables]
     return Events(
         *switches,
         triggers=trace("events", triggers, time, state),
         assignments=trace("events", assignments, time, state),
+        volumes=trace("events", vectors.all(volumes), time, state) if have_volumes else None,
+        converted=converted if converted.any() else None,
         owners=np.array([model.events.index(event) for event, _ in labels], np.int32),
         targets=np.array([quantities.index(target) for _, target in labels], np.int32),
         persists=np.array([event.persists for event in model.events]),

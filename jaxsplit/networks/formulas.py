@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -23,6 +24,11 @@ _MOST_DEPTH = 120
 any memory. And Python's stack is shallow."""
 _ROUNDING = 2
 """Numbers that are so few gaps between floats apart compare equal, as 3 / 0.1 and 30 should."""
+_SLACK = 4
+"""A result is taken for whole if it is within so many such gaps, at the size of its terms. A GPU's
+division alone may be off by two."""
+_FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)])
+"""All that float64 holds."""
 _LARGEST_WHOLE_POWER = 8
 """Up to here, multiplying is quicker than `power`."""
 
@@ -52,6 +58,7 @@ def symbol(name: str) -> Formula:
 
 TIME = symbol("the time")
 """No id has a space in it."""
+ONE = number(1)
 
 
 def apply(operation: str, *operands: Formula) -> Formula:
@@ -95,11 +102,12 @@ def evaluate(formula: Formula, values: Mapping[str, Any]) -> Real:
     return operate(formula.operation, [evaluate(x, values) for x in formula.operands])
 
 
-def operate(operation: str, operands: Sequence[Any]) -> Real:
+def operate(operation: str, operands: Sequence[Any], dtype: type = float) -> Real:
+    """NumPy works in this `dtype`."""
     if any(isinstance(x, jax.Array) for x in operands):
         return _operate(jnp, operation, operands)
     with np.errstate(all="ignore"):
-        return _operate(np, operation, [np.asarray(x, float) for x in operands])
+        return _operate(np, operation, [np.asarray(x, dtype) for x in operands])
 
 
 def _operate(xp: Any, operation: str, operands: Sequence[Any]) -> Real:
@@ -115,11 +123,30 @@ def _operate(xp: Any, operation: str, operands: Sequence[Any]) -> Real:
             chosen = xp.where(condition != 0, value, chosen)
         return chosen
     if operation == "factorial":
-        special = scipy.special if xp is np else jax.scipy.special
-        return xp.round(xp.exp(special.gammaln(operands[0] + 1)))
+        return _factorial(xp, *operands)
+    if operation in ("whole", "zero"):
+        value, size = operands
+        nearest = xp.round(value) if operation == "whole" else 0
+        error = _SLACK * xp.finfo(xp.result_type(value)).eps * size
+        return xp.where((xp.abs(value - nearest) <= error) & (error < 1 / 2), nearest, value)
+    if operation == "count":
+        return nearest_count(xp, *operands)
     if operation == "power" and (whole := _whole_power(operands[1])) is not None:
         return operands[0] ** whole * np.ones_like(operands[1])
     return getattr(xp, operation)(*operands)
+
+
+def nearest_count(xp: Any, amount: Any) -> Any:
+    """An amount that would round to zero is left as it is, and so is no count."""
+    return xp.where(amount > 1 / 2, xp.round(amount), amount)
+
+
+def _factorial(xp: Any, n: Any) -> Any:
+    special = scipy.special if xp is np else jax.scipy.special
+    held = _FACTORIALS[np.less(_FACTORIALS, float(np.finfo(n.dtype).max))].astype(n.dtype)
+    is_held = (n == xp.round(n)) & (n >= 0) & (n < held.size)
+    exact = xp.asarray(held)[xp.where(is_held, n, 0).astype(np.int32)]
+    return xp.where(is_held, exact, xp.round(xp.exp(special.gammaln(n + 1))))
 
 
 def _compare(xp: Any, comparison: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:

@@ -6,17 +6,17 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .formulas import TIME, Formula, apply, number, substitute, symbol
+from .faults import Unreadable
+from .formulas import ONE, TIME, Formula, apply, number, substitute, symbol
 
-_ONE = number(1)
-_AVOGADRO = 6.02214179e23
+AVOGADRO = 6.02214179e23
 """SBML fixes this value, and not the later one of the SI."""
 _CONSTANTS = {
     "CONSTANT_E": math.e,
     "CONSTANT_PI": math.pi,
     "CONSTANT_TRUE": 1,
     "CONSTANT_FALSE": 0,
-    "NAME_AVOGADRO": _AVOGADRO,
+    "NAME_AVOGADRO": AVOGADRO,
 }
 _COMPARISONS = {
     "RELATIONAL_EQ": "equal",
@@ -36,12 +36,8 @@ _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan"}
 _RECIPROCALS |= {f"{name}h": f"{other}h" for name, other in _RECIPROCALS.items()}
 
 
-class Unreadable(ValueError):
-    """Why an element cannot be used. Whoever catches it knows which element that is."""
-
-
 def _inverse(x: Formula) -> Formula:
-    return apply("divide", _ONE, x)
+    return apply("divide", ONE, x)
 
 
 def _folded(operation: str, empty: float) -> Callable[..., Formula]:
@@ -55,6 +51,14 @@ def _fixed(operation: str, count: int) -> Callable[..., Formula]:
 
 def _minus(x: Formula, y: Formula | None = None) -> Formula:
     return apply("product", number(-1), x) if y is None else apply("subtract", x, y)
+
+
+def _quotient(x: Formula, y: Formula) -> Formula:
+    return apply("trunc", apply("divide", x, y))
+
+
+def _remainder(x: Formula, y: Formula) -> Formula:
+    return apply("subtract", x, apply("product", y, _quotient(x, y)))
 
 
 def _chain(operation: str) -> Callable[..., Formula]:
@@ -85,8 +89,8 @@ def _operations() -> dict[str, Callable[..., Formula]]:
         "FUNCTION_LN": _fixed("log", 1),
         "FUNCTION_LOG": lambda base, x: apply("divide", apply("log", x), apply("log", base)),
         "FUNCTION_CEILING": _fixed("ceil", 1),
-        "FUNCTION_REM": _fixed("fmod", 2),
-        "FUNCTION_QUOTIENT": lambda x, y: apply("trunc", apply("divide", x, y)),
+        "FUNCTION_REM": _remainder,
+        "FUNCTION_QUOTIENT": _quotient,
         "FUNCTION_MAX": _folded("maximum", -math.inf),
         "FUNCTION_MIN": _folded("minimum", math.inf),
         "FUNCTION_PIECEWISE": lambda *x: apply("piecewise", *x, *[number(math.nan)][len(x) % 2 :]),
@@ -139,7 +143,11 @@ class MathReader:
             if "sbml.org/annotations/distribution" in definition.getAnnotationString():
                 raise Unreadable(f"`{name}` draws a random number. Write the model by hand.")
             self.bodies[name] = None
-            self.bodies[name] = self.formula(definition.getBody())
+            try:
+                self.bodies[name] = self.formula(definition.getBody())
+            except ValueError:
+                del self.bodies[name]  # The next call must not take it for one that calls itself.
+                raise
         if (body := self.bodies[name]) is None:
             raise Unreadable(f"the function `{name}` calls itself. Write it without.")
         names = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]

@@ -1,6 +1,7 @@
 """A reaction network, as users meet it."""
 
-from collections.abc import Iterator, Mapping
+import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,61 +12,26 @@ from numpy.typing import ArrayLike
 from ..core import checks
 from ..core.formatting import Table
 from ..core.records import Record, evolve, static
-from ..core.types import Floats, Function, Real, Tree, real
+from ..core.types import Floats, Function, Real, Tree, float64, real
+from ..engine.precision import in_enough_precision
 from ..particles.passage_tracing import trace_passage
 from ..problems.kinds import FirstPassage
-from .description import Description
-from .formulas import TIME, evaluate
+from .amounts import Amounts, PathsById
+from .description import CONSTRAINTS, CONVENTIONS, Description, Values, some_of
+from .exactness import float32_obstacle
 from .process import NetworkProcess, given_start, start_of
 from .simulation import states_at
-from .timing import has_time, smooth_time, varies_between_switches
-from .vectors import Vectors, counts_of
+from .timing import smooth_time, varies_between_switches
+from .vectors import Vectors
 
 _SIMULATED_STEPS = 10_000_000
-_LISTED = 12
-"""A network's table shows so many species."""
-
-
-class Amounts(Mapping[str, Any]):
-    """A state by id. Only what is asked for is worked out, so a score pays for no more."""
-
-    def __init__(self, vectors: Vectors, state: Any, time: Real | None = None) -> None:
-        self._vectors = vectors
-        self._state = state
-        self._time = time
-
-    def __iter__(self) -> Iterator[str]:
-        model = self._vectors.model
-        yield from self._vectors.values
-        yield from (k for k, x in model.ruled.items() if self._time is not None or not has_time(x))
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def __getitem__(self, name: str) -> Any:
-        model = self._vectors.model
-        if name in model.ruled:
-            formula = model.ruled[name]
-            if self._time is None and has_time(formula):
-                raise ValueError(
-                    f"The rule for `{name}` depends on the time, and a score sees only the state. "
-                    "Use the amounts that the rule is made of."
-                )
-            amounts = {x: self[x] * 1.0 for x in formula.symbols - {TIME.value}}
-            return evaluate(formula, amounts | {TIME.value: self._time})
-        if name not in model.initial:
-            raise KeyError(model.unknown(name, [*model.initial, *model.ruled]))
-        if name not in model.varying:
-            return self._vectors.values[name]
-        vector = self._state["variables"] if name in model.variables else counts_of(self._state)
-        return vector[..., self._vectors.places[name]]
 
 
 class Network(Table, Record):
     """A reaction network in molecule counts, which `read_sbml` returns. It never changes.
 
     The id of a species always stands for its amount, and never for a concentration. That of a
-    local parameter is `reaction.parameter`.
+    local parameter is `reaction.parameter`. A name that is unique serves wherever an id does.
 
     Examples:
         >>> import jax, jaxsplit as js
@@ -89,6 +55,11 @@ class Network(Table, Record):
         """Every parameter, volume and starting amount, by id; but not what a rule determines."""
         values = self._model.values(self._changes).items()
         return {name: x if checks.is_traced(x) else float(x) for name, x in values}
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The id of each name that serves for one."""
+        return dict(self._model.names)
 
     @property
     def rate_constants(self) -> dict[str, Real]:
@@ -120,6 +91,7 @@ class Network(Table, Record):
         if not isinstance(changes, Mapping):
             raise TypeError(f"`changes` must be a dict of numbers by id, not {changes!r}.")
         model = self._model
+        changes = {model.id_of(name): value for name, value in changes.items()}
         for name in changes:
             if name in model.ruled:
                 inputs = ", ".join(sorted(model.ruled[name].symbols)) or "the rule in the file"
@@ -140,14 +112,20 @@ class Network(Table, Record):
         return Amounts(self._vectors, states)
 
     def rates(self, time: Real = 0.0) -> dict[str, Real]:
-        """The rate of each reaction at the starting amounts, as a run works it out.
+        """The rate of each reaction at the starting amounts, as a run works it out. The
+        other direction of a net rate `r` is `"r reversed"`.
 
         Args:
             time: For laws that depend on it.
         """
-        vectors = self._vectors
-        moment = jnp.asarray(checks.scalar("time", time), real())
-        rates = vectors.all(self._model.laws)(moment, jax.device_put(given_start(vectors)))
+        moment = checks.scalar("time", time)
+
+        def work_out() -> Floats:
+            vectors = self._process(None, None).vectors()
+            laws = jax.jit(vectors.all(self._model.laws))
+            return laws(jnp.asarray(moment, real()), given_start(vectors))
+
+        rates: Any = in_enough_precision(work_out)
         rates = rates if checks.is_traced(rates) else rates.tolist()
         return {x.id: rate for x, rate in zip(self._model.reactions, rates, strict=True)}
 
@@ -157,7 +135,7 @@ class Network(Table, Record):
         """The question whether a score reaches a threshold.
 
         Args:
-            score: An id, or a function of a dict by id.
+            score: An id or a name, or a function of a dict by id.
             threshold: Only `js.quantile` does without it.
             **options: Those of `FirstPassage`. `stop` takes a dict by id too. If a law changes
                 smoothly with time, `dt` is that of `JumpProcess`; by default it is found from the
@@ -171,12 +149,36 @@ class Network(Table, Record):
             checks.function("stop", stop, "stop(amounts)")
             options["stop"] = lambda x: stop(Amounts(vectors, x))
         dt = self._smooth_time(options.pop("dt", None), options.get("horizon"))
-        process = NetworkProcess(self._model, self._digest, self._changes, dt)
+        process = self._process(dt, options.get("horizon"), has_stop=stop is not None)
+        is_widened = process.float32_obstacle and not checks.under_trace(self._changes)
+        with float64() if is_widened else contextlib.nullcontext():
+            start = start_of(vectors)
         by_state = lambda x: score(Amounts(vectors, x))  # noqa: E731
-        return FirstPassage(process, start_of(vectors), by_state, threshold, **options)
+        return FirstPassage(process, start, by_state, threshold, **options)
+
+    @property
+    def _known_values(self) -> Values:
+        """The file's own stand in for those that are traced."""
+        known = {name: x for name, x in self._changes.items() if not checks.is_traced(x)}
+        return self._model.values(known)
+
+    def _process(
+        self, dt: Real | None, horizon: Real | None, has_stop: bool = False
+    ) -> NetworkProcess:
+        model = self._model
+        is_known = horizon is not None and not checks.is_traced(horizon)
+        until = checks.scalar("horizon", horizon, checks.positives) if is_known else 0.0
+        unchecked = [CONSTRAINTS] * (model.has_constraints and not has_stop)
+        process = NetworkProcess(model, self._digest, self._changes, dt)
+        return evolve(
+            process,
+            doubt=" ".join([*model.doubts, *unchecked]) or None,
+            float32_obstacle=float32_obstacle(model, self._known_values, until),
+        )
 
     def _score_of(self, name: str) -> Function:
         model = self._model
+        name = model.id_of(name)
         if name not in model.initial and name not in model.ruled:
             raise ValueError(model.unknown(name, [*model.initial, *model.ruled]))
         symbols = model.ruled[name].symbols if name in model.ruled else {name}
@@ -196,9 +198,8 @@ class Network(Table, Record):
                 f"The rate of `{timed[0]}` changes with time. Pass a `horizon` that is not traced, "
                 "or `dt`, a time over which the rates are smooth."
             )
-        known = {name: x for name, x in self._changes.items() if not checks.is_traced(x)}
         horizon = checks.scalar("horizon", horizon, checks.positives)
-        return smooth_time(model.laws, frozenset(model.counted), model.values(known), horizon)
+        return smooth_time(model.laws, model.counted_set, self._known_values, horizon)
 
     def simulate(
         self,
@@ -234,24 +235,27 @@ class Network(Table, Record):
             raise ValueError(f"`times` must be a list of times in rising order, not {times!r}.")
         horizon = (float(moments[-1]) or 1.0) if is_known else moments[-1]
         problem = self.passage(lambda _: 0, 1, horizon=horizon, dt=dt, max_steps=max_steps)
-        states, sound = states_at(key_data, trace_passage(problem, None), moments, n)
+        states, sound = in_enough_precision(
+            lambda: states_at(key_data, trace_passage(problem, None), moments, n)
+        )
         amounts = Amounts(self._vectors, states, moments)
         model = self._model
         names = dict.fromkeys([*model.species, *model.variables, *model.ruled])
         xp = jnp if checks.is_traced((states, self._changes)) else np
         fill = xp.where(sound, xp.zeros((n, len(moments))), np.nan)
-        return {
-            name: amounts[name] + fill for name in names if name not in self._vectors.values.lacking
-        }
+        lacking = self._vectors.values.lacking
+        return PathsById({x: amounts[x] + fill for x in names if x not in lacking}, model.names)
 
     def table_rows(self) -> list[tuple[str, str]]:
         model = self._model
-        shown = ", ".join(model.counted[:_LISTED]) + ", ..." * (len(model.counted) > _LISTED)
+        shown = some_of(model.counted, model.label)
         return [
             ("network", model.name),
             ("species", f"{len(model.counted)} that reactions change: {shown}"),
             ("reactions", str(len(model.reactions))),
             ("events", str(len(model.events))),
+            ("convention", f"{model.convention}: {CONVENTIONS[model.convention]}"),
+            *(("note", note) for note in model.notes),
         ]
 
 

@@ -10,18 +10,20 @@ from jax import Array
 
 from ..core import checks
 from ..core.derivatives import no_derivative
-from ..core.records import Record, evolve, static
+from ..core.records import Record, derived, evolve, static
 from ..core.tracing import like
-from ..core.types import Real, Tree
+from ..core.types import Real, Tree, real
 from ..engine.arrays import take
-from ..processes.dynamics import Dynamics, Process
+from ..engine.precision import Float32Error
+from ..processes.dynamics import Dynamics, Process, ReadFromFile
 from ..processes.jumps.clocked import JumpState
 from ..processes.jumps.direct import Gillespie
 from ..processes.jumps.process import JumpProcess
 from ..processes.jumps.reactions import by_heat, is_wide
 from ..processes.jumps.thinning import GeneralGillespie
-from .description import Description
-from .events import TANGLED, Events, agenda_of, is_count
+from .description import CONVENTIONS, Description, is_count, some_of
+from .events import TANGLED, Events, agenda_of
+from .faults import listed
 from .formulas import evaluate
 from .vectors import Vectors, counts_of
 
@@ -59,8 +61,8 @@ class _Counted(Record):
             )
             if rates[row, reaction] < 0:
                 return (
-                    f"{said}. A net rate is no rate of jumps: split a reversible reaction into one "
-                    "for each direction."
+                    f"{said}. If that is a net rate, split a reversible reaction into one for each "
+                    "direction. If it should stop at zero, write `max(..., 0)`."
                 )
             return f"{said}. Make its kinetic law finite there."
         after = np.asarray(counts_of(successors))
@@ -114,28 +116,32 @@ def _refuse_derivative(*_: object) -> tuple[Array, Array]:
     )
 
 
-def _known_count(name: str, amount: Real) -> int:
+def _fault_in_start(name: str, amount: Real) -> str | None:
     dtype = jnp.result_type(int)
-    if is_count(np.float64(amount), dtype):
-        return round(float(amount))
-    cause = "A jump process counts whole molecules"
+    if checks.is_traced(amount) or is_count(np.float64(amount), dtype):
+        return None
+    said = f"The species `{name}` starts with the amount {float(amount):.10g}"
     if amount > np.iinfo(dtype).max:
-        cause = f"A count in {dtype} ends at {np.iinfo(dtype).max:.2g}; `jax_enable_x64` widens it"
-    raise ValueError(
-        f"The species `{name}` starts with the amount {float(amount):.10g}. {cause}. Give it "
-        f"a count by `with_values({{{name!r}: ...}})` or `--set {name}=...`. Moles are never "
-        "converted: if the file means those, rewrite it in molecules."
-    )
+        return f"{said}, and a count in {dtype} ends at {np.iinfo(dtype).max:.2g}."
+    return f"{said}, and a jump process counts whole molecules."
+
+
+def _require_counts(model: Description, amounts: list[Real]) -> None:
+    if faults := [*filter(None, map(_fault_in_start, model.counted, amounts))]:
+        raise ValueError(
+            f'{listed(faults)} The file was read by the convention "{model.convention}": '
+            f"{CONVENTIONS[model.convention]}. If it means another, name that, since the rates "
+            "change too. Otherwise set the count or the volume, by `with_values` or `--set`; "
+            "`jax_enable_x64` allows larger counts."
+        )
 
 
 def given_start(vectors: Vectors) -> Tree:
     """The state before any event."""
     model = vectors.model
     amounts = [vectors.values[name] for name in model.counted]
-    counts: Any = [
-        _as_counts(amount) if checks.is_traced(amount) else _known_count(name, amount)
-        for name, amount in zip(model.counted, amounts, strict=True)
-    ]
+    _require_counts(model, amounts)
+    counts: Any = [_as_counts(x) if checks.is_traced(x) else round(float(x)) for x in amounts]
     counts = (jnp if checks.is_traced(counts) else np).array(counts, jnp.result_type(int))
     if not model.variables:
         return counts
@@ -154,7 +160,8 @@ def start_of(vectors: Vectors) -> Tree:
     if not checks.is_traced(sound) and not sound:
         raise ValueError(f"At the start, {events.explain([given], 0.0) or TANGLED}")
     counts = jnp.where(sound, counts_of(x), _NO_COUNT)
-    return x | {"counts": counts} if isinstance(x, dict) else counts
+    start = x | {"counts": counts} if isinstance(x, dict) else counts
+    return start if checks.is_traced(start) else jax.device_get(start)
 
 
 @jax.jit
@@ -169,35 +176,52 @@ def _increments(vectors: Vectors) -> np.ndarray:
     for row, reaction in enumerate(model.reactions):
         for name, formula in reaction.changes.items():
             change: Any = evaluate(formula, vectors.values)
-            said = f"The reaction `{reaction.id}` changes `{name}` by"
             if checks.is_traced(change):
-                raise TypeError(f"{said} a traced number. Pass it as a plain one.")
-            if not is_count(np.abs(change), table.dtype):
-                raise ValueError(
-                    f"{said} {float(change):g}, and a jump process counts whole molecules. Scale "
-                    "the reaction up to whole numbers, or split it into one for each outcome."
+                raise TypeError(
+                    f"The reaction `{reaction.id}` changes `{name}` by a traced number. Pass it as "
+                    "a plain one."
                 )
+            if fault := reaction.fault_in(name, change):
+                raise ValueError(f"With these values, {fault}")
             table[row, vectors.places[name]] = np.round(change)
     return table
 
 
-class NetworkProcess(Process):
+class NetworkProcess(Process, ReadFromFile):
     model: Description = static()
     digest: str = static()
     """That of the file, by which a checkpoint knows the `model`."""
     changes: dict[str, Real]
     dt: Real | None
+    doubt: str | None = derived(default=None, static=True)
+    float32_obstacle: str | None = derived(default=None, static=True)
+
+    @property
+    def if_never_reached(self) -> str | None:
+        resets = [x.id for x in self.model.events if x.trigger.symbols & x.assignments.keys()]
+        if not resets:
+            return None
+        return (
+            f"An event sets what has triggered it ({some_of(resets)}), and a score sees the state "
+            "only after that. To ask whether it fires, let it count its firings in a parameter, "
+            "and take that for the score."
+        )
+
+    def vectors(self) -> Vectors:
+        if self.float32_obstacle and real() == np.float32:
+            raise Float32Error(self.float32_obstacle)
+        return Vectors(self.model, self.model.values(self.changes))
 
     def trace(self, start: Tree) -> tuple[Dynamics, Tree]:
         if self.dt is not None or self.model.events or self.model.switch_times:
             return self.trace_for_any_time(start)
-        vectors = Vectors(self.model, self.model.values(self.changes))
+        vectors = self.vectors()
         rates = vectors.all(self.model.laws)
         dynamics, state = JumpProcess(lambda x: rates(None, x), _increments(vectors)).trace(start)
         return self._named(_Direct, dynamics), state
 
     def trace_for_any_time(self, start: Tree) -> tuple[Dynamics, Tree]:
-        vectors = Vectors(self.model, self.model.values(self.changes))
+        vectors = self.vectors()
         jumps = _increments(vectors)
         # The `dt` only says that the rates take the time. With none, they change at switches alone.
         process = JumpProcess(

@@ -14,7 +14,6 @@ from jax import Array
 from ..core import checks
 from ..core.types import Real, Tree, real
 from ..engine.arrays import in_memory
-from ..engine.precision import remedy
 from ..processes.jumps.reactions import FEW
 from .description import Description, Values
 from .formulas import TIME, Formula, apply, evaluate, operate
@@ -132,15 +131,6 @@ class Vectors:
 
     def _constants(self, formulas: Sequence[Formula]) -> Real:
         constants: list[Any] = [evaluate(x, self.values) for x in formulas]
-        limits = np.finfo(real())
-        for formula, constant in zip(formulas, constants, strict=True):
-            size = 0.0 if checks.is_traced(constant) else abs(float(constant))
-            if 0 < size < float(limits.tiny) or float(limits.max) < size < np.inf:
-                of = ", ".join(f"`{x}`" for x in sorted(formula.symbols)) or "the file"
-                raise ValueError(
-                    f"{real()} cannot hold the number {size:.3g}, which comes of {of}. "
-                    f"{remedy(real())}"
-                )
         if checks.is_traced(constants):
             return jnp.stack(constants) if len(constants) > 1 else constants[0]
         return np.array(constants, float) if len(constants) > 1 else float(constants[0])

@@ -77,6 +77,18 @@ class Process(Record):
         return self.trace(start)
 
 
+class ReadFromFile:
+    """A process that comes from a file, and has something to say of the results."""
+
+    doubt: str | None
+    """Why it may not be the one that was meant."""
+
+    @property
+    def if_never_reached(self) -> str | None:
+        """What in the file may keep every path from the event."""
+        return None
+
+
 class BlockSizes(NamedTuple):
     longest: int = 16
     """The most steps in a block on a CPU."""

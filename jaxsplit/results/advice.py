@@ -12,8 +12,9 @@ _ADVICE = {
     Status.BUDGET_SPENT: "The budget was spent before `rel_error` was reached. Raise `max_cost` "
     "or `max_replicas`.",
     Status.NOT_DIFFERENTIABLE: "The derivative is NaN: the score has atoms at the threshold, a "
-    "rate would rise from zero, or a parameter acts only through jumps or through a part of the "
-    "state that has no noise.",
+    "parameter moves steps of the score (a count, an indicator, a rounding), a rate would rise "
+    "from zero, or a parameter acts only through jumps or through a part of the state that has no "
+    "noise. Take finite differences with `js.sweep`, or smooth the steps.",
 }
 _BUDGET_OF_CALLS = "The `n` calls were spent before `rel_error` was reached. Raise `n`."
 _GAVE_UP = (
@@ -35,6 +36,8 @@ def advice(replicas: Replicas, status: Status) -> str:
         return _BUDGET_OF_CALLS
     if status != Status.EXTINCT or not request.paths:
         return _ADVICE.get(status, "")
+    if request.if_extinct is not None:
+        return f"No path reached the event, so p = 0. {request.if_extinct}"
     if isinstance(fit, Learned) and np.all(fit.frame.level < replicas.runs.goal):
         return _GAVE_UP.format(level=request.sign * fit.frame.level.max())
     return _ADVICE[status] + _TRY_THE_ENSEMBLE * (not request.weighted)

@@ -36,6 +36,11 @@ HIDDEN_MEMORY = (
     "all that it remembers in the state. If only its noise is its own, say so with "
     "`js.blackbox(step, own_noise=True)`."
 )
+UNFITTED_GUIDE = (
+    "The guide could not be fitted: its gradient was zero or not finite. Either no noise reaches "
+    "what the guide sees, or a derivative of the guide or of the process is NaN at some states. "
+    "Check those, or pass a `guide` of your own."
+)
 
 
 class Doubt(NamedTuple):
@@ -83,6 +88,7 @@ def _is_misled(replicas: Replicas) -> Flags:
 
 
 _DOUBTS = (
+    Doubt(lambda r: r.request.doubt is not None, "{doubt}", of_the_model=True),
     Doubt(
         lambda r: r.pooled.families < uncertainty.FEWEST_FAMILIES,
         "The hits descend from about {families:.1f} independent ancestors: too few for an "
@@ -143,6 +149,7 @@ _DOUBTS = (
         "still lack one, so p may be far too low. Estimate each way to fail apart, or pass a "
         "`guide`.",
     ),
+    Doubt(_found("unfitted_guide"), UNFITTED_GUIDE),
     Doubt(
         _found("uneven_guide"),
         "The guide that was learned for this wide state left its own trial with uneven weights, so "
@@ -204,6 +211,7 @@ def doubts_text(replicas: Replicas) -> str:
         if replicas.request.paths
         else "Raise `n` and `pilot`, or use `js.SubsetSimulation`.",
         dtype=dtype,
+        doubt=replicas.request.doubt,
         lost=replicas.request.lost,
         remedy=precision.remedy(dtype),
     )

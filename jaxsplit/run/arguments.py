@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -43,18 +42,10 @@ def choose_method(problem: Problem, method: object) -> Method:
     return method
 
 
-_probe = jax.jit(lambda: 0)
-
-
-def under_trace(*trees: Tree) -> bool:
-    """Whether the caller is inside `jit`, `vmap` or `grad`, even with constant arguments."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, _probe())))
-
-
 def refuse_tracers(name: str, *trees: Tree) -> None:
     """For the functions whose work is done on the host."""
     refuse_forked_child()
-    if under_trace(*trees):
+    if checks.under_trace(*trees):
         raise TypeError(f"`{name}` works on the host. Call it outside `jit`, `vmap` and `grad`.")
 
 

@@ -11,6 +11,7 @@ from ..core import checks
 from ..core.status import ReliabilityWarning, Status
 from ..core.types import FilePath, Floats, float64, real
 from ..engine.arrays import Counter
+from ..engine.precision import in_enough_precision
 from ..files.checkpoint import Checkpoint, Question
 from ..files.places import Place
 from ..gradients.rules import differentiable_runs
@@ -32,7 +33,6 @@ from .arguments import (
     make_plan,
     refuse_tracers,
     refuse_under_trace,
-    under_trace,
 )
 from .calls import Call, HostMethod
 from .driver import Driver, Plan
@@ -133,14 +133,24 @@ def answer(call: Call) -> Result:
     if isinstance(method := call.method, HostMethod):
         return method.run(call)
     if not _is_host_system(call.problem):
-        return drive_precisely(_job_of(call, method), call)
+        return in_enough_precision(lambda: drive_precisely(_job_of(call, method), call))
     with float64():  # Its margins may have any size.
         result = drive_precisely(_job_of(call, method), call)
     return with_extra_cost(result, calls=1)  # One call showed the scores' structure.
 
 
+def _traced_or_driven(call: Call, method: Method) -> Result:
+    job = _job_of(call, method)
+    if not checks.under_trace(call.key_data, job):
+        return drive_precisely(job, call)
+    plan = call.plan
+    refuse_under_trace(rel_error=plan.rel_error, progress=call.progress, checkpoint=call.checkpoint)
+    runs = differentiable_runs(job, jnp.asarray(call.key_data), plan.replicas)
+    return make_result(*runs, job.request)
+
+
 def _warned(result: Result) -> Result:
-    if result.status < Status.NAN and (warning := result.warning):
+    if not checks.is_traced(result) and result.status < Status.NAN and (warning := result.warning):
         warnings.warn(warning, ReliabilityWarning, stacklevel=3)
     return result
 
@@ -209,13 +219,7 @@ def estimate(
     else:
         method = choose_method(problem, method)
     call = Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts)
-    is_on_host = _is_host_system(problem) and not under_trace(key_data, problem, p_min)
+    is_on_host = _is_host_system(problem) and not checks.under_trace(key_data, problem, p_min)
     if isinstance(method, HostMethod) or is_on_host:
         return _warned(answer(call))
-    job = _job_of(call, method)
-    if under_trace(key_data, job):
-        refuse_under_trace(rel_error=rel_error, progress=progress, checkpoint=checkpoint)
-        return make_result(
-            *differentiable_runs(job, jnp.asarray(key_data), plan.replicas), job.request
-        )
-    return _warned(drive_precisely(job, call))
+    return _warned(in_enough_precision(lambda: _traced_or_driven(call, method)))

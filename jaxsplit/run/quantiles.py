@@ -14,15 +14,16 @@ from ..core.records import Record, evolve
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
 from ..core.types import FilePath, Flags, Floats, Ints, Real
+from ..engine.precision import in_enough_precision
 from ..gradients.rules import differentiable_quantile
-from ..loop.job import make_job
+from ..loop.job import Job, make_job
 from ..loop.method import Method
 from ..problems.kinds import Exceedance, Problem, orient
 from ..results import tails, uncertainty
 from ..results.doubts import doubts_text, is_doubted
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
-from .arguments import check_problem, choose_method, refuse_tracers, refuse_under_trace, under_trace
+from .arguments import check_problem, choose_method, refuse_tracers, refuse_under_trace
 from .calls import Call, HostMethod
 from .driver import Plan
 from .estimating import drive_precisely
@@ -145,8 +146,11 @@ class Quantile(Table, Record):
 
 def _read_off(result: Result, log_p: float, sign: int) -> Quantile:
     value = tails.quantile(np, replicas_of(result).runs, log_p, sign)[()]
-    found = Quantile(value, np.float64(log_p), result)
-    if found.status < Status.NAN and found.warning:
+    return Quantile(value, np.float64(log_p), result)
+
+
+def _warned(found: Quantile) -> Quantile:
+    if not checks.is_traced(found) and found.status < Status.NAN and found.warning:
         warnings.warn(found.warning, ReliabilityWarning, stacklevel=3)
     return found
 
@@ -212,15 +216,21 @@ def quantile(
         checks.boolean("scouts", scouts)
         refuse_tracers(type(method).__name__, key_data, problem, p)
         call = Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts)
-        return _read_off(method.run_to(call, float(log_p)), float(log_p), sign)
+        return _warned(_read_off(method.run_to(call, float(log_p)), float(log_p), sign))
     problem = evolve(problem, threshold=sign * math.inf)
     method = choose_method(problem, method)
-    job = make_job(problem, method, log_p, scouts)
-    if under_trace(key_data, job):
-        refuse_under_trace(progress=progress, checkpoint=checkpoint)
-        value, runs = differentiable_quantile(job, jnp.asarray(key_data), plan.replicas)
+    call = Call(key_data, problem, method, plan, progress, checkpoint, throw)
+    found = in_enough_precision(
+        lambda: _find(make_job(problem, method, log_p, scouts), call, log_p)
+    )
+    return _warned(found)
+
+
+def _find(job: Job, call: Call, log_p: Real) -> Quantile:
+    if checks.under_trace(call.key_data, job):
+        refuse_under_trace(progress=call.progress, checkpoint=call.checkpoint)
+        value, runs = differentiable_quantile(job, jnp.asarray(call.key_data), call.plan.replicas)
         # Through `value`, the figures that have no derivative learn that one is being taken.
         result = make_result(runs.log_p[0] + 0 * jnp.nan_to_num(value), runs, job.request)
         return Quantile(value, jnp.asarray(log_p), result)
-    call = Call(key_data, problem, method, plan, progress, checkpoint, throw)
-    return _read_off(drive_precisely(job, call), float(log_p), sign)
+    return _read_off(drive_precisely(job, call), float(log_p), orient(call.problem.event))

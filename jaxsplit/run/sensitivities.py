@@ -17,6 +17,7 @@ from ..core.records import Record
 from ..core.schema import stored
 from ..core.status import ReliabilityWarning, Status
 from ..core.types import FilePath, Function, Tree
+from ..engine.precision import in_enough_precision
 from ..gradients import rules
 from ..host.session import Session
 from ..loop.job import Job, make_job
@@ -25,7 +26,7 @@ from ..problems.kinds import Problem
 from ..results import uncertainty
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
-from .arguments import check_problem, choose_method, refuse_tracers, under_trace
+from .arguments import check_problem, choose_method, refuse_tracers
 from .calls import Call, HostMethod
 from .driver import Plan
 from .faults import raise_fault
@@ -164,15 +165,22 @@ def sensitivity(
         raise ValueError(
             "`sensitivity` keeps a `checkpoint` only for `js.AdaptiveKriging`. Leave it out."
         )
-    params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), float), params)
 
     def job_of(params: Tree) -> Job:
         problem = make_problem(params)
         check_problem(problem)
         return make_job(problem, choose_method(problem, method), scouts=scouts)
 
+    answer = in_enough_precision(lambda: _differentiate(key_data, job_of, params, replicas, throw))
+    return answer if checks.under_trace(answer) else _warned(answer)
+
+
+def _differentiate(
+    key_data: Array, job_of: Callable[[Tree], Job], params: Tree, replicas: int, throw: bool
+) -> Sensitivity:
+    params = jax.tree.map(lambda x: jnp.asarray(checks.numbers("params", x), float), params)
     job, flags, pull_back = _linearise(job_of, params)
-    if job.blackbox is None or under_trace(job, key_data):
+    if job.blackbox is None or checks.under_trace(job, key_data):
         runs, slope = rules.slopes(job, key_data, flags, replicas)
     else:
         runs, slope = Session(throw).run(
@@ -183,9 +191,9 @@ def sensitivity(
     error = jax.tree.map(lambda x: jnp.sqrt(jnp.sum(x**2, 0)), rows)
     log_p = uncertainty.pool(jnp, runs.log_p, runs.variance, runs.families).log_p
     answer = Sensitivity(gradient, error, make_result(log_p, runs, job.request), params)
-    if under_trace(answer):
+    if checks.under_trace(answer):
         return answer
     answer = jax.device_get(answer)
     worst = np.argmax(replicas_of(answer.result).runs.status)
     raise_fault(job, jax.tree.map(lambda x: x[worst], replicas_of(answer.result).runs), throw)
-    return _warned(answer)
+    return answer

@@ -287,6 +287,7 @@ def long_run(
         except NoMeanTime as reason:
             text = _COMES_TO_REST if reason.value == np.inf else str(reason)
             found = LongRun(math.nan, math.inf, warning=text)
+    found = evolve(found, warning=study.with_doubt(found.warning))
     if found.warning:
         warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
     return evolve(found, cost=study.paths.cost)

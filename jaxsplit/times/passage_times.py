@@ -224,6 +224,7 @@ def passage_time(
             found = _measure(study)
         except NoMeanTime as reason:
             found = PassageTime(math.log(reason.value), np.inf, 1.0, warning=str(reason))
+    found = evolve(found, warning=study.with_doubt(found.warning))
     if found.warning:
         warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
     return evolve(found, cost=study.paths.cost)

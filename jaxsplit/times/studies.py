@@ -9,9 +9,10 @@ import numpy as np
 
 from ..core.records import evolve
 from ..core.status import SimulationError, Status
-from ..core.types import FilePath, T, float64
+from ..core.types import FilePath, T, float64, real
 from ..engine import platforms
 from ..engine.noise import derive, root
+from ..engine.precision import in_enough_precision
 from ..files.checkpoint import Checkpoint, Question
 from ..files.places import Place
 from ..host.function import with_host_functions
@@ -51,6 +52,13 @@ class Study(NamedTuple):
 
     def in_users_units(self, height: float) -> float:
         return self.job.request.sign * float(height) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+    def with_doubt(self, warning: str | None) -> str | None:
+        """A warning that holds the doubt about the model's file too, if there is one."""
+        doubt = self.job.request.doubt
+        if doubt is None or doubt in (warning or ""):
+            return warning
+        return f"{doubt} {warning or ''}".strip()
 
     def _job_of(
         self, kind: type[FromEntrances], cycles: Passage, starts: InCycle, size: int
@@ -163,12 +171,13 @@ def study_of(
     """Check the call of the function `name`, and work on it in the precision that it needs."""
     problem = _without_end(name, problem)
     method = choose_method(problem, method)
-    job = make_job(evolve(problem, floor=None), method)
+    endless = evolve(problem, floor=None)
+    job, dtype = in_enough_precision(lambda: (make_job(endless, method), real()))
     refuse_tracers(name, key_data, job, problem.floor)
-    needs_float64 = job.blackbox is not None or job.draws_sizes
+    needs_float64 = job.blackbox is not None or job.draws_sizes or dtype != real()
     with float64() if needs_float64 else contextlib.nullcontext():
         if needs_float64:
-            job = make_job(evolve(problem, floor=None), method)
+            job = make_job(endless, method)
         session = Session()
         stored = None
         if (place := Place.of(checkpoint)) is not None:

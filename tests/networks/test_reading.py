@@ -5,9 +5,11 @@ import gzip
 import io
 import lzma
 import math
+import re
 import sys
 import zipfile
 
+import jax
 import pytest
 
 import jaxsplit as js
@@ -116,6 +118,31 @@ def doubling(depth):
 MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML"><ci>mrna</ci></math>'
 ALGEBRAIC = f"<listOfRules><algebraicRule>{MATH}</algebraicRule></listOfRules><listOfReactions>"
 PACKAGE = 'xmlns:p="http://www.sbml.org/sbml/level3/version1/{}/version1" p:required="true" level='
+SUBMODELS = '<p:listOfSubmodels><p:submodel p:id="part" p:modelRef="{}"/></p:listOfSubmodels>'
+ANNOTATION = (
+    "<annotation><Bioscrape><DelayType> {}</DelayType></Bioscrape></annotation><listOfProducts>"
+)
+THREE_HALVES = (
+    sbml({"A": 0}, [BIRTH], level=(2, 4))
+    .read()
+    .replace(
+        '<speciesReference species="A" stoichiometry="1"/>',
+        '<speciesReference species="A"><stoichiometryMath>'
+        + MATH.replace("<ci>mrna</ci>", '<cn type="rational">3<sep/>2</cn>')
+        + "</stoichiometryMath></speciesReference>",
+    )
+)
+
+
+def with_package(name, within=""):
+    text = CLEAN.replace("level=", PACKAGE.format(name), 1)
+    return io.StringIO(prefixed(text.replace("</model>", f"{within}</model>"), name))
+
+
+def prefixed(text, name="comp"):
+    return re.sub(r"(?<=[</ ])p:", f"{name}:", text).replace("xmlns:p=", f"xmlns:{name}=")
+
+
 TIED = [("A > 1", {"A": f"{i}"}, {"priority": 1}) for i in range(2)]
 REFUSED = {
     "rate rule for `k`.*Replace it by reactions": lambda: sbml(
@@ -128,8 +155,20 @@ REFUSED = {
     "event `e0`.*not linear in the time": with_event("sin(time) > 0"),
     "event `e0`.*priority is a formula": with_event(priority="A"),
     "`e0` and `e1` have one priority": lambda: sbml({"A": 1}, [BIRTH], events=TIED),
-    "package `comp`.*Flatten": changed("level=", PACKAGE.format("comp")),
-    "package `.*unheard": changed("level=", PACKAGE.format("unheard")),
+    "package `qual`": lambda: with_package("qual", "<p:listOfTransitions/>"),
+    "package `.*unheard": lambda: with_package("unheard", "<p:anything/>"),
+    "prefix `c`": lambda: io.StringIO(
+        with_package("comp", SUBMODELS.format("lost"))
+        .read()
+        .replace("comp:", "c:")
+        .replace(":comp=", ":c=")
+    ),
+    "submodel is of `lost`": lambda: with_package("comp", SUBMODELS.format("lost")),
+    "`gene` is a submodel of itself": lambda: with_package("comp", SUBMODELS.format("gene")),
+    "reaction `transcribe`.*annotation gives it a delay": changed(
+        "<listOfProducts>", ANNOTATION.format("type=fixed products=mrna delay=2")
+    ),
+    r"`r0` changes `A` by 1\.5": lambda: io.StringIO(THREE_HALVES),
     "`r0`.*uses `B`": lambda: sbml({"A": 1}, ["-> A; B"]),
     "species `B`, which the file lacks": lambda: sbml({"A": 1}, ["-> B; 1"]),
     "calls `f`": lambda: sbml({"A": 1}, ["-> A; f(A)"]),
@@ -156,6 +195,94 @@ def test_refusals_name_the_element(message):
         js.read_sbml(REFUSED[message]())
 
 
+def test_a_refusal_lists_all_that_is_wrong():
+    text = sbml(
+        {"A": 1},
+        ["-> A; delay(A, 1)", "-> A; B", "-> 0.5 A; f(1) + 1", "-> 0.5 A; r0"],
+        {"k": 1},
+        rate_rules={"k": "1"},
+        events=[("A > 1", {"A": "0"}, {"delay": 2})],
+    )
+    with pytest.raises(js.FileError, match="7 faults") as refusal:
+        js.read_sbml(text)
+    for cause in ("`delay`", "`B`", "`f`", "rate rule", "event `e0`", "`r3` changes"):
+        assert cause in str(refusal.value)
+    with pytest.raises(ValueError, match=r"(?s)`A` starts.*`B` starts"):
+        read({"A": 0.5, "B": 1e-7}, ["A -> B; A"]).rates()
+
+
+GENE_RATES = {"transcribe": 10, "lose_mrna": 10, "translate": 4, "lose_protein": 4}
+PORT = '<p:listOfPorts><p:port p:id="out" p:idRef="protein"/></p:listOfPorts>'
+FLAGS = r' (constant|boundaryCondition|hasOnlySubstanceUnits|reversible|fast|size)="\w+"'
+READABLE = {
+    "a package that is not used": lambda: with_package("qual"),
+    "an unknown one": lambda: with_package("unheard"),
+    "a port": lambda: with_package("comp", PORT),
+    "no flags and no size": lambda: io.StringIO(re.sub(FLAGS, "", CLEAN)),
+    "no stoichiometry": lambda: io.StringIO(CLEAN.replace(' stoichiometry="1"', "")),
+    "no delay": changed("<listOfProducts>", ANNOTATION.format("type=none")),
+}
+
+
+@pytest.mark.parametrize("form", READABLE)
+def test_what_simulators_read(form):
+    assert js.read_sbml(READABLE[form]()).rates() == GENE_RATES
+
+
+def test_submodels_are_flattened(tmp_path):
+    (tmp_path / "gene.xml").write_text(CLEAN)
+    own = sbml({"A": 2}, ["A -> ; 3 * A"]).read().replace("level=", PACKAGE.format("comp"), 1)
+    replaces = '<p:listOfReplacedElements><p:replacedElement p:submodelRef="part" p:idRef="mrna"/>'
+    own = re.sub("(<species .*)/>", rf"\1>{replaces}</p:listOfReplacedElements></species>", own)
+    own = own.replace(
+        "</model>",
+        f"{SUBMODELS.format('outer')}</model><p:listOfExternalModelDefinitions>"
+        '<p:externalModelDefinition p:id="outer" p:source="gene.xml" p:modelRef="gene"/>'
+        "</p:listOfExternalModelDefinitions>",
+    )
+    (tmp_path / "whole.xml").write_text(prefixed(own))
+    rates = js.read_sbml(tmp_path / "whole.xml").rates()
+    assert rates == {"r0": 6} | {f"part__{name}": x for name, x in GENE_RATES.items()}
+    (tmp_path / "gene.xml").unlink()
+    with pytest.raises(js.FileError, match=r"lies in 'gene\.xml', which is no file"):
+        js.read_sbml(tmp_path / "whole.xml")
+
+
+def test_submodels_that_double_are_refused_quickly():
+    pair = SUBMODELS.replace("/></", '/><p:submodel p:id="twin" p:modelRef="{0}"/></').replace(
+        "{}", "{0}"
+    )
+    levels = [f'<p:modelDefinition id="m{i}">{pair.format(f"m{i + 1}")}' for i in range(40)]
+    levels = "".join(f"{x}</p:modelDefinition>" for x in [*levels, '<p:modelDefinition id="m40">'])
+    text = with_package("comp", pair.format("m0")).read()
+    text = text.replace(
+        "</sbml>", f"<p:listOfModelDefinitions>{levels}</p:listOfModelDefinitions></sbml>"
+    )
+    with pytest.raises(js.FileError, match="limit of 100,000 elements"):
+        js.read_sbml(io.StringIO(prefixed(text)))
+
+
+def test_a_unique_name_serves_as_an_id():
+    names = {"S1": "Ca2+", "S2": "twin", "S3": "twin", "S4": "S1"}
+    species = {key: {"initialAmount": 3, "name": name} for key, name in names.items()}
+    network = read(species, ["S1 + S2 + S3 + S4 -> ; 0"]).with_values({"Ca2+": 5})
+    assert network.names == {"Ca2+": "S1"} and "S1 (Ca2+)" in repr(network)
+    problem = network.passage("Ca2+", 1, event="<=")
+    assert problem.score(problem.start) == network.amounts(problem.start)["Ca2+"] == 5
+    with pytest.raises(ValueError, match="no id 'twin'"):
+        network.passage("twin", 1)
+
+
+def test_volumes_that_are_points_or_follow_from_a_concentration():
+    dilute = {"hasOnlySubstanceUnits": False}
+    text = sbml({"A": {**dilute, "initialAmount": 10}}, ["A -> ; A"], volume=2).read()
+    point = text.replace('id="cell"', 'id="cell" spatialDimensions="0"')
+    assert js.read_sbml(io.StringIO(point)).rates() == {"r0": 5}
+    species = {"A": {**dilute, "initialConcentration": 2}}
+    circle = read(species, ["A -> ; A"], {"k": None}, initial={"cell": "k", "k": "5 * A"})
+    assert circle.values == {"k": 10, "cell": 10, "A": 20}
+
+
 def test_too_many_reactions(monkeypatch):
     monkeypatch.setattr(reader, "_MOST_REACTIONS", 9)
     with pytest.raises(js.FileError, match="limit of 9 reactions"):
@@ -169,8 +296,10 @@ def test_what_new_values_can_mend_is_refused_only_when_it_is_used():
     with pytest.raises(ValueError, match="gives `k` no value"):
         network.with_values({"A": 3}).rates()
     assert network.with_values({"A": 3, "k": 2}).rates() == {"r0": 6}
+    tiny = network.with_values({"A": 3, "k": 1e-50})
+    assert tiny.rates()["r0"] == pytest.approx(3e-50, rel=1e-12, abs=0)
     with pytest.raises(ValueError, match=r"cannot hold the number 1e-50, which comes of `k`"):
-        network.with_values({"A": 3, "k": 1e-50}).rates()
+        jax.jit(tiny.rates)()
     with pytest.raises(ValueError, match=r"`r0` changes `A` by 0\.5"):
         read({"A": 2}, ["-> 0.5 A; 1"]).simulate(KEY, [1])
 
@@ -223,7 +352,7 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_files_as_people_save_them(form):
     network = js.read_sbml(io.BytesIO(SAVED[form]))
-    assert network.rates() == {"transcribe": 10, "lose_mrna": 10, "translate": 4, "lose_protein": 4}
+    assert network.rates() == GENE_RATES
 
 
 def test_a_drawing_that_an_editor_left_in_the_wrong_level_does_no_harm():

@@ -122,10 +122,14 @@ def test_a_smooth_rate_finds_its_own_dt():
 
 
 FAULTS = {
-    "`r0` has the rate -1.*split a reversible": ({"A": 0}, ["-> A; 2 - 3 * A"], ()),
+    "`r0` has the rate -1.*split a reversible": (
+        {"A": 0, "B": 0},
+        ["-> A; 2 - 3 * B", "-> B; 9"],
+        (),
+    ),
     "`r0` takes `A` from 1 to -1.*zero when": (
         {"A": 3},
-        ["2 A -> ; A^2", "-> 2 A; 9 * (A < 0)"],
+        ["2 A -> ; A", "-> 2 A; 9 * (A < 0)"],
         (),
     ),
     "`r1` takes `A` from 1 to -1": (
@@ -291,6 +295,9 @@ def test_the_command_and_its_cache(tmp_path, monkeypatch):
     assert abs(answer["p"] / stats.poisson.sf(11, 2) - 1) < 4 * answer["rel_error"] < 0.3
     (second,), _, later = run("--set", "k=3")
     assert later == programs and json.loads(second)["p"] > 10 * answer["p"]
+    damaged = min(programs, key=lambda file: file.stat().st_size)
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    assert run("--set", "k=3") == ([second], 0, programs) and damaged.stat().st_size > 100
 
 
 @slow
