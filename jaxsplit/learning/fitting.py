@@ -14,8 +14,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from ..core.types import Real, T
+from ..core.types import Real, T, Tree
+from ..engine.arrays import choose
 from ..engine.noise import Stream, below, derive
 from .lessons import Lessons
 from .tilting import StateGuide, Tilting
@@ -29,12 +31,22 @@ does."""
 _WARM_UP = 10
 """Adam's first steps move every weight by the whole rate, so the rate rises over so many."""
 _LARGEST_GRADIENT = 10.0
+_FLAT = 0.1
+"""A first gradient that is shorter than this shows a saddle. With noise on the score it is 1 or
+more, and with the little that a semi-implicit scheme gives a position, a few hundredths."""
 
 
 class Optimisation(NamedTuple):
     updates: Array
     learning_rate: Real
     weight_decay: float
+
+
+class Gradients(NamedTuple):
+    """How many updates of a fit had a gradient that could move nothing."""
+
+    zero: Array
+    not_finite: Array
 
 
 def _robust(error: Array) -> Array:
@@ -62,10 +74,12 @@ def fit(
     loss_of: Callable[[T, Lessons], Array],
     shrunk: Callable[[T, Array], T],
     weights: T,
+    off_saddle: T | None,
     lessons: Lessons,
     settings: Optimisation,
-) -> T:
-    """Adam on batches of the lessons, at a rate that falls to zero as a cosine."""
+) -> tuple[T, Gradients]:
+    """Adam on batches of the lessons, at a rate that falls to zero as a cosine. If the loss is flat
+    at `weights`, it starts from `off_saddle`, if there is that."""
     import optax  # It is imported here, since most runs learn nothing and it takes a while.
 
     def rate(update: Array) -> Array:
@@ -80,14 +94,20 @@ def fit(
     # The lessons' own noise is the same in every batch. It moves weights at this share of the rate.
     drift = jnp.sqrt(_BATCH / (_BATCH + lessons.distinct.mean()))
 
-    def update(number: Array, carry: tuple[T, optax.OptState]) -> tuple[T, optax.OptState]:
-        weights, state = carry
+    def update(number: Array, carry: tuple[T, Tree, Gradients]) -> tuple[T, Tree, Gradients]:
+        weights, state, seen = carry
         first = below(derive(stream, number), jnp.int32(lessons.weight.size - _BATCH + 1))
         batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _BATCH), lessons)
         gradient = jax.grad(loss_of)(weights, batch)
+        length = jnp.linalg.norm(ravel_pytree(gradient)[0])
+        seen = Gradients(seen.zero + (length == 0), seen.not_finite + ~jnp.isfinite(length))
         gradient = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), gradient)
         change, state = optimiser.update(gradient, state, weights)
-        return shrunk(optax.apply_updates(weights, change), rate(number) * drift), state
+        weights = optax.apply_updates(weights, change)
+        if off_saddle is not None:
+            weights = choose((number == 0) & (length < _FLAT), off_saddle, weights)
+        return shrunk(weights, rate(number) * drift), state, seen
 
-    start = (weights, optimiser.init(weights))
-    return lax.fori_loop(jnp.int32(0), settings.updates, update, start)[0]
+    start = (weights, optimiser.init(weights), Gradients(jnp.int32(0), jnp.int32(0)))
+    weights, _, seen = lax.fori_loop(jnp.int32(0), settings.updates, update, start)
+    return weights, seen

@@ -17,6 +17,8 @@ from .network import OUTPUT_SCALE, Network, flat_network
 Weights = TypeVar("Weights")
 _FEW_NUMBERS = 16
 """A network on no more numbers than this fits little noise."""
+_FIRST_GAIN = 0.1
+"""It gives a family's parameters a gradient, and hardly steers."""
 BEYOND_NOISE = 1.5
 """The noise in a number's weights seldom comes to so many times its usual size."""
 
@@ -37,6 +39,11 @@ class Form(Record, Generic[Weights]):
     @abstractmethod
     def reframed(self, weights: Weights, old: Frame, new: Frame, times: Array, xs: Tree) -> Weights:
         """The same guide, by weights that are of order one in the `new` frame of these states."""
+
+    @abstractmethod
+    def off_saddle(self, weights: Weights, frame: Frame, xs: Tree) -> Weights:
+        """Weights to start from, where flat ones have no gradient. That is so when the noise does
+        not move what they see, as with a position that has inertia."""
 
     def shrunk(self, weights: Weights, frame: Frame, noise: Array) -> Weights:
         """The weights, less a change of the size that `noise` alone would explain."""
@@ -59,6 +66,10 @@ class NetworkForm(Form[Network]):
         # A network that is still flat has nothing to keep, and its random weights suit any frame.
         is_flat = jnp.all(weights.output == 0)
         return lax.cond(is_flat, lambda: weights, lambda: weights.reframed(old, new))
+
+    def off_saddle(self, weights: Network, frame: Frame, xs: Tree) -> Network:
+        varies = jnp.ptp(jax.vmap(frame.state_features)(xs), axis=0) > 0
+        return weights.seeing(varies & jnp.all(weights.output == 0))
 
     def shrunk(self, weights: Network, frame: Frame, noise: Array) -> Network:
         # A hundred paths cannot fix thousands of weights. So in a large state, a number gets a say
@@ -103,3 +114,6 @@ class FamilyForm(Form[FamilyWeights]):
         spread = (values.max() - values.min()) / 2
         unit = jnp.where(spread > 0, spread, weights.unit)
         return weights._replace(gain=weights.gain * unit / weights.unit, unit=unit)
+
+    def off_saddle(self, weights: FamilyWeights, frame: Frame, xs: Tree) -> FamilyWeights:
+        return weights._replace(gain=jnp.where(weights.gain == 0, _FIRST_GAIN, weights.gain))

@@ -7,11 +7,12 @@ the step, and needs no library of layers.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.schema import stored
 from ..core.types import Tree, real
-from ..engine.arrays import indices, product
+from ..engine.arrays import count, indices, product
 from ..engine.noise import Stream, members, normals
 from .features import Frame
 from .outlook import Outlook
@@ -22,6 +23,9 @@ _SQUARES = 4
 the dynamics are near linear, and ramps would need many units to draw one."""
 _ESTABLISHED = 0.15
 """Weights of this size have shown that they matter, and are not shrunk."""
+_FIRST_WEIGHTS = 0.5
+_FEW_NUMBERS = 4
+"""The deviation of a feature's first weights. More numbers of the state than this share it."""
 OUTPUT_SCALE = 3.0
 """A guide spans tens, and this lets a few hundred steps of Adam get there."""
 
@@ -69,6 +73,16 @@ class Network(NamedTuple):
         """Whether any number of the state has a weight."""
         return self.first.matrix[: frame.centre.size].any()
 
+    def seeing(self, numbers: Array) -> "Network":
+        """With uneven weights on the state's numbers that this mask picks."""
+        rows = self.first.matrix[: numbers.size]
+        size = _FIRST_WEIGHTS * jnp.sqrt(_FEW_NUMBERS / jnp.maximum(count(numbers), _FEW_NUMBERS))
+        # Draws from a fixed seed are constants, and spare the program a copy of the generator.
+        uneven = np.random.default_rng(0).normal(size=rows.shape).astype(real())
+        rows = jnp.where(numbers[:, None], size * uneven, rows)
+        matrix = self.first.matrix.at[: numbers.size].set(rows)
+        return self._replace(first=self.first._replace(matrix=matrix))
+
     def blind(self, frame: Frame) -> "Network":
         """With no weight on any number of the state."""
         matrix = self.first.matrix.at[: frame.centre.size].set(0)
@@ -96,7 +110,7 @@ def flat_network(stream: Stream, frame: Frame, outlook: Outlook | None = None) -
     features = numbers + 1 + (outlook is not None) + len(frame.clock(jnp.zeros((), real())))
     rows = normals(members(stream, indices(features + _WIDTH + 1)), 0, _WIDTH)
     # A random weight on a number that the lessons never move would stay in the guide as noise.
-    scale = jnp.where(indices(features) < numbers, 0, 0.5)
+    scale = jnp.where(indices(features) < numbers, 0, _FIRST_WEIGHTS)
     return Network(
         first=Layer(matrix=rows[:features] * scale[:, None], bias=rows[-1] / 2),
         second=Layer(matrix=rows[features:-1] / _WIDTH**0.5, bias=jnp.zeros(_WIDTH, real())),

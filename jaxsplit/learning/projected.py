@@ -12,7 +12,7 @@ from ..engine.arrays import product
 from ..engine.factors import cholesky
 from ..engine.noise import Stream
 from .features import Frame
-from .fitting import Optimisation, fit
+from .fitting import Gradients, Optimisation, fit
 from .forms import BEYOND_NOISE
 from .lessons import Lessons
 from .network import Layer, Network
@@ -89,11 +89,12 @@ class Axes(NamedTuple):
         network: Network,
         lessons: Lessons,
         settings: Optimisation,
-    ) -> Network:
+    ) -> tuple[Network, Gradients]:
         """As `fitting.fit`, in these coordinates."""
 
         def split_loss(split: Split, batch: Lessons) -> Array:
             return loss_of(self.joined(split), batch)
 
         start = self.split(network)
-        return self.joined(fit(stream, split_loss, self.shrunk, start, lessons, settings))
+        fitted, gradients = fit(stream, split_loss, self.shrunk, start, None, lessons, settings)
+        return self.joined(fitted), gradients

@@ -75,7 +75,7 @@ class Outcome(NamedTuple):
 @stored(
     "Schedule",
     "round arrived pushed settling searches missed best_level stalls",
-    added="patience shunned mendings least_log_p crept",
+    added="patience shunned mendings least_log_p crept unfitted",
 )
 class Schedule(NamedTuple):
     round: Array
@@ -99,6 +99,8 @@ class Schedule(NamedTuple):
     """Of the sound estimates since a search last found anything."""
     crept: Array
     """Whether a later one was far higher."""
+    unfitted: Array
+    """Whether most gradients of the last fit were not finite, or short of the threshold zero."""
 
     @staticmethod
     def first(level: Array, withholds_state: bool) -> "Schedule":
@@ -116,6 +118,7 @@ class Schedule(NamedTuple):
             mendings=jnp.int32(0),
             least_log_p=jnp.full((), jnp.inf, real()),
             crept=jnp.array(False),
+            unfitted=jnp.array(False),
         )
 
     @property
@@ -203,4 +206,5 @@ class Schedule(NamedTuple):
             mendings=self.mendings + mends,
             least_log_p=jnp.where(has_found, jnp.inf, least_log_p),
             crept=self.crept | (compares & (outcome.log_p > least_log_p + _CREEP)),
+            unfitted=self.unfitted,
         )

@@ -22,7 +22,7 @@ from ..processes.dynamics import steering_obstacle
 from ..processes.jumps.thinning import has_timed_jumps
 from .elites import FEWEST, TRUSTED, Elite, before_crossing, elite_at, next_level, strange_hits
 from .features import Frame, numbers_of
-from .fitting import Optimisation, fit, loss
+from .fitting import Gradients, Optimisation, fit, loss
 from .forecasts import Forecasts, can_forecast, renewed
 from .forms import FamilyForm, Form, NetworkForm, Weights
 from .gloom import can_probe, shunned_share
@@ -217,7 +217,7 @@ class Learner(Record, Generic[Weights]):
         has_lessons = taught | schedule.searching
         updates = jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
         updates *= has_lessons & ~is_final
-        guide = self._fit(
+        guide, gradients = self._fit(
             derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions, schedule
         )
         if guide.start_tilt is not None:
@@ -232,6 +232,9 @@ class Learner(Record, Generic[Weights]):
         if guide.doublings is not None:
             doublings = jnp.where(has_lessons, self._doublings(guide, lessons), guide.doublings)
             guide = guide._replace(doublings=doublings)
+        # With no noise to steer, a law of the start may yet lead to the threshold.
+        idle = gradients.not_finite + gradients.zero * ~arrived
+        unfitted = jnp.where(updates > 0, idle > updates / 2, schedule.unfitted)
         outcome = outcome._replace(shunned=self._shunned(guide, lessons))
         # Only the first trial has the process's own law. Later ones may go where it never would.
         status = jnp.where(schedule.round == 0, report.status, jnp.int32(Status.RUNNING))
@@ -240,7 +243,7 @@ class Learner(Record, Generic[Weights]):
             lessons=lessons,
             level=elite.level,
             log_p=log_p,
-            schedule=schedule.after(outcome),
+            schedule=schedule.after(outcome)._replace(unfitted=unfitted),
             forecasts=forecasts,
         )
         return after, report._replace(status=status)
@@ -338,7 +341,7 @@ class Learner(Record, Generic[Weights]):
         updates: Array,
         directions: Array | None,
         schedule: Schedule,
-    ) -> Learned[Weights]:
+    ) -> tuple[Learned[Weights], Gradients]:
         """The guide, fitted to the lessons; mostly along these `directions`, if there are any."""
 
         def loss_of(weights: Weights, batch: Lessons) -> Array:
@@ -352,15 +355,20 @@ class Learner(Record, Generic[Weights]):
             return weights
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
+        xs = self.passage.dynamics.observe(lessons.step.before)
         if directions is None:
-            weights = fit(stream, loss_of, shrunk, guide.weights, lessons, settings)
+            # A score can rise only by a jump, and so a jump process has no saddle.
+            has_saddle = not self.passage.is_jump_process
+            moved = self.form.off_saddle(guide.weights, guide.frame, xs) if has_saddle else None
+            weights, gradients = fit(
+                stream, loss_of, shrunk, guide.weights, moved, lessons, settings
+            )
         else:
-            xs = self.passage.dynamics.observe(lessons.step.before)
             axes = Axes.spanning(directions, guide.frame, xs)
             if guide.outlook is not None:
                 axes = axes._replace(pace=guide.outlook.pace_of_state(lessons.length.mean()))
-            weights = axes.fit(stream, loss_of, guide.weights, lessons, settings)  # type: ignore[arg-type, assignment]
-        return guide._replace(weights=weights)
+            weights, gradients = axes.fit(stream, loss_of, guide.weights, lessons, settings)  # type: ignore[arg-type, assignment]
+        return guide._replace(weights=weights), gradients
 
     def _log_mean_at(self, guide: Learned[Weights], course: Course) -> Array:
         """The logarithm of the mean of exp(guide) over the starts."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core import checks
-from ..core.status import ReliabilityWarning
+from ..core.status import ReliabilityWarning, SimulationError, Status
 from ..core.tracing import like, real_scalar, see_derivative_rules, trace
 from ..core.types import Function, Tree, real
 from ..engine import purposes
@@ -21,6 +21,7 @@ from ..methods.weighted_ensemble import WeightedEnsemble
 from ..particles.passage import Passage
 from ..problems.kinds import FirstPassage
 from ..processes.dynamics import time_like
+from ..results.doubts import UNFITTED_GUIDE
 from ..run.arguments import check_problem, refuse_tracers
 from .generations import died_out
 from .line_search import best_for_splitting
@@ -118,9 +119,13 @@ def learn_guide(
     stream = derive(root(jnp.asarray(key_data)), 0, purposes.OWN_TRAINING)
     effort = checks.integer("rounds", rounds), checks.integer("steps", steps)
     trained = train(learner, stream, timed, *effort)
+    if trained.schedule.unfitted and not trained.schedule.arrived:
+        raise SimulationError(UNFITTED_GUIDE, Status.EXTINCT)
     if not trained.schedule.arrived:
         raise died_out("learn_guide")
     _require_finite(learner, trained)
+    if trained.schedule.unfitted:
+        warnings.warn(UNFITTED_GUIDE, ReliabilityWarning, stacklevel=2)
     if trained.schedule.may_lack_a_channel:
         warnings.warn(
             "The last checks still found ways to the event that the guide did not know. Raise `n`.",

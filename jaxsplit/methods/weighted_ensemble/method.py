@@ -398,7 +398,9 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks, Boun
         if (training := state.extra.training) is None:
             return run
         run = run._replace(fit=training.guide).with_findings(
-            missed=training.schedule.missed, gloomy_guide=training.schedule.is_gloomy
+            missed=training.schedule.missed,
+            gloomy_guide=training.schedule.is_gloomy,
+            unfitted_guide=training.schedule.unfitted,
         )
         if training.forecasts is None:
             return run
