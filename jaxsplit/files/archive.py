@@ -1,13 +1,14 @@
 """The file format: a zip of NumPy arrays and one JSON header. Nothing in it is pickled."""
 
 import contextlib
+import io
 import json
 import os
 import secrets
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from ..core.types import FilePath
 VERSION = 4
 """`core.schema` knows which fields each version added, and `legacy` all else that changed."""
 _HEADER = "header"
+_JOINT = b"\0jaxsplit\xff appended archive\0"
+"""It lies before each archive that has been appended to a file."""
+Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 class FileError(ValueError):
@@ -69,18 +73,34 @@ def write_failure(path: Path, error: OSError) -> OSError:
     )
 
 
-def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Replace the file in one step, so that a crash leaves either the old one or the new."""
+def _pack(file: BinaryIO, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"format": "jaxsplit", "version": VERSION, "kind": kind, **header})
     members = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
+    with zipfile.ZipFile(file, "w") as bundle:
+        for name, array in members.items():
+            with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def append(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Add an archive to the end of a file. A crash can damage only that one."""
+    _pack(packed := io.BytesIO(), kind, header, arrays)
+    try:
+        with open(path, "ab") as file:
+            file.write(_JOINT + packed.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise write_failure(path, error) from error
+
+
+def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace the file in one step, so that a crash leaves either the old one or the new."""
     path = path.resolve()
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.partial")
     try:
         with open(partial, "xb") as file:
-            with zipfile.ZipFile(file, "w") as bundle:
-                for name, array in members.items():
-                    with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            _pack(file, kind, header, arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -106,31 +126,44 @@ def check_header(path: Path, header: Any, kind: str) -> None:
         )
 
 
-def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: Path, kind: str) -> Contents:
     """The header and the arrays, each checked against its CRC."""
-    arrays = {}
     with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as bundle:
-                if sum(entry.file_size for entry in bundle.infolist()) > 1100 * path.stat().st_size:
-                    raise ValueError("it unpacks to more than any zip of its size can")
-                if bundle.testzip() is not None:
-                    raise ValueError("a checksum is wrong")
-                for name in bundle.namelist():
-                    with bundle.open(name) as member:
-                        arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-            text = arrays.pop(_HEADER).tobytes()
-            header = json.loads(text, object_hook=lambda fields: _Fields(path, fields))
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            ValueError,
-            KeyError,
-            EOFError,
-            OSError,
-            RuntimeError,
-        ) as error:
-            raise _damaged(path, kind, error) from error
+        return _unpack(file, path, kind)
+
+
+def read_with_appended(path: Path, kind: str) -> list[Contents]:
+    """Those of each archive in a file, in order; but for a last one that a crash has cut short."""
+    first, *appended = map(io.BytesIO, path.read_bytes().split(_JOINT))
+    contents = [_unpack(file, path, kind) for file in (first, *appended[:-1])]
+    with contextlib.suppress(FileError):
+        contents += [_unpack(file, path, kind) for file in appended[-1:]]
+    return contents
+
+
+def _unpack(file: BinaryIO, path: Path, kind: str) -> Contents:
+    arrays = {}
+    try:
+        with zipfile.ZipFile(file) as bundle:
+            if sum(entry.file_size for entry in bundle.infolist()) > 1100 * path.stat().st_size:
+                raise ValueError("it unpacks to more than any zip of its size can")
+            if bundle.testzip() is not None:
+                raise ValueError("a checksum is wrong")
+            for name in bundle.namelist():
+                with bundle.open(name) as member:
+                    arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+        text = arrays.pop(_HEADER).tobytes()
+        header = json.loads(text, object_hook=lambda fields: _Fields(path, fields))
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        ValueError,
+        KeyError,
+        EOFError,
+        OSError,
+        RuntimeError,
+    ) as error:
+        raise _damaged(path, kind, error) from error
     check_header(path, header, kind)
     if kind == "checkpoint" and not isinstance(header["call"], dict):
         raise _damaged(path, kind, "its header does not say which call wrote it")

@@ -7,11 +7,10 @@ import numpy as np
 
 from ..core.types import FilePath
 from . import archive
-from .archive import FileError
+from .archive import Contents, FileError
 
 _KIND = "checkpoint"
 _SWEEP = "sweep"
-Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 class Place:
@@ -37,24 +36,64 @@ class Place:
 
 
 class SweepFile:
-    """One file with a checkpoint for each run of a sweep. Each knows its own call."""
+    """One file with a checkpoint for each run of a sweep. Each knows its own call.
+
+    A run's latest checkpoint is appended, and stands for its earlier ones. The whole is written
+    anew only when those have doubled it, so the bytes written grow no faster than the sweep.
+    """
 
     def __init__(self, place: Place) -> None:
         self.place = place
-        self.headers: dict[str, Any] = {}
-        self.arrays: dict[str, np.ndarray] = {}
+        self.parts: dict[str, Contents] = {}
+        self.outdated: int | None = None
+        """The bytes of earlier checkpoints in the file. None until this call has written it."""
         if not place.exists():
             return
-        header, self.arrays = place.read()
-        if header["call"].get("function") != _SWEEP:
+        if not SweepFile.lies_at(place):
             raise FileError(
                 f"The checkpoint {place.path} comes from a run with another function or method. "
                 "Repeat that call exactly to resume it, or choose another path."
             )
-        self.headers = header["parts"]
+        for header, arrays in archive.read_with_appended(place.path, _KIND):
+            self.parts |= {name: (own, {}) for name, own in header["parts"].items()}
+            for key, array in arrays.items():
+                name, _, member = key.partition("/")
+                self.parts[name][1][member] = array
+
+    @staticmethod
+    def lies_at(place: Place) -> bool:
+        if not place.exists():
+            return False
+        header, _ = archive.read_with_appended(place.path, _KIND)[0]
+        return bool(header["call"].get("function") == _SWEEP)
 
     def part(self, name: str) -> Place:
         return _Part(self, name)
+
+    def keep(self, name: str, contents: Contents) -> None:
+        replaced = _bytes(self.parts[name]) if name in self.parts else 0
+        self.parts[name] = contents
+        if self.outdated is None or self.outdated > sum(map(_bytes, self.parts.values())):
+            self.place.write(*_joined(self.parts))
+            self.outdated = 0
+        else:
+            archive.append(self.place.path, _KIND, *_joined({name: contents}))
+            self.outdated += replaced
+
+    def compact(self) -> None:
+        """Leave one archive, if this call has written any."""
+        if self.outdated is not None:
+            self.place.write(*_joined(self.parts))
+
+
+def _bytes(contents: Contents) -> int:
+    return sum(np.asarray(x).nbytes for x in contents[1].values())
+
+
+def _joined(parts: dict[str, Contents]) -> Contents:
+    headers = {name: header for name, (header, _) in parts.items()}
+    arrays = {f"{name}/{k}": x for name, (_, own) in parts.items() for k, x in own.items()}
+    return {"call": {"function": _SWEEP}, "parts": headers}, arrays
 
 
 class _Part(Place):
@@ -62,18 +101,13 @@ class _Part(Place):
         super().__init__(file.place.path)
         self.file = file
         self.name = name
-        self.prefix = f"{name}/"
 
     def exists(self) -> bool:
-        return self.name in self.file.headers
+        return self.name in self.file.parts
 
     def read(self) -> Contents:
-        own = (item for item in self.file.arrays.items() if item[0].startswith(self.prefix))
-        return self.file.headers[self.name], {k.removeprefix(self.prefix): x for k, x in own}
+        header, arrays = self.file.parts[self.name]
+        return header, dict(arrays)
 
     def write(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        file = self.file
-        file.headers[self.name] = {"version": archive.VERSION, **header}
-        file.arrays = {k: x for k, x in file.arrays.items() if not k.startswith(self.prefix)}
-        file.arrays |= {self.prefix + k: x for k, x in arrays.items()}
-        file.place.write({"call": {"function": _SWEEP}, "parts": file.headers}, file.arrays)
+        self.file.keep(self.name, ({"version": archive.VERSION, **header}, arrays))

@@ -41,6 +41,7 @@ class CostlyScore:
         self.calls = Calls()
         self.layout: Layout | None = None
         """That of the scores, once a call has shown it."""
+        self.before_calls: Callable[[], None] = lambda: None
         self.after_call: Callable[[], None] = lambda: None
         self.failure: Exception | None = None
         """What ended the run, if the score did."""
@@ -53,6 +54,15 @@ class CostlyScore:
             if self.box is None
             else identity.of_blackbox(self.box.box)
         )
+
+    @property
+    def function(self) -> object:
+        return self.problem.score if self.box is None else self.box.box.function
+
+    @property
+    def is_on_host(self) -> bool:
+        """Whether it runs code that no trace has fixed."""
+        return self.traced is None or self.traced.program.calls_host
 
     def _check_structure(self, scores: Tree) -> None:
         if scores is None:
@@ -75,6 +85,10 @@ class CostlyScore:
 
     def call(self, inputs: Tree) -> Iterator[tuple[int, Any]]:
         """Yield each row with its scores, as its call is completed."""
+        self.before_calls()
+        return self.call_as_set_up(inputs)
+
+    def call_as_set_up(self, inputs: Tree) -> Iterator[tuple[int, Any]]:
         total = len(jax.tree.leaves(inputs)[0])
         if self.box is None:
             yield from ((row, _evaluate(self.traced, row_of(inputs, row))) for row in range(total))

@@ -10,8 +10,9 @@ from ..files import identity
 from ..inputs.structure import Joint
 from ..kernels.target import example
 from ..run.calls import Call
-from .calls import CostlyScore, as_vector, row_of
+from .calls import CostlyScore
 from .ledger import Ledger
+from .solvers import Solvers
 from .space import InputSpace, UsersSpace
 from .study import Ending, Study, fewest_calls, first_calls
 
@@ -53,39 +54,16 @@ def assembled(
     return studies
 
 
-def _require_one_solver(studies: Sequence[Study]) -> None:
-    """No digest sees all that host code depends on, so each new function scores a known input."""
-    first = studies[0].model
-    if first.box is None:
-        return
-    solvers = {id(x.model.box.box.function): x.model for x in studies if x.model.box}
-    del solvers[id(first.box.box.function)]
-    inputs, scores = first.calls.table()
-    stored = np.array([as_vector(row_of(scores, row)) for row in range(len(first.calls))])
-    # The call that lies furthest from the usual is the least likely to be on a plateau.
-    row = int(np.abs(np.nan_to_num(stored - np.median(stored, axis=0))).sum(axis=1).argmax())
-    allowed = [identity.tolerance(column, np.finfo(float).eps)[row] for column in stored.T]
-    for model in solvers.values():
-        ((_, fresh),) = model.call(row_of(inputs, [row]))
-        if not np.allclose(as_vector(fresh), stored[row], rtol=0, atol=allowed):
-            raise ValueError(
-                "The values' solvers look alike, and give different answers at one input. If they "
-                "differ, make what differs a constant among the `inputs`. If the solver is noisy, "
-                "define it once, outside `make_problem`."
-            )
-    studies[0].ledger.extra_calls = len(solvers)
-
-
-def run(studies: list[Study]) -> list[Ending]:
+def run(studies: list[Study], solvers: Solvers) -> list[Ending]:
     """Learn for each problem in turn, back and forth; and then check each."""
     first = studies[0]
     ledger = first.ledger
-    is_new = not ledger.inherited and not ledger.extra_calls
+    is_new = not (ledger.inherited or ledger.extra_calls or ledger.batches[1:])
     designers = np.unique(np.linspace(0, len(studies) - 1, _MOST_DESIGNS).round().astype(int))
     calls_each = math.ceil(first_calls(first.space.centre.size) / designers.size)
     first.score_design(calls_each)
-    if is_new:  # So far every call is the first solver's, so the others can be held to any.
-        _require_one_solver(studies)
+    if is_new:
+        solvers.compare_at_first()
     for index in designers[1:]:
         studies[index].score_design(calls_each)
     for study in studies:
@@ -103,6 +81,7 @@ def run(studies: list[Study]) -> list[Ending]:
         if first.left <= reserve:
             break
         study.learn(*study.survey(), total=min(size, first.left - reserve))
+    solvers.compare_at_boundaries()
     shares = np.array_split(range(reserve), len(studies))
     pairs = zip(studies, shares, strict=True)
     return [study.put_to_the_test(study.survey()[0], len(share)) for study, share in pairs]

@@ -1,12 +1,13 @@
 """The method."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 
 from ..core import checks
 from ..core.records import evolve, set_fields, static
 from ..core.types import Function, T, Tree, float64
+from ..files.places import Place, SweepFile
 from ..inputs.structure import Joint
 from ..problems.kinds import Exceedance
 from ..results.result import Result
@@ -18,6 +19,7 @@ from .calls import CostlyScore
 from .ledger import Ledger
 from .quantiles import QuantileStudy
 from .result import make_result
+from .solvers import Solvers, SolversDiffer
 from .space import InputSpace
 from .study import Ending, Study, fewest_calls
 from .surrogate import require_scikit_learn
@@ -147,20 +149,28 @@ class AdaptiveKriging(HostMethod):
             result = make_result(study, ending, None)
             return *slopes.gradient(study, ending, result, make_problem, params), result
 
-    def run_together(self, calls: Iterable[Call]) -> list[Result] | None:
+    def run_together(self, call_at: Callable[[int], Call], count: int) -> list[Result] | int:
         made = []
-        for call in calls:
+        for call in map(call_at, range(count)):
             problem = self._checked(call)
             with float64():  # The digest is taken before the next problem can change what it sees.
                 model = CostlyScore(problem)
                 made.append((call, model, model.code))
         (call, *_), models, codes = zip(*made, strict=True)
-        if not company.can_share(models, codes):
-            return None
+        place = Place.of(call.checkpoint)
+        if not company.can_share(models, codes) or (place and SweepFile.lies_at(place)):
+            return 0
+        call_at(0)  # A checkpoint's solver is recognised under the first value.
         with float64():
             problems = [model.problem for model in models]
             ledger = Ledger(call, problems, None, self, models[0])
             studies = company.assembled(call, models, ledger, self.n, self.batch)
-            endings = self._attempt(call, studies, lambda: company.run(studies))
+            solvers = Solvers(studies, call_at)
+            try:
+                endings = self._attempt(call, studies, lambda: company.run(studies, solvers))
+            except SolversDiffer:
+                if place is not None:  # Its calls are a mixture, which serves no value.
+                    place.path.unlink(missing_ok=True)
+                return len(models[0].calls) + solvers.calls
             pairs = itertools.zip_longest(studies, endings or ())
             return [make_result(study, ending, call.plan.rel_error) for study, ending in pairs]

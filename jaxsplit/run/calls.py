@@ -1,7 +1,7 @@
 """A call of an entry point, and the methods that take a whole call for themselves."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..core.records import Record
@@ -36,8 +36,9 @@ class HostMethod(Record):
         """Do all that `estimate` was asked."""
 
     @abstractmethod
-    def run_together(self, calls: Iterable[Call]) -> list[Result] | None:
-        """Do all that `sweep` was asked; or return None, if its problems can share nothing."""
+    def run_together(self, call_at: Callable[[int], Call], count: int) -> list[Result] | int:
+        """Do all that `sweep` was asked. If its problems can share nothing, return the number of
+        calls that it took to find that out."""
 
     @abstractmethod
     def run_to(self, call: Call, log_p: float) -> Result:

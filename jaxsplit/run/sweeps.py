@@ -118,18 +118,18 @@ def sweep(
             chosen = WeightedEnsemble(10_000) if is_usual else choose_method(problem, chosen)
         return Call(_own_key(key_data, index), problem, chosen, plan, False, None, throw, scouts)
 
-    def calls() -> Iterable[Call]:
-        return (
-            call_at(i)._replace(progress=progress, checkpoint=place) for i in range(len(values))
-        )
-
-    results = None
+    results: list[Result] | int = 0
     if isinstance(method, HostMethod):
-        results = method.run_together(calls())
+        results = method.run_together(
+            lambda i: call_at(i)._replace(progress=progress, checkpoint=place), len(values)
+        )
     else:
-        list(calls())  # A mistake in the last problem shows before any work is spent.
-    if results is None:
-        results = _in_turn(call_at, values, place, progress)
+        for index in range(len(values)):
+            call_at(index)  # A mistake in the last problem shows before any work is spent.
+    if isinstance(wasted := results, int):
+        first, *others = _in_turn(call_at, values, place, progress)
+        results = [with_extra_cost(first, wasted) if wasted else first, *others]
+    assert isinstance(results, list)
     curve = Sweep(values, tuple(results))
     if curve.warning:
         warnings.warn(curve.warning, ReliabilityWarning, stacklevel=2)
@@ -154,4 +154,6 @@ def _in_turn(
             except Exception as error:
                 error.add_note(f"The sweep had come to the value {describe(value)}.")
                 raise
+    if file is not None:
+        file.compact()
     return results

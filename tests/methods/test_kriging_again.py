@@ -165,3 +165,26 @@ def test_what_the_calls_say_nothing_of_is_refused_before_any():
     with pytest.raises(ValueError, match="only for"):
         js.sensitivity(jax.random.key(0), in_the_solver, (1.0, 4.0), checkpoint="run")
     assert not calls
+
+
+@slow
+@pytest.mark.parametrize("factors", [[0.9, 1.1], [1.0, 1.2, 1.0]])
+def test_a_solver_may_read_what_make_problem_has_written(factors, tmp_path):
+    """The first and the last value of the second sweep agree, so that shows only late."""
+    solver, calls = counted(lambda x: float((tmp_path / "input").read_text()) * diagonal(x))
+
+    def make_problem(factor):
+        (tmp_path / "input").write_text(str(factor))
+        return js.Exceedance(solver, PLANE, 4.0)
+
+    def run():
+        method = js.AdaptiveKriging(60)
+        return js.sweep(KEY, make_problem, factors, method, checkpoint=tmp_path / "run")
+
+    curve = run()
+    assert curve.cost == len(calls)
+    for factor, result in zip(curve.values, curve, strict=True):
+        assert_near(result, Q(4 / factor))
+    calls.clear()
+    np.testing.assert_array_equal(run().p, curve.p)
+    assert len(calls) < 20

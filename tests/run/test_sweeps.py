@@ -6,6 +6,7 @@ import pytest
 
 import jaxsplit as js
 from benchmarks import curves
+from jaxsplit.files import archive, places
 from jaxsplit.host.function import WITNESSES
 from jaxsplit.run import programs
 
@@ -71,6 +72,26 @@ def test_one_file_resumes_every_value(tmp_path):
         run([0.0, 0.6], checkpoint=tmp_path / "run")
     with pytest.raises(js.FileError, match="another function"):
         js.estimate(KEY, tail(0.0), js.MonteCarlo(300), checkpoint=tmp_path / "run")
+
+
+def test_a_checkpoint_grows_by_each_value_and_survives_a_torn_write(tmp_path, monkeypatch):
+    written = []
+    pack = archive._pack
+
+    def counting(file, *contents):
+        pack(file, *contents)
+        written.append(file.tell())
+
+    monkeypatch.setattr(archive, "_pack", counting)
+    values = np.linspace(2, 3, 24)
+    whole = js.sweep(KEY, tail, values, SUBSET, checkpoint=tmp_path / "whole")
+    assert sum(written) < 8 * (tmp_path / "whole").stat().st_size
+
+    monkeypatch.setattr(places.SweepFile, "compact", lambda _: None)
+    js.sweep(KEY, tail, values[:4], SUBSET, checkpoint=(torn := tmp_path / "torn"))
+    torn.write_bytes(torn.read_bytes()[:-100])
+    assert {"0 afresh", "1 afresh", "2 afresh"} <= places.SweepFile(places.Place(torn)).parts.keys()
+    assert_same(js.sweep(KEY, tail, values[:6], SUBSET, checkpoint=torn), whole[:6])
 
 
 def test_mistakes_show_before_any_work():
