@@ -58,12 +58,16 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
                 yield opened(part)[0]
 
 
-def operation_names(jaxpr: Jaxpr) -> Iterator[str]:
-    """The name of each operation, at any depth."""
+def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Each operation, at any depth."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in inner_jaxprs(equation):
-            yield from operation_names(inner)
+            yield from equations_of(inner)
+
+
+def operation_names(jaxpr: Jaxpr) -> Iterator[str]:
+    return (equation.primitive.name for equation in equations_of(jaxpr))
 
 
 def source_of(jaxpr: Jaxpr) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .jaxprs import HIGH_LEVEL, dtype_of, expansion, opened, operation_names
+from .jaxprs import HIGH_LEVEL, dtype_of, equations_of, expansion, opened, operation_names
 from .types import Tree
 
 _WEIGHTS = {
@@ -102,6 +102,13 @@ class Program:
     def has_custom_rules(self) -> bool:
         """Whether its derivative may differ from that of an equal program."""
         return any(map(self.uses, _CUSTOM_RULES))
+
+    @property
+    def makes_integers(self) -> bool:
+        """Whether it casts a float to an integer or a truth value."""
+        casts = (x for x in equations_of(self.jaxpr) if x.primitive.name == "convert_element_type")
+        kinds = ([dtype_of(v).kind for v in (*x.invars, *x.outvars)] for x in casts)
+        return any(old == "f" and new in "biu" for old, new in kinds)
 
     @property
     def looks_for_infinities(self) -> bool:

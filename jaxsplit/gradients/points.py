@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ..core.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
 from ..core.records import evolve
+from ..core.tracing import traced_in
 from ..core.types import Floats, Real, Tree, real
 from ..engine.arrays import count, indices, take
 from ..engine.selection import kth_smallest, positions
@@ -25,6 +26,7 @@ from ..kernels.target import Target
 from ..loop.state import State
 from ..particles.points import Points
 from ..problems.kinds import orient
+from . import steps
 from .terms import Gradient, group_sums, ratio
 from .tilts import copula_log_density, is_shifted, is_tilted, is_tilted_copula, with_tilts
 
@@ -168,6 +170,16 @@ class _Terms:
         start = jnp.zeros((GROUPS, self.vector.size), real()), jnp.zeros(self.vector.size, bool)
         return lax.fori_loop(0, math.ceil(total / width), add, start)
 
+    def moves_steps(self, state: State, hit: Array, goal: Array) -> Array:
+        """Whether the parameters move steps of the score, which no speed of the boundary shows."""
+        if not (self.deforms and steps.may_have_steps(traced_in(self.fixed))):
+            return jnp.array(False)
+        # Hits lie in the order of their chains, so they are taken from all along the row.
+        places = (indices(steps.POINTS) * (count(hit) / steps.POINTS)).astype(jnp.int32)
+        rows = positions(hit)[places]
+        spread = jnp.median(state.particles.level[rows]) - goal
+        return steps.moves_steps(self.margin, self.vector, take(state.particles.body, rows), spread)
+
     def all_felt(self, felt: Array) -> Array:
         """A parameter that no sample feels acts through a jump, if at all. Zero is a guess."""
 
@@ -197,4 +209,5 @@ def slope(
     mass = jnp.ones(hit.shape, real()) if mass is None else mass
     hit_mass = jnp.where(hit, mass, 0)
     sums, felt = terms.sums(state, hit_mass, jnp.where(density != 0, density * mass, 0))
-    return Gradient(*ratio(sums, state.ancestor, hit_mass), exists & terms.all_felt(felt))
+    exists &= terms.all_felt(felt) & ~terms.moves_steps(state, hit, space.goal)
+    return Gradient(*ratio(sums, state.ancestor, hit_mass), exists)

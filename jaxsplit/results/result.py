@@ -90,10 +90,11 @@ class Result(Table, Record):
 
     @property
     def reliable(self) -> Flags:
-        """False when the run's own diagnostics say not to trust its interval."""
+        """False when the run's own diagnostics say not to trust its interval or derivative."""
         replicas = self._replicas
-        is_bound = uncertainty.status(replicas.xp, self._runs) == Status.BELOW_MINIMUM
-        sound = (replicas.xp.isfinite(replicas.pooled.log_p) | is_bound) & ~is_doubted(replicas)
+        status = uncertainty.status(replicas.xp, self._runs)
+        has_answer = replicas.xp.isfinite(replicas.pooled.log_p) | (status == Status.BELOW_MINIMUM)
+        sound = has_answer & (status != Status.NOT_DIFFERENTIABLE) & ~is_doubted(replicas)
         return bool(sound) if self._replicas.single else sound
 
     @property

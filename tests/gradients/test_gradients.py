@@ -165,3 +165,39 @@ def test_a_black_box_by_the_moments_and_the_correlation_of_a_copula():
         up, down = (log_p(**{**params, name: value + step}) for step in (1e-4, -1e-4))
         truth = (up - down) / 2e-4
         assert abs(found.gradient[name] - truth) < 4 * found.std_error[name] < abs(truth) / 2
+
+
+PAIR = js.inputs.Normal(shape=2)
+STEPPED = {
+    "an indicator": lambda t, x: t * x[0] + (x[1] > t),
+    "a count": lambda t, x: t * x[0] * (x[1] + jnp.linspace(0, 3, 40) > t).sum() / 20,
+    "a fine rounding": lambda t, x: t * x[0] + jnp.round(t * x[1], 3),
+    "a cast": lambda t, x: t * x[0] + (t * x[1]).astype(int),
+}
+
+
+@pytest.mark.parametrize("name", STEPPED)
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised_test")
+def test_a_parameter_that_moves_steps_as_well_as_the_slope_is_flagged(name):
+    def make(t):
+        return js.Exceedance(lambda x: STEPPED[name](t, x), PAIR, 4.0)
+
+    with pytest.warns(js.ReliabilityWarning, match="moves steps"):
+        found = js.sensitivity(KEY, make, 1.0, js.SubsetSimulation(2000))
+    assert np.isnan(found.gradient) and not found.result.reliable
+
+
+@pytest.mark.slow
+def test_kinks_and_steps_that_stay_in_place_keep_their_gradient():
+    def make(t):
+        def score(x):
+            return jnp.where(t * x[0] > 2, t * x[0], 2 * t * x[0] - 2) + (x[1] > 0)
+
+        return js.Exceedance(score, PAIR, 4.0)
+
+    found = js.sensitivity(KEY, make, 1.0, js.SubsetSimulation(20_000))
+    limits = np.array([3.0, 4.0])
+    exact = limits @ stats.norm.pdf(limits) / stats.norm.sf(limits).sum()
+    assert found.result.reliable
+    assert abs(found.gradient - exact) < 4 * found.std_error < 0.3 * exact
