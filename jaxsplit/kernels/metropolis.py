@@ -23,6 +23,9 @@ from .target import Target
 
 _ASIDE = 2**30
 """The second counter word of draws other than the proposal's normals."""
+_PARTIAL_SHARE = 0.8
+_PARTIAL_STEP = 0.55
+"""With these, maxima and sums of counts have about the error of the better of `PCN` and `Gibbs`."""
 
 
 @stored("Tuning", "step scale boundary=aim")
@@ -128,7 +131,7 @@ class PCN(SelfTuning):
 class Gibbs(SelfTuning):
     """Redraws some inputs from their own laws, and keeps the draw if the level still holds.
 
-    It suits discrete inputs, on which small continuous moves change nothing.
+    It suits inputs with few values, on which small continuous moves change nothing.
 
     Args:
         step: One input, chosen at random, is always redrawn. Each other is with this probability.
@@ -154,10 +157,43 @@ class Gibbs(SelfTuning):
         noise: Array | None,
     ) -> tuple[Array, Array]:
         width = states.shape[1]
-        column = Stream(streams.high[:, None], streams.low[:, None])
-        chosen = indices(width) == below(derive(column, index, _ASIDE), jnp.int32(width))
-        chosen |= uniform(derive(column, index, _ASIDE + 1 + indices(width))) < tuning.step
+        chosen = _some_inputs(streams, index, width, tuning.step)
         return jnp.where(chosen, normals(streams, index, width), states), jnp.array(True)
+
+
+def _some_inputs(streams: Stream, index: Array, width: int, chance: Array) -> Array:
+    """For each chain one input, and each other with this chance."""
+    column = Stream(streams.high[:, None], streams.low[:, None])
+    chosen = indices(width) == below(derive(column, index, _ASIDE), jnp.int32(width))
+    return chosen | (uniform(derive(column, index, _ASIDE + 1 + indices(width))) < chance)
+
+
+class PartialGibbs(Gibbs):
+    """The default for discrete inputs with many values. Most of its moves shift the chosen inputs
+    only partly, as `PCN` does, and the others are those of `Gibbs`.
+
+    A count far out in its tail is hardly ever redrawn so far out, and so can only climb by steps.
+    But many inputs that are mostly zero need to be redrawn whole.
+    """
+
+    def proposal(
+        self,
+        target: Target,
+        tuning: Tuning,
+        streams: Stream,
+        index: Array,
+        states: Array,
+        noise: Array | None,
+    ) -> tuple[Array, Array]:
+        width = states.shape[1]
+        is_partial = uniform(derive(streams, index, _ASIDE - 1))[:, None] < _PARTIAL_SHARE
+        size = jnp.where(is_partial, _PARTIAL_STEP, 1).astype(real())
+        # A partial move takes more inputs, so that it goes as far in all.
+        chance = jnp.where(is_partial, jnp.maximum(tuning.step, 1 / width) / size**2, tuning.step)
+        moved = jnp.sqrt(1 - size**2) * states + size * normals(streams, index, width)
+        return jnp.where(_some_inputs(streams, index, width, chance), moved, states), jnp.array(
+            True
+        )
 
 
 class RandomWalk(SelfTuning):

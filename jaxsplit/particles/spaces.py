@@ -1,8 +1,11 @@
 """From a problem and a method's options to a space of particles."""
 
 from ..core.types import Function
+from ..inputs import Bernoulli, Categorical
+from ..inputs.law import Constant, Law
 from ..kernels import PCN, Gibbs, RandomWalk, Rejection
 from ..kernels.kernel import Kernel
+from ..kernels.metropolis import PartialGibbs
 from ..kernels.target import Target, trace_target
 from ..problems.kinds import Exceedance, Problem
 from .passage_tracing import trace_passage
@@ -11,11 +14,22 @@ from .points import Points
 from .protocol import Space
 from .rejecting import Rejecting
 
+_FEW_VALUES = 4
+"""With no more, an input has no steps by which to climb into its tail."""
+
+
+def _has_few_values(law: Law) -> bool:
+    if isinstance(law, Categorical):
+        return len(law.probs) <= _FEW_VALUES
+    return isinstance(law, Bernoulli | Constant)
+
 
 def _default_kernel(target: Target) -> Kernel:
     if not target.law.gaussian:
         return RandomWalk()
-    return Gibbs() if target.law.discrete and target.law.size > 1 else PCN()
+    if not target.law.discrete or target.law.size == 1:
+        return PCN()
+    return Gibbs() if all(map(_has_few_values, target.law.parts)) else PartialGibbs()
 
 
 def make_space(

@@ -18,6 +18,12 @@ from . import uncertainty
 from .replicas import Replicas
 from .uncertainty import widen
 
+_LATTICE_SLACK = 4 * float(np.finfo(np.float32).eps)
+_COARSEST_SLACK = 1e-3
+_FEWEST_GAPS = 3
+"""Knots may miss their lattice by the first share of their size. They show one if that is no more
+than the second share of its spacing, and they have so many gaps."""
+
 
 def flatten(xp: ModuleType, curve: Curve) -> Curve:
     """The knots of each replica in one row."""
@@ -71,7 +77,28 @@ def invert(xp: ModuleType, curve: Curve, log_p: Real) -> Floats:
     after = xp.argmax(passed)
     before = xp.maximum(after - 1, 0)
     share = _share(xp, heights[before], heights[after], log_p)
-    return xp.where(xp.any(passed), _between(xp, levels[before], levels[after], share), xp.inf)
+    low, high = levels[before], levels[after]
+    spacing = _spacing(xp, curve)
+    # From P[level > low] the curve falls at each point of the lattice that lies short of `high`.
+    gap = _drop(xp, xp.where(xp.isfinite(high), high, -xp.inf), low)
+    inner_points = xp.maximum(xp.round(gap / xp.where(spacing > 0, spacing, 1)) - 1, 0)
+    on_lattice = low + spacing * xp.ceil(share * inner_points)
+    level = xp.where((spacing > 0) & (gap > 0), on_lattice, _between(xp, low, high, share))
+    return xp.where(xp.any(passed), level, xp.inf)
+
+
+def _spacing(xp: ModuleType, curve: Curve) -> Floats:
+    """That of a lattice on which all the knots lie: their least gap, or else 1. With none, 0."""
+    used = xp.isfinite(curve.level)
+    levels = xp.where(used, curve.level, 0)
+    gaps = xp.where(used[1:] & used[:-1], xp.diff(levels), 0)
+    least = xp.min(xp.where(gaps > 0, gaps, xp.inf))
+    least = xp.where(xp.isfinite(least), least, 1)
+    slack = _LATTICE_SLACK * xp.max(xp.abs(levels)) / least
+    misses = xp.abs(gaps / least - xp.round(gaps / least))
+    is_even = xp.all(misses <= slack * (1 + gaps / least)) & (slack < _COARSEST_SLACK)
+    is_even &= xp.sum(gaps > 0) >= _FEWEST_GAPS
+    return xp.where(is_even, least, xp.all(levels == xp.round(levels)) * 1.0)
 
 
 def over_runs(

@@ -158,3 +158,23 @@ def test_blackbox_exceptions_arrive_with_their_input():
     with pytest.raises(ZeroDivisionError, match="no convergence") as caught:
         js.estimate(KEY, problem, js.SubsetSimulation(500))
     assert seen[-1] > 3.5 and repr(seen[-1]) in caught.value.__notes__[0]
+
+
+@pytest.mark.slow
+def test_the_default_kernel_climbs_on_counts():
+    problem = js.Exceedance(jnp.max, js.inputs.Poisson(200.0, shape=2), 260)
+    truth = 1 - stats.poisson.cdf(259, 200) ** 2
+    results = repeat(problem, None, 20)
+    assert_calibrated(results, truth)
+    assert all(x.reliable and x.rel_error < 0.2 for x in results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1, 0.25])
+def test_the_quantile_of_a_lattice_score_lies_on_its_lattice(unit):
+    problem = js.Exceedance(lambda x: unit * x.sum(), js.inputs.Bernoulli(0.1, shape=400))
+    found = [js.quantile(key, problem, 2e-4, js.SubsetSimulation(2000)) for key in keys(20)]
+    counts = np.array([[x.value, *x.interval()] for x in found]) / unit
+    exact = stats.binom.isf(2e-4, 400, 0.1)
+    assert not np.any(counts % 1) and np.median(counts[:, 0]) == exact
+    assert_covers(counts[:, 1:], exact)
