@@ -19,7 +19,7 @@ from ..engine import platforms
 from ..methods.ams import AMS
 from ..models.timing import time_platforms
 from ..run.estimating import estimate
-from . import networks
+from . import cache, networks
 from .values import finite, whole
 
 
@@ -124,6 +124,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.drop_damaged(str(message)):
+        print(f"warning: {message}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 1 after an error, 130 after Ctrl-C."""
     args = _parser().parse_args(argv)
@@ -131,7 +136,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The result shows it.
-        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        warnings.showwarning = _show_warning
         try:
             args.action(args)
         except (ValueError, OSError, ImportError, SimulationError) as error:

@@ -76,3 +76,12 @@ def refusal(name: str) -> TypeError:
         "step, draw from the key with `jax.random`. Elsewhere, make the noise an input or a part "
         "of the state. Draw any fixed random constants outside the function."
     )
+
+
+def module_refusal(name: str) -> TypeError:
+    return TypeError(
+        f"`{name}` is a module that draws random numbers from a state of its own, as dropout does. "
+        "JAX traces it once, so one draw would be frozen for the whole run. Turn that off, as by "
+        "`module.eval()`. Or make the noise an input, such as a mask of `js.inputs.Bernoulli`; in "
+        "a step, draw it from the key."
+    )

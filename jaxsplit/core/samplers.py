@@ -6,6 +6,7 @@ several times too heavy. Where JAX's draws are right they are kept, bit for bit.
 """
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,18 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.scipy.special import ndtri
 
-from .jaxprs import dtype_of, evaluate_one, opened, operation_names, shape_of, source_of
+from .jaxprs import (
+    dtype_of,
+    equations_of,
+    evaluate_one,
+    inner_jaxprs,
+    opened,
+    operation_names,
+    shape_of,
+    source_of,
+)
+from .status import ReliabilityWarning
+from .types import real
 
 _LARGE_MEAN = 1000.0
 """Below it JAX's chances are right to 1e-3, and above it ours are, out to six deviations."""
@@ -31,6 +43,34 @@ _LOG_FACTORIAL_ZERO = 0.0723649
 
 def mended(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr` with those samplers mended at any depth; or the same object, if it has none."""
+    new = _mended(jaxpr)
+    is_mended = any(x.params.get("name") == _accepts.__name__ for x in equations_of(new))
+    if real() == jnp.float32 and not is_mended and _draws_binomials(jaxpr):
+        warnings.warn(
+            f"jaxsplit cannot mend `jax.random.binomial` as JAX {jax.__version__} has it here. In "
+            f"float32 its tails are too heavy past {_MANY_TRIALS:,.0f} trials. With so many, turn "
+            "on `jax_enable_x64`.",
+            ReliabilityWarning,
+            stacklevel=1,
+        )
+    return new
+
+
+def _loops_of_samplers(jaxpr: Jaxpr) -> set[str]:
+    loops = (x for x in equations_of(jaxpr) if x.primitive.name == "while")
+    sources = {source_of(body) for loop in loops for body in inner_jaxprs(loop)}
+    return {source for source in sources if _RANDOM in source}
+
+
+def _draws_binomials(jaxpr: Jaxpr) -> bool:
+    """By where its loops are written, which holds whatever their operations."""
+    if not (loops := _loops_of_samplers(jaxpr)):
+        return False
+    example = jax.make_jaxpr(lambda n: jax.random.binomial(jax.random.key(0), n, 0.5))(1.0)
+    return not loops.isdisjoint(_loops_of_samplers(example.jaxpr))
+
+
+def _mended(jaxpr: Jaxpr) -> Jaxpr:
     equations = [_mended_equation(jaxpr, equation) for equation in jaxpr.eqns]
     if _RANDOM in source_of(jaxpr):
         equations = _with_binomial_test(equations)
@@ -45,7 +85,7 @@ def _mended_parameter(parameter: Any) -> Any:
     if not hasattr(parameter, "eqns"):
         return parameter
     inner, _ = opened(parameter)
-    if (new := mended(inner)) is inner:
+    if (new := _mended(inner)) is inner:
         return parameter
     return new if inner is parameter else parameter.replace(jaxpr=new)
 

@@ -190,6 +190,8 @@ def trace(
     generators = host_randomness.generators_among(named)
     before = host_randomness.states(generators)
     traced, mark = _trace_or_explain(name, source, examples, remedy)
+    if source.changes_itself and traced.program.uses("random_bits"):
+        raise host_randomness.module_refusal(name)
     drew = host_randomness.states(generators) != before
     if drew or mark not in _REPEATABLE:
         if source.trace(examples)[1] != mark:
@@ -236,12 +238,18 @@ class _Source:
         self.leaves, self.structure = jax.tree.flatten(function)
         self.places = [i for i, leaf in enumerate(self.leaves) if _is_parameter(leaf)]
         self.parameters = [self.leaves[i] for i in self.places]
+        self.changes_itself = False
+        """Whether a call replaces some of its parameters, as a module does to count its draws."""
 
     def __call__(self, parameters: list[Array], *args: Tree) -> Tree:
         filled = list(self.leaves)
         for place, parameter in zip(self.places, parameters, strict=True):
             filled[place] = parameter
-        return self.call(jax.tree.unflatten(self.structure, filled), *args)
+        function = jax.tree.unflatten(self.structure, filled)
+        result = self.call(function, *args)
+        kept = set(map(id, jax.tree.leaves(function)))
+        self.changes_itself = any(id(x) not in kept for x in parameters)
+        return result
 
     def trace(self, examples: tuple[Tree, ...]) -> tuple[Traced, int]:
         """The traced function, and its fingerprint."""

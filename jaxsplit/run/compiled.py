@@ -1,6 +1,7 @@
 """A function of a traced problem, compiled once for all the problems of one form."""
 
 import functools
+import re
 import threading
 import warnings
 from concurrent.futures import Future, wait
@@ -17,6 +18,9 @@ from ..engine.workers import Workers
 
 KEPT_FORMS = 32
 """The programs of a form take about 20 MB, so no more than this many forms keep theirs."""
+_REFUSAL = re.compile("INTERNAL|UNIMPLEMENTED|INVALID_ARGUMENT")
+_OTHER_CAUSE = re.compile("out of memory|allocat|callback", re.IGNORECASE)
+"""XLA refuses a native loop with one of those codes, which it gives to these failures too."""
 
 
 class Signature(NamedTuple):
@@ -82,6 +86,8 @@ class Compiled:
         try:
             results = self.jitted(leaves, *args)
         except jax.errors.JaxRuntimeError as refusal:
+            if not _REFUSAL.match(str(refusal)) or _OTHER_CAUSE.search(str(refusal)):
+                raise
             self.jitted = self.build(native=False)
             results = self.jitted(leaves, *args)  # If this fails too, no native loop was to blame.
             warnings.warn(

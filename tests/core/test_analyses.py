@@ -10,7 +10,7 @@ from jax.interpreters import batching, mlir
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.core import lattices
+from jaxsplit.core import lattices, samplers
 from jaxsplit.core.lifting import lifted
 from jaxsplit.core.tracing import like, trace, trace_score
 
@@ -317,3 +317,17 @@ def test_a_step_that_draws_a_large_count():
     chain = js.MarkovChain(lambda key, x: jax.random.poisson(key, 1e7))
     problem = js.FirstPassage(chain, 0, identity, 10_010_000, horizon=1)
     assert_near(js.estimate(KEY, problem, js.MonteCarlo(40_000)), stats.poisson.sf(10_009_999, 1e7))
+
+
+@quick
+@pytest.mark.filterwarnings("error::jaxsplit.ReliabilityWarning")
+def test_a_binomial_that_cannot_be_mended_is_pointed_out(monkeypatch):
+    def draws(key):
+        return jax.vmap(jax.random.binomial, (None, 0, None))(key, jnp.array([5.0, 1e8]), 0.25)
+
+    jaxpr = jax.make_jaxpr(draws)(KEY).jaxpr
+    assert samplers.mended(jaxpr) is not jaxpr
+    monkeypatch.setattr(samplers, "_with_binomial_test", lambda equations: equations)
+    with pytest.warns(js.ReliabilityWarning, match="cannot mend `jax.random.binomial`"):
+        samplers.mended(jaxpr)
+    samplers.mended(jax.make_jaxpr(jax.random.gamma)(KEY, 2.0).jaxpr)

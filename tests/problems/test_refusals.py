@@ -1,5 +1,7 @@
 """States and functions that cannot work, and what the message says of each."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,3 +80,19 @@ def test_a_boolean_score_gives_no_passage_time_and_says_so_soon():
     queue = js.JumpProcess(lambda n: [1.0, 2.0 * (n > 0)], [1, -1])
     found = js.passage_time(KEY, js.FirstPassage(queue, 0, lambda n: n >= 40, 1))
     assert "how near the threshold" in found.warning and found.cost < 3e6
+
+
+def test_a_module_that_draws_from_a_state_of_its_own():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Dropout:
+        """As in Flax's NNX, a call moves the module's own key on."""
+
+        key: jax.Array
+
+        def __call__(self, x):
+            self.key, own = jax.random.split(self.key)
+            return jnp.sum(x * jax.random.bernoulli(own, 0.5, x.shape))
+
+    with pytest.raises(TypeError, match="module that draws random numbers"):
+        js.estimate(KEY, js.Exceedance(Dropout(KEY), js.inputs.Normal(shape=4), 8.0))

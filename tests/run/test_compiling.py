@@ -234,6 +234,17 @@ def test_a_loop_that_xla_refuses_falls_back_to_the_plain_one(monkeypatch):
         assert [x.category for x in said] == [RuntimeWarning] and "plain" in str(said[0].message)
 
 
+def test_lack_of_memory_is_not_taken_for_a_refused_loop():
+    def exhausted(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+
+    form, leaves = compiled.form_of(np.arange(5), simple_loops=True, native=True)
+    program = compiled.Compiled(jnp.negative, form)
+    program.jitted, program.begun = exhausted, True
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
+        program(leaves)
+
+
 @pytest.mark.quick
 def test_scatters_of_every_form_stay_within_a_native_loop():
     rng = np.random.default_rng(0)
