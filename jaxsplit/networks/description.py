@@ -30,7 +30,8 @@ CONSTRAINTS = "The file's constraints are not checked. Pass them as `stop`."
 
 def is_count(amount: Any, dtype: np.dtype) -> Any:
     nearest = amount.round()
-    is_whole = abs(amount - nearest) <= _WHOLE * abs(nearest)
+    with np.errstate(invalid="ignore"):
+        is_whole = abs(amount - nearest) <= _WHOLE * abs(nearest)
     return is_whole & (nearest >= 0) & (nearest < float(np.iinfo(dtype).max))
 
 

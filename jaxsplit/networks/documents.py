@@ -40,6 +40,15 @@ def library() -> Any:
     return libsbml
 
 
+def _is_known_edition(tag: str, attributes: dict[str, str]) -> bool:
+    """libsbml aborts the process on any other."""
+    edition = (attributes.get("level"), attributes.get("version"))
+    return any(
+        tag == f"{x.getURI()} sbml" and edition == (str(x.getLevel()), str(x.getVersion()))
+        for x in library().SBMLNamespaces.getSupportedNamespaces()
+    )
+
+
 def _used_namespaces(name: str, content: str) -> set[str]:
     """Those of the elements and attributes within the model. Unsound XML is refused."""
     parser = expat.ParserCreate(namespace_separator=" ")
@@ -56,6 +65,8 @@ def _used_namespaces(name: str, content: str) -> set[str]:
             used.update(x.rpartition(" ")[0] for x in (tag, *attributes))
         if not open_elements and kind != "sbml":
             refuse(f"the file holds `<{kind}>`, and not `<sbml>`. Export the model as SBML.")
+        if not open_elements and not _is_known_edition(tag, attributes):
+            refuse("its `xmlns`, `level` and `version` name no edition of SBML. Export it again.")
         if len(open_elements) > _MOST_DEPTH:
             refuse(f"elements are nested past the limit of {_MOST_DEPTH:,}. Simplify them.")
         if open_elements and open_elements[-1] >= 0:

@@ -18,7 +18,7 @@ from ..particles.passage_tracing import trace_passage
 from ..problems.kinds import FirstPassage
 from .amounts import Amounts, PathsById
 from .description import CONSTRAINTS, CONVENTIONS, Description, Values, some_of
-from .exactness import float32_obstacle
+from .precision import float32_obstacle
 from .process import NetworkProcess, given_start, start_of
 from .simulation import states_at
 from .timing import smooth_time, varies_between_switches
@@ -122,8 +122,8 @@ class Network(Table, Record):
 
         def work_out() -> Floats:
             vectors = self._process(None, None).vectors()
-            laws = jax.jit(vectors.all(self._model.laws))
-            return laws(jnp.asarray(moment, real()), given_start(vectors))
+            laws = vectors.all(self._model.laws)
+            return laws(jnp.asarray(moment, real()), jax.device_put(given_start(vectors)))
 
         rates: Any = in_enough_precision(work_out)
         rates = rates if checks.is_traced(rates) else rates.tolist()

@@ -177,6 +177,36 @@ def test_a_net_rate_that_cannot_be_split_is_refused(equation, law):
         rates_at(law, equation)
 
 
+def deterministic_export(rng):
+    """Reversible mass action in random units, and the rates of the jump process that it means."""
+    decades, volume = rng.choice([0, -3, -6, -9]), 10.0 ** rng.uniform(-16, -11)
+    molecules = 6.02214076e23 * 10.0**decades * volume  # In a unit of concentration.
+    counts = dict(zip("ABCD", rng.integers(1, 500, 4).tolist(), strict=True))
+    lines, rates = [], {}
+    for place in range(3):
+        names = rng.permutation(list(counts))
+        sides = [rng.choice(part, rng.integers(1, 4)).tolist() for part in (names[:2], names[2:])]
+        terms = []
+        for side, suffix in zip(sides, ("", " reversed"), strict=True):
+            constant = 10 ** rng.uniform(-3, 1)
+            ways = math.prod(math.perm(counts[x], side.count(x)) for x in set(side))
+            rates[f"r{place}{suffix}"] = constant * ways
+            terms.append(f"({constant * molecules ** (len(side) - 1):.17g} * {' * '.join(side)})")
+        law = rng.choice(["{0} - {1}", "-{1} + {0}", "{0} * (1 - {1} / {0})"]).format(*terms)
+        arrow = rng.choice([" -> ", " <-> "])
+        lines.append(f"{arrow.join(' + '.join(side) for side in sides)}; cell * ({law})")
+    species = {name: dissolved(count / molecules) for name, count in counts.items()}
+    return read(species, lines, volume=volume, unit=f"{decades} mole"), counts, rates
+
+
+def test_random_deterministic_exports():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        network, counts, rates = deterministic_export(rng)
+        assert {name: network.values[name] for name in counts} == pytest.approx(counts)
+        assert network.rates() == pytest.approx(rates, rel=1e-5)
+
+
 def test_reading_says_what_it_changed():
     with pytest.warns(UserWarning, match="`r0` had a power"):
         network = read({"A": 12}, ["2 A -> ; A^2"])

@@ -183,6 +183,7 @@ REFUSED = {
     "line .*damaged": lambda: io.StringIO(CLEAN[:900]),
     "line 1.*damaged": lambda: io.BytesIO(b""),
     "holds `<html>`": lambda: io.StringIO("<html><body>Not found</body></html>"),
+    "no edition of SBML": changed("level3/version2/core", "level3"),
     "no XML entities": changed("<sbml", '<!DOCTYPE a [<!ENTITY b "c">]><sbml'),
     "nested past the limit": changed("<ci>transcription</ci>", "<apply><abs/>" * 2000),
     "limit of 30 MB": lambda: io.BytesIO(gzip.compress(b" " * 31_000_000, 1)),
