@@ -28,8 +28,9 @@ _FARTHEST = 0.1
 """A parameter moves by at most this share of itself; or if it is zero, by so much."""
 _TOLERATED = 0.03
 """Steps may make up this share of the change, which is less than a gradient's usual error."""
-_ROUNDING = 16
-"""A change of so many gaps between floats is no step."""
+_NEGLIGIBLE = 2e-3
+"""Steps whose mean is this share of the hits' spread change p by about as little, and may well be
+those of rounding."""
 
 
 def may_have_steps(functions: list[Traced]) -> bool:
@@ -60,9 +61,9 @@ def moves_steps(
         # A piece is 2 / _PIECES long, and a smooth change lies between those at its ends' slopes.
         surplus = jnp.abs(changes - (slopes[1:] + slopes[:-1]) / _PIECES)
         allowed = jnp.abs(jnp.diff(slopes, axis=0)) / _PIECES
-        allowed += _ROUNDING * jnp.finfo(real()).eps * jnp.abs(values[1:])
         usable = jnp.isfinite(surplus + allowed)
         in_steps = jnp.sum(jnp.maximum(surplus - allowed, 0), where=usable)
-        return in_steps > _TOLERATED * jnp.sum(jnp.abs(changes), where=usable)
+        tolerated = _TOLERATED * jnp.sum(jnp.abs(changes), where=usable)
+        return in_steps > tolerated + _NEGLIGIBLE * spread * POINTS
 
     return lax.map(has_steps, indices(groups)).any()

@@ -52,13 +52,8 @@ class _Reading:
     def amounts(self) -> list[float]:
         """The counts at the start, and those that events would set there."""
         counted = self.found.counted_set
-        doses = (
-            {k: x for k, x in e.assignments.items() if k in counted} for e in self.found.events
-        )
-        return [
-            *self.starts.values(),
-            *(x for each in doses for x in self._at_start(each).values()),
-        ]
+        doses = (self._at_start(event.assignments) for event in self.found.events)
+        return [x for each in (self.starts, *doses) for k, x in each.items() if k in counted]
 
     def rates(self, added: int = 1) -> dict[str, float]:
         """With so many molecules more of each species, so that few rates are zero."""
