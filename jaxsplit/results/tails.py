@@ -19,7 +19,7 @@ from .replicas import Replicas
 from .uncertainty import widen
 
 _LATTICE_SLACK = 4 * float(np.finfo(np.float32).eps)
-_COARSEST_SLACK = 1e-3
+_COARSEST_SLACK = 0.02
 _FEWEST_GAPS = 3
 """Knots may miss their lattice by the first share of their size. They show one if that is no more
 than the second share of its spacing, and they have so many gaps."""

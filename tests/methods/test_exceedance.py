@@ -172,9 +172,10 @@ def test_the_default_kernel_climbs_on_counts():
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 0.25])
 def test_the_quantile_of_a_lattice_score_lies_on_its_lattice(unit):
-    problem = js.Exceedance(lambda x: unit * x.sum(), js.inputs.Bernoulli(0.1, shape=400))
+    problem = js.Exceedance(lambda x: unit * x.sum(), js.inputs.Poisson(5000.0, shape=2))
     found = [js.quantile(key, problem, 2e-4, js.SubsetSimulation(2000)) for key in keys(20)]
     counts = np.array([[x.value, *x.interval()] for x in found]) / unit
-    exact = stats.binom.isf(2e-4, 400, 0.1)
-    assert not np.any(counts % 1) and np.median(counts[:, 0]) == exact
+    exact = stats.poisson.isf(2e-4, 10_000)
+    assert not np.any(counts % 1)
+    assert_mean(counts[:, 0], exact)
     assert_covers(counts[:, 1:], exact)
