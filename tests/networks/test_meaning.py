@@ -134,6 +134,20 @@ def test_a_net_rate_is_split_however_it_is_spelled(law, arrow):
     assert found == pytest.approx({"r0": 14, "r0 reversed": 15}, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("arrow", ["->", "<->"])
+def test_a_switch_is_no_net_rate(arrow):
+    lines = [f"{arrow} A; 5 * (1 - G)", f"A {arrow} ; A * H * (1 - G)", "G -> H; G", "H -> G; H"]
+    network = read({"A": 2, "G": 0, "H": 1}, lines)
+    assert network.rates() == {"r0": 5, "r1": 2, "r2": 0, "r3": 1}
+
+
+def test_a_net_rate_that_is_switched_on_later_is_split():
+    events = [("time > 1", {"off": "0"})]
+    network = read({"A": 7, "B": 3}, ["A -> B; (1 - off) * (A - 2 * B)"], {"off": 1}, events=events)
+    assert network.with_values({"off": 0}).rates() == {"r0": 7, "r0 reversed": 6}
+
+
 def test_directions_are_finite_where_a_count_is_zero_and_follow_their_constants():
     assert rates_at("kf * A * (1 - B / (A * K))", A=0) == {"r0": 0, "r0 reversed": 15}
     network = read({"A": 7, "B": 3}, ["A -> B; A - back * B"], {"back": 0})
