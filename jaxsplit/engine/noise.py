@@ -72,6 +72,13 @@ def members(stream: Stream, index: Array) -> Stream:
     return Stream(jnp.broadcast_to(stream.high, index.shape), stream.low + _word(index))
 
 
+def branch(stream: Stream, purpose: int) -> Stream:
+    """A stream for each of a few purposes, with no cipher for XLA to copy into all its users.
+
+    Its members are those of no other branch. But a branch must not be branched again."""
+    return Stream(stream.high + np.uint32(purpose), stream.low)
+
+
 def _float(bits: Array) -> Array:
     # Through int32, which every vector unit converts in one instruction.
     return lax.bitcast_convert_type(bits, jnp.int32).astype(real())

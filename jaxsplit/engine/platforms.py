@@ -147,6 +147,8 @@ _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 """It compiles in half the time, and its code is as fast unless it loops over small vectors."""
 _NO_LIBRARY_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 """XLA would hand large reductions to a library, which a native loop cannot call."""
+_USUAL_LEVEL = ("xla_backend_optimization_level", 2)
+"""XLA's default, 3, takes half as long again to compile, and its code is no faster."""
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 WHOLE_GRAPHS: dict[str, object] = {
     "xla_gpu_enable_command_buffer": (
@@ -180,6 +182,7 @@ def compiler_options(
         parts: True,
         _OLDER_GENERATOR: simple_loops or native or not optimise,
         _NO_LIBRARY_SUMS: native,
+        _USUAL_LEVEL: optimise,
         _UNOPTIMISED: not optimise,
     }
     all_known = _accepted(*wanted)  # One probe then serves for all.

@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..core.types import Real, T, Tree
-from ..engine.arrays import choose
+from ..engine.arrays import in_memory
+from ..engine.hot import hot
 from ..engine.noise import Stream, below, derive
 from .lessons import Lessons
 from .tilting import StateGuide, Tilting
@@ -56,13 +57,10 @@ def _robust(error: Array) -> Array:
 
 def loss(tilting: Tilting, guide: StateGuide, numbers: int, batch: Lessons) -> Array:
     """The three losses for a whole path, estimated from single steps, in a state of `numbers`."""
-    steps = batch.step
-    log_ratio, residual = tilting.appraise_all(guide, steps)
+    log_ratio, residual, value = tilting.appraise_all(guide, batch.step)
     cross_entropy = batch.length * log_ratio
     backward = _robust(batch.length * residual)
-
-    times = jax.vmap(tilting.dynamics.time)(steps.number, steps.before)
-    gaps = jax.vmap(guide)(times, steps.before) - batch.log_chance
+    gaps = value - batch.log_chance
     regression = _robust(gaps - gaps.mean())
     backward_weight = min(_BACKWARD_WEIGHT * max(numbers / _SMALL_STATE, 1), 1)
     along_paths = jnp.mean(batch.weight * (cross_entropy + backward_weight * backward))
@@ -94,20 +92,25 @@ def fit(
     # The lessons' own noise is the same in every batch. It moves weights at this share of the rate.
     drift = jnp.sqrt(_BATCH / (_BATCH + lessons.distinct.mean()))
 
-    def update(number: Array, carry: tuple[T, Tree, Gradients]) -> tuple[T, Tree, Gradients]:
-        weights, state, seen = carry
-        first = below(derive(stream, number), jnp.int32(lessons.weight.size - _BATCH + 1))
-        batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _BATCH), lessons)
-        gradient = jax.grad(loss_of)(weights, batch)
-        length = jnp.linalg.norm(ravel_pytree(gradient)[0])
-        seen = Gradients(seen.zero + (length == 0), seen.not_finite + ~jnp.isfinite(length))
-        gradient = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), gradient)
-        change, state = optimiser.update(gradient, state, weights)
-        weights = optax.apply_updates(weights, change)
-        if off_saddle is not None:
-            weights = choose((number == 0) & (length < _FLAT), off_saddle, weights)
-        return shrunk(weights, rate(number) * drift), state, seen
+    # As one vector, the weights take a few kernels to update, in place of a few for each array.
+    places = jnp.int32(lessons.weight.size - _BATCH + 1)
+    start, unravel = ravel_pytree(weights)
 
-    start = (weights, optimiser.init(weights), Gradients(jnp.int32(0), jnp.int32(0)))
-    weights, _, seen = lax.fori_loop(jnp.int32(0), settings.updates, update, start)
-    return weights, seen
+    def update(number: Array, carry: tuple[Array, Tree, Gradients]) -> tuple[Array, Tree, Gradients]:
+        vector, state, seen = carry
+        first = in_memory(lambda: below(derive(stream, number), places))
+        batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _BATCH), lessons)
+        gradient = ravel_pytree(jax.grad(loss_of)(unravel(vector), batch))[0]
+        length = jnp.linalg.norm(gradient)
+        seen = Gradients(seen.zero + (length == 0), seen.not_finite + ~jnp.isfinite(length))
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        change, state = optimiser.update(gradient, state, vector)
+        vector = optax.apply_updates(vector, change)
+        if off_saddle is not None:
+            vector = jnp.where((number == 0) & (length < _FLAT), escape, vector)
+        return ravel_pytree(shrunk(unravel(vector), rate(number) * drift))[0], state, seen
+
+    escape = ravel_pytree(off_saddle)[0]
+    first = (start, optimiser.init(start), Gradients(jnp.int32(0), jnp.int32(0)))
+    vector, _, seen = hot(lambda: lax.fori_loop(jnp.int32(0), settings.updates, update, first))
+    return unravel(vector), seen

@@ -8,8 +8,9 @@ from jax import Array
 
 from ..core.schema import stored
 from ..core.types import real
-from ..engine.arrays import choose, count, indices, size, take, zeros
-from ..engine.noise import Stream, derive, members, uniform
+from ..engine.arrays import choose, count, in_memory, indices, size, take, zeros
+from ..engine.hot import hot
+from ..engine.noise import Stream, derive, uniform
 from ..engine.sorting import count_below
 from .elites import Elite
 from .schedule import Schedule
@@ -20,6 +21,8 @@ _MOST = 2**15
 _FEWEST = 2**12
 _MOST_NUMBERS = 2**23
 """There are as many lessons, between those two limits, as this many numbers can hold."""
+_BULK = 2**20
+"""To move more numbers than this in every round repays optimised code."""
 _MOST_TELLING = 2.0
 """No step is favoured for a log likelihood ratio beyond this."""
 _FRESH = 0.7
@@ -50,9 +53,9 @@ class Lessons(NamedTuple):
     """No newer lesson replaces it before this round."""
 
 
-def blank_lessons(trial: Trial) -> Lessons:
-    """Room for the lessons of trials that are shaped like this one."""
-    step = jax.tree.map(lambda x: jnp.zeros(x.shape[2:], x.dtype), trial.kept.step)
+def blank_lessons(steps: Step) -> Lessons:
+    """Room for lessons that are shaped like the rows of `steps`."""
+    step = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), steps)
     zero = jnp.zeros((), real())
     one = Lessons(
         step, weight=zero, length=zero, distinct=zero, log_chance=zero, protected_until=jnp.int32(0)
@@ -63,7 +66,9 @@ def blank_lessons(trial: Trial) -> Lessons:
 def _drawn(
     stream: Stream, trial: Trial, elite: Elite, weights: Array, rows: int, protected_until: Array
 ) -> Lessons:
-    """Steps of the elite up to their level, drawn by `weights`. With none, `length` is 0."""
+    """Steps of the elite up to their level, drawn by `weights`. With none, `length` is 0.
+
+    In place of each step stands its place among the kept ones."""
     kept = trial.kept
     slots, paths = kept.peak.shape
     stands_for = jnp.maximum(trial.point.step / slots, 1).astype(real())
@@ -76,18 +81,17 @@ def _drawn(
     telling = jnp.minimum(jnp.abs(kept.log_ratio), _MOST_TELLING)
     favour = telling + jnp.sum(mass * telling) / length + jnp.finfo(real()).eps
     reach = jnp.cumsum(jnp.where(on_the_way, mass * favour, 0))
-    chances = uniform(derive(members(stream, indices(rows)), 0))
+    chances = uniform(derive(stream, indices(rows)))
     picked = jnp.minimum(count_below(reach, chances * reach[-1]), reach.size - 1)
 
-    sample = take(jax.tree.map(lambda x: x.reshape(reach.size, *x.shape[2:]), kept), picked)
     # Rounding in the running sum can pick a slot that has no mass, and such a lesson gets none.
     weight = on_the_way.ravel()[picked] * reach[-1] / (length * favour.ravel()[picked])
     return Lessons(
-        step=sample.step,
+        step=picked,  # type: ignore[arg-type]
         weight=weight,
         length=jnp.full(rows, length),
         distinct=jnp.full(rows, 1 / (jnp.sum((mass / length) ** 2) + 1 / rows)),
-        log_chance=elite.log_weight[picked % paths] - sample.log_weight,
+        log_chance=elite.log_weight[picked % paths] - kept.log_weight.ravel()[picked],
         protected_until=jnp.full(rows, protected_until),
     )
 
@@ -110,6 +114,13 @@ def revised(
     taught = (new.length[0] > 0) & (~schedule.searching | (paths >= _FEWEST_STRANGE))
     share = jnp.where(schedule.arrived & arrived, _FRESH, 1)
     share = jnp.where(schedule.searching, _STRANGE_SHARE * paths / (paths + _HALF_TRUST), share)
-    chance = uniform(derive(mixing, indices(rows)))
-    replaced = taught & (chance <= share) & (old.protected_until <= schedule.round)
-    return choose(replaced, new, old), taught
+    is_fresh = in_memory(lambda: uniform(derive(mixing, indices(rows))) <= share)
+    replaced = taught & is_fresh & (old.protected_until <= schedule.round)
+
+    def mixed() -> Step:
+        kept = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trial.kept.step)
+        return choose(replaced, take(kept, new.step), old.step)  # type: ignore[arg-type]
+
+    steps = hot(mixed) if size(old.step) > _BULK else mixed()
+    rest = choose(replaced, new._replace(step=None), old._replace(step=None))  # type: ignore[arg-type]
+    return rest._replace(step=steps), taught

@@ -6,6 +6,7 @@ the step, and needs no library of layers.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -46,6 +47,7 @@ class Network(NamedTuple):
     output: Array
     """It has a row for the second layer, and one for the first."""
 
+    @jax.jit  # A run reads its guide in many places, and so traces it only once.
     def __call__(
         self, frame: Frame, time: Array, x: Tree, height: Array, outlook: Outlook | None = None
     ) -> Array:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..engine.arrays import indices
-from ..engine.noise import Stream, below, derive, members, normals, uniform
+from ..engine.arrays import in_memory, indices
+from ..engine.noise import Stream, derive, members, normals, uniform
 from ..particles.passage import Passage
 from .features import Frame
 from .forecasts import Forecasts
@@ -39,9 +39,6 @@ _MOST_GAIN = 3.0
 2 for a Gaussian one."""
 _LEAST_RISE = 1 / 8
 """A level that is still at the start counts as this share of the way, so that gains are finite."""
-_NORMALS, _KIND, _AXIS, _STRENGTH, _LENGTH, _BEFORE, _AFTER = range(7)
-_AIMED, _CHANNEL, _DEADLINE, _GAIN = range(7, 11)
-"""The purposes of a path's random numbers."""
 
 
 class Aims(NamedTuple):
@@ -79,30 +76,36 @@ class Pushes(NamedTuple):
         return self._replace(slope=jnp.where(aimed[:, None], slope, self.slope))
 
 
+def _chances(streams: Stream, each: int) -> Array:
+    """A row of uniforms for `each` of a path's choices. A first counter of 0 is for its normals."""
+    return in_memory(lambda: uniform(derive(streams, 1, indices(each)[:, None])))
+
+
+def _one_of(chance: Array, choices: Array | int) -> Array:
+    return jnp.ceil(chance * choices).astype(jnp.int32) - 1
+
+
 def draw_pushes(
     stream: Stream, frame: Frame, paths: int, log_p: Array, pushed: Array, scouting: Array
 ) -> Pushes:
     """Pushes for an event of this log probability. Unless `pushed`, paths just follow the guide."""
     streams = members(stream, indices(paths))
-
-    def chance(purpose: int) -> Array:
-        return uniform(derive(streams, purpose))
-
+    kind, axis, strength, length, before, after = _chances(streams, 6)
     feature = indices(frame.centre.size + 1)
-    axis = below(derive(streams, _AXIS), jnp.int32(feature.size))
-    kind = chance(_KIND)[:, None]
-    direction = normals(streams, _NORMALS, feature.size)
+    axis = _one_of(axis, feature.size)
+    kind = kind[:, None]
+    direction = normals(streams, 0, feature.size)
     direction *= (kind < 1 - _ALONG_ONE_FEATURE) | (feature == axis[:, None])
     direction = jnp.where(kind < _ALONG_SCORE, feature == feature[-1], direction)
-    strength = _WEAKEST * (_STRONGEST / _WEAKEST) ** chance(_STRENGTH)
+    strength = _WEAKEST * (_STRONGEST / _WEAKEST) ** strength
     scouts = scouting & (indices(paths) < _SCOUTS * paths)
     # From a rare start the event may need no steering, or all of it.
-    of_scouts = jnp.clip(2 * chance(_AFTER) - 0.5, 0, 1)
+    of_scouts = jnp.clip(2 * after - 0.5, 0, 1)
     return Pushes(
         slope=direction * (~scouts * strength / jnp.linalg.norm(direction, axis=1))[:, None],
-        until=jnp.where(pushed, (log_p - _LEAST_DETOUR) * (0.5 + chance(_LENGTH)), jnp.inf),
-        guide_during=jnp.where(scouts, of_scouts, chance(_BEFORE) < _GUIDED),
-        guide_after=jnp.where(scouts, of_scouts, jnp.where(pushed, chance(_AFTER), 1)),
+        until=jnp.where(pushed, (log_p - _LEAST_DETOUR) * (0.5 + length), jnp.inf),
+        guide_during=jnp.where(scouts, of_scouts, before < _GUIDED),
+        guide_after=jnp.where(scouts, of_scouts, jnp.where(pushed, after, 1)),
         scouts=scouts,
     )
 
@@ -124,20 +127,17 @@ def with_aims(
     """Some of the pushes, turned up forecasts. In a wide state a random direction leads nowhere."""
     steepness = steepness_of(passage, frame, log_p)
     streams = members(stream, indices(pushes.until.size))
-
-    def chance(purpose: int) -> Array:
-        return uniform(derive(streams, purpose))
-
+    kind, channel, deadline, gain = _chances(streams, 4)
     is_pushed = (pushes.until < jnp.inf) & ~pushes.scouts
-    aimed = is_pushed & (forecasts.channels > 0) & (chance(_AIMED) < _AIMED_SHARE)
+    aimed = is_pushed & (forecasts.channels > 0) & (kind < _AIMED_SHARE)
     first = 0 if passage.after is None else passage.after
     last = jnp.maximum(first, forecasts.duration) if passage.horizon is None else passage.horizon
     aims = Aims(
         forecasts=forecasts,
         aimed=aimed,
-        channel=below(derive(streams, _CHANNEL), jnp.maximum(forecasts.channels, 1)),
-        deadline=chance(_DEADLINE) * (last - first) + first,
-        gain=steepness * _LEAST_GAIN * (_MOST_GAIN / _LEAST_GAIN) ** chance(_GAIN),
+        channel=_one_of(channel, jnp.maximum(forecasts.channels, 1)),
+        deadline=deadline * (last - first) + first,
+        gain=steepness * _LEAST_GAIN * (_MOST_GAIN / _LEAST_GAIN) ** gain,
     )
     return pushes._replace(
         until=jnp.where(aimed, -jnp.inf, pushes.until),

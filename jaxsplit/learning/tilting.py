@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.records import evolve
 from ..core.schema import stored
 from ..core.tracing import Traced
 from ..core.types import Function, T, Tree, real
@@ -49,12 +50,18 @@ def for_successors(
     def loss(y: Tree) -> Array:
         if not passage.can_absorb:
             return jnp.int32(0)
-        return _LOSS * (passage.is_absorbed(y) & (passage.height(y) < passage.goal))
+        return _LOSS * (passage.is_absorbed(y) & (passage.height(y) < passage.target))
+
+    if isinstance(guide, SmoothGuide):
+        return guide.tangent(time, x, loss)
+    here = guide(time, x)  # XLA would merge repeated readings, but not their gradients.
 
     def lowered(y: Tree) -> Array:
-        return guide(time, y) if y is x or passage.is_diffusion else guide(time, y) - loss(y)
+        if y is x:
+            return here
+        return guide(time, y) if passage.is_diffusion else guide(time, y) - loss(y)
 
-    return guide.tangent(time, x, loss) if isinstance(guide, SmoothGuide) else lowered
+    return lowered
 
 
 def in_lanes(guide: StateGuide, function: Function, axes: Any = 0, out_axes: Any = 0) -> Function:
@@ -74,23 +81,19 @@ def in_columns(function: Function) -> Function:
     return on_lanes
 
 
-class Tilting(ABC):
-    """A way to move paths so that they follow a guide."""
+class Proposal(ABC):
+    """The law by which weighted paths move."""
 
     steps_a_move = 1
-    good_share = 0.25
-    """A guide is good if the weights of its hits are worth this share of the paths."""
-    regression_weight = 0.03
-    """How much the third loss of `fitting` counts."""
 
     def __init__(self, passage: Passage) -> None:
         self.passage = passage
-        self.dynamics = for_network(passage.dynamics)
+        self.dynamics = passage.dynamics
         self.stepper = passage.dynamics.stepper()
 
-    @abstractmethod
     def noise(self, streams: Stream, age: Array, length: int) -> Tree:
         """The noise of a block of moves."""
+        return self.stepper.draws(streams, age, length)
 
     @abstractmethod
     def move(
@@ -105,6 +108,47 @@ class Tilting(ABC):
         """Move `index` of a block, and its log likelihood ratio, in every lane. A lane follows the
         guide of its own row of `settings`."""
 
+    def step_like(self, at: PathPoint, streams: Stream) -> Step:
+        """The shapes of a step from these points."""
+
+        def step(at: PathPoint) -> Step:
+            noise = self.noise(streams, at.step, self.dynamics.sizes.ensemble)
+            return self.move(lambda _: _flat, at.step, at, noise, jnp.int32(0), ~at.ended)[0]
+
+        return jax.eval_shape(step, at)
+
+
+def _flat(time: Array, state: Tree) -> Array:
+    return jnp.zeros((), real())
+
+
+class Unsteered(Proposal):
+    """The process's own law."""
+
+    def move(
+        self,
+        guide_of: Callable[[T], StateGuide],
+        settings: T,
+        at: PathPoint,
+        noise: Any,
+        index: Array,
+        going: Array,
+    ) -> tuple[Step, Array]:
+        axis = self.dynamics.axis
+        draw = self.stepper.pick(noise, index)
+        after = self.stepper.move_lanes(axis, at.step, at.state, draw, going)
+        draw = jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), draw)
+        return Step(at.step, at.state, after, draw), jnp.zeros(going.shape, real())
+
+
+class Tilting(Proposal):
+    """A law that follows a guide."""
+
+    good_share = 0.25
+    """A guide is good if the weights of its hits are worth this share of the paths."""
+    regression_weight = 0.03
+    """How much the third loss of `fitting` counts."""
+
     @abstractmethod
     def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
         """How well `guide` fits one step."""
@@ -116,9 +160,6 @@ class Tilting(ABC):
 
 class Steered(Tilting):
     """The dynamics' own way: a shift of the noise, or a factor on each rate."""
-
-    def noise(self, streams: Stream, age: Array, length: int) -> Tree:
-        return self.stepper.draws(streams, age, length)
 
     def move(
         self,
@@ -144,9 +185,8 @@ class Steered(Tilting):
         now = self.dynamics.time(step.number, step.before)
         later = self.dynamics.time(step.number + 1, step.after)
         guide_now = for_successors(self.passage, guide, now, step.before)
-        return offered(self.dynamics, Steering).appraise(
-            *step, guide_now, lambda y: guide(later, y)
-        )
+        steering = offered(self.dynamics, Steering)
+        return steering.appraise(*step, guide_now, lambda y: guide(later, y))
 
 
 class Choosing(Tilting):
@@ -198,14 +238,21 @@ class Choosing(Tilting):
         candidates, chosen = step.draw
         log_chances = self._log_chances(guide, step.number, step.before, candidates)
         # A residual from so few candidates is mostly noise, whose penalty would flatten the guide.
-        return Appraisal(log_ratio=_log_ratio(log_chances, chosen), residual=jnp.zeros((), real()))
+        here = guide(self.dynamics.time(step.number, step.before), step.before)
+        return Appraisal(_log_ratio(log_chances, chosen), jnp.zeros((), real()), here)
 
 
 def _log_ratio(log_chances: Array, chosen: Array) -> Array:
     return -jnp.sum(log_chances, where=indices(_CANDIDATES) == chosen) - math.log(_CANDIDATES)
 
 
+def with_network(passage: Passage) -> Passage:
+    """The same problem, set to be steered by a large function."""
+    return evolve(passage, dynamics=for_network(passage.dynamics))
+
+
 def tilting_of(passage: Passage, guide: Traced) -> Tilting:
     """Steering, if the dynamics allow it for a guide that is made from this function."""
     steers = steering_obstacle(passage.dynamics, guide) is None
+    passage = with_network(passage)
     return Steered(passage) if steers else Choosing(passage)

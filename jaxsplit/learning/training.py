@@ -12,8 +12,8 @@ from ..core.records import Record, static
 from ..core.status import Status
 from ..core.types import Real, Tree, real
 from ..engine import platforms
-from ..engine.arrays import choose, count, indices, size, take
-from ..engine.noise import Stream, derive, members
+from ..engine.arrays import choose, count, in_memory, indices, size, take
+from ..engine.noise import Stream, branch, members
 from ..engine.selection import kth_smallest
 from ..particles.passage import Passage
 from ..particles.protocol import Report
@@ -37,7 +37,7 @@ from .schedule import Outcome, Schedule
 from .starts import StartTilt
 from .tangents import SmoothGuide, is_large_network
 from .tilting import Choosing, StateGuide, Tilting, tilting_of
-from .trials import TOO_EARLY, Course, Trial, run_trial, trial_starts
+from .trials import TOO_EARLY, Course, Streams, Trial, run_trial, trial_starts
 
 UPDATES = 300
 LEARNING_RATE = 0.01
@@ -47,7 +47,9 @@ _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _FEW_FOR_A_CHAIN = 8
 """The steps of a chain can set the weights of so many numbers."""
-_PUSHES, _TRIAL, _LESSONS, _MIXING, _FIT = range(5)
+_SURVEYED = 4096
+"""So many lessons show the range of the states. The fewest lessons are as many."""
+_PUSHES, _AIMS, _STARTS, _NOISE, _KEEPING, _AHEAD, _LESSONS, _MIXING, _FIT = range(9)
 """The purposes of a round's random streams."""
 
 
@@ -103,7 +105,8 @@ class Learner(Record, Generic[Weights]):
     def begin(self, stream: Stream, timed: bool | None = None) -> Training[Weights]:
         """A flat guide. By default it sees the time if the question or the rates do."""
         passage = self.passage
-        starts = jax.vmap(passage.origin)(members(derive(stream, 0), indices(self.paths)))
+        streams = members(branch(stream, _STARTS), indices(self.paths))
+        starts = jax.vmap(passage.origin)(streams)
         level = jnp.minimum(kth_smallest(starts.level, self.paths // 2), passage.goal)
         numbers = numbers_of(passage.dynamics.observe(take(starts.state, jnp.int32(0))))
         if timed is None:
@@ -121,7 +124,7 @@ class Learner(Record, Generic[Weights]):
         zero = jnp.zeros((), real())
         guide = Learned(
             frame,
-            self.form.flat(derive(stream, 1), frame),
+            self.form.flat(stream, frame),
             start_tilt=StartTilt.none(passage),
             evenness=zero,
             offset=zero,
@@ -138,12 +141,11 @@ class Learner(Record, Generic[Weights]):
         # step dearer, and can make the weights less even.
         if forecasts is not None and sees_horizon and passage.after is not None:
             outlook = Outlook.none(passage, numbers.size)
-            network = flat_network(derive(stream, 1), frame, outlook)
+            network = flat_network(stream, frame, outlook)
             guide = guide._replace(weights=network, outlook=outlook)  # type: ignore[arg-type]
         level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
         schedule = Schedule.first(level, self._may_withhold_state)
-        course = self._course(stream, guide, zero, schedule, None)
-        lessons = blank_lessons(jax.eval_shape(course.begin, schedule.pushed))
+        lessons = blank_lessons(self.tilting.step_like(starts, streams))
         return Training(guide, lessons, level, log_p=zero, schedule=schedule, forecasts=forecasts)
 
     def _course(
@@ -157,16 +159,15 @@ class Learner(Record, Generic[Weights]):
         scouting = schedule.scouting & (guide.start_tilt is not None)
         aim = log_p - schedule.deepening
         pushes = draw_pushes(
-            derive(stream, _PUSHES), guide.frame, self.paths, aim, schedule.pushed, scouting
+            branch(stream, _PUSHES), guide.frame, self.paths, aim, schedule.pushed, scouting
         )
         if forecasts is not None:
             pushes = with_aims(
-                pushes, derive(stream, _PUSHES), self.passage, forecasts, guide.frame, log_p
+                pushes, branch(stream, _AIMS), self.passage, forecasts, guide.frame, log_p
             )
-        stream = derive(stream, _TRIAL)
         least_mass = jnp.where(schedule.arrived, _LEAST_TAIL * jnp.exp(log_p), 0)
         starts, guided_log_weight = trial_starts(
-            self.passage, guide.start_tilt, stream, pushes.scouts, least_mass
+            self.passage, guide.start_tilt, branch(stream, _STARTS), pushes.scouts, least_mass
         )
         return Course(
             tilting=self.tilting,
@@ -175,7 +176,7 @@ class Learner(Record, Generic[Weights]):
             pushes=pushes,
             pushed=schedule.pushed,
             log_p=log_p,
-            stream=stream,
+            streams=Streams(*(branch(stream, x) for x in (_NOISE, _KEEPING, _AHEAD))),
             starts=starts,
             guided_log_weight=guided_log_weight,
             # A push leads far from the lessons, and must end at the right jump.
@@ -187,14 +188,16 @@ class Learner(Record, Generic[Weights]):
     ) -> tuple[Training[Weights], Report]:
         """Run a trial, choose its elite, and fit the guide to them."""
         schedule = now.schedule
+        stream = in_memory(lambda: stream)
         course = self._course(stream, now.guide, now.log_p, schedule, now.forecasts)
         # A channel that a search has found may be slow, and at first few paths take it. If they
         # were cut off as stragglers, the guide would lose the channel again.
         awaited = jnp.where(schedule.missed > 0, now.lessons.step.number.max(), 0)
-        trial, report = run_trial(course, live, schedule.round == 0, awaited)
+        first = course.begin(live, now.lessons.step)
+        trial, report = run_trial(course, first, live, schedule.round == 0, awaited)
         elite = self._elite(now, trial)
         arrived = elite.level >= self.passage.goal
-        streams = derive(stream, _LESSONS), derive(stream, _MIXING)
+        streams = branch(stream, _LESSONS), branch(stream, _MIXING)
         weights = self._weights(now, trial, elite)
         lessons, taught = revised(streams, now.lessons, trial, elite, weights, schedule, arrived)
 
@@ -218,7 +221,7 @@ class Learner(Record, Generic[Weights]):
         updates = jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
         updates *= has_lessons & ~is_final
         guide, gradients = self._fit(
-            derive(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions, schedule
+            branch(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions, schedule
         )
         if guide.start_tilt is not None:
             tilt = self._refit_starts(guide.start_tilt, course, elite, measured)
@@ -315,7 +318,7 @@ class Learner(Record, Generic[Weights]):
 
         The score is measured from the new level, which carries the guide over to that level."""
         dynamics = self.passage.dynamics
-        steps = lessons.step
+        steps = jax.tree.map(lambda x: x[:_SURVEYED], lessons.step)
         ends = take(trial.point, indices(steps.number.size) % self.paths)
         by_lessons = taught | (guide.frame.level >= self.passage.goal)
         numbers, states = choose(by_lessons, (steps.number, steps.before), (ends.step, ends.state))
@@ -355,7 +358,7 @@ class Learner(Record, Generic[Weights]):
             return weights
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
-        xs = self.passage.dynamics.observe(lessons.step.before)
+        xs = self.passage.dynamics.observe(jax.tree.map(lambda x: x[:_SURVEYED], lessons.step.before))
         if directions is None:
             # A score can rise only by a jump, and so a jump process has no saddle.
             has_saddle = not self.passage.is_jump_process

@@ -1,5 +1,7 @@
 """A trial: independent paths under a guide, of whose steps a sample of fixed size is kept."""
 
+import dataclasses
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -7,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.types import Tree, real
-from ..engine.arrays import Counter, choose, count, indices, put, size, some, take, when, zeros
+from ..engine.arrays import Counter, choose, count, in_memory, indices, row, set_row, size, take, when, zeros
+from ..engine.hot import hot
 from ..engine.noise import Stream, below, derive, members
 from ..engine.selection import positions
 from ..particles.passage import Passage, PathPoint
@@ -15,11 +18,11 @@ from ..particles.plain_paths import run_plainly
 from ..particles.protocol import Report
 from ..particles.weighted_faults import worst_fault
 from .features import Frame
-from .holding import Tilts, holding_loop, steered, tilts_at
 from .pushes import Pushes
 from .starts import Starts, StartTilt, draw_starts, draw_with_scouts
 from .tangents import SmoothGuide
 from .tilting import StateGuide, Step, Tilting
+from .weighted_step import Move, Recorder, weighted_block
 
 TOO_EARLY = -1e30
 """The peak of a path lies below this until its crossings count."""
@@ -38,10 +41,8 @@ _SCOUTS_PATIENCE = 2048
 """After so many steps, scouts count as stragglers. A start from far out may be very slow."""
 _LONG = 2**13
 _SENT_AHEAD = 16
-"""When the first trial has lasted so many steps, a few of its paths are sent ahead. If one of those
+"""The first trial ends after so many steps, and a few of its paths are sent ahead. If one of those
 never ends, that is known long before all of them have come to `max_steps`."""
-_NOISE, _STARTS, _KEEPING, _AHEAD = range(4)
-"""The purposes of a trial's random streams."""
 
 
 class Kept(NamedTuple):
@@ -77,14 +78,23 @@ def trial_starts(
     passage: Passage, tilt: StartTilt | None, stream: Stream, scouts: Array, least_mass: Array
 ) -> tuple[Starts, Array]:
     """The `starts` of a `Course`, and its `guided_log_weight`."""
-    streams = members(derive(stream, _STARTS), indices(scouts.size))
+    streams = members(stream, indices(scouts.size))
     if tilt is not None:
         return draw_with_scouts(passage, tilt, streams, scouts, least_mass)
     starts = draw_starts(passage, None, streams)
     return starts, starts.log_weight
 
 
-class Course(NamedTuple):
+class Streams(NamedTuple):
+    """The random numbers of a trial."""
+
+    noise: Stream
+    keeping: Stream
+    ahead: Stream
+
+
+@dataclass(frozen=True)
+class Course(Recorder[Trial]):
     """What stays the same throughout a trial."""
 
     tilting: Tilting
@@ -94,25 +104,26 @@ class Course(NamedTuple):
     pushed: Array
     log_p: Array
     """The log probability of the level that the guide aims at."""
-    stream: Stream
+    streams: Streams
     starts: Starts
     guided_log_weight: Array
     """The log weight that each start would have had, if it were no scout's."""
     doublings: Array | None
     """Tilts are held for two to this power of jumps, if they can be held."""
+    slots: Array | None = None
+    """Where each step of the present block is kept."""
 
-    @property
-    def streams(self) -> Stream:
-        return members(derive(self.stream, _NOISE), indices(self.pushes.until.size))
+    def points(self, now: Trial) -> PathPoint:
+        return now.point
 
-    def aimed_from(self, points: PathPoint) -> "Course":
-        """The course for a block of steps from these points."""
-        if self.pushes.aims is None:
-            return self
-        times = jax.vmap(self.tilting.dynamics.time)(points.step, points.state)
-        return self._replace(pushes=self.pushes.at(self.frame, times))
+    def going(self, index: Array, now: Trial, reading: Array | None) -> Array:
+        return now.going
 
-    def _guide_of(self, setting: tuple[Array, Array]) -> StateGuide:
+    def settings(self, now: Trial) -> tuple[Array, Array]:
+        factor = jnp.where(now.pushing, self.pushes.guide_during, self.pushes.guide_after)
+        return factor, self.pushes.slope * now.pushing[:, None]
+
+    def guide_of(self, setting: tuple[Array, Array]) -> StateGuide:
         factor, slope = setting
         passage = self.tilting.passage
 
@@ -125,16 +136,30 @@ class Course(NamedTuple):
         observe = passage.dynamics.observe
         return lambda time, y: pushed(guide(time, y), observe(y), passage.secured_height(y))
 
-    def _settings(self, pushing: Array) -> tuple[Array, Array]:
-        factor = jnp.where(pushing, self.pushes.guide_during, self.pushes.guide_after)
-        return factor, self.pushes.slope * pushing[:, None]
+    def record(self, index: Array, now: Trial, move: Move) -> Trial:
+        passage = self.tilting.passage
+        _, step, log_ratio, point = move
+        moved = now.going & ~jnp.isnan(point.level)
 
-    def _move(
-        self, at: PathPoint, going: Array, pushing: Array, noise: Tree, index: Array
-    ) -> tuple[Step, Array]:
-        if self.tilting.stepper.loops:  # A user's loop might never return from an ended path.
-            at = choose(going, at, self.starts.points)
-        return self.tilting.move(self._guide_of, self._settings(pushing), at, noise, index, going)
+        def as_guided() -> Array:
+            return self.tilting.appraise_all(self.guide, step).log_ratio
+
+        guided_log_ratio = when(self.pushed, as_guided, log_ratio)
+        log_weight = now.log_weight + jnp.where(moved, log_ratio, 0)
+        # A push may cost up to one and a half times the event's own log probability.
+        hopeful = log_weight > 1.5 * self.log_p - _HOPELESS
+        unfinished = ~point.ended & (point.level < passage.goal) & (point.step < passage.max_steps)
+        taken = Kept(step=step, peak=now.peak, log_weight=now.log_weight, log_ratio=log_ratio)
+        assert self.slots is not None
+        return Trial(
+            point=choose(now.going, point, now.point),
+            going=moved & unfinished & hopeful,
+            pushing=now.pushing & (log_weight > self.pushes.until),
+            peak=jnp.where(moved, jnp.maximum(now.peak, self._progress(point)), now.peak),
+            log_weight=log_weight,
+            guided_log_weight=now.guided_log_weight + jnp.where(moved, guided_log_ratio, 0),
+            kept=_keep(now.kept, taken, moved, row(self.slots, index)),
+        )
 
     def _progress(self, points: PathPoint) -> Array:
         """The level. But before crossings count, a path gets on only by lasting."""
@@ -145,20 +170,13 @@ class Course(NamedTuple):
         due = jax.vmap(passage.is_due)(points.step, points.state)
         return jnp.where(due, points.level, TOO_EARLY * (2 - share)).astype(real())
 
-    def begin(self, live: Array) -> Trial:
+    def begin(self, live: Array, step: Step) -> Trial:
+        """Before its first step. Its steps are shaped like the rows of `step`."""
         starts, log_weight, _ = self.starts
         going = live & ~starts.ended & (starts.level < self.tilting.passage.goal)
-        zero = jnp.zeros(going.shape, real())
-
-        def first_step() -> Step:
-            noise = self.tilting.noise(self.streams, starts.step, _BLOCK)
-            if self.doublings is None:
-                return self._move(starts, going, going, noise, jnp.int32(0))[0]
-            draws = self.tilting.stepper.pick(noise, jnp.int32(0))
-            return Step(starts.step, starts.state, starts.state, draws)
-
-        step = jax.eval_shape(first_step)
-        slots = max(_FEWEST_KEPT, min(_MOST_KEPT, _MOST_NUMBERS // size(step)))
+        zero = jnp.zeros((), real())
+        one = Kept(take(step, jnp.int32(0)), peak=zero, log_weight=zero, log_ratio=zero)
+        slots = max(_FEWEST_KEPT, min(_MOST_KEPT, _MOST_NUMBERS // size(one.step) // going.size))
         return Trial(
             point=starts,
             going=going,
@@ -166,135 +184,92 @@ class Course(NamedTuple):
             peak=self._progress(starts),
             log_weight=log_weight,
             guided_log_weight=self.guided_log_weight,
-            kept=zeros(Kept(step=step, peak=zero, log_weight=zero, log_ratio=zero), slots),
+            kept=zeros(one, slots, going.size),
         )
 
     def block(self, trial: Trial, age: Array) -> Trial:
         """The trial after the block that begins after `age` steps."""
-        passage = self.tilting.passage
-        noise = self.tilting.noise(self.streams, jnp.full(trial.going.size, age), _BLOCK)
+        pushes = self.pushes
+        if pushes.aims is not None:
+            times = jax.vmap(self.tilting.dynamics.time)(trial.point.step, trial.point.state)
+            pushes = pushes.at(self.frame, times)
 
-        def move(index: Array, now: Trial) -> Trial:
-            step, log_ratio = self._move(now.point, now.going, now.pushing, noise, index)
-            return self._after(now, step, log_ratio, age + index)
+        def slots() -> Array:
+            """Reservoir sampling. Paths move in step, so all write to one slot, with no scatter."""
+            ages = age + indices(_BLOCK)
+            drawn = below(derive(self.streams.keeping, ages), ages + 1)
+            return jnp.where(ages < len(trial.kept.peak), ages, drawn)
 
-        def look(now: Trial) -> Tilts:
-            return tilts_at(passage, self._guide_of, self._settings(now.pushing), now.point.state)
+        course = dataclasses.replace(self, pushes=pushes, slots=in_memory(slots))
+        streams = members(self.streams.noise, indices(trial.going.size))
+        return weighted_block(self.tilting, course, trial, streams, age, _BLOCK, self.doublings)
 
-        def held_move(tilts: Tilts, index: Array, now: Trial) -> Trial:
-            draws = self.tilting.stepper.pick(noise, index)
-            state, log_ratio = steered(passage, tilts, now.point.state, draws)
-            step = Step(now.point.step, now.point.state, state, draws)
-            return self._after(now, step, log_ratio, age + index)
 
-        if self.doublings is None:
-            return lax.fori_loop(jnp.int32(0), jnp.int32(_BLOCK), move, trial)
-        return holding_loop(held_move, look, trial, _BLOCK, self.doublings)
-
-    def _after(self, now: Trial, step: Step, log_ratio: Array, number: Array) -> Trial:
-        passage = self.tilting.passage
-        level, ended = jax.vmap(passage.evaluate)(step.number + 1, step.after)
-        sound = ~(jax.vmap(passage.broken)(step.after, step.before) | jnp.isnan(level))
-        moved = now.going & sound
-        # A path at fault stays at its last sound state, with a NaN level.
-        stopped = now.point._replace(level=jnp.where(now.going, jnp.nan, now.point.level))
-        point = PathPoint(state=step.after, step=step.number + 1, level=level, ended=ended)
-
-        def as_guided() -> Array:
-            return self.tilting.appraise_all(self.guide, step).log_ratio
-
-        guided_log_ratio = when(self.pushed, as_guided, log_ratio)
-        log_weight = now.log_weight + jnp.where(moved, log_ratio, 0)
-        # A push may cost up to one and a half times the event's own log probability.
-        hopeful = log_weight > 1.5 * self.log_p - _HOPELESS
-        unfinished = ~ended & (level < passage.goal) & (point.step < passage.max_steps)
-        taken = Kept(step=step, peak=now.peak, log_weight=now.log_weight, log_ratio=log_ratio)
-        return Trial(
-            point=choose(moved, point, stopped),
-            going=moved & unfinished & hopeful,
-            pushing=now.pushing & (log_weight > self.pushes.until),
-            peak=jnp.where(moved, jnp.maximum(now.peak, self._progress(point)), now.peak),
-            log_weight=log_weight,
-            guided_log_weight=now.guided_log_weight + jnp.where(moved, guided_log_ratio, 0),
-            kept=self._keep(now.kept, taken, moved, number),
-        )
-
-    def _keep(self, kept: Kept, taken: Kept, moved: Array, number: Array) -> Kept:
-        """Reservoir sampling. Paths move in step, so all write to one slot, with no scatter."""
-        slots = len(kept.peak)
-        drawn = below(derive(self.stream, _KEEPING, number), number + 1)
-        slot = jnp.where(number < slots, number, drawn)
-        old = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, slot, keepdims=False), kept)
-        new = choose(moved & (slot < slots), taken, old)
-        return jax.tree.map(
-            lambda x, row: lax.dynamic_update_index_in_dim(x, row, slot, 0), kept, new
-        )
+def _keep(kept: Kept, taken: Kept, moved: Array, slot: Array) -> Kept:
+    """Write the steps of the paths that have `moved`, unless the slot lies past the end."""
+    old = jax.tree.map(lambda x: row(x, slot), kept)
+    new = choose(moved & (slot < len(kept.peak)), taken, old)
+    return jax.tree.map(lambda x, steps: set_row(x, slot, steps), kept, new)
 
 
 class _Progress(NamedTuple):
     trial: Trial
+    going: Array
+    """How many of its paths are."""
     age: Array
     crowded_until: Array
     """The last age at which more than stragglers were going."""
 
 
-def _sent_ahead(course: Course, trial: Trial, wanted: Array) -> tuple[Trial, Array]:
-    """The trial, ended by a fault if a path that is sent ahead runs out of steps; and the cost."""
+def _sent_ahead(course: Course, trial: Trial) -> Report:
+    """The fault of a path that goes on unsteered and runs out of steps, if any; and the cost."""
     passage = course.tilting.passage
     rows = positions(trial.going, min(_SENT_AHEAD, trial.going.size))
-    streams = members(derive(course.stream, _AHEAD), indices(rows.size))
-    going = wanted & take(trial.going, rows)
+    streams = members(course.streams.ahead, indices(rows.size))
+    going = take(trial.going, rows)
     most_steps = jnp.int32(passage.max_steps - _LONG)
     ahead, steps = run_plainly(
         passage, take(trial.point, rows), streams, passage.goal, going, most_steps
     )
-    endless = (
-        going & ~ahead.ended & (ahead.level < passage.goal) & (ahead.step >= passage.max_steps)
-    )
-    first = endless & (indices(rows.size) == jnp.argmax(endless))
-    point = put(trial.point, rows, ahead, first)
-    return trial._replace(point=point, going=trial.going & ~some(endless)), steps
+    return worst_fault(passage, ahead, going)._replace(cost=Counter.of(steps))
 
 
 def run_trial(
-    course: Course, live: Array, has_own_law: Array, awaited: Array
+    course: Course, first: Trial, live: Array, has_own_law: Array, awaited: Array
 ) -> tuple[Trial, Report]:
     """Run all the paths of a trial; and report what they cost, and their worst fault.
 
     No path counts as a straggler before it has made the `awaited` number of steps."""
+    passage = course.tilting.passage
     paths = course.pushes.until.size
+    may_be_endless = has_own_law & (passage.last_step is None)
+    last_age = jnp.where(may_be_endless, _LONG, jnp.inf)
 
     def unfinished(now: _Progress) -> Array:
         usual = jnp.maximum(now.crowded_until, awaited)
-        return some(now.trial.going) & (now.age <= _GRACE * (usual + 4 * _BLOCK))
+        return (now.going > 0) & (now.age <= _GRACE * (usual + 4 * _BLOCK))
 
     def block(now: _Progress) -> _Progress:
-        trial = course.aimed_from(now.trial.point).block(now.trial, now.age)
+        trial = course.block(now.trial, now.age)
         age = now.age + _BLOCK
         waited_for = trial.going & (~course.pushes.scouts | (age < _SCOUTS_PATIENCE))
         crowded = count(waited_for) > _STRAGGLERS * paths
-        return _Progress(trial, age, jnp.where(crowded, age, now.crowded_until))
+        crowded_until = jnp.where(crowded, age, now.crowded_until)
+        return _Progress(trial, count(trial.going), age, crowded_until)
 
-    def half(number: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
-        pauses = has_own_law & (number == 0)
-        now = lax.while_loop(
-            lambda x: unfinished(x) & ~(pauses & (x.age >= _LONG)), block, carry[0]
-        )
-        trial, steps = _sent_ahead(course, now.trial, pauses & unfinished(now))
-        return now._replace(trial=trial), carry[1] + steps
+    def blocks() -> _Progress:
+        trial = first._replace(kept=zeros(first.kept))  # XLA would copy an argument.
+        start = _Progress(trial, going, age=jnp.int32(0), crowded_until=jnp.int32(0))
+        return lax.while_loop(lambda now: unfinished(now) & (now.age < last_age), block, start)
 
-    start = _Progress(course.begin(live), age=jnp.int32(0), crowded_until=jnp.int32(0))
-    steps_ahead = jnp.int32(0)
-    if course.tilting.passage.last_step is None:
-        end, steps_ahead = lax.fori_loop(jnp.int32(0), jnp.int32(2), half, (start, steps_ahead))
-    else:
-        end = lax.while_loop(unfinished, block, start)
-    trial, age, _ = end
+    going = count(first.going)
+    end = hot(blocks)
     steps_a_move = course.tilting.steps_a_move
-    report = worst_fault(course.tilting.passage, trial.point, jnp.broadcast_to(live, paths))
-    return trial, report._replace(
-        cost=Counter.of_sum(trial.point.step.astype(jnp.uint32) * steps_a_move).plus(
-            Counter.of(steps_ahead)
-        ),
-        lane_steps=age.astype(real()) * (paths * steps_a_move),
+    report = worst_fault(passage, end.trial.point, jnp.broadcast_to(live, paths))._replace(
+        cost=Counter.of_sum(end.trial.point.step.astype(jnp.uint32) * steps_a_move),
+        lane_steps=end.age.astype(real()) * (paths * steps_a_move),
     )
+    if passage.last_step is None:
+        cut_short = end.trial._replace(going=end.trial.going & unfinished(end))
+        report = report.plus(_sent_ahead(course, cut_short))
+    return end.trial, report

@@ -1,7 +1,7 @@
 """What only some methods can do. A method offers one by subclassing it."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jax import Array
 
@@ -35,12 +35,31 @@ class Carried(NamedTuple):
     log_p: float
 
 
-class CarriesFit(ABC):
-    """A run can begin its fit from that of a neighbouring problem."""
+class Trains(SharesFit):
+    """A run that needs a fit begins with rounds of training, which do not depend on `n`.
+
+    `Method.step` is called only after them."""
+
+    @abstractmethod
+    def is_training(self, state: State) -> Array:
+        """Whether another round is due, unless the run has ended."""
+
+    @abstractmethod
+    def train(self, space: Space, state: State) -> State:
+        """One round. Under `vmap` it is called on trained runs too, and must then do no work."""
+
+    @abstractmethod
+    def trainer(self) -> Self:
+        """The method as far as `train` needs it, which is the same for every `n`."""
+
+    @abstractmethod
+    def with_population(self, state: State, source: State | None) -> State:
+        """`state`, with those parts of `source` whose shapes depend on `n`; or with none."""
 
     @abstractmethod
     def carried_into(self, space: Space, state: State, carried: Carried) -> State:
-        """On the host, a first `state` with that beginning; or as it is, if it cannot use it."""
+        """On the host, a first `state` whose training begins with the fit of a neighbouring
+        problem; or as it is, if it cannot use that."""
 
 
 class Bounds(ABC):

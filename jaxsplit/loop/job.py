@@ -24,7 +24,7 @@ from ..problems.kinds import FirstPassage, Problem
 from ..processes.dynamics import ReadFromFile
 from ..processes.jumps.thinning import draws_sizes
 from . import minimum
-from .abilities import Bounds, Forks, SharesFit
+from .abilities import Bounds, Forks, SharesFit, Trains
 from .audit import audited
 from .method import Method
 from .outcome import Request, Run
@@ -75,6 +75,12 @@ class Job(Record):
         return method if isinstance(method, SharesFit) and method.has_fit else None
 
     @property
+    def trains(self) -> Trains | None:
+        """The method, if its run begins with training."""
+        method = self.method
+        return method if isinstance(method, Trains) and method.has_fit else None
+
+    @property
     def forks(self) -> Forks | None:
         """The method, if threads can share one of its replicas."""
         method = self.method
@@ -113,28 +119,50 @@ class Job(Record):
             return self.method.init(space, stream, self.log_p_stop)
         return self.shared_fit.init_from(space, stream, self.log_p_stop, fit)
 
-    def advance(self, state: State, steps: Array | None = None) -> State:
-        """Step until the run ends, or at most `steps` times and only until it can fork."""
+    def is_training(self, state: State) -> Array | bool:
+        return self.trains is not None and state.history.running & self.trains.is_training(state)
 
-        def going(carry: tuple[Array, State]) -> Array:
-            taken, now = carry
-            if steps is None:
-                return now.history.running
-            unchanged = self.forks is None or self.forks.can_fork(now) == self.forks.can_fork(state)
-            return now.history.running & (taken < steps) & unchanged
+    def train(self, state: State) -> State:
+        """One round of training."""
+        assert self.trains is not None
+        return self._watched(self.trains.train, state)
 
-        def step(carry: tuple[Array, State]) -> tuple[Array, State]:
-            return carry[0] + 1, self._step(carry[1])
+    def trainer(self) -> "Job":
+        """The job as far as `train` needs it, which is the same for every `n`."""
+        assert self.trains is not None
+        return evolve(self, method=self.trains.trainer(), request=None, scouts=False)
 
-        return lax.while_loop(going, step, (jnp.int32(0), state))[1]
+    def step(self, state: State) -> State:
+        """One step of a run that is not training."""
+        return self._watched(self.method.step, state)
 
-    def _step(self, state: State) -> State:
+    def _watched(self, step: Callable[[Space, State], State], state: State) -> State:
         space = self.space_of(state)
-        state = self.method.step(space, state)
+        state = step(space, state)
         if self.log_p_min is None:
             return state
         watched = self.method.watched if isinstance(self.method, Bounds) else minimum.watched
         return watched(space, state, self.log_p_min)
+
+    def advance(self, state: State, steps: Array) -> State:
+        """Step until the run ends, but at most `steps` times, and only until it can fork."""
+
+        def going(carry: tuple[Array, State]) -> Array:
+            taken, now = carry
+            unchanged = self.forks is None or self.forks.can_fork(now) == self.forks.can_fork(state)
+            return now.history.running & (taken < steps) & unchanged
+
+        def step(carry: tuple[Array, State]) -> tuple[Array, State]:
+            return carry[0] + 1, self.step(carry[1])
+
+        return lax.while_loop(going, step, (jnp.int32(0), state))[1]
+
+    def last_state(self, key_data: Array, replica: Array) -> State:
+        """The whole run of one replica, as one program."""
+        state = self.init(key_data, replica)
+        if self.trains is not None:
+            state = lax.while_loop(self.is_training, self.train, state)
+        return lax.while_loop(lambda now: now.history.running, self.step, state)
 
     def finish(self, state: State) -> Run:
         space = self.space_of(state)
@@ -161,7 +189,7 @@ class Job(Record):
 
 
 def run_replicas(job: Job, key_data: Array, replicas: int) -> Run:
-    return job.over_replicas(lambda i: job.finish(job.advance(job.init(key_data, i))), replicas)
+    return job.over_replicas(lambda i: job.finish(job.last_state(key_data, i)), replicas)
 
 
 def make_job(

@@ -1,23 +1,25 @@
 """One block of steps of the pilot's paths, with what the host needs to know of each step."""
 
 import functools
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..core.records import Record, evolve, static
-from ..core.types import Flags, Floats, Function, Real, Tree, real
-from ..engine import platforms, purposes
-from ..engine.arrays import choose, indices
-from ..engine.noise import Stream, derive, members
+from ..core.types import Flags, Floats, Real, real
+from ..engine import platforms
+from ..engine.arrays import choose, indices, set_row, zeros
+from ..engine.noise import Stream, members
 from ..learning.forms import NetworkForm
 from ..learning.learned import Learned
-from ..learning.tilting import StateGuide, Steered
+from ..learning.tilting import StateGuide, Steered, Unsteered, with_network
 from ..learning.training import Learner
-from ..particles.passage import Arrival, Passage, PathPoint
+from ..learning.weighted_step import Move, Recorder, weighted_block
+from ..particles.passage import Passage, PathPoint
 from ..particles.protocol import Report
 from ..particles.weighted_faults import worst_fault
 
@@ -87,7 +89,6 @@ class Block(NamedTuple):
     times: Array
     kept: Array
     """These three are shaped (lanes, steps)."""
-    report: Report
 
 
 class Climber(Record):
@@ -105,16 +106,16 @@ class Climber(Record):
     """Whether paths are split as their own level rises too, and not only for their promise."""
 
     @property
-    def _guide(self) -> StateGuide:
+    def guide(self) -> StateGuide:
         if self.learned is None:
             return lambda time, state: self.steering_depths(self.passage.height(state))
         return Learner(evolve(self.passage, guide=None), NetworkForm()).on_states(self.learned)
 
-    def _ranks(self, point: PathPoint) -> Ranks:
+    def ranks(self, point: PathPoint) -> Ranks:
         depth = self.depths(point.level)
         if self.learned is None:
             return Ranks(depth, promise=depth)
-        value = self._guide(self.passage.dynamics.time(point.step, point.state), point.state)
+        value = self.guide(self.passage.dynamics.time(point.step, point.state), point.state)
         log_chance = jnp.minimum(jnp.nan_to_num(value + self.learned.offset), 0)
         return Ranks(depth, promise=log_chance - self.log_p)
 
@@ -124,60 +125,64 @@ class Climber(Record):
         return ranks.promise + lead * (self.follows_depth & (lead > 0))
 
     def walkers_at(self, points: PathPoint) -> Walkers:
-        ranks = jax.vmap(self._ranks)(points)
+        ranks = jax.vmap(self.ranks)(points)
         zero = jnp.zeros(points.step.shape, real())
         return Walkers(points, zero, ranks, points.level, ranks, points.step)
 
-    def _mover(self, stream: Stream) -> Function:
-        """(index, points, going) -> the next states, and their log likelihood ratios."""
-        streams = members(stream, indices(LANES))
-        stepper = self.passage.dynamics.stepper()
-        noise = stepper.draws(streams, jnp.zeros(LANES, jnp.int32), _BLOCK)
-
-        def plainly(index: Array, at: PathPoint, going: Array) -> tuple[Tree, Real]:
-            draw = stepper.pick(noise, index)
-            axis = self.passage.dynamics.axis
-            return stepper.move_lanes(axis, at.step, at.state, draw, going), 0.0
-
-        def steered(index: Array, at: PathPoint, going: Array) -> tuple[Tree, Real]:
-            tilting = Steered(evolve(self.passage, guide=None))
-            step, log_ratio = tilting.move(lambda _: self._guide, at.step, at, noise, index, going)
-            return step.after, log_ratio
-
-        return steered if self.steers else plainly
-
-    def block(self, stream: Stream, start: Walkers, going: Array, orders: Orders) -> Block:
+    def block(self, stream: Stream, start: Walkers, going: Array, orders: Orders) -> tuple[Block, Report]:
         passage = self.passage
-        move = self._mover(derive(stream, 0))
-        bridges = members(derive(stream, 0, purposes.BRIDGE), indices(LANES))
+        proposal = Steered(with_network(passage)) if self.steers else Unsteered(passage)
+        time = jax.eval_shape(jax.vmap(passage.dynamics.time), start.point.step, start.point.state)
+        steps, times, kept = zeros((start, time, going), _BLOCK)
+        blank = Block(start, going, steps, times, kept)
+        streams = members(stream, indices(LANES))
+        end = weighted_block(proposal, _Nodes(self, orders), blank, streams, jnp.int32(0), _BLOCK)
+        rows = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), (end.steps, end.times, end.kept))
+        return Block(end.walkers, end.going, *rows), worst_fault(passage, end.walkers.point, going)
 
-        def step(carry: tuple[Walkers, Array], index: Array) -> tuple[Any, Any]:
-            now, going = carry
-            # A user's own loop might never return from where a path has ended.
-            at = choose(going, now.point, start.point)
-            state, log_ratio = move(index, at, going)
-            arrival = Arrival(at.state, derive(bridges, index)) if passage.bridge else None
-            level, ended = jax.vmap(passage.evaluate)(at.step + 1, state, arrival)
-            sound = ~(jax.vmap(passage.broken)(state, at.state) | jnp.isnan(level))
-            point = PathPoint(state, at.step + 1, level, ended)
-            point = choose(sound, point, at._replace(level=level * jnp.nan))
-            ranks = jax.vmap(self._ranks)(point)
-            log_weight = now.log_weight + log_ratio
-            importance = self.importance(ranks)
-            goes_on = sound & ~ended & (level < passage.goal) & (point.step < passage.max_steps)
-            goes_on &= (importance < orders.ceiling) & (log_weight + importance > orders.floor)
 
-            risen = jnp.maximum(*jax.tree.map(jnp.subtract, ranks, now.kept_ranks)) > _FINEST_RISE
-            kept = going & (risen | ~goes_on | (point.step - now.kept_step >= orders.stride))
-            highest = jax.tree.map(jnp.maximum, ranks, now.kept_ranks)
-            marks = choose(kept, (highest, point.step), (now.kept_ranks, now.kept_step))
-            after = Walkers(point, log_weight, ranks, jnp.maximum(now.peak, level), *marks)
-            time = jax.vmap(passage.dynamics.time)(point.step, point.state)
-            return (choose(going, after, now), going & goes_on), (after, time, kept)
+@dataclass(frozen=True)
+class _Nodes(Recorder[Block]):
+    """Every step is recorded, in a row of its own, and some are marked to be kept as nodes."""
 
-        (end, still_going), steps = lax.scan(step, (start, going), indices(_BLOCK))
-        steps, times, kept = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), steps)
-        return Block(end, still_going, steps, times, kept, worst_fault(passage, end.point, going))
+    climber: Climber
+    orders: Orders
+
+    def points(self, now: Block) -> PathPoint:
+        return now.walkers.point
+
+    def going(self, index: Array, now: Block, reading: Array | None) -> Array:
+        return now.going
+
+    def settings(self, now: Block) -> None:
+        return None
+
+    def guide_of(self, setting: None) -> StateGuide:
+        return self.climber.guide
+
+    def record(self, index: Array, now: Block, move: Move) -> Block:
+        passage = self.climber.passage
+        orders = self.orders
+        before = now.walkers
+        point = move.point
+        ranks = jax.vmap(self.climber.ranks)(point)
+        log_weight = before.log_weight + move.log_ratio
+        importance = self.climber.importance(ranks)
+        goes_on = ~point.ended & (point.level < passage.goal) & (point.step < passage.max_steps)
+        goes_on &= (importance < orders.ceiling) & (log_weight + importance > orders.floor)
+
+        risen = jnp.maximum(*jax.tree.map(jnp.subtract, ranks, before.kept_ranks)) > _FINEST_RISE
+        kept = now.going & (risen | ~goes_on | (point.step - before.kept_step >= orders.stride))
+        highest = jax.tree.map(jnp.maximum, ranks, before.kept_ranks)
+        marks = choose(kept, (highest, point.step), (before.kept_ranks, before.kept_step))
+        after = Walkers(point, log_weight, ranks, jnp.maximum(before.peak, point.level), *marks)
+        time = jax.vmap(passage.dynamics.time)(point.step, point.state)
+        rows = jax.tree.map(
+            lambda table, new: set_row(table, index, new),
+            (now.steps, now.times, now.kept),
+            (after, time, kept),
+        )
+        return Block(choose(now.going, after, before), now.going & goes_on, *rows)
 
 
 @functools.cache

@@ -157,10 +157,10 @@ class Grower:
             lanes = paths[np.arange(LANES) % paths.size]
             own = orders._replace(floor=orders.floor[lanes], stride=log.stride)
             going = np.arange(LANES) < paths.size
-            block = program(on_device, self._new_stream(), rows(walkers, lanes), going, own)
-            block = jax.tree.map(np.asarray, block)
-            if (status := int(block.report.status)) != Status.RUNNING:
-                cause = explain_path(climber.passage, status, *block.report[-2:])
+            moved = program(on_device, self._new_stream(), rows(walkers, lanes), going, own)
+            block, report = jax.tree.map(np.asarray, moved)
+            if (status := int(report.status)) != Status.RUNNING:
+                cause = explain_path(climber.passage, status, *report[-2:])
                 raise SimulationError(cause, Status(status))
             self.cost += int(np.sum(block.walkers.point.step[going] - point.step[paths]))
             for whole, part in zip(*map(jax.tree.leaves, (walkers, block.walkers)), strict=True):

@@ -1,7 +1,7 @@
 """Training a guide from the host, a round at a time."""
 
 import functools
-from concurrent.futures import wait
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 
 from ..core.status import SimulationError, Status
-from ..core.types import Function
-from ..engine import platforms
+from ..core.types import Tree
 from ..engine.noise import Stream, derive
 from ..host.session import Session
 from ..learning.learned import Training
 from ..learning.training import UPDATES, Learner
+from ..particles.paths import Paths
 from ..particles.protocol import Report
-from ..run.compiled import compile_in_background
+from ..run.compiled import KEPT_FORMS, Compiled, Signature, form_of
 from ..run.faults import explain_path
+from ..run.staged import Staged
 
 
 def _round(
@@ -26,24 +27,30 @@ def _round(
     return learner.one_round(derive(stream, now.schedule.round + 1), now, jnp.array(True), updates)
 
 
-@functools.cache
-def _round_program(settings: platforms.Settings) -> jax.stages.Wrapped:
-    return jax.jit(_round, compiler_options=platforms.compiler_options())
+def _begin(timed: bool | None, learner: Learner, stream: Stream) -> Training:
+    return learner.begin(derive(stream, 0), timed)
 
 
-_begin = jax.jit(Learner.begin, static_argnums=2)
+@functools.lru_cache(KEPT_FORMS)
+def _programs(form: Signature, timed: bool | None) -> tuple[Compiled, Staged]:
+    begin = functools.wraps(_begin)(functools.partial(_begin, timed))
+    return Compiled(begin, form, cold=True), Staged(_round, form)
 
 
 def train(
     learner: Learner, stream: Stream, timed: bool | None, rounds: int, steps: int
 ) -> Training:
     """The usual rounds, and then `rounds` longer ones."""
-    jitted = _round_program(platforms.settings())
-    program: Function = jitted
-    if learner.passage.blackbox is not None:
-        program = functools.partial(Session().run, program)
+    simple_loops = Paths(learner.passage, None).simple_loops
+
+    def call(which: int, learner: Learner, *args: Tree) -> Any:
+        form, leaves = form_of(learner, simple_loops, native=False)
+        return _programs(form, timed)[which](leaves, *args)
 
     def one_round(now: Training, updates: int) -> Training:
+        program = functools.partial(call, 1)
+        if learner.passage.blackbox is not None:
+            program = functools.partial(Session().run, program)
         after, report = program(learner, stream, now, np.int32(updates))
         if not report.ok:
             status, state, site = jax.device_get((report.status, report.faulty_state, report.site))
@@ -52,9 +59,7 @@ def train(
             )
         return after
 
-    now = _begin(learner, derive(stream, 0), timed)
-    if learner.passage.blackbox is None:
-        wait(filter(None, [compile_in_background(jitted, learner, stream, now, np.int32(steps))]))
+    now = call(0, learner, stream)
     while not now.schedule.done:
         now = one_round(now, min(steps, UPDATES))
     for _ in range(rounds):

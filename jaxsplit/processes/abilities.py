@@ -40,6 +40,8 @@ class Appraisal(NamedTuple):
     """The log likelihood of the step, minus that with steering by the guide."""
     residual: Array
     """By how much, in logarithm, exp(guide) misses being a martingale over the step."""
+    value: Array
+    """The guide where the step began."""
 
 
 class Steering(ABC):

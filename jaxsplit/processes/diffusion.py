@@ -234,7 +234,7 @@ class Euler(
         along = shift * lax.rsqrt(jnp.sum(shift**2) + jnp.finfo(real()).tiny)
         kick = lax.stop_gradient(signs + along * (1 - jnp.sum(along * signs)))
         ahead = jnp.logaddexp(*(weighed_later(shift + side * kick) for side in (1, -1)))
-        return Appraisal(log_ratio=log_ratio(draw), residual=ahead - math.log(2) - guide(x))
+        return Appraisal(log_ratio(draw), residual=ahead - math.log(2) - guide(x), value=guide(x))
 
     def transitions(
         self, steps: Array, states: Tree, streams: Stream, active: Array

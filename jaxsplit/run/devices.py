@@ -15,7 +15,7 @@ from ..host.session import Session
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
-from .programs import AXIS, programs_of
+from .programs import AXIS, programs_of, round_of
 
 _THREADS_BYTES = 2**29
 """Replicas that run side by side on one CPU hold no more state than this between them."""
@@ -56,6 +56,8 @@ class Devices:
         self.job, self.key_data = (job, key_data) if alone else jax.device_get((job, key_data))
         if job.blackbox is None:
             self.programs, self.leaves = programs_of(self.job, self.mesh, width)
+            if job.trains is not None:
+                self.round = round_of(self.job, self.mesh, width)
             if alone:
                 self.programs.prepare(self.leaves, self.key_data)
 
@@ -116,8 +118,29 @@ class Devices:
         )
 
     def advance(self, states: State, steps: int) -> tuple[State, Progress]:
+        """So many steps; or so many rounds, but no step after the last round."""
+        if self._is_training(states):
+            states = self._train(states, steps)
+            steps = 0
         states, progress = self._call("advance", np.int32(steps), states)
         return states, Progress(*self.fetch(jax.block_until_ready(progress)).T)
+
+    def _is_training(self, states: State) -> bool:
+        if self.job.trains is None:
+            return False
+        # In NumPy, since JAX would compile each comparison. Only single numbers take part.
+        numbers = jax.tree.map(lambda x: x if x.ndim == 1 else None, states)
+        return bool(np.any(self.job.is_training(self.fetch(numbers))))
+
+    def _train(self, states: State, rounds: int) -> State:
+        method = self.job.trains
+        assert method is not None
+        program, leaves = self.round
+        trained = method.with_population(states, None)
+        while rounds and self._is_training(trained):
+            trained = program(leaves, trained)
+            rounds -= 1
+        return method.with_population(trained, states)
 
     def can_fork(self, states: State) -> bool:
         return self.job.forks is not None and bool(self.job.forks.can_fork(states))

@@ -20,7 +20,7 @@ from ..core.types import Floats, Real, Tree
 from ..engine.workers import Workers
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
-from ..loop.abilities import Carried, CarriesFit
+from ..loop.abilities import Carried
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
@@ -132,7 +132,7 @@ class Driver:
 
     def carry(self, carried: Carried) -> None:
         """Let the replicas that have yet to begin a fit of their own begin it from `carried`."""
-        if not isinstance(method := self.job.method, CarriesFit):
+        if (method := self.job.trains) is None:
             return
         for index in set(range(len(self.done), self.plan.replicas)) - set(self.resumed):
             (first,) = self.devices.split(self.devices.init(index, 1, {}), 1)

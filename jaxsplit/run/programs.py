@@ -1,4 +1,4 @@
-"""The three compiled programs of a job, and the store that keeps those of the latest jobs."""
+"""The compiled programs of a job, and the store that keeps those of the latest jobs."""
 
 import functools
 
@@ -11,12 +11,13 @@ from jax.sharding import Mesh, PartitionSpec
 from ..core.jaxprs import operation_names
 from ..core.status import Status
 from ..core.types import Floats, Function, Tree
-from ..engine.arrays import indices
+from ..engine.arrays import choose, indices
 from ..loop.history import stop
 from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
 from .compiled import KEPT_FORMS, Compiled, Signature, form_of
+from .staged import Staged
 
 AXIS = "replica"
 _FOREIGN = {"pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call"}
@@ -36,6 +37,12 @@ def _advance(place: Array, job: Job, steps: Array, state: State) -> tuple[State,
     cost = history.report.cost.to_float()
     # One array, because each transfer to the host has a fixed cost.
     return state, jnp.stack([history.status, level, history.log_weight.value, share, cost])
+
+
+def _train(is_alone: bool, job: Job, state: State) -> State:
+    """One round. In a batch, a replica that has had its last one waits for the others."""
+    after = job.train(state)
+    return after if is_alone else choose(jnp.asarray(job.is_training(state)), after, state)
 
 
 def _finish(place: Array, job: Job, state: State) -> Run:
@@ -101,6 +108,14 @@ class Programs:
         self.state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
 
 
+@functools.lru_cache(KEPT_FORMS)
+def _round(form: Signature, mesh: Mesh | None, width: int) -> Staged:
+    def spread(stage: Function) -> Function:
+        return _on_devices(functools.wraps(stage)(lambda _, *args: stage(*args)), 0, mesh, width)
+
+    return Staged(functools.partial(_train, mesh is None and width == 1), form, spread)
+
+
 _kept = functools.lru_cache(KEPT_FORMS)(Programs)
 
 
@@ -108,3 +123,9 @@ def programs_of(job: Job, mesh: Mesh | None, width: int = 1) -> tuple[Programs, 
     """The programs that serve a job, and its leaves, which are their first argument."""
     form, leaves = form_of(job, job.simple_loops, job.suits_native_loops)
     return _kept(form, mesh, width, job.request.paths), leaves
+
+
+def round_of(job: Job, mesh: Mesh | None, width: int) -> tuple[Staged, list[Floats]]:
+    """The same, for a round of training on states with no population. It serves every `n`."""
+    form, leaves = form_of(job.trainer(), job.simple_loops, job.suits_native_loops)
+    return _round(form, mesh, width), leaves

@@ -25,7 +25,7 @@ from ...learning.tangents import is_large_network
 from ...learning.tilting import StateGuide, Tilting
 from ...learning.training import Learner
 from ...learning.trials import TOO_EARLY
-from ...loop.abilities import Bounds, Carried, CarriesFit, Forks, SharesFit
+from ...loop.abilities import Bounds, Carried, Forks, Trains
 from ...loop.history import add_report, joined, stop, unspent
 from ...loop.method import Method
 from ...loop.minimum import lowered_by_pilot, with_goal
@@ -139,7 +139,7 @@ def _passes(
     return lax.while_loop(going, move, (population, Report.empty(zeros(rules.passage.example))))
 
 
-class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks, Bounds):
+class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
     """Weighted paths, kept in a window of importance and steered towards the event (after Huber
     and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions").
 
@@ -295,17 +295,30 @@ class WeightedEnsemble(Method[EnsembleState], SharesFit, CarriesFit, Forks, Boun
         passage = space.problem
         state = state._replace(iteration=state.iteration + 1)
         move = functools.partial(self._move, passage)
-        if passage.guide is not None:
+        if state.extra.pilot is None:
             return move(state)
-        find_guide = functools.partial(self._train if self.learns else self._explore, passage)
-        return lax.cond(state.extra.has_guide, move, find_guide, state)
+        explore = functools.partial(self._explore, passage)
+        return lax.cond(state.extra.has_guide, move, explore, state)
 
-    def _train(self, passage: Passage, state: State[EnsembleState]) -> State[EnsembleState]:
-        """One round of training."""
+    def trainer(self) -> Self:
+        return evolve(self, n=None, team_count=None, slots=None)
+
+    def with_population(
+        self, state: State[EnsembleState], source: State[EnsembleState] | None
+    ) -> State[EnsembleState]:
+        parts = {name: source and getattr(source.extra, name) for name in ("population", "resting")}
+        return state._replace(extra=state.extra._replace(**parts))
+
+    def is_training(self, state: State[EnsembleState]) -> Array:
         assert state.extra.training is not None
-        live = state.history.running & ~state.extra.has_guide
+        return ~state.extra.training.schedule.done
+
+    def train(self, space: Space[Passage], state: State[EnsembleState]) -> State[EnsembleState]:
+        assert state.extra.training is not None
+        state = state._replace(iteration=state.iteration + 1)
+        live = state.history.running & self.is_training(state)
         stream = state.draw(Purpose.MOVES)
-        training, report = _learner(passage).one_round(stream, state.extra.training, live)
+        training, report = _learner(space.problem).one_round(stream, state.extra.training, live)
         return state._replace(
             history=add_report(state.history, report), extra=state.extra._replace(training=training)
         )

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -12,19 +13,18 @@ from jax import Array
 from ...core.derivatives import flagged_parameters
 from ...core.schema import stored
 from ...core.types import Real, Tree, real
-from ...engine import purposes
-from ...engine.arrays import Counter, choose, in_memory, indices, once
+from ...engine.arrays import Counter, choose
 from ...engine.fusing import fused_loop
 from ...engine.native import native
-from ...engine.noise import Stream, derive
-from ...learning.holding import Tilts, holding_loop, steered, tilts_at
+from ...engine.noise import Stream
 from ...learning.starts import StartTilt
-from ...learning.tilting import StateGuide, for_successors, in_lanes
-from ...particles.passage import Arrival, Passage, PathPoint
+from ...learning.tilting import StateGuide, Steered, Unsteered
+from ...learning.weighted_step import Move, Recorder, weighted_block
+from ...particles.passage import Passage, PathPoint
 from ...particles.protocol import Report
 from ...particles.weighted_faults import worst_fault
-from ...processes.abilities import Likelihood, Steering
-from ...processes.dynamics import Stepper, offered
+from ...processes.abilities import Likelihood
+from ...processes.dynamics import offered
 
 _LARGEST_GUIDE = 1e6
 """A guide is clipped to this, so that a difference of two infinite ones is no NaN."""
@@ -80,13 +80,6 @@ class Rules(NamedTuple):
     def clipped(self, value: Array) -> Array:
         return jnp.clip(value, -_LARGEST_GUIDE, jnp.fmin(self.ceiling, _LARGEST_GUIDE))
 
-    def steer(self, step: Array, x: Tree, peak: Array, draw: Tree) -> tuple[Tree, Array, Tree]:
-        """One path's step up the guide, as `Dynamics.steer` returns it."""
-        dynamics = self.passage.dynamics
-        time = dynamics.time(step, x)
-        guide = for_successors(self.passage, self.guide(peak), time, x)
-        return offered(dynamics, Steering).steer(step, x, draw, guide)
-
     def gradient(self, step: Array, x: Tree, after: Tree, draw: Tree) -> Array:
         """The gradient of the log likelihood of one path's step."""
         dynamics = self.passage.dynamics
@@ -96,94 +89,61 @@ class Rules(NamedTuple):
         )(vector)
 
 
-class _Block(NamedTuple):
-    """What the steps of one block share."""
+@dataclass(frozen=True)
+class _InWindow(Recorder[WeightedPaths]):
+    """A path moves for as long as it is within the window."""
 
     rules: Rules
-    stepper: Stepper
-    start: PathPoint
-    draws: Tree
-    bridge_bits: Stream | None
     offset: Array
     """What turns a path's log weight plus its guide into its log importance."""
     live: Array
 
-    def step(self, index: Array, now: WeightedPaths) -> WeightedPaths:
-        """Move the paths that are still within the window by one step."""
-        going = self._going(index, now)
-        before = now.point.state
-        if self.stepper.loops:  # A user's own loop might never return from where a path has ended.
-            before = choose(going, before, self.start.state)
-        state, log_weight, draw = self._move(index, now, before, going)
-        state = once(state)
-        guide = jax.vmap(self.rules.guide_at)(now.point.step + 1, state, now.peak)
-        after = self._arrive(index, now, before, state, draw)._replace(
-            log_weight=log_weight, log_importance=log_weight + guide + self.offset
-        )
-        return choose(going, after, now)._replace(alive=now.alive, root=now.root)
+    def points(self, now: WeightedPaths) -> PathPoint:
+        return now.point
 
-    def with_held_tilts(self, paths: WeightedPaths, length: int, doublings: Array) -> WeightedPaths:
-        """All the steps of the block. A path meets the window only when it takes new tilts."""
-        rules = self.rules
-
-        def look(now: WeightedPaths) -> Tilts:
-            tilts = tilts_at(rules.passage, rules.guide, now.peak, now.point.state)
-            return tilts._replace(value=now.log_weight + rules.clipped(tilts.value) + self.offset)
-
-        def step(tilts: Tilts, index: Array, now: WeightedPaths) -> WeightedPaths:
-            going = self._going(index, now._replace(log_importance=tilts.value))
-            draw = self.stepper.pick(self.draws, index)
-            state, log_ratio = steered(rules.passage, tilts, now.point.state, draw)
-            after = self._arrive(index, now, now.point.state, once(state), draw)
-            after = after._replace(log_weight=now.log_weight + log_ratio)
-            return choose(going, after, now)._replace(alive=now.alive, root=now.root)
-
-        end = holding_loop(step, look, paths, length, doublings)
-        guide = jax.vmap(rules.guide_at)(end.point.step, end.point.state, end.peak)
-        return end._replace(log_importance=end.log_weight + guide + self.offset)
-
-    def _going(self, index: Array, now: WeightedPaths) -> Array:
-        within = (jnp.abs(now.log_importance) < self.rules.window) | (index == 0)
+    def going(self, index: Array, now: WeightedPaths, reading: Array | None) -> Array:
+        log_importance = now.log_importance if reading is None else reading
+        within = (jnp.abs(log_importance) < self.rules.window) | (index == 0)
         is_short = now.point.level < self.rules.passage.goal
         return self.live & now.alive & ~now.point.ended & is_short & within
 
-    def _arrive(
-        self, index: Array, now: WeightedPaths, before: Tree, state: Tree, draw: Tree
-    ) -> WeightedPaths:
-        """The paths at their next `state`, with the weights that they had before it."""
-        rules = self.rules
-        passage = rules.passage
-        number = now.point.step
-        arrival = None
-        if (bits := self.bridge_bits) is not None:
-            arrival = Arrival(before, Stream(bits.high[index], bits.low[index]))
-        level, ended = jax.vmap(passage.evaluate)(number + 1, state, arrival)
-        # A path at fault stays at its last sound state, with a NaN level.
-        sound = ~(jax.vmap(passage.broken)(state, before) | jnp.isnan(level))
-        moved = PathPoint(state=state, step=number + 1, level=level, ended=ended)
-        after = now._replace(
-            point=choose(sound, moved, now.point._replace(level=level * jnp.nan)),
-            peak=jnp.maximum(now.peak, level),
-        )
-        if rules.flags:
-            gradients = jax.vmap(rules.gradient, (0, 0, 0, passage.dynamics.axis))
-            after = after._replace(gradient=now.gradient + gradients(number, before, state, draw))
-        return after
+    def reading(self, now: WeightedPaths, guide_values: Array) -> Array:
+        return now.log_weight + self.rules.clipped(guide_values) + self.offset
 
-    def _move(
-        self, index: Array, now: WeightedPaths, before: Tree, going: Array
-    ) -> tuple[Tree, Array, Tree]:
-        """The next states, their log weights, and the draws that would lead there unsteered."""
-        axis = self.rules.passage.dynamics.axis
-        draw = self.stepper.pick(self.draws, index)
-        if not self.rules.steers:
-            state = self.stepper.move_lanes(axis, now.point.step, before, draw, going)
-            return state, now.log_weight, draw
-        steer = in_lanes(
-            self.rules.guide(now.peak), self.rules.steer, (0, 0, 0, axis), (0, 0, axis)
+    def settings(self, now: WeightedPaths) -> Array:
+        return now.peak
+
+    def guide_of(self, setting: Array) -> StateGuide:
+        return self.rules.guide(setting)
+
+    def log_importance(self, log_weight: Array, step: Array, state: Tree, peak: Array) -> Array:
+        return log_weight + jax.vmap(self.rules.guide_at)(step, state, peak) + self.offset
+
+    def record(self, index: Array, now: WeightedPaths, move: Move) -> WeightedPaths:
+        rules = self.rules
+        step = move.step
+        after = now._replace(
+            point=move.point,
+            peak=jnp.maximum(now.peak, move.point.level),
+            log_weight=now.log_weight + move.log_ratio,
         )
-        state, log_ratio, draw = steer(now.point.step, before, now.peak, draw)
-        return state, now.log_weight + log_ratio, draw
+        if rules.doublings is None:  # With held tilts, a path meets the window at each reading.
+            importance = self.log_importance(after.log_weight, step.number + 1, step.after, now.peak)
+            after = after._replace(log_importance=importance)
+        if rules.flags:
+            after = after._replace(gradient=now.gradient + jax.vmap(rules.gradient)(*step))
+        return choose(move.going, after, now)._replace(alive=now.alive, root=now.root)
+
+    def loop(
+        self,
+        step: Callable[[Array, WeightedPaths], WeightedPaths],
+        start: WeightedPaths,
+        length: int,
+    ) -> WeightedPaths:
+        rules = self.rules
+        plain = rules.passage.dynamics.stepper().weight + rules.passage.weight
+        operations = (1 + rules.steers) * plain + _BOOKKEEPING + _GRADIENT * bool(rules.flags)
+        return native(functools.partial(fused_loop, step, start, length, operations))
 
 
 def advance(
@@ -191,23 +151,16 @@ def advance(
 ) -> tuple[WeightedPaths, Report]:
     """A block of steps. A path waits from the step at which it leaves the window."""
     passage = rules.passage
-    stepper = passage.dynamics.stepper()
     length = passage.dynamics.sizes.ensemble
     start = paths.point
-    draws = stepper.draws(streams, jnp.zeros_like(start.step), length)
-    bridge_bits = None
-    if passage.bridge:
-        bridge_bits = in_memory(lambda: derive(streams, indices(length)[:, None], purposes.BRIDGE))
     guide = jax.vmap(rules.guide_at)(start.step, start.state, paths.peak)
-    offset = paths.log_importance - paths.log_weight - guide
-    block = _Block(rules, stepper, start, draws, bridge_bits, offset, live)
-
-    operations = (2 if rules.steers else 1) * (stepper.weight + passage.weight) + _BOOKKEEPING
-    operations += _GRADIENT * bool(rules.flags)
-    if rules.doublings is None:
-        paths = native(functools.partial(fused_loop, block.step, paths, length, operations))
-    else:
-        paths = block.with_held_tilts(paths, length, rules.doublings)
+    window = _InWindow(rules, paths.log_importance - paths.log_weight - guide, live)
+    proposal = Steered(passage) if rules.steers else Unsteered(passage)
+    paths = weighted_block(proposal, window, paths, streams, jnp.int32(0), length, rules.doublings)
+    if rules.doublings is not None:
+        end = paths.point
+        importance = window.log_importance(paths.log_weight, end.step, end.state, paths.peak)
+        paths = paths._replace(log_importance=importance)
     fault = worst_fault(passage, paths.point, live & paths.alive, jnp.isnan(paths.log_importance))
     report = fault._replace(
         cost=Counter.of(jnp.sum(paths.point.step - start.step)),

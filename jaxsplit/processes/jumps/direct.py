@@ -200,7 +200,7 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
             None if self.horizon is None else Wait(after.clock.since(x.clock), self._time_left(x))
         )
         ratio = log_ratio_of(rates, changes, indices(self.reactions) == after.reaction, wait)
-        return Appraisal(log_ratio=ratio, residual=ratio + later(after) - guide(x))
+        return Appraisal(ratio, residual=ratio + later(after) - guide(x), value=guide(x))
 
     def _of_fired(self, values: Rates, after: JumpState) -> Array:
         return total_rate(

@@ -332,7 +332,7 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         ratio = self._log_ratio(rates, changes, after, wait)
         exact = after.reaction < rates.size  # A refused event is noise that no guide can remove.
         residual = ratio + later(after) - guide(x)
-        return Appraisal(log_ratio=ratio, residual=jnp.where(exact, residual, 0))
+        return Appraisal(ratio, residual=jnp.where(exact, residual, 0), value=guide(x))
 
     def explain_fault(self, x: Tree, time: float) -> str | None:
         if self.timed_rates is None:
