@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 import jaxsplit as js
+from jaxsplit.core.lifting import lifted
 from jaxsplit.engine import fusing, platforms
 from jaxsplit.loop.job import make_job
 
@@ -50,7 +51,7 @@ def stepping(problem: Any, method: Any) -> h100.Program:
     """What a plain call runs between two pauses."""
 
     def program() -> tuple[Any, list[Any]]:
-        job = make_job(problem, method).for_any_numbers()
+        job = lifted(make_job(problem, method))
         state = jax.eval_shape(job.init, np.zeros(2, np.uint32), np.int32(0))
         leaves, structure = jax.tree.flatten((job, state, np.int32(1)))
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsplit as js
+from jaxsplit.core.lifting import lifted
 from jaxsplit.loop.job import Job, make_job
 from jaxsplit.loop.state import State
 
@@ -86,9 +87,7 @@ def _of_job(problem: Any, method: Any, then: Callable[[Job, State], Any]) -> h10
     """`then` of the job's first state. As in a plain call, the model's numbers are arguments."""
 
     def program() -> tuple[Callable[..., Any], list[Any]]:
-        leaves, structure = jax.tree.flatten(
-            make_job(problem, method, scouts=True).for_any_numbers()
-        )
+        leaves, structure = jax.tree.flatten(lifted(make_job(problem, method, scouts=True)))
 
         def run(key_data: jax.Array, *leaves: jax.Array) -> Any:
             job = jax.tree.unflatten(structure, leaves)
@@ -100,17 +99,14 @@ def _of_job(problem: Any, method: Any, then: Callable[[Job, State], Any]) -> h10
 
 
 def whole_run(problem: Any, method: Any) -> h100.Program:
-    return _of_job(problem, method, lambda job, state: job.finish(job.advance(state)))
+    return _of_job(problem, method, lambda job, state: job.finish(job.to_end(state)))
 
 
 def training(problem: Any) -> h100.Program:
     """It gives the number of rounds."""
 
     def rounds(job: Job, first: State) -> jax.Array:
-        def one_round(state: State) -> State:
-            return job.method.step(job.space, state)
-
-        last = jax.lax.while_loop(lambda state: ~state.extra.has_guide, one_round, first)
+        last = jax.lax.while_loop(job.is_training, job.train, first)
         return last.extra.training.schedule.round
 
     return _of_job(problem, js.WeightedEnsemble(10_000), rounds)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from .jaxprs import evaluate_opened
+from .jaxprs import CALLS, evaluate_opened
 from .tracing import Traced
 from .types import Tree, real
 
@@ -33,7 +33,6 @@ _FEWEST_STEPS = 100
 """A chance of fewer steps of a uniform draw than this is wrong by 1% or more."""
 _DRAWS = {"_uniform", "_gumbel"}
 _SEARCHES = {"searchsorted", "_searchsorted"}
-_CALLS = {"jit", "pjit", "custom_jvp_call", "custom_vjp_call"}
 _Note = Callable[[str, list[Array], list[Array]], None]
 
 
@@ -50,7 +49,7 @@ def _inspect(function: Traced, args: tuple[Tree, ...], note: _Note) -> None:
     evaluate_opened(
         function.program.jaxpr,
         function.arguments(*args),
-        opens=lambda equation: _name(equation) in _CALLS,
+        opens=lambda equation: _name(equation) in CALLS,
         watch=lambda equation, operands, results: note(_name(equation), operands, results),
     )
 

@@ -19,35 +19,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from . import control, shadows
 from .counts import Number, is_count
-from .jaxprs import LIBRARY_CALLS, dtype_of, expansion, inner_jaxprs, opened, operation_names
+from .jaxprs import (
+    CALLS,
+    CALLS_WITH_RULES,
+    LIBRARY_CALLS,
+    body_of,
+    dtype_of,
+    inner_jaxprs,
+    interpret,
+    opened,
+    operation_names,
+)
 from .shadows import Operation
 from .types import Floats
-
-_BODY_OF_CALL = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
-_WITHOUT_RULES = {"jit", "remat2", "closed_call"}
-"""These calls have the derivative of their bodies."""
-
-
-def _body_of_call(equation: JaxprEqn) -> Jaxpr | None:
-    label = _BODY_OF_CALL.get(equation.primitive.name)
-    return expansion(equation) if label is None else equation.params.get(label)
 
 
 def _can_open(equation: JaxprEqn) -> bool:
     if equation.params.get("name") == "_randint":  # It relies on wrapping.
         return False
     is_reduction = equation.primitive.name == "reduce"
-    return is_reduction or control.is_control(equation) or _body_of_call(equation) is not None
+    return is_reduction or control.is_control(equation) or body_of(equation) is not None
 
 
 def may_wrap(jaxpr: Jaxpr) -> bool:
@@ -78,27 +73,27 @@ def _may_lose(jaxpr: Jaxpr) -> bool:
 
 def evaluate(jaxpr: Jaxpr, arguments: Sequence[Floats]) -> list[Number]:
     """Run `jaxpr` on its constants and inputs, with a shadow for each count that may wrap."""
-    return _evaluate(jaxpr, list(map(Number, arguments)))
+    return _call(jaxpr, list(map(Number, arguments)))
 
 
-def _evaluate(jaxpr: Jaxpr, arguments: Sequence[Number]) -> list[Number]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
+def _call(closed: Jaxpr, operands: Sequence[Number]) -> list[Number]:
+    return interpret(closed, operands, _apply_or_lose, _constant)
 
-    def read(var: Var | Literal) -> Number:
-        if not isinstance(var, Literal):
-            return known[var]
-        value = np.asarray(var.val, dtype_of(var))
-        if not is_count(value.dtype):
-            return Number(value)
-        return Number(value, bound=float(np.abs(value.astype(float)).max(initial=0)))
 
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        results = _apply(Operation(jaxpr, equation, [x._replace(lost=None) for x in operands]))
-        inherited = [x.lost for x in operands]
-        results = [x._replace(lost=_any_lost([x.lost, *inherited])) for x in results]
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _constant(constant: Any) -> Number:
+    if not isinstance(constant, Literal):
+        return Number(constant)
+    value = np.asarray(constant.val, dtype_of(constant))
+    if not is_count(value.dtype):
+        return Number(value)
+    return Number(value, bound=float(np.abs(value.astype(float)).max(initial=0)))
+
+
+def _apply_or_lose(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Number]) -> list[Number]:
+    """Whatever follows from a lost operand is lost."""
+    results = _apply(Operation(jaxpr, equation, [x._replace(lost=None) for x in operands]))
+    inherited = [x.lost for x in operands]
+    return [x._replace(lost=_any_lost([x.lost, *inherited])) for x in results]
 
 
 def _any_lost(flags: Sequence[Array | None]) -> Array | None:
@@ -113,17 +108,12 @@ def _apply(operation: Operation) -> list[Number]:
         return rule(operation) if _has_counts(equation) else list(map(Number, operation.plain()))
     if not (any(x.shadow for x in operation.operands) or _may_wrap(equation)):
         return list(map(Number, operation.plain()))
-    if (body := _body_of_call(equation)) is None:
+    if (body := body_of(equation)) is None:
         return _reduce(operation) if operation.name == "reduce" else _control(operation)
     has_floats = any(jnp.issubdtype(dtype_of(var), jnp.inexact) for var in equation.invars)
-    if operation.name in _WITHOUT_RULES or not has_floats:
+    if operation.name in CALLS - CALLS_WITH_RULES or not has_floats:
         return _call(body, operation.operands)
     return _call_with_its_rule(operation, body)
-
-
-def _call(closed: Jaxpr, operands: Sequence[Number]) -> list[Number]:
-    jaxpr, constants = opened(closed)
-    return _evaluate(jaxpr, [*map(Number, constants), *operands])
 
 
 class _Packed(NamedTuple):

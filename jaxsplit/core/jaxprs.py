@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .types import Floats
+from .types import Floats, T
 
 LIBRARY_CALLS = {"_randint", "_poisson", "_binomial", "_gamma", "searchsorted", "_searchsorted"}
 """JAX's own functions with loops, which run no code of the user's and whose integers are safe."""
 HIGH_LEVEL = "call_hi_primitive"
 """The operation behind which JAX 0.11 and later keep some functions until they are compiled."""
+CALLS_WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+CALLS = CALLS_WITH_RULES | {"jit", "remat2", "closed_call"}
+"""These have the value of their bodies. All but the first two have its derivative too."""
 _ARITHMETIC = """abs add add_any and atan2 cbrt ceil clamp clz complex convert_element_type copy cos
 div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic
 lt max min mul ne neg nextafter not or population_count pow real rem round rsqrt select_n shift_left
@@ -107,46 +110,60 @@ def as_results_of(jaxpr: Jaxpr, results: Sequence[Array]) -> list[Array]:
     return [jnp.asarray(x, dtype_of(var)) if isinstance(var, Literal) else x for x, var in pairs]
 
 
-def body_of(call: JaxprEqn) -> Jaxpr:
-    """The function that a call calls."""
-    return call.params.get("call_jaxpr") or call.params["jaxpr"]
+def body_of(equation: JaxprEqn) -> Jaxpr | None:
+    """The function that an operation calls, if it is a call."""
+    if equation.primitive.name not in CALLS:
+        return expansion(equation)
+    return equation.params.get("call_jaxpr") or equation.params.get("jaxpr")
 
 
-def evaluate_with(
-    evaluate: Callable[[JaxprEqn, list[Array]], list[Array]], jaxpr: Jaxpr, values: Sequence[Array]
-) -> list[Array]:
-    """The results of `jaxpr`, if `evaluate(equation, operands)` gives those of each operation."""
+def value_of(constant: Any) -> Any:
+    """That of a `Literal`, or of one of a jaxpr's constants."""
+    return constant.val if isinstance(constant, Literal) else constant
+
+
+def interpret(
+    closed: Jaxpr,
+    arguments: Sequence[T],
+    apply: Callable[[Jaxpr, JaxprEqn, list[T]], Sequence[T]],
+    lift: Callable[[Any], T] = value_of,
+) -> list[T]:
+    """The results of a jaxpr, on values of any kind.
+
+    Args:
+        arguments: Its inputs; and before them its constants, unless it holds those itself.
+        apply: The results of one of the jaxpr's operations, from its operands.
+        lift: The value of a `Literal`, or of a constant that the jaxpr holds.
+    """
+    jaxpr, constants = opened(closed)
+    values = [*map(lift, constants), *arguments]
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
 
-    def read(var: Var | Literal) -> Array:
-        return var.val if isinstance(var, Literal) else known[var]
+    def read(var: Var | Literal) -> T:
+        return lift(var) if isinstance(var, Literal) else known[var]
 
     for equation in jaxpr.eqns:
-        results = evaluate(equation, list(map(read, equation.invars)))
+        results = apply(jaxpr, equation, list(map(read, equation.invars)))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-Watcher = Callable[[JaxprEqn, list[Array], list[Array]], None]
-"""It is told of each operation, with its operands and its results."""
-
-
 def evaluate_opened(
-    jaxpr: Jaxpr,
+    closed: Jaxpr,
     values: Sequence[Array],
     opens: Callable[[JaxprEqn], bool],
-    watch: Watcher = lambda *_: None,
+    watch: Callable[[JaxprEqn, list[Array], list[Array]], None] = lambda *_: None,
 ) -> list[Array]:
-    """Evaluate `jaxpr` one operation at a time, going into the calls that `opens` picks."""
+    """Evaluate a jaxpr, going into the calls that `opens` picks. `watch` is told of every other
+    operation, with its operands and its results."""
 
-    def evaluate(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-        if opens(equation):
-            inner, constants = opened(body_of(equation))
-            return evaluate_opened(inner, [*constants, *operands], opens, watch)
+    def apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+        if opens(equation) and (body := body_of(equation)) is not None:
+            return interpret(body, operands, apply)
         pairs = zip(equation.invars, operands, strict=True)
         known = {var: value for var, value in pairs if not isinstance(var, Literal)}
         results = evaluate_equations(jaxpr, [equation], known, equation.outvars)
         watch(equation, operands, results)
         return results
 
-    return evaluate_with(evaluate, jaxpr, values)
+    return interpret(closed, values, apply)

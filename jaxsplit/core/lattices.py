@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from .jaxprs import dtype_of, opened, shape_of
+from .jaxprs import body_of, dtype_of, interpret, shape_of, value_of
 from .tracing import Traced
 from .types import Real, Tree, real
 
@@ -141,32 +141,23 @@ def _constant(value: Tree, if_traced: float = math.nan) -> _Known:
     return _Known(np.where(np.isinf(array), 0, np.abs(array)).astype(float), array)
 
 
-def _follow(jaxpr: Jaxpr, arguments: Sequence[_Known]) -> list[_Known]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
+def _follow(closed: Jaxpr, arguments: Sequence[_Known]) -> list[_Known]:
+    def apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Known]) -> list[_Known]:
+        dtypes = list(map(dtype_of, equation.outvars))
+        floats = [jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes]
+        results = _results(equation, operands) if any(floats) else []
+        return [results[i] if floats[i] else _of_type(dtype) for i, dtype in enumerate(dtypes)]
 
-    def read(var: Var | Literal) -> _Known:
-        return _constant(var.val) if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        floats = [jnp.issubdtype(dtype_of(v), jnp.floating) for v in equation.outvars]
-        results = _results(equation, list(map(read, equation.invars))) if any(floats) else []
-        for place, var in enumerate(equation.outvars):
-            known[var] = results[place] if floats[place] else _of_type(dtype_of(var))
-    return list(map(read, jaxpr.outvars))
-
-
-def _call(closed: Jaxpr, operands: Sequence[_Known]) -> list[_Known]:
-    jaxpr, constants = opened(closed)
-    return _follow(jaxpr, [*map(_constant, constants), *operands])
+    return interpret(closed, arguments, apply, lambda x: _constant(value_of(x)))
 
 
 def _results(equation: JaxprEqn, operands: list[_Known]) -> list[_Known]:
     name = equation.primitive.name
     params = equation.params
-    if name in ("jit", "custom_jvp_call"):
-        return _call(params["jaxpr" if name == "jit" else "call_jaxpr"], operands)
+    if (body := body_of(equation)) is not None:
+        return _follow(body, operands)
     if name == "cond":
-        branches = [_call(branch, operands[1:]) for branch in params["branches"]]
+        branches = [_follow(branch, operands[1:]) for branch in params["branches"]]
         return [_Known(_common(*map(_or_nan, each))) for each in zip(*branches, strict=True)]
     if name == "convert_element_type":
         # Half precision rounds far more than the few gaps that a lattice allows for.

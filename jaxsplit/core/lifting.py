@@ -12,10 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from . import control
-from .jaxprs import as_results_of, dtype_of, evaluate_one, inner_jaxprs, opened, shape_of, source_of
+from .jaxprs import (
+    as_results_of,
+    dtype_of,
+    evaluate_one,
+    inner_jaxprs,
+    interpret,
+    opened,
+    shape_of,
+    source_of,
+)
 from .programs import Program
 from .records import evolve
 from .tracing import Traced, map_traced, with_derivative_rules
@@ -161,27 +170,22 @@ def _is_liftable(literal: Literal, name: str, position: int) -> bool:
     return bool(np.isfinite(held)) and (held == written or held not in (0, 1))
 
 
-def _evaluate(given: dict[_Place, Array], jaxpr: Jaxpr, values: Sequence[Array]) -> list[Array]:
-    """Evaluate `jaxpr`, with the `given` values in place of the numbers that are written there."""
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
-
-    def read(var: Var | Literal, place: _Place) -> Array:
-        return given.get(place, var.val) if isinstance(var, Literal) else known[var]
+def _evaluate(given: dict[_Place, Array], closed: Jaxpr, values: Sequence[Array]) -> list[Array]:
+    """Evaluate a jaxpr, with the `given` values in place of the numbers that are written there."""
 
     def body(closed: Jaxpr, operands: list[Array]) -> list[Array]:
-        inner, constants = opened(closed)
-        return as_results_of(inner, _evaluate(given, inner, [*constants, *operands]))
+        return as_results_of(opened(closed)[0], _evaluate(given, closed, operands))
 
-    for equation in jaxpr.eqns:
-        operands = [read(var, (id(equation), i)) for i, var in enumerate(equation.invars)]
+    def apply(jaxpr: Jaxpr, equation: JaxprEqn, written: list[Array]) -> list[Array]:
+        operands = [given.get((id(equation), i), x) for i, x in enumerate(written)]
         is_slice = equation.primitive.name == "slice"
         if is_slice and (part := _sliced(given, equation, *operands)) is not None:
-            results = [part]
-        elif not _is_opened(equation):
-            results = evaluate_one(jaxpr, equation, operands)
-        elif control.is_control(equation):
-            results = control.rebuilt(equation, operands, body)
-        else:
-            results = body(equation.params["jaxpr"], operands)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(var, (id(var), i)) for i, var in enumerate(jaxpr.outvars)]
+            return [part]
+        if not _is_opened(equation):
+            return evaluate_one(jaxpr, equation, operands)
+        if control.is_control(equation):
+            return control.rebuilt(equation, operands, body)
+        return body(equation.params["jaxpr"], operands)
+
+    results = zip(opened(closed)[0].outvars, interpret(closed, values, apply), strict=True)
+    return [given.get((id(var), i), x) for i, (var, x) in enumerate(results)]

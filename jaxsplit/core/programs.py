@@ -15,7 +15,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .jaxprs import HIGH_LEVEL, dtype_of, equations_of, expansion, opened, operation_names
+from .jaxprs import (
+    CALLS_WITH_RULES,
+    HIGH_LEVEL,
+    dtype_of,
+    equations_of,
+    expansion,
+    opened,
+    operation_names,
+)
 from .types import Tree
 
 _WEIGHTS = {
@@ -46,7 +54,7 @@ _WITHOUT_EFFECT = {
 }
 """The names and functions among these parameters do not change an operation's value: its jaxpr or
 the types of its results say the same, or they only serve derivatives."""
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", HIGH_LEVEL)
+_CUSTOM_RULES = (*CALLS_WITH_RULES, HIGH_LEVEL)
 
 
 class _Unknown:

@@ -13,16 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from ..core.jaxprs import ELEMENTWISE, dtype_of, evaluate_one, opened, shape_of
+from ..core.jaxprs import ELEMENTWISE, body_of, dtype_of, evaluate_one, interpret, shape_of
 from ..core.types import Function, Tree
 
 _ALONG_AXES = """argmax argmin concatenate cummax cumsum optimization_barrier reduce_and reduce_max
 reduce_min reduce_or reduce_prod reduce_sum rev split squeeze stack unstack"""
 _BY_AXIS = frozenset(_ALONG_AXES.split())
 """These name the axes that they work on, so one more at the end changes nothing."""
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class _Value(NamedTuple):
@@ -55,28 +54,18 @@ def _spread(value: _Value, shape: Sequence[int], lanes: int) -> Array:
 
 
 def _call(closed: Any, operands: Sequence[_Value], lanes: int) -> list[_Value]:
-    jaxpr, constants = opened(closed)
-    values = [*(_Value(x, False) for x in constants), *operands]
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+    def lift(x: Any) -> _Value:
+        return _Value(jnp.asarray(x.val, dtype_of(x)) if isinstance(x, Literal) else x, False)
 
-    def read(var: Var | Literal) -> _Value:
-        if isinstance(var, Literal):
-            return _Value(jnp.asarray(var.val, dtype_of(var)), False)
-        return known[var]
-
-    for equation in jaxpr.eqns:
-        results = _apply(jaxpr, equation, list(map(read, equation.invars)), lanes)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return interpret(closed, operands, functools.partial(_apply, lanes=lanes), lift)
 
 
 def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Value], lanes: int) -> list[_Value]:
-    name = equation.primitive.name
     arrays = [x.array for x in operands]
     if not any(x.has_lanes for x in operands):
         return [_Value(x, False) for x in evaluate_one(jaxpr, equation, arrays)]
-    if name in _CALLS:
-        return _call(equation.params[_CALLS[name]], operands, lanes)
+    if (body := body_of(equation)) is not None:
+        return _call(body, operands, lanes)
     results = _with_last_axis(equation, operands, lanes)
     if results is None:
         axes = [-1 if x.has_lanes else None for x in operands]

@@ -16,32 +16,27 @@ from ..core.jaxprs import (
     as_results_of,
     body_of,
     evaluate_one,
-    evaluate_with,
     inner_jaxprs,
+    interpret,
     opened,
     operation_names,
 )
 
 
-def with_serial_scatters(jaxpr: Jaxpr, values: Sequence[Array]) -> list[Array]:
-    """Evaluate `jaxpr`, with a loop in place of each scatter at any depth."""
-
-    def evaluate(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-        if _is_scatter(equation.primitive.name):
-            return [_serially(equation, *map(jnp.asarray, operands))]
-        within = (name for inner in inner_jaxprs(equation) for name in operation_names(inner))
-        if not any(map(_is_scatter, within)):
-            return evaluate_one(jaxpr, equation, operands)
-        if equation.primitive.name in ("cond", "scan", "while"):
-            return control.rebuilt(equation, operands, _body)
-        return _body(body_of(equation), operands)
-
-    return evaluate_with(evaluate, jaxpr, values)
+def with_serial_scatters(closed: Jaxpr, values: Sequence[Array]) -> list[Array]:
+    """Evaluate a jaxpr, with a loop in place of each scatter at any depth."""
+    return as_results_of(opened(closed)[0], interpret(closed, values, _apply))
 
 
-def _body(closed: Jaxpr, operands: list[Array]) -> list[Array]:
-    jaxpr, constants = opened(closed)
-    return as_results_of(jaxpr, with_serial_scatters(jaxpr, [*constants, *operands]))
+def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    if _is_scatter(equation.primitive.name):
+        return [_serially(equation, *map(jnp.asarray, operands))]
+    within = (name for inner in inner_jaxprs(equation) for name in operation_names(inner))
+    if not any(map(_is_scatter, within)):
+        return evaluate_one(jaxpr, equation, operands)
+    if (body := body_of(equation)) is not None:
+        return with_serial_scatters(body, operands)
+    return control.rebuilt(equation, operands, with_serial_scatters)
 
 
 def _is_scatter(name: str) -> bool:

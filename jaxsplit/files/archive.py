@@ -14,8 +14,10 @@ import numpy as np
 
 from ..core.types import FilePath
 
-VERSION = 4
-"""`core.schema` knows which fields each version added, and `legacy` all else that changed."""
+VERSION = 5
+"""`core.schema` knows which fields each version added, and `migrations` all else that changed."""
+_MOST_PACKED = 1100
+"""Deflate packs no more than so many bytes into one."""
 _HEADER = "header"
 _JOINT = b"\0jaxsplit\xff appended archive\0"
 """It lies before each archive that has been appended to a file."""
@@ -75,11 +77,7 @@ def write_failure(path: Path, error: OSError) -> OSError:
 
 def _pack(file: BinaryIO, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"format": "jaxsplit", "version": VERSION, "kind": kind, **header})
-    members = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
-    with zipfile.ZipFile(file, "w") as bundle:
-        for name, array in members.items():
-            with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    np.savez(file, **{_HEADER: np.frombuffer(text.encode(), np.uint8)}, **arrays)
 
 
 def append(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -142,16 +140,13 @@ def read_with_appended(path: Path, kind: str) -> list[Contents]:
 
 
 def _unpack(file: BinaryIO, path: Path, kind: str) -> Contents:
-    arrays = {}
     try:
-        with zipfile.ZipFile(file) as bundle:
-            if sum(entry.file_size for entry in bundle.infolist()) > 1100 * path.stat().st_size:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as bundle:
+            if sum(x.file_size for x in bundle.zip.infolist()) > _MOST_PACKED * path.stat().st_size:
                 raise ValueError("it unpacks to more than any zip of its size can")
-            if bundle.testzip() is not None:
+            if bundle.zip.testzip() is not None:
                 raise ValueError("a checksum is wrong")
-            for name in bundle.namelist():
-                with bundle.open(name) as member:
-                    arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+            arrays = {name: np.asarray(x) for name, x in bundle.items()}
         text = arrays.pop(_HEADER).tobytes()
         header = json.loads(text, object_hook=lambda fields: _Fields(path, fields))
     except (

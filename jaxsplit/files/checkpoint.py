@@ -2,26 +2,29 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..core.records import evolve
 from ..core.schema import LAYOUTS
 from ..core.tracing import traced_in
 from ..core.types import Floats, T, Tree, real
+from ..engine import platforms
 from ..host.function import WITNESSES, HostFunction
 from ..host.session import Session
 from ..loop.job import Job
 from ..loop.method import Method
 from ..loop.outcome import Run
 from ..loop.state import State
+from ..methods.weighted_ensemble import WeightedEnsemble
 from ..problems.kinds import Problem
-from . import identity, legacy, witnesses
+from . import identity, migrations, witnesses
 from .archive import FileError
 from .calls import Calls, Solver, require_same_solver
-from .legacy import Beginning
 from .places import Place
 
 _PAUSE = 0.5
@@ -53,6 +56,22 @@ def _named(prefix: str, tree: Tree) -> Arrays:
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:
     return {name: array for name, array in arrays.items() if name.startswith(f"{prefix}/")}
+
+
+def _layout(job: Job) -> dict[str, Any]:
+    """What shapes an ensemble's state, besides the call. Another kind of device would change it."""
+    if not isinstance(method := job.method, WeightedEnsemble):
+        return {}
+    return {"learns": method.learns, "teams": method.parts, "slots": method.slots}
+
+
+def _laid_out(job: Job, header: dict[str, Any]) -> Job:
+    if not isinstance(job.method, WeightedEnsemble):
+        return job
+    learns = job.method.learns and header["learns"]
+    method = evolve(job.method, learns=learns, team_count=header["teams"])
+    slots = header["slots"] or method.slots_under(platforms.CPU)
+    return evolve(job, method=evolve(method, slots=slots))
 
 
 class Question(NamedTuple):
@@ -100,10 +119,8 @@ class Checkpoint:
         self.arrays: Arrays = {}
         """These two are what the file held."""
         if place.exists() and not afresh:
-            self.header, self.arrays = place.read()
-            self.arrays = legacy.arrays_of_checkpoint(self.arrays)
-        self.beginning = Beginning.of(self.header) if self.header else Beginning.now(job)
-        self.job = self.beginning.applied_to(job)
+            self.header, self.arrays = migrations.of_checkpoint(*place.read())
+        self.job = _laid_out(job, self.header) if self.header else job
         self.call = self._call(identity.LATEST)
         self.code: dict[str, Any] = {
             "jax": jax.__version__,
@@ -157,15 +174,18 @@ class Checkpoint:
 
     def _recognise(self) -> None:
         """Refuse the file unless its call, its digest and its stored values are this call's."""
-        for what, value in self._call(legacy.scheme_of(self.header)).items():
+        for what, value in self._call(migrations.scheme_of(self.header)).items():
             if self.header["call"].get(what) != value:
                 raise self._refuse(what)
         # Another release of JAX may trace the same function into other operations.
         comparable = self.header["code"].get("jax") == jax.__version__
         comparable &= self.code["functions"] is not None
-        comparable &= legacy.has_todays_digest(self.header, self.question.problem, self.job)
+        comparable &= self.header["scheme"] == identity.SCHEME
         if comparable and not self._same_code:
             raise self._refuse(_OTHER_CODE)
+        if self.job.request.paths and self.job.space.problem.bridge and not self.header["bridge"]:
+            self.redo("misjudged the crossings between steps near a horizon")
+            return
         if self.job.blackbox is not None:
             self._recognise_box(self.job.blackbox)
         self.probes = _under("probe", self.arrays) | _under("probed", self.arrays)
@@ -194,7 +214,10 @@ class Checkpoint:
             for name, shape in _named("witness", example).items()
         ]
         self.witness = jax.tree.unflatten(jax.tree.structure(example), rows), summaries
-        same = legacy.is_same_box(self.header, function.box, self.code["blackbox"])
+        # The digests of the first formats say nothing of today's.
+        same = (
+            self.header["version"] <= 2 or self.header["code"]["blackbox"] == self.code["blackbox"]
+        )
         points = self.witness[0]
 
         def score_again(rows: np.ndarray) -> np.ndarray:
@@ -206,7 +229,7 @@ class Checkpoint:
         require_same_solver(self.path, summaries, solver)
 
     def _restore(self, prefix: str, shapes: T, arrays: Arrays, any_rows: bool = False) -> T:
-        arrays = legacy.with_rows_for_outlooks(arrays, _named(prefix, shapes))
+        arrays = migrations.with_rows_for_outlooks(arrays, _named(prefix, shapes))
 
         def restore(name: str, shape: jax.ShapeDtypeStruct, added: bool) -> np.ndarray:
             array = arrays.get(name)
@@ -223,12 +246,21 @@ class Checkpoint:
         leaves = [restore(*member) for member in _members(f"{prefix}/", shapes)]
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
+    def redo(self, reason: str) -> None:
+        """Set aside the replicas that the file held, and say why."""
+        if self.header.get("done") or self.header.get("flying"):
+            warnings.warn(
+                f"The run in {self.path} is done again. An earlier release began it, and {reason}.",
+                stacklevel=1,
+            )
+            self.header |= {"done": 0, "flying": []}
+
     def replicas(
-        self, job: Job, first_states: Iterable[State]
+        self, job: Job, rerun: Callable[[], Iterable[tuple[State, State]]]
     ) -> tuple[list[Run], dict[int, State]]:
         """The finished and the unfinished replicas of `job` that the file held.
 
-        `first_states` runs the first replica anew, if that is needed to recognise the problem.
+        `rerun` steps through the first replica, if nothing else tells the file's problem.
         """
         if not (self.header.get("done") or self.header.get("flying")):
             return [], {}
@@ -239,11 +271,12 @@ class Checkpoint:
         if _under("responses", self.arrays):  # A file with no probes may have these.
             hits = witnesses.first_hits(done[0]) if done and done[0].hits else None
             self._require_same("responses", witnesses.responses(job, hits, timed=False))
-        if job.blackbox is None and self.question.function is None and not self._same_code:
-            first = done[0] if done else flying.get(0)
-            if first is not None and not witnesses.runs_alike(
-                job, first_states, first, probed=bool(self.probes)
-            ):
+        elif not (self.probes or self._same_code or job.blackbox or self.question.function):
+            first = done[0] if done else flying[0]
+            if job.method.weighted or not (done or flying[0].history.stages):
+                self.redo("kept nothing by which to tell its problem")
+                return [], {}
+            if not witnesses.begins_alike(job, rerun(), first):
                 raise self._refuse(_OTHER_CODE)
         self.header = {}
         self.arrays = {}
@@ -292,7 +325,7 @@ class Checkpoint:
             "scheme": identity.SCHEME,
             "call": self.call,
             "code": self.code,
-            **self.beginning._asdict(),
+            **_layout(self.job),
             "wasted": self.wasted,
             "done": len(done),
             "flying": list(unfinished),

@@ -22,9 +22,9 @@ from ..inputs.scipy_laws import Foreign
 _HARMLESS = ("lanes", "max_steps")
 """Options that change no answer, so a run may be resumed with others."""
 
-_PIECE = 2**18
+_LARGE = 2**18
 _SAMPLE = 2**10
-"""An array that host code refers to is known by so many of its numbers, if it has over `_PIECE`."""
+"""An array that host code refers to is known by so many of its numbers, if it has over `_LARGE`."""
 
 _MOST_SPREAD = 10
 """The spread of some values counts as no more than so many times that of their middle half."""
@@ -111,24 +111,18 @@ def tolerance(stored: np.ndarray, precision: float) -> np.ndarray:
     return 8 * precision * np.abs(np.nan_to_num(stored, posinf=0, neginf=0)) + 1e-5 * spread
 
 
-def _host_array(value: Any, whole: bool) -> str:
-    """A digest of an array's values, read a piece at a time. A large one is only sampled."""
-    if not hasattr(value, "shape") or math.prod(value.shape) <= _PIECE:
+def _host_array(value: Any) -> str:
+    """A digest of an array's values. A large one is only sampled."""
+    if not hasattr(value, "shape") or math.prod(value.shape) <= _LARGE:
         return hashlib.sha256(np.asarray(value, complex).tobytes()).hexdigest()
-    digest = hashlib.sha256()
-    if whole:
-        flat = np.asarray(value).flat
-        for start in range(0, len(flat), _PIECE):
-            digest.update(np.asarray(flat[start : start + _PIECE], complex).tobytes())
-        return digest.hexdigest()
-    digest.update(repr(value.shape).encode())
+    digest = hashlib.sha256(repr(value.shape).encode())
     if isinstance(value, np.ndarray):  # Any other kind might load all its data to give a sample.
         sample = value.flat[np.linspace(0, value.size - 1, _SAMPLE).astype(int)]
         digest.update(np.asarray(sample, complex).tobytes())
     return digest.hexdigest()
 
 
-def _host_words(value: object, depth: int, whole_arrays: bool) -> Iterator[str]:
+def _host_words(value: object, depth: int) -> Iterator[str]:
     parts: list[object] = []
     if isinstance(value, str | int | float | complex | None):
         yield repr(value)
@@ -136,7 +130,7 @@ def _host_words(value: object, depth: int, whole_arrays: bool) -> Iterator[str]:
         yield value.__name__
     elif hasattr(value, "__array__"):
         with contextlib.suppress(TypeError, ValueError, RuntimeError):
-            yield _host_array(value, whole_arrays)
+            yield _host_array(value)
     elif isinstance(value, types.CodeType):
         yield value.co_code.hex() + repr(value.co_names)
         parts = list(value.co_consts)
@@ -147,17 +141,13 @@ def _host_words(value: object, depth: int, whole_arrays: bool) -> Iterator[str]:
             yield getattr(value, "__name__", type(value).__qualname__)
         parts = referents(value)
     for part in parts if depth else ():
-        yield from _host_words(part, depth - 1, whole_arrays)
+        yield from _host_words(part, depth - 1)
 
 
-def of_host_values(values: object, whole_arrays: bool = False) -> str:
-    return _digest(_host_words(values, 4, whole_arrays))
-
-
-def of_blackbox(box: Blackbox, whole_arrays: bool = False) -> str:
+def of_blackbox(box: Blackbox) -> str:
     """A digest of a host function's code and the values that it refers to.
 
     It changes with harmless edits too, and misses some that matter, such as a file that the
     function reads. So it only decides how many stored inputs are scored again.
     """
-    return of_host_values(box.function, whole_arrays)
+    return _digest(_host_words(box.function, depth=4))

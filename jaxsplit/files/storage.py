@@ -13,7 +13,7 @@ from ..core.formatting import Table
 from ..core.records import Record
 from ..core.schema import CLASSES, LAYOUTS
 from ..core.types import FilePath
-from . import archive, legacy
+from . import archive, migrations
 from .archive import FileError
 
 _KIND = "result"
@@ -25,7 +25,7 @@ def encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     def each(pairs: Iterable[tuple[object, object]]) -> list[list[object]]:
         return [[encode(key, arrays), encode(item, arrays)] for key, item in pairs]
 
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
         name = str(len(arrays))
         array = np.asarray(value)
         arrays[name] = array.astype(np.float32) if array.dtype.kind == "V" else array  # bfloat16
@@ -67,7 +67,7 @@ def decode(node: object, arrays: dict[str, np.ndarray]) -> Any:
     if "class" not in node:
         return items
     record = CLASSES[node["class"]]
-    items = legacy.fields_of_run(items) if node["class"] == "Run" else items
+    items = migrations.fields_of_run(items) if node["class"] == "Run" else items
     attributes = {name: attribute for attribute, name in LAYOUTS[record].fields.items()}
     return record(**{attributes[name]: item for name, item in items.items()})
 

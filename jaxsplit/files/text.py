@@ -1,8 +1,5 @@
 """From a file as people have it to text."""
 
-import bz2
-import codecs
-import gzip
 import io
 import lzma
 import os
@@ -13,16 +10,8 @@ from typing import Any, NamedTuple
 
 from .archive import FileError
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open, b"BZh": bz2.open}
-# The mark of UTF-32 begins with that of UTF-16, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-_ZIP = b"PK\x03\x04"
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+"""Only comments and names go beyond ASCII, so one code page does for all."""
 _DAMAGE = (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 _PACKING_LISTS = ("__macosx/", "manifest.xml", "metadata")
 """What macOS and COMBINE archives put beside the file that matters."""
@@ -67,28 +56,23 @@ def _member(archive: zipfile.ZipFile, name: str, kind: Kind) -> str:
 
 
 def _unpack(data: bytes, name: str, kind: Kind) -> bytes:
+    from xopen import xopen  # Here, as only the readers of files need it.
+
     try:
-        if data.startswith(_ZIP):
+        if zipfile.is_zipfile(io.BytesIO(data)):
             archive = zipfile.ZipFile(io.BytesIO(data))
             return _limited(archive.open(_member(archive, name, kind)), name, kind)
-        for mark, opener in _PACKED.items():
-            if data.startswith(mark):
-                return _limited(opener(io.BytesIO(data)), name, kind)
+        return _limited(xopen(io.BytesIO(data), "rb", threads=0), name, kind)
     except _DAMAGE as error:
         raise FileError(f"{name} is a damaged archive ({error}). Fetch it again.") from None
-    return data
 
 
 def _decode(data: bytes, name: str) -> str:
-    encoding = next((e for mark, e in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise FileError(f"{name} is cut short or is not {encoding} text ({error}).") from None
-        return data.decode("latin-1")  # Only comments go beyond ASCII, so any code page will do.
+    from charset_normalizer import from_bytes
+
+    if (text := from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
+        raise FileError(f"{name} is cut short, or is not text. Save it again as UTF-8.")
+    return str(text)
 
 
 def read(source: Any, kind: Kind) -> Text:

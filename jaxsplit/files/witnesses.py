@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.lifting import lifted
 from ..core.types import Floats, Tree, real
 from ..engine.arrays import indices
 from ..engine.noise import Stream, members
 from ..loop.job import Job
-from ..loop.outcome import Curve, Run, curve_of
+from ..loop.outcome import Run, curve_of
 from ..loop.state import State
 from ..particles.passage import Passage, PathPoint
 from ..particles.points import Points
@@ -27,9 +28,6 @@ _DRIFT = 1e-5
 _TELLING_KNOTS = 4
 _MOST_STAGES = 4
 """Stages are compared until one has so many distinct knots, and no further than this."""
-_DEVIATIONS = 4.0
-_COST_RATIO = 1.5
-"""Two runs of one problem lie within so many standard errors, and their costs in this ratio."""
 _STILL_HIT = 0.99
 """The share of stored hits that must still be hits. Rounding may take the others."""
 
@@ -86,7 +84,7 @@ def responses(job: Job, points: Tree | None, timed: bool) -> list[Array | None]:
 
     With `timed`, a process is also stepped at later times.
     """
-    return _responses(job.for_any_numbers(), points, timed)
+    return _responses(lifted(job), points, timed)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -133,34 +131,23 @@ def _is_rounding(path: jax.tree_util.KeyPath) -> bool:
     return jax.tree_util.keystr(path).endswith(".clock.lost")
 
 
-def runs_alike(job: Job, first_states: Iterable[State], stored: State | Run, probed: bool) -> bool:
-    """Whether this call's first replica, which `first_states` runs, goes as the stored one did.
+def begins_alike(job: Job, rerun: Iterable[tuple[State, State]], stored: State | Run) -> bool:
+    """For a file with no probes, whether the first replica's `rerun` begins as the stored one did.
 
-    A weighted method keeps no record of its first steps, so it is run again as far as it had come,
-    unless its functions have been `probed`.
-    """
-    if isinstance(stored, Run) and not _still_hit(job, stored):
-        return False
-    if job.method.weighted:
-        return probed or _estimates_alike(job, first_states, stored)
-    if isinstance(stored, State) and not stored.history.stages:
-        wanted = job.method.first_knots(stored)
-        found = (job.method.first_knots(state) for state in first_states)
-        return wanted is None or agree(wanted, next(x for x in found if x is not None), _DRIFT)
-    if isinstance(stored, State):
-        return _first_stages_alike(first_states, int(stored.history.stages), stored.history.curve)
-    return _first_stages_alike(first_states, int(stored.climbed.stages), curve_of(stored))
-
-
-def _first_stages_alike(first_states: Iterable[State], stages: int, curve: Curve) -> bool:
-    """Compare the tail curves up to the first stage whose knots differ among themselves. Those of
+    The tail curves are compared up to the first stage whose knots differ among themselves. Those of
     the very first may all lie at the start, in any problem."""
+    if isinstance(stored, State):
+        stages, curve = int(stored.history.stages), stored.history.curve
+    elif _still_hit(job, stored):
+        stages, curve = int(stored.climbed.stages), curve_of(stored)
+    else:
+        return False
     last = 0
     while last + 1 < min(stages, _MOST_STAGES):
         if np.unique(curve.level[last]).size >= _TELLING_KNOTS:
             break
         last += 1
-    for state in first_states:
+    for _, state in rerun:
         if state.history.stages > last:
             return all(
                 agree(wanted[: last + 1], found[: last + 1], _DRIFT)
@@ -170,23 +157,6 @@ def _first_stages_alike(first_states: Iterable[State], stages: int, curve: Curve
                 ]
             )
     return False
-
-
-def _estimates_alike(job: Job, first_states: Iterable[State], stored: State | Run) -> bool:
-    """Rounding soon sets two runs of one problem apart, so they agree only within their errors."""
-    for state in first_states:
-        if isinstance(stored, State) and state.iteration >= stored.iteration:
-            break
-    old = _summary(job, stored) if isinstance(stored, State) else stored
-    new = _summary(job, state)
-    old_cost, new_cost = (run.spent.to_int() for run in (old, new))
-    if max(old_cost, new_cost) > _COST_RATIO * min(old_cost, new_cost):
-        return False
-    allowed = _DEVIATIONS * np.sqrt(old.variance + new.variance)
-    return bool(old.log_p == new.log_p or abs(old.log_p - new.log_p) <= allowed)
-
-
-_summary = jax.jit(lambda job, state: job.method.finish(job.space, state))
 
 
 def _still_hit(job: Job, run: Run) -> bool:

@@ -30,14 +30,14 @@ from .terms import Gradient
 def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[Run, Gradient]:
     space = job.space.base
     if isinstance(space, Points):
-        state = job.last_state(key_data, replica)
+        state = job.to_end(job.init(key_data, replica))
         run = job.finish(state)
         space = cast(Points, job.scaled_space(state).base)
         return run, points.slope(space, flags, state, job.method.particle_weights(state), run.log_p)
     if job.method.weighted:
         leaves = tuple(jax.tree.leaves(flags.dynamics))
         job = evolve(job, method=evolve(job.method, differentiated=leaves))
-        state = job.last_state(key_data, replica)
+        state = job.to_end(job.init(key_data, replica))
         return job.finish(state), paths.ensemble_slope(space.problem, leaves, state)
     assert isinstance(space, Paths)
     likelihood_paths = paths.LikelihoodPaths(
@@ -45,7 +45,7 @@ def _one_slope(job: Job, key_data: Array, flags: Any, replica: Array) -> tuple[R
     )
     if any_flagged(flags.dynamics):
         job = job.within(likelihood_paths)
-    state = job.last_state(key_data, replica)
+    state = job.to_end(job.init(key_data, replica))
     slope = Gradient(jnp.zeros(0, real()), jnp.zeros((GROUPS, 0), real()), jnp.array(True))
     if any_flagged(flags.dynamics):
         slope = paths.process_slope(likelihood_paths, state)

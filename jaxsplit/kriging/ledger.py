@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..core.records import evolve
-from ..files import identity, legacy, storage
+from ..files import identity, storage
 from ..files.archive import FileError
 from ..files.calls import FEW_WITNESSES, Solver, require_same_solver
 from ..files.places import Place
@@ -113,7 +113,8 @@ class Ledger:
 
         solver = Solver(score_again, same_code=False, witnesses=WITNESSES)
         if model.box is not None:
-            same_code = legacy.is_same_solver(header, model.box.box, self.code)
+            # The digests of earlier formats say nothing of today's.
+            same_code = header["version"] <= 3 or header["code"] == self.code
             solver = Solver(score_again, same_code, FEW_WITNESSES)
         stored = [as_vector(row_of(scores, row)) for row in range(len(model.calls))]
         require_same_solver(self.path, np.array(stored), solver)

@@ -13,7 +13,7 @@ from ..problems.kinds import Exceedance
 from ..results.result import Result
 from ..run.calls import Call, HostMethod
 from ..run.driver import Plan
-from ..run.progress import CallsBar
+from ..run.progress import Bar
 from . import company, slopes
 from .calls import CostlyScore
 from .ledger import Ledger
@@ -106,11 +106,13 @@ class AdaptiveKriging(HostMethod):
     def _attempt(self, call: Call, studies: list[Study], work: Callable[[], T]) -> T | None:
         """`work()`, with each call kept and shown; or None after a fault that is not thrown."""
         first = studies[0]
-        with CallsBar(call.progress, self.n) as bar:
+        with Bar(call.progress, self.n) as bar:
 
             def after_call() -> None:
                 first.ledger.save()
-                bar.update(len(first.model.calls), first.stages[-1].p if first.stages else None)
+                calls = len(first.model.calls)
+                estimate = f", p {first.stages[-1].p:.2g}" if first.stages else ""
+                bar.show(f"{calls}/{self.n} calls{estimate}", done=calls)
 
             for study in studies:
                 study.model.after_call = after_call

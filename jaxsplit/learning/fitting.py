@@ -96,7 +96,9 @@ def fit(
     places = jnp.int32(lessons.weight.size - _BATCH + 1)
     start, unravel = ravel_pytree(weights)
 
-    def update(number: Array, carry: tuple[Array, Tree, Gradients]) -> tuple[Array, Tree, Gradients]:
+    def update(
+        number: Array, carry: tuple[Array, Tree, Gradients]
+    ) -> tuple[Array, Tree, Gradients]:
         vector, state, seen = carry
         first = in_memory(lambda: below(derive(stream, number), places))
         batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _BATCH), lessons)

@@ -358,7 +358,9 @@ class Learner(Record, Generic[Weights]):
             return weights
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
-        xs = self.passage.dynamics.observe(jax.tree.map(lambda x: x[:_SURVEYED], lessons.step.before))
+        xs = self.passage.dynamics.observe(
+            jax.tree.map(lambda x: x[:_SURVEYED], lessons.step.before)
+        )
         if directions is None:
             # A score can rise only by a jump, and so a jump process has no saddle.
             has_saddle = not self.passage.is_jump_process

@@ -9,7 +9,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.types import Tree, real
-from ..engine.arrays import Counter, choose, count, in_memory, indices, row, set_row, size, take, when, zeros
+from ..engine.arrays import (
+    Counter,
+    choose,
+    count,
+    in_memory,
+    indices,
+    row,
+    set_row,
+    size,
+    take,
+    when,
+    zeros,
+)
 from ..engine.hot import hot
 from ..engine.noise import Stream, below, derive, members
 from ..engine.selection import positions

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import checks
-from ..core.lifting import lifted
 from ..core.records import Record, evolve, static
 from ..core.tracing import traced_in
 from ..core.types import Real, T, Tree, real
@@ -43,9 +42,6 @@ class Job(Record):
     request: Request = static()
     scouts: bool = static()
     """Whether to search for failures that the score hides."""
-    plain_loops: bool = static(default=False)
-    """Whether it is compiled with plain loops and with its numbers written in, as paths must be if
-    they were begun so."""
     log_p_min: Any = None
     """Below this, a bound will do."""
 
@@ -57,16 +53,6 @@ class Job(Record):
     def draws_sizes(self) -> bool:
         """Whether its process has jumps of random size."""
         return self.request.paths and draws_sizes(self.space.problem.dynamics)
-
-    @property
-    def simple_loops(self) -> bool:
-        if self.plain_loops and self.request.paths:  # Only single numbers then counted as simple.
-            return all(x.size == 1 for x in jax.tree.leaves(self.space.problem.start.output))
-        return self.space.simple_loops
-
-    @property
-    def suits_native_loops(self) -> bool:
-        return self.space.suits_native_loops and not self.plain_loops
 
     @property
     def shared_fit(self) -> SharesFit | None:
@@ -85,10 +71,6 @@ class Job(Record):
         """The method, if threads can share one of its replicas."""
         method = self.method
         return method if isinstance(method, Forks) and method.parts > 1 else None
-
-    def for_any_numbers(self) -> "Job":
-        """The same job, in a form that does not change with the numbers in its functions."""
-        return self if self.plain_loops else lifted(self)
 
     def within(self, base: Space) -> "Job":
         """The same job on other paths or points."""
@@ -157,9 +139,8 @@ class Job(Record):
 
         return lax.while_loop(going, step, (jnp.int32(0), state))[1]
 
-    def last_state(self, key_data: Array, replica: Array) -> State:
-        """The whole run of one replica, as one program."""
-        state = self.init(key_data, replica)
+    def to_end(self, state: State) -> State:
+        """All the rest of the run, as one program."""
         if self.trains is not None:
             state = lax.while_loop(self.is_training, self.train, state)
         return lax.while_loop(lambda now: now.history.running, self.step, state)
@@ -189,7 +170,7 @@ class Job(Record):
 
 
 def run_replicas(job: Job, key_data: Array, replicas: int) -> Run:
-    return job.over_replicas(lambda i: job.finish(job.last_state(key_data, i)), replicas)
+    return job.over_replicas(lambda i: job.finish(job.to_end(job.init(key_data, i))), replicas)
 
 
 def make_job(

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..core import checks
 from ..core.records import Record, evolve, set_fields, static
-from ..core.types import Floats, Function, real
+from ..core.types import Function, real
 from ..engine.noise import Stream
 from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
@@ -119,10 +119,6 @@ class Method(Record, Generic[Extra]):
         levels = state.history.levels
         stages = state.history.stages
         return (levels[jnp.maximum(stages - 1, 0)] - levels[0]) / (space.goal - levels[0])
-
-    def first_knots(self, state: State[Extra]) -> Floats | None:
-        """Order statistics of the first generation's levels, once a state on the host has them."""
-        return state.history.curve.level[0] if state.history.stages else None
 
     def mutated_size(self, before: State[Extra], after: State[Extra]) -> Array:
         """How many slots hold the particles that a step has made."""

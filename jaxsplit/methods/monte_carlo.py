@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core.records import static
 from ..core.schema import stored
-from ..core.types import Floats, real
+from ..core.types import real
 from ..engine import platforms
 from ..engine.arrays import choose, count, indices, put, size, zeros
 from ..engine.noise import Stream
@@ -139,9 +139,6 @@ class MonteCarlo(Method[Tally], Bounds):
 
     def share_done(self, space: Space, state: State[Tally]) -> Array:
         return state.extra.drawn / self.n
-
-    def first_knots(self, state: State[Tally]) -> Floats | None:
-        return state.extra.knots if state.iteration else None
 
     def finish(self, space: Space, state: State[Tally]) -> Run:
         run = summarise(space, state, self.n, state.ancestor.size)

@@ -129,7 +129,9 @@ class Climber(Record):
         zero = jnp.zeros(points.step.shape, real())
         return Walkers(points, zero, ranks, points.level, ranks, points.step)
 
-    def block(self, stream: Stream, start: Walkers, going: Array, orders: Orders) -> tuple[Block, Report]:
+    def block(
+        self, stream: Stream, start: Walkers, going: Array, orders: Orders
+    ) -> tuple[Block, Report]:
         passage = self.passage
         proposal = Steered(with_network(passage)) if self.steers else Unsteered(passage)
         time = jax.eval_shape(jax.vmap(passage.dynamics.time), start.point.step, start.point.state)

@@ -12,7 +12,7 @@ from ..core import checks
 from ..core.records import evolve
 from ..core.types import Function, Real, Tree, real
 from ..learning.guide import Guide
-from ..run.progress import Tasks
+from ..run.progress import Bar
 from .designs import RATE, Design, first_designs, inefficiency, levels_of
 from .forests import GROUPS, Forests
 from .path_profiles import PathProfile
@@ -118,7 +118,7 @@ def fit_family(
     state = optimiser.init(point)
     generator = np.random.default_rng(0)
     verdicts = []
-    with Tasks(None, _JUDGEMENTS + 1) as tasks:
+    with Bar(None, _JUDGEMENTS + 1) as tasks:
         for updates in [0, *map(len, np.array_split(range(steps), _JUDGEMENTS))]:
             tasks.begin("fitting the shape")
             for _ in range(updates):

@@ -17,7 +17,7 @@ from ..learning.learned import Learned
 from ..learning.training import Learner
 from ..particles.passage import Passage
 from ..processes.dynamics import steering_obstacle
-from ..run.progress import Tasks
+from ..run.progress import Bar
 from . import chances, masses
 from .climbing import Climber, Depths
 from .curves import Bins, Curves, Histogram, fitted
@@ -137,7 +137,7 @@ def _histogram(forest: Forest, bins: Bins, share: float) -> Histogram:
 _counted = jax.jit(Histogram.of)
 
 
-def measure(stream: Stream, passage: Passage, survey: Survey, n: int, tasks: Tasks) -> Measured:
+def measure(stream: Stream, passage: Passage, survey: Survey, n: int, tasks: Bar) -> Measured:
     """The curves of the passage's own levels, from all the paths; and the forests of some."""
     passage = see_derivative_rules(passage)
     tasks.begin("learning a guide")

@@ -20,7 +20,7 @@ from ..methods.ams import AMS
 from ..problems.kinds import FirstPassage, Problem
 from ..problems.starts import holds_laws
 from ..results.result import Result
-from ..run.progress import Tasks
+from ..run.progress import Bar
 from . import path_pilots
 from .generations import Generation, ResampleAll, Shapes, died_out, fit, generations, stepwise
 from .path_profiles import PathProfile
@@ -55,7 +55,7 @@ class _Climb(NamedTuple):
     history: list[Generation]
 
     @staticmethod
-    def of(key: jax.Array, problem: Problem, method: AMS, tasks: Tasks) -> "_Climb":
+    def of(key: jax.Array, problem: Problem, method: AMS, tasks: Bar) -> "_Climb":
         run = stepwise("pilot", key, problem, method)
         history = []
         for generation in generations(run):
@@ -74,7 +74,7 @@ class _Climb(NamedTuple):
         return self
 
 
-def _by_generations(key: jax.Array, problem: Problem, method: AMS, tasks: Tasks) -> Profile:
+def _by_generations(key: jax.Array, problem: Problem, method: AMS, tasks: Bar) -> Profile:
     tasks.begin("fine stages")
     job, result, history = _Climb.of(key, problem, method, tasks).checked()
     log_p = float(result.log_p)
@@ -112,7 +112,7 @@ def _by_generations(key: jax.Array, problem: Problem, method: AMS, tasks: Tasks)
     )
 
 
-def _by_paths(key: jax.Array, problem: FirstPassage, method: AMS, tasks: Tasks) -> Profile:
+def _by_paths(key: jax.Array, problem: FirstPassage, method: AMS, tasks: Bar) -> Profile:
     tasks.begin("a first climb")
     n = method.n
     few = max(int(_SURVEY_SHARE * n), min(n, _FEWEST_IN_SURVEY))
@@ -179,10 +179,10 @@ def pilot(
     paths = isinstance(problem, FirstPassage)
     method = (AMS if paths else ResampleAll)(n, guide=guide, kernel=kernel)
     if isinstance(problem, FirstPassage) and kernel is None and not holds_laws(problem.start):
-        with Tasks(None, 1 + path_pilots.TASKS) as tasks:
+        with Bar(None, 1 + path_pilots.TASKS) as tasks:
             profile = _by_paths(key, problem, method, tasks)
     else:
-        with Tasks(None, 2) as tasks:
+        with Bar(None, 2) as tasks:
             profile = _by_generations(key, problem, method, tasks)
     if profile.warning:
         warnings.warn(profile.warning, ReliabilityWarning, stacklevel=2)

@@ -1,13 +1,14 @@
 """Devices that each run some replicas at a time, a few steps a call."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..core.lifting import lifted
 from ..core.types import Floats, T, Tree
 from ..engine import platforms
 from ..engine.workers import Workers
@@ -47,7 +48,7 @@ class Devices:
         if self.hosts == 1:
             devices = devices[:replicas]
         self.mesh = None if alone else Mesh(np.array(devices), (AXIS,))
-        job = job.for_any_numbers()
+        job = lifted(job)
         in_use = 1 if alone else len(devices)
         width = job.side_by_side(math.ceil(replicas / in_use))
         self.size = in_use * width
@@ -156,14 +157,3 @@ class Devices:
 
     def finish(self, states: State, total: int) -> list[Run]:
         return self.split(self._call("finish", states), total)
-
-
-def states_of(job: Job, key_data: Floats) -> Iterator[State]:
-    """The loop state of the first replica after each step, on the host."""
-    devices = Devices(job, key_data, 1, Session())
-    states = devices.init(0, 1, {})
-    running = True
-    while running:
-        states = devices.advance(states, 1)[0]
-        yield (state := devices.split(states, 1)[0])
-        running = bool(state.history.running)

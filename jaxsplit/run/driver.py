@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..core.formatting import scientific
 from ..core.status import Status
 from ..core.types import Floats, Real, Tree
 from ..engine.workers import Workers
@@ -25,8 +26,9 @@ from ..loop.job import Job
 from ..loop.outcome import Run
 from ..loop.state import State
 from ..results import minimum, uncertainty
-from .devices import Devices, Progress, stacked, states_of
+from .devices import Devices, Progress, stacked
 from .progress import Bar
+from .stepwise import StepwiseRun
 
 _PAUSE = 0.5
 """Seconds between pauses, when steps are shorter. After each, XLA allocates its memory anew."""
@@ -110,7 +112,7 @@ class Driver:
         self.plan = plan
         self.session = session
         self.checkpoint = checkpoint
-        self.bar = Bar(progress, None if plan.rel_error else plan.replicas, job.request.sign)
+        self.bar = Bar(progress, None if plan.rel_error else plan.replicas)
         self.devices = Devices(job, key_data, plan.most, session)
         self.done: list[Run] = []
         self.resumed: dict[int, State] = {}
@@ -122,7 +124,7 @@ class Driver:
         """Whether the checkpoint lacks any work. A finished one need not even be writable."""
         self.steps = 1 if job.blackbox is None else 0
         if checkpoint is not None:
-            self.done, self.resumed = checkpoint.replicas(job, states_of(job, key_data))
+            self.done, self.resumed = checkpoint.replicas(job, lambda: StepwiseRun(job, key_data))
             self._drop_replicas_of_another_plan()
             session.after_call = self._save_if_due
         self.workers = Workers(min(self.devices.threads, plan.most))
@@ -140,9 +142,13 @@ class Driver:
 
     def run(self) -> tuple[list[Run], Status]:
         """The replicas that the plan asks for, and why there are no more."""
+        with self.bar:
+            self.bar.show("compiling, and the first stage")
+            return self._run()
+
+    def _run(self) -> tuple[list[Run], Status]:
         runs: list[Run] = []
         try:
-            self.bar.start()
             while (verdict := self.plan.verdict(runs)) == Status.RUNNING:
                 if len(runs) == len(self.done) and (faulty := self._complete_batch()):
                     self._save()
@@ -154,7 +160,6 @@ class Driver:
                 self._save()
             raise
         finally:
-            self.bar.close()
             # After Ctrl-C a worker may still be waiting for the compiler.
             patient = not isinstance(sys.exception(), KeyboardInterrupt)
             self.workers.close(patient)
@@ -282,8 +287,13 @@ class Driver:
         if not self.bar.shown:
             return
         each = [batch.progress for batch in self.batches.values() if batch.progress is not None]
-        together = Progress(*map(np.concatenate, zip(*each, strict=True)))
-        self.bar.update(together, len(self.done), total_cost(self.done))
+        now = Progress(*map(np.concatenate, zip(*each, strict=True)))
+        text = f"cost {total_cost(self.done) + now.cost.sum():.3g}"
+        if np.isfinite(level := self.job.request.sign * now.level[0]):
+            text = f"level {level:.4g}, p {scientific(float(now.log_weight[0]), 1)}, {text}"
+        text = text if self.plan.most == 1 else f"replica {len(self.done) + 1}, {text}"
+        shares = np.where(now.status == Status.RUNNING, np.nan_to_num(now.share).clip(0, 1), 1)
+        self.bar.show(text, done=len(self.done) + float(shares.sum()))
 
     def _save_if_due(self) -> None:
         if self.checkpoint and self.devices.agree(self.checkpoint.due):

@@ -121,11 +121,11 @@ _kept = functools.lru_cache(KEPT_FORMS)(Programs)
 
 def programs_of(job: Job, mesh: Mesh | None, width: int = 1) -> tuple[Programs, list[Floats]]:
     """The programs that serve a job, and its leaves, which are their first argument."""
-    form, leaves = form_of(job, job.simple_loops, job.suits_native_loops)
+    form, leaves = form_of(job, job.space.simple_loops, job.space.suits_native_loops)
     return _kept(form, mesh, width, job.request.paths), leaves
 
 
 def round_of(job: Job, mesh: Mesh | None, width: int) -> tuple[Staged, list[Floats]]:
     """The same, for a round of training on states with no population. It serves every `n`."""
-    form, leaves = form_of(job.trainer(), job.simple_loops, job.suits_native_loops)
+    form, leaves = form_of(job.trainer(), job.space.simple_loops, job.space.suits_native_loops)
     return _round(form, mesh, width), leaves

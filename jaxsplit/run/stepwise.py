@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax import Array
 
 from ..core.status import ReliabilityWarning, Status
+from ..core.types import Floats
 from ..host.session import Session
 from ..loop.job import Job
 from ..results.doubts import doubts_text, doubts_the_model
@@ -23,7 +23,7 @@ class StepwiseRun:
     a doubt about the model itself is warned of.
     """
 
-    def __init__(self, job: Job, key_data: Array) -> None:
+    def __init__(self, job: Job, key_data: Floats) -> None:
         self.job = job
         self.devices = Devices(job, key_data, 1, Session())
 

@@ -22,7 +22,7 @@ from ..results.sweep_result import Sweep
 from .arguments import check_problem, choose_method, make_plan, refuse_tracers
 from .calls import Call, HostMethod
 from .estimating import answer, with_extra_cost
-from .progress import Tasks
+from .progress import Bar
 
 
 def _as_values(values: object) -> tuple[Any, ...]:
@@ -145,7 +145,7 @@ def _in_turn(
     def part(index: int, name: str) -> Place | None:
         return None if file is None else file.part(f"{index} {name}")
 
-    with Tasks(progress, len(values)) as tasks:
+    with Bar(progress, len(values)) as tasks:
         for index, value in enumerate(values):
             tasks.begin(f"value {index + 1} of {len(values)}")
             last = results[-1] if results else None

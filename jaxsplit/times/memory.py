@@ -16,15 +16,9 @@ _LEAST_CORRELATION = 0.15
 
 def rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
     """Spearman's, or zero if either sample is constant."""
-    if not (np.ptp(a) > 0 and np.ptp(b) > 0):
-        return 0.0
-    return float(np.corrcoef(_ranks(a), _ranks(b))[0, 1])
+    from scipy import stats  # Here, since it takes a while.
 
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """Ties share their mean rank. Importing `scipy.stats` would take longer than all the legs."""
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - counts / 2)[places]
+    return float(stats.spearmanr(a, b).statistic) if np.ptp(a) > 0 and np.ptp(b) > 0 else 0.0
 
 
 def _watched(passage: Passage, states: Tree) -> dict[str, np.ndarray]:

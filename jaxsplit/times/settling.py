@@ -30,10 +30,9 @@ class Settled(NamedTuple):
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
     """Kolmogorov's distance between two samples."""
-    # Importing `scipy.stats` for this would take a tenth of a first call's time.
-    both = np.concatenate([a, b])
-    first, second = (np.searchsorted(np.sort(x), both, side="right") / x.size for x in (a, b))
-    return float(np.abs(first - second).max())
+    from scipy import stats  # Here, since it takes a while.
+
+    return float(stats.ks_2samp(a, b, method="asymp").statistic)
 
 
 def _nearest(shares: np.ndarray, wanted: float) -> int:

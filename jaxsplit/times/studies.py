@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
+from ..core.lifting import lifted
 from ..core.records import evolve
 from ..core.status import SimulationError, Status
 from ..core.types import FilePath, T, float64, real
@@ -105,10 +106,10 @@ class Study(NamedTuple):
             settled = settle(paths, self.floor)
         if settled is None or (found := self._entrances(settled)) is None:
             return None
-        joins = paths.checkpoint is None or paths.checkpoint.beginning.joins_cycles
-        usual = usual_states(in_cycles(paths.whole, *settled), found) if joins else None
-        if usual is None:
+        if (usual := usual_states(in_cycles(paths.whole, *settled), found)) is None:
             return measure(settled, found)
+        if paths.checkpoint is not None and not paths.checkpoint.header.get("joins_cycles", True):
+            paths.checkpoint.redo("could miss the rare starts of a cycle")
         joined = settled._replace(usual=usual)
         try:
             # Joined cycles are run anew, since they forget their start sooner than plain ones do.
@@ -183,7 +184,7 @@ def study_of(
         if (place := Place.of(checkpoint)) is not None:
             stored = Checkpoint(place, Question(key_data, problem, method, name), job, session)
             job = stored.job
-        whole = evolve(job.for_any_numbers().space.problem, guide=None)
+        whole = evolve(lifted(job).space.problem, guide=None)
         paths = LongPaths(
             whole=with_host_functions(whole, replays=False),
             stream=derive(root(jax.numpy.asarray(key_data)), 0, 1),

@@ -18,6 +18,8 @@ from ..support import KEY, NORMAL, ROOT, assert_same, identity, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RELEASE = ROOT / "tests" / "formats" / "1" / "release"
+SHIFTED = "continuous"
+"""That release shifted its threshold, in place of a Brownian bridge."""
 
 
 def scaled(weights):
@@ -93,15 +95,29 @@ def test_odd_functions_and_states_resume(tmp_path):
 
 @pytest.mark.filterwarnings("error::UserWarning", "ignore::jaxsplit.ReliabilityWarning")
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.quick] * (x == "branching")) for x in CALLS]
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.quick] * (x == "branching"))
+        for x in CALLS
+        if x != SHIFTED
+    ],
 )
-def test_the_first_releases_checkpoints_resume_to_its_answers(name, tmp_path):
+def test_the_first_releases_checkpoints_keep_their_work(name, tmp_path):
     """Each holds one finished replica and one half-finished."""
     path = shutil.copy(RELEASE / f"{name}.npz", tmp_path)
     *log_p, cost = json.loads((RELEASE / "answers.json").read_text())[name]
     for _ in range(2):  # The second time, from the file as this release wrote it.
         result = js.estimate(KEY, *CALLS[name], replicas=2, checkpoint=path)
-        assert result._runs.log_p == pytest.approx(log_p, rel=1e-5) and result.cost == cost
+        assert result._runs.log_p == pytest.approx(log_p, rel=1e-5)
+        assert cost <= result.cost <= 1.1 * cost  # The second replica ends with scouts.
+
+
+@pytest.mark.filterwarnings("ignore::jaxsplit.ReliabilityWarning")
+def test_a_run_with_no_brownian_bridge_is_redone(tmp_path):
+    path = shutil.copy(RELEASE / f"{SHIFTED}.npz", tmp_path)
+    with pytest.warns(UserWarning, match="done again.*crossings"):
+        result = js.estimate(KEY, *CALLS[SHIFTED], replicas=2, checkpoint=path)
+    assert_same(result, js.estimate(KEY, *CALLS[SHIFTED], replicas=2))
 
 
 def test_the_first_releases_checkpoints_refuse_other_functions(tmp_path):

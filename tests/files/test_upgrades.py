@@ -12,7 +12,7 @@ import jaxsplit as js
 from jaxsplit.files import identity as digests
 
 from ..formats.calls import SECOND
-from ..support import KEY, ROOT, assert_near, assert_same, identity, tail
+from ..support import KEY, ROOT, Q, assert_near, assert_same, identity, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
@@ -38,19 +38,17 @@ def test_after_an_upgrade_only_the_same_problem_resumes(method, tmp_path, monkey
 
 
 @slow
-def test_a_file_with_no_probes_is_known_by_running_it_again(tmp_path, monkeypatch):
+def test_a_weighted_run_that_cannot_be_recognised_is_redone(tmp_path, monkeypatch):
     problem, method = SECOND["importance"]
-    stored = ROOT / "tests" / "formats" / "2" / "importance.npz"
-    path = shutil.copy(stored.with_name("importance-finished.npz"), tmp_path)
+    path = shutil.copy(ROOT / "tests" / "formats" / "2" / "importance-finished.npz", tmp_path)
     monkeypatch.setattr(jax, "__version__", "99.0")
 
     def run(score):
         same_numbers = js.Exceedance(score, problem.inputs, problem.threshold)
         return js.estimate(KEY, same_numbers, method, checkpoint=path)
 
-    with pytest.raises(js.FileError, match="another problem"):
-        run(lambda x: 1.5 * x.sum())
-    assert_near(run(lambda x: x[0] + x[1]), js.load(stored).p)
+    with pytest.warns(UserWarning, match="done again"):
+        assert_near(run(lambda x: 1.5 * x.sum()), Q(8**0.5 / 1.5))
 
 
 @slow

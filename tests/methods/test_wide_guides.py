@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import jaxsplit as js
 from jaxsplit.engine.noise import Stream, members
-from jaxsplit.files import legacy
+from jaxsplit.files import migrations
 from jaxsplit.learning.features import Frame
 from jaxsplit.learning.forecasts import Forecasts, renewed
 from jaxsplit.learning.network import flat_network
@@ -179,7 +179,7 @@ def test_a_stored_guide_with_no_outlook_stays_the_same_function():
     old = flat_network(STREAM, frame)._replace(output=jnp.ones((2, 16)))
     name = "stage/0/.guide.weights.first.matrix"
     wanted = [name, "stage/0/.guide.outlook.scale"]
-    matrix = legacy.with_rows_for_outlooks({name: np.asarray(old.first.matrix)}, wanted)[name]
+    matrix = migrations.with_rows_for_outlooks({name: np.asarray(old.first.matrix)}, wanted)[name]
     new = old._replace(first=old.first._replace(matrix=matrix))
     blank = jax.tree.map(jnp.zeros_like, Outlook.none(passage_of(two_lines()[0]), 18))
     for time in (1.0, 3.0):

@@ -123,7 +123,7 @@ def test_memory_does_not_grow_with_path_length():
         problem = js.FirstPassage(process, 0.0, identity, 1e3, horizon=steps, max_steps=steps)
         job = make_job(problem, js.AMS(10_000))
         stage = jax.eval_shape(job.init, jnp.zeros(2, jnp.uint32), 0)
-        return jax.jit(job.advance).lower(stage).compile().memory_analysis().temp_size_in_bytes
+        return jax.jit(job.to_end).lower(stage).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100_000) <= 1.05 * memory(100) < 5e6
 

@@ -98,7 +98,10 @@ def test_a_path_that_never_comes_back_leaves_the_answer_of_plain_cycles_in_doubt
 
 
 @slow
-def test_a_checkpoint_of_format_3_keeps_its_plain_cycles(tmp_path):
+def test_a_checkpoint_with_plain_cycles_is_redone_on_joined_ones(tmp_path):
     path = shutil.copy(ROOT / "tests" / "formats" / "3" / "time-finished.npz", tmp_path)
-    found = js.passage_time(KEY, tandem(4.0, 2.0, 12), js.AMS(300, max_levels=60), checkpoint=path)
-    assert [found.value, found.rel_error] == pytest.approx([9036.348, 0.2414913], 1e-5)
+    call = KEY, tandem(4.0, 2.0, 12), js.AMS(300, max_levels=60)
+    with pytest.warns(UserWarning, match="done again.*rare starts"):
+        found = js.passage_time(*call, checkpoint=path)
+    assert_near_time(found, mean_time(4.0, 2.0, 12))
+    assert_same(js.passage_time(*call, checkpoint=path), found)

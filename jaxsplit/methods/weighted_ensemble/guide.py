@@ -75,14 +75,6 @@ def needs_model(passage: Passage) -> bool:
     return passage.horizon is not None or passage.is_jump_process
 
 
-def _interpolate(x: Array, knots: Array, values: Array) -> Array:
-    """`jnp.interp` rounds in another way, which would change the runs of stored checkpoints."""
-    left = jnp.clip(count(knots <= x[:, None], 1) - 1, 0, knots.size - 2)
-    width = knots[left + 1] - knots[left]
-    share = jnp.clip(jnp.where(width > 0, (x - knots[left]) / width, 0), 0, 1)
-    return values[left] + share * (values[left + 1] - values[left])
-
-
 def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array, stride: Array) -> Array:
     """Minus the log probability of reaching each node, carried on beyond both ends."""
     last = pilot.knots - 1
@@ -96,7 +88,7 @@ def _tail_curve(passage: Passage, pilot: Pilot, nodes: Array, stride: Array) -> 
         jnp.nan_to_num((depths[b] - depths[a]) / (heights[b] - heights[a]), posinf=0)
         for a, b in ((0, early), (jnp.maximum(last - 2, 0), last))
     )
-    curve = _interpolate(nodes, heights, depths) + final * jnp.maximum(nodes - heights[-1], 0)
+    curve = jnp.interp(nodes, heights, depths) + final * jnp.maximum(nodes - heights[-1], 0)
     below = first * jnp.minimum(nodes - pilot.start, 0)
     if passage.floor is not None:  # Near the floor, the chance is in proportion to the distance.
         distance = jnp.maximum(pilot.start - orient(passage.event) * passage.floor, 1e-30)
@@ -125,7 +117,7 @@ def fit_guide(
         values = jnp.log1p(-jnp.clip(jnp.nan_to_num(log_chance), -1000, 0))
         return GuideTable(nodes, values, by_peak), cost
     knots = _hinge_knots(low, passage.goal, spacing)
-    return _hinges(knots, _interpolate(knots, nodes, log_chance[0]), smooth), cost
+    return _hinges(knots, jnp.interp(knots, nodes, log_chance[0]), smooth), cost
 
 
 def _stride(passage: Passage, pilot: Pilot, stream: Stream) -> tuple[Array, Array]:
@@ -152,7 +144,7 @@ def _correct_chain(
         least = jnp.max(jnp.where(close, log_chance, -jnp.inf), axis=1, keepdims=True)
         log_chance = jnp.where(close, least, log_chance)
     # The score alone may be far from a Markov process, and the chain then far from the pilot.
-    modelled = -_interpolate(pilot.start[None], nodes, log_chance[-1])[0]
+    modelled = -jnp.interp(pilot.start[None], nodes, log_chance[-1])[0]
     measured = curve[-1]
     exact = size(passage.start.output) == 1 and (passage.is_diffusion or passage.is_jump_process)
     slack = jnp.inf if exact else 1 + 0.15 * measured

@@ -427,6 +427,3 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         if state.extra.training is None:
             return finished
         return (_learner(space.problem).share_done(state.extra.training) + finished) / 2
-
-    def first_knots(self, state: State[EnsembleState]) -> None:
-        return None

@@ -128,7 +128,9 @@ class _InWindow(Recorder[WeightedPaths]):
             log_weight=now.log_weight + move.log_ratio,
         )
         if rules.doublings is None:  # With held tilts, a path meets the window at each reading.
-            importance = self.log_importance(after.log_weight, step.number + 1, step.after, now.peak)
+            importance = self.log_importance(
+                after.log_weight, step.number + 1, step.after, now.peak
+            )
             after = after._replace(log_importance=importance)
         if rules.flags:
             after = after._replace(gradient=now.gradient + jax.vmap(rules.gradient)(*step))

@@ -1,0 +1,57 @@
+"""From the files of earlier formats to today's form. The manual's "File formats" lists them."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..loop.outcome import Climb
+from . import identity
+from .archive import Contents
+
+Header = dict[str, Any]
+_FINDINGS = "rounding coarse_draw heavy_tails missed hidden_margin hidden_memory poor_surrogate"
+_FIRST_SCHEME = identity.Scheme(deviates=np.linspace(-2, 2, 5), knows_all_types=False)
+_CLOCK_ROWS = 2
+"""A network's first matrix ends with these, and the outlook's row lies before them."""
+
+
+def fields_of_run(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a stored `Run`. Up to format 3 its findings and its climb lay among them."""
+    if "findings" in fields:
+        return fields
+    fields = dict(fields)
+    climb = Climb(*map(fields.pop, Climb._fields))
+    found = {name: fields.pop(name, None) for name in _FINDINGS.split()}
+    return {**fields, "climb": climb, "findings": {k: v for k, v in found.items() if v is not None}}
+
+
+def of_checkpoint(header: Header, arrays: dict[str, np.ndarray]) -> Contents:
+    """The same for a checkpoint's finished runs, with the fields that its header may lack."""
+
+    def renamed(name: str) -> str:
+        name = re.sub(rf"^(run/\d+/)\.({'|'.join(Climb._fields)})$", r"\1.climb.\2", name)
+        return re.sub(rf"^(run/\d+/)\.({_FINDINGS.replace(' ', '|')})$", r"\1.findings['\2']", name)
+
+    is_recent = header["version"] >= 5
+    defaults = {"scheme": 1, "learns": False, "teams": 1, "slots": None}
+    for name, value in (defaults | {"bridge": is_recent, "joins_cycles": is_recent}).items():
+        header.setdefault(name, value)
+    return header, {renamed(name): array for name, array in arrays.items()}
+
+
+def scheme_of(header: Header) -> identity.Scheme:
+    return _FIRST_SCHEME if header["scheme"] == 1 else identity.LATEST
+
+
+def with_rows_for_outlooks(
+    arrays: dict[str, np.ndarray], wanted: Iterable[str]
+) -> dict[str, np.ndarray]:
+    """A checkpoint's arrays, in which a guide that lacks a `wanted` outlook gives it no weight."""
+    arrays = dict(arrays)
+    for name in wanted:
+        matrix = name.replace(".outlook.scale", ".weights.first.matrix")
+        if name not in arrays and matrix in arrays:
+            arrays[matrix] = np.insert(arrays[matrix], -_CLOCK_ROWS, 0, axis=0)
+    return arrays
