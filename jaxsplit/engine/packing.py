@@ -46,3 +46,25 @@ def unpack(packed: Packed, like: T) -> T:
     structure: Any
     leaves, structure = jax.tree.flatten(like)
     return jax.tree.unflatten(structure, list(map(restore, leaves, packed.rest)))
+
+
+class Stacked(NamedTuple):
+    columns: dict[str, Array]
+    """For each dtype, the columns of single numbers one above the other."""
+    rest: list[Array]
+
+
+def stack_columns(table: Tree) -> Stacked:
+    """As `pack`, for a table whose rows are all written at once: each column stays a vector."""
+    leaves = jax.tree.leaves(table)
+    columns: dict[str, list[Array]] = {}
+    for leaf in (x for x in leaves if x.ndim == 1):
+        columns.setdefault(leaf.dtype.name, []).append(leaf)
+    return Stacked({k: jnp.stack(x) for k, x in columns.items()}, [x for x in leaves if x.ndim > 1])
+
+
+def unstack_columns(stacked: Stacked, like: T) -> T:
+    """The table again, with the structure of `like`."""
+    columns = {name: iter(x) for name, x in stacked.columns.items()}
+    rest = iter(stacked.rest)
+    return jax.tree.map(lambda x: next(columns[x.dtype.name] if x.ndim == 1 else rest), like)

@@ -81,6 +81,12 @@ class Outlook(NamedTuple):
         return jnp.where(self.scale > 0, (_SHORT_PATH / jnp.maximum(steps, _SHORT_PATH)) ** 2, 1)
 
 
+def has_outlook(passage: Passage) -> bool:
+    """With no `after` the event may come long before the horizon. An outlook then makes each step
+    dearer, and can make the weights less even."""
+    return passage.after is not None
+
+
 def _shares_of_knots(lag: Array) -> Array:
     """The weights of linear interpolation."""
     knots = LAGS[_KNOTS]

@@ -30,7 +30,7 @@ from .holding import MOST_DOUBLINGS, PROBES, can_hold, doublings_for
 from .learned import Learned, Training
 from .lessons import Lessons, blank_lessons, revised
 from .network import Network, flat_network
-from .outlook import Outlook, foreseen
+from .outlook import Outlook, foreseen, has_outlook
 from .projected import Axes
 from .pushes import draw_pushes, with_aims
 from .schedule import Outcome, Schedule
@@ -51,6 +51,10 @@ _SURVEYED = 4096
 """So many lessons show the range of the states. The fewest lessons are as many."""
 _PUSHES, _AIMS, _STARTS, _NOISE, _KEEPING, _AHEAD, _LESSONS, _MIXING, _FIT = range(9)
 """The purposes of a round's random streams."""
+
+
+def can_project():
+    return True
 
 
 class Learner(Record, Generic[Weights]):
@@ -137,9 +141,7 @@ class Learner(Record, Generic[Weights]):
         forecasts = None
         if self._is_large_network and can_forecast(passage):
             forecasts = Forecasts.none(numbers.size)
-        # With no `after` the event may come long before the horizon. An outlook then makes each
-        # step dearer, and can make the weights less even.
-        if forecasts is not None and sees_horizon and passage.after is not None:
+        if forecasts is not None and sees_horizon and has_outlook(passage):
             outlook = Outlook.none(passage, numbers.size)
             network = flat_network(stream, frame, outlook)
             guide = guide._replace(weights=network, outlook=outlook)  # type: ignore[arg-type]
@@ -361,7 +363,7 @@ class Learner(Record, Generic[Weights]):
         xs = self.passage.dynamics.observe(
             jax.tree.map(lambda x: x[:_SURVEYED], lessons.step.before)
         )
-        if directions is None:
+        if directions is None or not can_project():
             # A score can rise only by a jump, and so a jump process has no saddle.
             has_saddle = not self.passage.is_jump_process
             moved = self.form.off_saddle(guide.weights, guide.frame, xs) if has_saddle else None

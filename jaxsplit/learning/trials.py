@@ -1,8 +1,9 @@
 """A trial: independent paths under a guide, of whose steps a sample of fixed size is kept."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from ..engine.arrays import (
 )
 from ..engine.hot import hot
 from ..engine.noise import Stream, below, derive, members
+from ..engine.packing import Stacked, stack_columns, unstack_columns
 from ..engine.selection import positions
 from ..particles.passage import Passage, PathPoint
 from ..particles.plain_paths import run_plainly
@@ -78,8 +80,9 @@ class Trial(NamedTuple):
     log_weight: Array
     guided_log_weight: Array
     """The log weight that the same path would have had under the guide alone, with no push."""
-    kept: Kept
-    """A uniform sample of each path's steps. A short path fills only the first slots."""
+    kept: Any
+    """A uniform sample of each path's steps, as a `Kept`; but `Stacked` while the paths run. A
+    short path fills only the first slots."""
 
     @property
     def filled(self) -> Array:
@@ -210,18 +213,27 @@ class Course(Recorder[Trial]):
             """Reservoir sampling. Paths move in step, so all write to one slot, with no scatter."""
             ages = age + indices(_BLOCK)
             drawn = below(derive(self.streams.keeping, ages), ages + 1)
-            return jnp.where(ages < len(trial.kept.peak), ages, drawn)
+            return jnp.where(ages < _slots(trial.kept), ages, drawn)
 
         course = dataclasses.replace(self, pushes=pushes, slots=in_memory(slots))
         streams = members(self.streams.noise, indices(trial.going.size))
         return weighted_block(self.tilting, course, trial, streams, age, _BLOCK, self.doublings)
 
 
-def _keep(kept: Kept, taken: Kept, moved: Array, slot: Array) -> Kept:
+def _keep(kept: Stacked, taken: Kept, moved: Array, slot: Array) -> Stacked:
     """Write the steps of the paths that have `moved`, unless the slot lies past the end."""
+    written = moved & (slot < _slots(kept))
+    new = in_memory(lambda: stack_columns(taken))
     old = jax.tree.map(lambda x: row(x, slot), kept)
-    new = choose(moved & (slot < len(kept.peak)), taken, old)
-    return jax.tree.map(lambda x, steps: set_row(x, slot, steps), kept, new)
+    mixed = Stacked(
+        columns=jax.tree.map(functools.partial(jnp.where, written), new.columns, old.columns),
+        rest=choose(written, new.rest, old.rest),
+    )
+    return jax.tree.map(lambda x, steps: set_row(x, slot, steps), kept, mixed)
+
+
+def _slots(kept: Tree) -> int:
+    return len(jax.tree.leaves(kept)[0])
 
 
 class _Progress(NamedTuple):
@@ -270,12 +282,14 @@ def run_trial(
         return _Progress(trial, count(trial.going), age, crowded_until)
 
     def blocks() -> _Progress:
-        trial = first._replace(kept=zeros(first.kept))  # XLA would copy an argument.
+        # An argument would be copied, and each array of a record takes two kernels to write.
+        trial = first._replace(kept=zeros(jax.eval_shape(jax.vmap(stack_columns), first.kept)))
         start = _Progress(trial, going, age=jnp.int32(0), crowded_until=jnp.int32(0))
         return lax.while_loop(lambda now: unfinished(now) & (now.age < last_age), block, start)
 
     going = count(first.going)
     end = hot(blocks)
+    kept = jax.vmap(unstack_columns)(end.trial.kept, first.kept)
     steps_a_move = course.tilting.steps_a_move
     report = worst_fault(passage, end.trial.point, jnp.broadcast_to(live, paths))._replace(
         cost=Counter.of_sum(end.trial.point.step.astype(jnp.uint32) * steps_a_move),
@@ -284,4 +298,4 @@ def run_trial(
     if passage.last_step is None:
         cut_short = end.trial._replace(going=end.trial.going & unfinished(end))
         report = report.plus(_sent_ahead(course, cut_short))
-    return end.trial, report
+    return end.trial._replace(kept=kept), report

@@ -233,7 +233,7 @@ class Euler(
         signs = jnp.sign(draw - shift)
         along = shift * lax.rsqrt(jnp.sum(shift**2) + jnp.finfo(real()).tiny)
         kick = lax.stop_gradient(signs + along * (1 - jnp.sum(along * signs)))
-        ahead = jnp.logaddexp(*(weighed_later(shift + side * kick) for side in (1, -1)))
+        ahead = jnp.logaddexp(*jax.vmap(weighed_later)(jnp.stack([shift + kick, shift - kick])))
         return Appraisal(log_ratio(draw), residual=ahead - math.log(2) - guide(x), value=guide(x))
 
     def transitions(
