@@ -148,11 +148,11 @@ def measure(family: str, part: str) -> list[tuple[float, float, bool, float]]:
             _, owner, name, value = PARTS[part]
             stack.enter_context(mock.patch.object(owner, name, return_value=value))
         for seed in (0, *range(MODELS)):
-            problem, p = globals()[family](np.random.default_rng(seed))
+            model = globals()[family](np.random.default_rng(seed))
             started = time.process_time()
-            result = js.estimate(key(seed), problem, js.WeightedEnsemble(10_000))
+            result = js.estimate(key(seed), model.problem, js.WeightedEnsemble(10_000))
             seconds = time.process_time() - started
-            found.append((result.p / p, result.rel_error, result.reliable, seconds))
+            found.append((result.p / model.p, result.rel_error, result.reliable, seconds))
     return found[1:]
 
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +29,7 @@ from ..abilities import (
 from ..dynamics import BlockSizes, Draw, Dynamics
 from ..states import is_broken
 from .increments import SparseTables, rises
-from .tilting import (
-    tilt_for,
-)
+from .tilting import lifetime, tilt_for
 
 HALTED = -1
 PAUSED = -2
@@ -114,6 +112,15 @@ class ClockedDynamics(
         self, x: JumpState, draw: Draw, tilts: Array, longest_wait: Array | None
     ) -> tuple[JumpState, Array]:
         """A step with these factors on the rates, and its log likelihood ratio."""
+
+    @abstractmethod
+    def _tilts(self, x: JumpState, draw: Draw, guide: StateFunction) -> Any:
+        """The factors for this one step, which ask the guide only about states that may follow."""
+
+    def steer(
+        self, step: Array, x: JumpState, draw: Draw, guide: StateFunction
+    ) -> tuple[JumpState, Array, Draw]:
+        return *self.steer_by(x, draw, self._tilts(x, draw, guide), lifetime(guide)), draw
 
     def tilts_towards(self, guide: StateFunction, x: JumpState) -> Array:
         """The factor on each rate, even that of a reaction which cannot fire until later."""

@@ -13,12 +13,7 @@ from ...core.tracing import Traced
 from ...core.types import Function, Real, Tree
 from ...engine.arrays import choose, count, in_memory, indices, take
 from ...engine.noise import Stream, derive, exponential, halves, uniform
-from ..abilities import (
-    Appraisal,
-    PrecisionChecks,
-    StateFunction,
-    Transitions,
-)
+from ..abilities import Appraisal, PrecisionChecks, StateFunction, Transitions
 from ..dynamics import Stepper
 from ..states import explain_overflow, float_rows, has_floats, moves_too_little
 from .clocked import HALTED, PAUSED, ClockedDynamics, JumpState
@@ -32,15 +27,7 @@ from .reactions import (
     is_wide,
     total_rate,
 )
-from .tilting import (
-    LOG_LARGEST_TILT,
-    Wait,
-    lifetime,
-    log_ratio,
-    log_ratio_of,
-    restraint,
-    tilt_for,
-)
+from .tilting import LOG_LARGEST_TILT, Wait, log_ratio, log_ratio_of, restraint, tilt_for
 
 _FALLS_TO_A_RISE = 5
 """A pilot's rates are raised until its score falls at most so many times for each rise."""
@@ -136,8 +123,8 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
     def _changes(self, x: JumpState, rates: Array, guide: StateFunction) -> Array:
         return self._changes_of(guide, x, self._each(functools.partial(self._successor, x), rates))
 
-    def _tilts(self, x: JumpState, rates: Rates, guide: StateFunction) -> Rates:
-        """The factor on each rate, in the form of `rates`."""
+    def _tilts(self, x: JumpState, draw: list[Array], guide: StateFunction) -> Rates:
+        rates = self.rates(x.x)
         if not isinstance(rates, list):
             return in_memory(lambda: tilt_for(self._changes(x, rates, guide)))
         if self.batches_guide:
@@ -145,28 +132,11 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         here = guide(x)
         return self._each(lambda *one: tilt_for(guide(self._successor(x, *one)) - here), rates)
 
-    def steer(
-        self, step: Array, x: JumpState, draw: list[Array], guide: StateFunction
-    ) -> tuple[JumpState, Array, list[Array]]:
-        rates = self.rates(x.x)
-        tilts = self._tilts(x, rates, guide)
-        return *self._fire_tilted(x, rates, tilts, draw, lifetime(guide)), draw
-
     def steer_by(
-        self, x: JumpState, draw: list[Array], tilts: Array, longest_wait: Array | None
+        self, x: JumpState, draw: list[Array], tilts: Any, longest_wait: Array | None
     ) -> tuple[JumpState, Array]:
         rates = self.rates(x.x)
-        alike = list(tilts) if isinstance(rates, list) else tilts
-        return self._fire_tilted(x, rates, alike, draw, longest_wait)
-
-    def _fire_tilted(
-        self,
-        x: JumpState,
-        rates: Rates,
-        tilts: Rates,
-        draw: list[Array],
-        longest_wait: Array | None,
-    ) -> tuple[JumpState, Array]:
+        tilts = list(tilts) if isinstance(rates, list) else tilts
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)

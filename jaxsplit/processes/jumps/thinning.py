@@ -30,15 +30,7 @@ from .agenda import Agenda, Piece, just_after
 from .bounds import TimedRates, Window
 from .clocked import HALTED, PAUSED, ClockedDynamics, JumpState
 from .reactions import FEW, chances_needed, choose_reaction, explain_rates, is_wide
-from .tilting import (
-    LEAST_TILT,
-    LOG_LARGEST_TILT,
-    Wait,
-    lifetime,
-    log_ratio,
-    log_ratio_of,
-    restraint,
-)
+from .tilting import LOG_LARGEST_TILT, Wait, log_ratio, log_ratio_of, restraint, tilt_for
 
 _NEAR_POLE = -3
 """The `reaction` of a step that ended with its window is `PAUSED`; or this, if the window was cut
@@ -261,12 +253,15 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         loops = any(x.uses("while") for x in programs)
         return Stepper(draws, step, weight=1000, loops=loops, is_wide=is_wide(self._reactions))
 
+    def _outcome_rates(self, window: Window) -> Array:
+        shares = np.diff(_EDGES) if self.has_random_jumps else np.ones(1)
+        return jnp.outer(shares.astype(real()), window.bounds).ravel()
+
     def _changes(
         self, x: JumpState, window: Window, bits: Stream, guide: StateFunction
     ) -> tuple[Array, Array]:
         """For each outcome, the rate at which it is proposed, and how it changes the guide."""
-        shares = np.diff(_EDGES) if self.has_random_jumps else np.ones(1)
-        rates = jnp.outer(shares.astype(real()), window.bounds).ravel()
+        rates = self._outcome_rates(window)
 
         def successor(rate: Array, outcome: Array) -> JumpState:
             state = choose(rate > 0, self._outcome(x, bits, outcome), x.x)
@@ -286,19 +281,8 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
             return log_ratio_of(rates, log_tilts, proposed, wait)
         return jnp.where(proposed.any(), log_ratio_of(rates, log_tilts, proposed, None), 0)
 
-    def steer(
-        self, step: Array, x: JumpState, draw: Stream, guide: StateFunction
-    ) -> tuple[JumpState, Array, Stream]:
-        window = self._window(x)
-        time_left = window.length
-        if (longest := lifetime(guide)) is not None:
-            window = window.ending_by(x.clock.value + longest, x.clock)
-        rates, changes = self._changes(x, window, draw, guide)
-        log_tilts = jnp.maximum(changes, np.log(LEAST_TILT))
-        tilted = rates * jnp.exp(log_tilts)
-        tilted *= restraint(rates.sum(), tilted.sum(), time_left if self._waits_matter else None)
-        after, wait = self._fire(x, window, tilted, draw)
-        return after, self._log_ratio(rates, log_tilts, after, Wait(wait, time_left)), draw
+    def _tilts(self, x: JumpState, draw: Stream, guide: StateFunction) -> Array:
+        return tilt_for(self._changes(x, self._window(x), draw, guide)[1])
 
     def steer_by(
         self, x: JumpState, draw: Stream, tilts: Array, longest_wait: Array | None
@@ -307,8 +291,9 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         time_left = window.length if self._waits_matter else None
         if longest_wait is not None:
             window = window.ending_by(x.clock.value + longest_wait, x.clock)
-        tilted = window.bounds * tilts
-        total = window.bounds.sum()
+        rates = self._outcome_rates(window)
+        tilted = rates * tilts
+        total = rates.sum()
         raised = tilted.sum()
         scale = restraint(total, raised, time_left)
         after, wait = self._fire(x, window, tilted * scale, draw)
