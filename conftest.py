@@ -12,7 +12,7 @@ import jax
 import matplotlib
 import pytest
 
-from jaxsplit.engine import platforms
+from jaxsplit.base import platforms
 
 matplotlib.use("Agg")
 STARTED = pytest.StashKey[float]()

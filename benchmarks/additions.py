@@ -17,8 +17,8 @@ import numpy as np
 from scipy import linalg, stats
 
 import jaxsplit as js
-from jaxsplit.learning import training
-from jaxsplit.learning.starts import StartTilt
+from jaxsplit.ensemble.committor import learner
+from jaxsplit.ensemble.starts import StartTilt
 from jaxsplit.models import Model
 
 from .held_out import chance_by
@@ -129,12 +129,12 @@ def batch(rng: np.random.Generator) -> Model:
 
 WIDE = (graph, fleet, queues)
 PARTS: dict[str, tuple[tuple[Any, ...], Any, str, Any]] = {
-    "Tangents, and the three below": (WIDE, training, "is_large_network", False),
-    "Adjoint directions, and the two below": (WIDE, training, "can_forecast", False),
-    "The fit along them": (WIDE, training, "can_project", False),
-    "The Chernoff feature": (WIDE[:2], training, "has_outlook", False),
-    "Held tilts": ((*WIDE, gene, switch), training, "can_hold", False),
-    "The check of missed flux": ((gene, switch), training, "can_probe", False),
+    "Tangents, and the three below": (WIDE, learner, "is_large_network", False),
+    "Adjoint directions, and the two below": (WIDE, learner, "can_forecast", False),
+    "The fit along them": (WIDE, learner, "can_project", False),
+    "The Chernoff feature": (WIDE[:2], learner, "has_outlook", False),
+    "Held tilts": ((*WIDE, gene, switch), learner, "can_hold", False),
+    "The check of missed flux": ((gene, switch), learner, "can_probe", False),
     "The tilt of the start": ((batch,), StartTilt, "none", None),
 }
 """The families on which each acts; and the function that turns it off by giving this value."""

@@ -16,9 +16,10 @@ import jax
 import numpy as np
 
 import jaxsplit as js
-from jaxsplit.core.lifting import lifted
-from jaxsplit.engine import fusing, platforms
-from jaxsplit.loop.job import make_job
+from jaxsplit.backend.lifting import lifted
+from jaxsplit.base import platforms
+from jaxsplit.parallel import fusing
+from jaxsplit.splitting.job import make_job
 
 from . import h100
 from .launches import README, TAIL

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsplit as js
-from jaxsplit.core.lifting import lifted
-from jaxsplit.loop.job import Job, make_job
-from jaxsplit.loop.state import State
+from jaxsplit.backend.lifting import lifted
+from jaxsplit.splitting.job import Job, make_job
+from jaxsplit.splitting.state import State
 
 from . import h100
 from .tools import say, table

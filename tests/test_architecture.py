@@ -4,7 +4,7 @@ import ast
 
 import pytest
 
-from jaxsplit.loop.method import Method
+from jaxsplit.splitting.method import Method
 
 from .support import ROOT
 
@@ -12,20 +12,19 @@ LAYERS = [
     "__main__ __init__",
     "cli",
     "plot models",
-    "placement lipschitz counting design times kriging networks",
+    "placement lipschitz counting design times kriging sbml",
     "run",
     "files",
     "gradients",
     "results",
-    "methods",
-    "loop learning",
-    "particles",
+    "ensemble",
+    "splitting",
     "kernels",
-    "problems",
     "processes",
     "inputs host",
-    "engine",
-    "core _version",
+    "parallel",
+    "backend",
+    "base _version",
 ]
 HEIGHT = {name: -row for row, names in enumerate(LAYERS) for name in names.split()}
 
@@ -40,6 +39,11 @@ def test_imports_point_down_and_take_no_private_name():
                     layer = next(filter(None, [*source, alias.name]))
                     assert layer == parts[0] or HEIGHT[layer] < HEIGHT[parts[0]], (path, layer)
                     assert not alias.name.startswith("_") or alias.name == "__version__", path
+
+
+def test_only_the_backend_reaches_into_jax():
+    files = (ROOT / "jaxsplit").rglob("*.py")
+    assert {path.parent.name for path in files if "jax.extend" in path.read_text()} == {"backend"}
 
 
 def test_a_method_with_no_step_cannot_be_built():

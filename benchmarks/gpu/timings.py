@@ -10,8 +10,8 @@ import jax
 
 import jaxsplit as js
 from jaxsplit.host.session import Session
-from jaxsplit.loop.job import make_job
 from jaxsplit.run.devices import Devices
+from jaxsplit.splitting.job import make_job
 from tests import exact
 
 from ..tools import key

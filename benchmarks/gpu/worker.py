@@ -14,7 +14,7 @@ from typing import Any, TextIO
 import jax
 
 import jaxsplit as js
-from jaxsplit.engine import platforms
+from jaxsplit.base import platforms
 
 from ..peers import cuda_paths, jax_loops
 from ..tools import processor

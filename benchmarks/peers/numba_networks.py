@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from jaxsplit.networks.formulas import evaluate
+from jaxsplit.sbml.formulas import evaluate
 
 from ..tools import Outcome
 

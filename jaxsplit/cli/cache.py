@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from ..core.types import setting
+from ..base.types import setting
 
 MOST_BYTES = 500_000_000
 """A model's programs take a few megabytes. Past this, those that were used longest ago go."""

@@ -12,13 +12,13 @@ import jax
 
 from .. import models
 from .._version import __version__
-from ..core.status import ReliabilityWarning, SimulationError
+from ..base import platforms
+from ..base.status import ReliabilityWarning, SimulationError
 from ..counting.counts import Count, count
 from ..counting.dimacs import read_dimacs
-from ..engine import platforms
-from ..methods.ams import AMS
 from ..models.timing import time_platforms
 from ..run.estimating import estimate
+from ..splitting.ams import AMS
 from . import cache, networks
 from .values import finite, whole
 

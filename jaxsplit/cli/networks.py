@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..core.status import Status
-from ..core.types import Function
-from ..methods.weighted_ensemble import WeightedEnsemble
-from ..networks.description import CONVENTIONS
-from ..networks.network import Network
-from ..networks.sbml import read_sbml
-from ..problems.kinds import FirstPassage
+from ..base.status import Status
+from ..base.types import Function
+from ..ensemble import WeightedEnsemble
+from ..processes.problems import FirstPassage
 from ..results.result import Result
 from ..run.estimating import estimate
+from ..sbml.description import CONVENTIONS
+from ..sbml.network import Network
+from ..sbml.reading import read_sbml
 from ..times.long_runs import LongRun, long_run
 from . import cache
 from .values import finite

@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 
-from ..core.types import Real
+from ..base.types import Real
 
 
 def whole(least: int) -> Callable[[str], int]:

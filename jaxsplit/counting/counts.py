@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.formatting import Table, bracket, scientific
-from ..core.records import Record, static
-from ..core.schema import stored
-from ..core.status import ReliabilityWarning
-from ..core.types import Floats, Real
+from ..base import checks
+from ..base.formatting import Table, bracket, scientific
+from ..base.records import Record, static
+from ..base.schema import stored
+from ..base.status import ReliabilityWarning
+from ..base.types import Floats, Real
 from ..host.session import Session
 from ..inputs import Bernoulli
-from ..loop.job import make_job
-from ..methods.last_particle import LastParticle
-from ..problems.kinds import Exceedance
+from ..processes.problems import Exceedance
 from ..results.result import Result
 from ..run.arguments import refuse_tracers
 from ..run.driver import Plan
 from ..run.estimating import drive
+from ..splitting.job import make_job
+from ..splitting.last_particle import LastParticle
 from .formula import Formula, reduce
 from .gibbs import ClauseGibbs, index
 

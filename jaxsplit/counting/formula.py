@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core import checks
-from ..core.formatting import Table
-from ..core.records import Record, set_fields, static
+from ..base import checks
+from ..base.formatting import Table
+from ..base.records import Record, set_fields, static
 
 MOST_VARIABLES = 10_000_000
 

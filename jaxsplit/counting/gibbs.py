@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.records import Record, static
-from ..core.types import Tree, real
-from ..engine import native
-from ..engine.arrays import count, in_memory, indices, row, set_row, take
-from ..engine.noise import Stream, derive
+from ..backend import native
+from ..base.arrays import count, in_memory, indices, row, set_row, take
+from ..base.noise import Stream, derive
+from ..base.records import Record, static
+from ..base.types import Tree, real
 from ..kernels.kernel import Kernel, Moved
 from ..kernels.target import Target
 

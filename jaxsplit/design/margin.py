@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.tracing import Traced, traced_in
+from ..backend.tracing import Traced, traced_in
 from ..kernels.target import Target, trace_target
-from ..problems.kinds import Exceedance, orient
+from ..processes.problems import Exceedance, orient
 
 _STEP = 1e-4
 """The step of a forward difference on a score with no noise, in standard deviations."""

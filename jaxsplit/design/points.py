@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core import checks
-from ..core.formatting import Table, named_numbers
-from ..core.records import Record, evolve, static
-from ..core.schema import stored
-from ..core.status import ReliabilityWarning, SimulationError, Status
-from ..core.types import Tree, float64
-from ..engine.arrays import size
+from ..base import checks
+from ..base.arrays import size
+from ..base.formatting import Table, named_numbers
+from ..base.records import Record, evolve, static
+from ..base.schema import stored
+from ..base.status import ReliabilityWarning, SimulationError, Status
+from ..base.types import Tree, float64
 from ..inputs.structure import GaussianCopula, Joint
 from ..kernels.target import Target, calls_to_trace, example, trace_target
-from ..loop.job import make_job
-from ..methods.importance_sampling import ImportanceSampling
-from ..problems.kinds import Exceedance, orient
+from ..processes.problems import Exceedance, orient
 from ..run.arguments import check_problem, refuse_tracers
 from ..run.stepwise import StepwiseRun
+from ..splitting.importance_sampling import ImportanceSampling
+from ..splitting.job import make_job
 from .margin import Margin, decode_rows
 from .search import Search, search
 from .systems import Margins, corner_chance, search_system

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..core.types import FilePath
+from ..base.types import FilePath
 
 VERSION = 5
 """`core.schema` knows which fields each version added, and `migrations` all else that changed."""

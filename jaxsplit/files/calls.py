@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.types import Tree
+from ..base.types import Tree
 from ..host.batch import Batch
 from . import identity
 from .archive import FileError

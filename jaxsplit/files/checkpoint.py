@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.records import evolve
-from ..core.schema import LAYOUTS
-from ..core.tracing import traced_in
-from ..core.types import Floats, T, Tree, real
-from ..engine import platforms
+from ..backend.tracing import traced_in
+from ..base import platforms
+from ..base.records import evolve
+from ..base.schema import LAYOUTS
+from ..base.types import Floats, T, Tree, real
+from ..ensemble import WeightedEnsemble
 from ..host.function import WITNESSES, HostFunction
 from ..host.session import Session
-from ..loop.job import Job
-from ..loop.method import Method
-from ..loop.outcome import Run
-from ..loop.state import State
-from ..methods.weighted_ensemble import WeightedEnsemble
-from ..problems.kinds import Problem
-from . import identity, migrations, witnesses
+from ..processes.problems import Problem
+from ..splitting.job import Job
+from ..splitting.method import Method
+from ..splitting.outcome import Run
+from ..splitting.state import State
+from . import identity, migrations, probes
 from .archive import FileError
 from .calls import Calls, Solver, require_same_solver
 from .places import Place
@@ -190,9 +190,9 @@ class Checkpoint:
             self._recognise_box(self.job.blackbox)
         self.probes = _under("probe", self.arrays) | _under("probed", self.arrays)
         if self.probes and (self._calls_host or not self._same_code):
-            example = witnesses.probe_like(self.job)
+            example = probes.probe_like(self.job)
             points = self._restore("probe", example, self.probes, any_rows=True)
-            self._require_same("probed", witnesses.responses(self.job, points, timed=True))
+            self._require_same("probed", probes.responses(self.job, points, timed=True))
 
     @property
     def _calls_host(self) -> bool:
@@ -201,7 +201,7 @@ class Checkpoint:
     def _require_same(self, prefix: str, responses: Tree) -> None:
         for name, fresh in _named(prefix, responses).items():
             stored = self.arrays.get(name)
-            if stored is None or not witnesses.agree(stored, fresh, np.finfo(real()).eps):
+            if stored is None or not probes.agree(stored, fresh, np.finfo(real()).eps):
                 raise self._refuse(f"{_OTHER_CODE}: its functions give other values")
 
     def _recognise_box(self, function: HostFunction) -> None:
@@ -269,14 +269,14 @@ class Checkpoint:
         done = [self._restore(f"run/{i}", run, self.arrays) for i in range(self.header["done"])]
         flying = {i: self._restore(f"stage/{i}", state, self.arrays) for i in self.header["flying"]}
         if _under("responses", self.arrays):  # A file with no probes may have these.
-            hits = witnesses.first_hits(done[0]) if done and done[0].hits else None
-            self._require_same("responses", witnesses.responses(job, hits, timed=False))
+            hits = probes.first_hits(done[0]) if done and done[0].hits else None
+            self._require_same("responses", probes.responses(job, hits, timed=False))
         elif not (self.probes or self._same_code or job.blackbox or self.question.function):
             first = done[0] if done else flying[0]
             if job.method.weighted or not (done or flying[0].history.stages):
                 self.redo("kept nothing by which to tell its problem")
                 return [], {}
-            if not witnesses.begins_alike(job, rerun(), first):
+            if not probes.begins_alike(job, rerun(), first):
                 raise self._refuse(_OTHER_CODE)
         self.header = {}
         self.arrays = {}
@@ -301,11 +301,9 @@ class Checkpoint:
             return
         visited = [self.visited] if self.visited is not None else []
         if self.question.function is None:
-            visited += witnesses.visited(
-                self.job, done[0] if has_hits else None, unfinished.values()
-            )
-        points = witnesses.probe_points(self.job, visited)
-        responses = jax.device_get(witnesses.responses(self.job, points, timed=True))
+            visited += probes.visited(self.job, done[0] if has_hits else None, unfinished.values())
+        points = probes.probe_points(self.job, visited)
+        responses = jax.device_get(probes.responses(self.job, points, timed=True))
         self.probes = _named("probe", points) | _named("probed", responses)
         self.probed_hits = has_hits
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.records import Record
-from ..core.referents import referents
-from ..core.tracing import Traced, traced_in
-from ..core.types import Tree, real
+from ..backend.referents import referents
+from ..backend.tracing import Traced, traced_in
+from ..base.records import Record
+from ..base.types import Tree, real
 from ..host.box import Blackbox
 from ..inputs.scipy_laws import Foreign
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..loop.outcome import Climb
+from ..splitting.outcome import Climb
 from . import identity
 from .archive import Contents
 

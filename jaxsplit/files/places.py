@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.types import FilePath
+from ..base.types import FilePath
 from . import archive
 from .archive import Contents, FileError
 

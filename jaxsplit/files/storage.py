@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.formatting import Table
-from ..core.records import Record
-from ..core.schema import CLASSES, LAYOUTS
-from ..core.types import FilePath
+from ..base import checks
+from ..base.formatting import Table
+from ..base.records import Record
+from ..base.schema import CLASSES, LAYOUTS
+from ..base.types import FilePath
 from . import archive, migrations
 from .archive import FileError
 

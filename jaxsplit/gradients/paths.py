@@ -12,20 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.derivatives import any_flagged, flagged_parameters, no_derivative
-from ..core.records import static
-from ..core.types import Tree, real
-from ..engine.arrays import choose, indices, put, take
-from ..engine.lanes import BlockResult, run_queue
-from ..engine.noise import Stream
-from ..engine.selection import positions
-from ..loop.state import State
-from ..particles.passage import Passage, PathPoint
-from ..particles.paths import Path, Paths
-from ..particles.protocol import Mutated, Offspring, Particles
+from ..base.arrays import choose, indices, put, take
+from ..base.derivatives import any_flagged, flagged_parameters, no_derivative
+from ..base.noise import Stream
+from ..base.records import static
+from ..base.types import Tree, real
+from ..parallel.lanes import BlockResult, run_queue
+from ..parallel.selection import positions
 from ..processes.abilities import Likelihood
 from ..processes.dynamics import offered
+from ..processes.passage import Passage, PathPoint
 from ..results import tails
+from ..splitting.paths import Path, Paths
+from ..splitting.space import Mutated, Offspring, Particles
+from ..splitting.state import State
 from .terms import Gradient, group_sums, ratio
 
 

@@ -13,19 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
-from ..core.records import evolve
-from ..core.tracing import traced_in
-from ..core.types import Floats, Real, Tree, real
-from ..engine.arrays import count, indices, take
-from ..engine.selection import kth_smallest, positions
+from ..backend.tracing import traced_in
+from ..base.arrays import count, indices, take
+from ..base.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
+from ..base.records import evolve
+from ..base.types import Floats, Real, Tree, real
 from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.structure import Joint
 from ..kernels.target import Target
-from ..loop.state import State
-from ..particles.points import Points
-from ..problems.kinds import orient
+from ..parallel.selection import kth_smallest, positions
+from ..processes.problems import orient
+from ..splitting.points import Points
+from ..splitting.state import State
 from . import steps
 from .terms import Gradient, group_sums, ratio
 from .tilts import copula_log_density, is_shifted, is_tilted, is_tilted_copula, with_tilts

@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..core.derivatives import GROUPS, any_flagged
-from ..core.records import evolve
-from ..core.status import Status
-from ..core.tracing import see_derivative_rules
-from ..core.types import T, Tree, real
-from ..engine.batching import batchable
+from ..backend.tracing import see_derivative_rules
+from ..base.derivatives import GROUPS, any_flagged
+from ..base.records import evolve
+from ..base.status import Status
+from ..base.types import T, Tree, real
 from ..kernels.target import Target
-from ..loop.job import Job, run_replicas
-from ..loop.outcome import Run
-from ..particles.passage import Passage
-from ..particles.paths import Paths
-from ..particles.points import Points
-from ..particles.protocol import TracedProblem
+from ..parallel.batching import batchable
+from ..processes.passage import Passage
 from ..results import minimum, tails, uncertainty
+from ..splitting.job import Job, run_replicas
+from ..splitting.outcome import Run
+from ..splitting.paths import Paths
+from ..splitting.points import Points
+from ..splitting.space import TracedProblem
 from . import paths, points
 from .terms import Gradient
 

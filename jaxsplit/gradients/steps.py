@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.tracing import Traced
-from ..core.types import Real, Tree, real
-from ..engine.arrays import indices
+from ..backend.tracing import Traced
+from ..base.arrays import indices
+from ..base.types import Real, Tree, real
 
 _DISCONTINUOUS = (
     *("eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"),

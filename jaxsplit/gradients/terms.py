@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.derivatives import GROUPS
-from ..core.types import real
-from ..engine.scattering import sum_by
+from ..base.derivatives import GROUPS
+from ..base.types import real
+from ..parallel.scattering import sum_by
 
 
 class Gradient(NamedTuple):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ..core.derivatives import any_flagged
-from ..core.records import evolve
+from ..base.derivatives import any_flagged
+from ..base.records import evolve
 from ..inputs import GaussianCopula, matrices
 from ..inputs.law import Law
 from ..inputs.structure import Joint

@@ -5,7 +5,7 @@ from typing import Any, Generic, Protocol
 import jax
 import numpy as np
 
-from ..core.types import T, Tree
+from ..base.types import T, Tree
 
 
 class Batch(Generic[T]):

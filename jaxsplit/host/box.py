@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.types import Function, Tree
+from ..base import checks
+from ..base.types import Function, Tree
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,9 +7,9 @@ import secrets
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 
-from ..core import host_randomness
-from ..core.referents import reachable
-from ..core.types import Function, T, Tree
+from ..backend import host_randomness
+from ..backend.referents import reachable
+from ..base.types import Function, T, Tree
 
 PATIENCE = 0.1
 """Seconds that a wait lasts before it begins again. Python hears Ctrl-C between the two."""

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar, cast
 import jax
 import numpy as np
 
-from ..core.records import Record, evolve, static
-from ..core.types import Function, T, Tree
+from ..base.records import Record, evolve, static
+from ..base.types import Function, T, Tree
 from .batch import Batch
 from .box import Blackbox
 from .executors import Spread

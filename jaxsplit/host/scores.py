@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.components import Layout
-from ..core.formatting import describe
-from ..core.records import evolve, static
-from ..core.types import Floats, Function, Tree, real
+from ..base.components import Layout
+from ..base.formatting import describe
+from ..base.records import evolve, static
+from ..base.types import Floats, Function, Tree, real
 from .batch import Batch
 from .function import HostFunction
 from .session import call_active_rows

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.records import evolve
-from ..core.types import T, Tree, precision, real
-from ..engine.host import call_host
+from ..base.callbacks import call_host
+from ..base.records import evolve
+from ..base.types import T, Tree, precision, real
 from . import threads
 from .batch import Batch, Keeper
 from .function import HostFunction, Rows, with_host_functions

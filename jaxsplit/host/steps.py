@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.formatting import describe
-from ..core.records import static
-from ..core.types import Function, Tree
-from ..engine.arrays import choose
+from ..base.arrays import choose
+from ..base.formatting import describe
+from ..base.records import static
+from ..base.types import Function, Tree
 from .batch import Batch
 from .function import WITNESSES, HostFunction
 from .session import call_active_rows

@@ -16,7 +16,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from ..core.types import Tree, precision, real
+from ..base.types import Tree, precision, real
 from .executors import PATIENCE
 
 T = TypeVar("T")

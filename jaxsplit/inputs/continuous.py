@@ -14,9 +14,9 @@ from jax import Array
 from jax.scipy import stats
 from jax.scipy.special import log_ndtr, ndtr
 
-from ..core import checks, special
-from ..core.records import static
-from ..core.types import Floats, Real, Shape, real
+from ..base import checks, special
+from ..base.records import static
+from ..base.types import Floats, Real, Shape, real
 from . import matrices
 from .law import Marginal, coarseness
 

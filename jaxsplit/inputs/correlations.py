@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
-from ..core.types import Floats, Function, float64, real
-from ..engine.arrays import product
+from ..base import checks
+from ..base.arrays import product
+from ..base.types import Floats, Function, float64, real
 from . import matrices
 from .law import Law
 from .step_functions import Steps, hermite_polynomials

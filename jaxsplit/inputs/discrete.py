@@ -8,9 +8,9 @@ from jax import Array
 from jax.scipy import stats
 from jax.scipy.special import ndtri
 
-from ..core import checks, special
-from ..core.records import set_fields, static
-from ..core.types import Floats, Real, Shape
+from ..base import checks, special
+from ..base.records import set_fields, static
+from ..base.types import Floats, Real, Shape
 from .continuous import shape_parameter
 from .law import Marginal, as_shape
 

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..core import checks
-from ..core.records import Record, set_fields
-from ..core.types import Real, Shape, Tree, real
-from ..engine.arrays import indices
-from ..engine.noise import Stream, members, normals, root
-from ..engine.precision import uneven
+from ..backend.precision import uneven
+from ..base import checks
+from ..base.arrays import indices
+from ..base.noise import Stream, members, normals, root
+from ..base.records import Record, set_fields
+from ..base.types import Real, Shape, Tree, real
 from . import matrices
 
 

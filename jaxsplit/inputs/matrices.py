@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
-from ..core.types import Floats
+from ..base import checks
+from ..base.types import Floats
 
 _WELL_CONDITIONED = 1e-3
 """From this least eigenvalue of the correlations up, a float32 Cholesky factor is accurate."""

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.records import set_fields, static
-from ..core.types import Function, Real, real
-from ..engine.host import call_host
+from ..base.callbacks import call_host
+from ..base.records import set_fields, static
+from ..base.types import Function, Real, real
 from . import continuous as c
 from . import discrete as d
 from .law import Law, Marginal, coarseness

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import checks
-from ..core.records import derived, set_fields, static
-from ..core.types import Floats, Tree, real
-from ..engine.noise import Stream, normals
+from ..base import checks
+from ..base.noise import Stream, normals
+from ..base.records import derived, set_fields, static
+from ..base.types import Floats, Tree, real
 from . import correlations, matrices
 from .continuous import Normal
 from .law import Constant, Law, Marginal

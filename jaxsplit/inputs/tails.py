@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from ..core import checks
-from ..core.types import Real, Tree, real
-from ..engine.arrays import count, indices
-from ..engine.noise import Stream, derive, uniform
+from ..base import checks
+from ..base.arrays import count, indices
+from ..base.noise import Stream, derive, uniform
+from ..base.types import Real, Tree, real
 from .discrete import Categorical
 from .law import Law, Marginal
 from .structure import Joint, is_law

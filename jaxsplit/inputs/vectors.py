@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..core import checks
-from ..core.records import derived, set_fields, static
-from ..core.tracing import real_scalar, trace
-from ..core.types import Floats, Function, Tree, real
-from ..engine.arrays import size, zeros
-from ..engine.keys import KEY_ARGUMENTS, with_key
-from ..engine.noise import Stream
-from ..engine.precision import uneven
+from ..backend.keys import KEY_ARGUMENTS, with_key
+from ..backend.precision import uneven
+from ..backend.tracing import real_scalar, trace
+from ..base import checks
+from ..base.arrays import size, zeros
+from ..base.noise import Stream
+from ..base.records import derived, set_fields, static
+from ..base.types import Floats, Function, Tree, real
 from . import matrices
 from .law import Law, as_shape, coarseness
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.types import real
-from ..engine.arrays import count, in_memory
-from ..engine.factors import solve_symmetric
+from ..base.arrays import count, in_memory
+from ..base.types import real
+from ..parallel.factors import solve_symmetric
 
 MOST_INPUTS = 128
 """Beyond this, the fit costs more than it saves."""

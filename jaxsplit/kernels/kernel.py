@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core import checks
-from ..core.records import Record, set_fields, static
-from ..core.types import Tree
-from ..engine.arrays import choose
-from ..engine.noise import Stream
+from ..base import checks
+from ..base.arrays import choose
+from ..base.noise import Stream
+from ..base.records import Record, set_fields, static
+from ..base.types import Tree
 from .flat_boundary import FlatBoundary
 from .target import Target
 

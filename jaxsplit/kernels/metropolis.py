@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
-from ..core.records import evolve, set_fields, static
-from ..core.schema import stored
-from ..core.tracing import real_scalar, trace
-from ..core.types import Function, Real, Tree, real
-from ..engine import platforms
-from ..engine.arrays import choose, count, in_memory, indices
-from ..engine.keys import KEY_ARGUMENTS, with_key
-from ..engine.noise import Stream, below, derive, normals, normals_of_many, uniform
+from ..backend.keys import KEY_ARGUMENTS, with_key
+from ..backend.tracing import real_scalar, trace
+from ..base import checks, platforms
+from ..base.arrays import choose, count, in_memory, indices
+from ..base.noise import Stream, below, derive, normals, normals_of_many, uniform
+from ..base.records import evolve, set_fields, static
+from ..base.schema import stored
+from ..base.types import Function, Real, Tree, real
 from . import flat_boundary
 from .kernel import Kernel
 from .target import Target

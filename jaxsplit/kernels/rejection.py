@@ -1,7 +1,7 @@
 """The choice of exact sampling, which `particles.rejecting` carries out."""
 
-from ..core import checks
-from ..core.records import Record, set_fields, static
+from ..base import checks
+from ..base.records import Record, set_fields, static
 
 
 class Rejection(Record):

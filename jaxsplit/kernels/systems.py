@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import counts, lattices
-from ..core.components import Layout, flat_thresholds
-from ..core.programs import Program
-from ..core.records import Record, static
-from ..core.tracing import Traced, trace
-from ..core.types import Floats, Function, Tree, real
+from ..backend import counts, lattices
+from ..backend.programs import Program
+from ..backend.tracing import Traced, trace
+from ..base.components import Layout, flat_thresholds
+from ..base.records import Record, static
+from ..base.types import Floats, Function, Tree, real
 from ..host.scores import HostComponents
-from ..problems.kinds import Exceedance, orient
+from ..processes.problems import Exceedance, orient
 
 PILOT_DRAWS = 128
 """The pilot makes so many draws from the inputs' own law, and as many from a wider one."""

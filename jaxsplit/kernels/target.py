@@ -7,21 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import checks, lattices, tracing
-from ..core.components import Layout
-from ..core.records import Record, evolve, static
-from ..core.tracing import Traced
-from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import indices
-from ..engine.noise import Stream, members
-from ..engine.precision import beside_integers
-from ..engine.selection import flushed, successor
+from ..backend import lattices, tracing
+from ..backend.precision import beside_integers
+from ..backend.tracing import Traced
+from ..base import checks
+from ..base.arrays import indices
+from ..base.components import Layout
+from ..base.noise import Stream, members
+from ..base.records import Record, evolve, static
+from ..base.types import Floats, Function, Real, Tree, real
 from ..host.box import Blackbox
 from ..host.scores import SEVERAL_SCORES, HostComponents, HostScore
 from ..inputs.law import Constant
 from ..inputs.scipy_laws import Foreign
 from ..inputs.structure import Joint
-from ..problems.kinds import Exceedance, orient
+from ..parallel.selection import flushed, successor
+from ..processes.problems import Exceedance, orient
 from .systems import HostSystem, System, TracedSystem, trace_components
 
 

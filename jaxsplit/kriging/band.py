@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.records import Record, evolve, static
-from ..core.types import Floats
+from ..base.records import Record, evolve, static
+from ..base.types import Floats
 from ..host.session import Session
-from ..loop.job import make_job
-from ..loop.method import Method
-from ..methods.importance_sampling import ImportanceSampling
-from ..methods.subset import SubsetSimulation
-from ..problems.kinds import Exceedance
+from ..processes.problems import Exceedance
 from ..results import tails
 from ..results.result import Result, replicas_of
 from ..run.driver import Plan
 from ..run.estimating import drive
+from ..splitting.importance_sampling import ImportanceSampling
+from ..splitting.job import make_job
+from ..splitting.method import Method
+from ..splitting.subset import SubsetSimulation
 from .space import InputSpace, Latent, in_chunks
 from .surrogate import Surrogate
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.components import Layout, flat_thresholds
-from ..core.formatting import describe
-from ..core.status import SimulationError
-from ..core.types import Tree
+from ..base.components import Layout, flat_thresholds
+from ..base.formatting import describe
+from ..base.status import SimulationError
+from ..base.types import Tree
 from ..files import identity
 from ..files.calls import Calls
 from ..host.box import Blackbox
@@ -17,7 +17,7 @@ from ..host.scores import SEVERAL_SCORES, HostComponents
 from ..inputs.structure import Joint
 from ..kernels.systems import trace_components
 from ..kernels.target import example
-from ..problems.kinds import Exceedance, orient
+from ..processes.problems import Exceedance, orient
 
 
 def row_of(inputs: Tree, row: int | list[int]) -> Tree:

@@ -4,19 +4,19 @@ import itertools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 
-from ..core import checks
-from ..core.records import evolve, set_fields, static
-from ..core.types import Function, T, Tree, float64
+from ..base import checks
+from ..base.records import evolve, set_fields, static
+from ..base.types import Function, T, Tree, float64
 from ..files.places import Place, SweepFile
 from ..inputs.structure import Joint
-from ..problems.kinds import Exceedance
+from ..processes.problems import Exceedance
 from ..results.result import Result
 from ..run.calls import Call, HostMethod
 from ..run.driver import Plan
 from ..run.progress import Bar
-from . import company, slopes
+from . import shared_design, slopes
+from .call_log import Ledger
 from .calls import CostlyScore
-from .ledger import Ledger
 from .quantiles import QuantileStudy
 from .result import make_result
 from .solvers import Solvers, SolversDiffer
@@ -160,16 +160,16 @@ class AdaptiveKriging(HostMethod):
                 made.append((call, model, model.code))
         (call, *_), models, codes = zip(*made, strict=True)
         place = Place.of(call.checkpoint)
-        if not company.can_share(models, codes) or (place and SweepFile.lies_at(place)):
+        if not shared_design.can_share(models, codes) or (place and SweepFile.lies_at(place)):
             return 0
         call_at(0)  # A checkpoint's solver is recognised under the first value.
         with float64():
             problems = [model.problem for model in models]
             ledger = Ledger(call, problems, None, self, models[0])
-            studies = company.assembled(call, models, ledger, self.n, self.batch)
+            studies = shared_design.assembled(call, models, ledger, self.n, self.batch)
             solvers = Solvers(studies, call_at)
             try:
-                endings = self._attempt(call, studies, lambda: company.run(studies, solvers))
+                endings = self._attempt(call, studies, lambda: shared_design.run(studies, solvers))
             except SolversDiffer:
                 if place is not None:  # Its calls are a mixture, which serves no value.
                     place.path.unlink(missing_ok=True)

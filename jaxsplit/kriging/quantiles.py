@@ -5,10 +5,10 @@ import math
 import jax
 import numpy as np
 
-from ..core.records import evolve
-from ..loop.outcome import Curve
-from ..problems.kinds import orient
+from ..base.records import evolve
+from ..processes.problems import orient
 from ..results.result import Result, replicas_of
+from ..splitting.outcome import Curve
 from .band import Band, Optimist, level_of_mean
 from .result import make_result
 from .study import Ending, Study

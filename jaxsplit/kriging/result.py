@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.schema import stored
-from ..core.status import Status
-from ..core.types import Floats, Tree
-from ..engine.arrays import Counter
-from ..loop.outcome import Request, Run
+from ..base.arrays import Counter
+from ..base.schema import stored
+from ..base.status import Status
+from ..base.types import Floats, Tree
 from ..results.result import Result
+from ..splitting.outcome import Request, Run
 from .check import Estimate
 from .study import Ending, Study
 

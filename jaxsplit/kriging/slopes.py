@@ -14,19 +14,19 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..core import checks
-from ..core.components import flat_thresholds
-from ..core.records import Record
-from ..core.status import ReliabilityWarning
-from ..core.types import Function, Tree
+from ..base import checks
+from ..base.components import flat_thresholds
+from ..base.records import Record
+from ..base.status import ReliabilityWarning
+from ..base.types import Function, Tree
 from ..files import identity
 from ..inputs.law import Constant
 from ..inputs.structure import Joint
-from ..methods.importance_sampling import ImportanceSampling
-from ..methods.subset import SubsetSimulation
-from ..problems.kinds import Exceedance, orient
+from ..processes.problems import Exceedance, orient
 from ..results.result import Result
 from ..run.sensitivities import sensitivity
+from ..splitting.importance_sampling import ImportanceSampling
+from ..splitting.subset import SubsetSimulation
 from . import components
 from .calls import CostlyScore
 from .check import NARROWEST

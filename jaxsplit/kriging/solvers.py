@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..core.types import Tree
+from ..base.types import Tree
 from ..files import identity
 from .calls import CostlyScore, as_vector, row_of
 from .study import Study

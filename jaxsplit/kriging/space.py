@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.records import Record
-from ..core.types import T, Tree, real
-from ..engine.arrays import as_matrix, indices
-from ..engine.noise import Stream, members, root
+from ..base.arrays import as_matrix, indices
+from ..base.noise import Stream, members, root
+from ..base.records import Record
+from ..base.types import T, Tree, real
+from ..ensemble.committor.features import numbers_of
 from ..inputs.law import Law
 from ..inputs.structure import Joint
-from ..learning.features import numbers_of
 
 _REFERENCE_DRAWS = 1000
 _CANDIDATES = 2000

@@ -11,10 +11,10 @@ from jax import Array
 from ..run.calls import Call
 from . import check, choices, components
 from .band import Band, Optimist, fine_band, rough_band
+from .call_log import Ledger
 from .calls import CostlyScore
 from .check import Estimate
 from .components import Grouping
-from .ledger import Ledger
 from .space import InputSpace
 from .surrogate import first_hyperparameters, fit_one, unit_of
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.schema import stored
-from ..core.types import Floats
+from ..base.schema import stored
+from ..base.types import Floats
 
 _LENGTHS = (0.3, 300.0)
 """In standard deviations of an input. A few hundred points could not resolve a shorter one."""

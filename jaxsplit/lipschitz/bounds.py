@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core import checks
-from ..core.formatting import Table
-from ..core.records import Record
-from ..core.schema import stored
-from ..core.status import ReliabilityWarning
-from ..core.types import FilePath, Floats, Function, Real, Tree
+from ..base import checks
+from ..base.formatting import Table
+from ..base.records import Record
+from ..base.schema import stored
+from ..base.status import ReliabilityWarning
+from ..base.types import FilePath, Floats, Function, Real, Tree
 from ..files import archive
-from ..problems.kinds import EVENTS, orient
+from ..processes.problems import EVENTS, orient
 from ..results import uncertainty
 from ..run.arguments import refuse_tracers
 from .calls import Caller, Constant

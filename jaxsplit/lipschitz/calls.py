@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.formatting import describe
-from ..core.status import SimulationError
-from ..core.tracing import like
-from ..core.types import Function, float64
+from ..backend.tracing import like
+from ..base.formatting import describe
+from ..base.status import SimulationError
+from ..base.types import Function, float64
 from ..files import identity
 from ..files.call_log import CallLog
 from ..files.calls import FEW_WITNESSES, Solver, require_same_solver

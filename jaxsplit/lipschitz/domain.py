@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.types import Tree
+from ..base import checks
+from ..base.types import Tree
 from ..inputs import Density, GaussianCopula, MultivariateNormal, Normal
 from ..inputs.law import Constant, Law, Marginal
 from ..inputs.scipy_laws import to_scipy

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.records import static
-from ..core.types import Tree, real
-from ..engine import platforms
-from ..engine.arrays import choose, count, indices
-from ..engine.noise import Stream, derive, members, root, uniform
+from ..base import platforms
+from ..base.arrays import choose, count, indices
+from ..base.noise import Stream, derive, members, root, uniform
+from ..base.records import static
+from ..base.types import Tree, real
 from ..inputs import Density, GaussianCopula
 from ..inputs.law import Law
 from ..inputs.scipy_laws import Foreign

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.types import Real
+from ..base.types import Real
 from .calls import Caller, Constant
 from .domain import Domain
 from .masses import Exact, Sampled, corners

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..core import checks
-from ..core.types import Real
-from ..problems.kinds import FirstPassage
+from ..base import checks
+from ..base.types import Real
 from ..processes.chain import MarkovChain
+from ..processes.problems import FirstPassage
 from .model import Model
 
 

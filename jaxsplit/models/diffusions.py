@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..core import checks
-from ..core.types import Real
-from ..problems.kinds import FirstPassage
+from ..base import checks
+from ..base.types import Real
 from ..processes.diffusion import Diffusion
+from ..processes.problems import FirstPassage
 from .model import Model
 
 

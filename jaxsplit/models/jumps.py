@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..core import checks
-from ..core.types import Floats, Real
-from ..problems.kinds import FirstPassage
+from ..base import checks
+from ..base.types import Floats, Real
 from ..processes.jumps.process import JumpProcess
+from ..processes.problems import FirstPassage
 from .model import Model
 
 GENE_SBML = Path(__file__).with_name("gene.xml")

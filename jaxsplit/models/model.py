@@ -1,7 +1,7 @@
 """A problem with what is known of its answer."""
 
-from ..core.records import Record, static
-from ..problems.kinds import Problem
+from ..base.records import Record, static
+from ..processes.problems import Problem
 
 
 class Model(Record):

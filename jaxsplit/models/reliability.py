@@ -9,10 +9,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from ..core import checks
-from ..core.types import Tree
+from ..base import checks
+from ..base.types import Tree
 from ..inputs import LogNormal, Normal, TruncatedNormal
-from ..problems.kinds import Exceedance
+from ..processes.problems import Exceedance
 from .model import Model
 
 _PLANE = Normal(shape=2)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 
-from ..methods.ams import AMS
-from ..methods.subset import SubsetSimulation
 from ..run.estimating import estimate
+from ..splitting.ams import AMS
+from ..splitting.subset import SubsetSimulation
 from .chains import queue_overflow
 from .diffusions import drifted_brownian
 from .reliability import linear

@@ -4,7 +4,7 @@ The analysis is that of Lagnoux and Lezaud, "Multilevel branching splitting algo
 estimating rare event probabilities"; equation numbers are theirs.
 """
 
-from ..learning.guide import Guide
+from ..ensemble.committor.guide import Guide
 from .advice import Advice, new_threshold
 from .crossings import hitting_states, pilot_operators
 from .guides import learn_guide

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core import checks
-from ..core.types import Floats, Real
+from ..base import checks
+from ..base.types import Floats, Real
 from .stages import Stages
 
 

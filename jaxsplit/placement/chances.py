@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..particles.passage import PathPoint
+from ..processes.passage import PathPoint
 from .climbing import Climber, Ranks
 from .growing import Grove, Grower, Keeping, rows, systematic
 

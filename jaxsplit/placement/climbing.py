@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.records import Record, evolve, static
-from ..core.types import Flags, Floats, Real, real
-from ..engine import platforms
-from ..engine.arrays import choose, indices, set_row, zeros
-from ..engine.noise import Stream, members
-from ..learning.forms import NetworkForm
-from ..learning.learned import Learned
-from ..learning.tilting import StateGuide, Steered, Unsteered, with_network
-from ..learning.training import Learner
-from ..learning.weighted_step import Move, Recorder, weighted_block
-from ..particles.passage import Passage, PathPoint
-from ..particles.protocol import Report
-from ..particles.weighted_faults import worst_fault
+from ..base import platforms
+from ..base.arrays import choose, indices, set_row, zeros
+from ..base.noise import Stream, members
+from ..base.records import Record, evolve, static
+from ..base.types import Flags, Floats, Real, real
+from ..ensemble.committor.forms import NetworkForm
+from ..ensemble.committor.learned import Learned
+from ..ensemble.committor.learner import Learner
+from ..ensemble.proposals import StateGuide, Steered, Unsteered, with_network
+from ..ensemble.weighted_faults import worst_fault
+from ..ensemble.weighted_step import Move, Recorder, weighted_block
+from ..processes.passage import Passage, PathPoint
+from ..splitting.space import Report
 
 LANES = 512
 _BLOCK = 16

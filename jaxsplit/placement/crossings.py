@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
-from ..core.status import Status
-from ..core.tracing import like, real_scalar, trace
-from ..core.types import Floats, Function, Tree, real
+from ..backend.tracing import like, real_scalar, trace
+from ..base import checks
+from ..base.status import Status
+from ..base.types import Floats, Function, Tree, real
 from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
-from ..methods.fixed_levels import FixedEffort
-from ..problems.kinds import Problem
+from ..processes.problems import Problem
+from ..splitting.fixed_levels import FixedEffort
 from .generations import died_out, stepwise
 from .operators import Operators
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.schema import stored
-from ..core.types import Flags, Floats, Ints, Real
-from ..engine.arrays import indices, product, take
-from ..engine.scattering import segment_sum
+from ..base.arrays import indices, product, take
+from ..base.schema import stored
+from ..base.types import Flags, Floats, Ints, Real
+from ..parallel.scattering import segment_sum
 from .forests import Forests
 
 _BINS = 512

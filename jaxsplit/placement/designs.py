@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.types import Floats, Tree, real
-from ..engine.arrays import indices
+from ..base.arrays import indices
+from ..base.types import Floats, Tree, real
 from .profiles import Profile
 from .stages import Stages, as_splits
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import checks
-from ..core.records import evolve
-from ..core.types import Function, Real, Tree, real
-from ..learning.guide import Guide
+from ..base import checks
+from ..base.records import evolve
+from ..base.types import Function, Real, Tree, real
+from ..ensemble.committor.guide import Guide
 from ..run.progress import Bar
 from .designs import RATE, Design, first_designs, inefficiency, levels_of
 from .forests import GROUPS, Forests

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.schema import stored
-from ..core.tracing import real_scalar
-from ..core.types import Floats, Function, Ints, Real, Tree, real
-from ..engine.arrays import indices, take
+from ..backend.tracing import real_scalar
+from ..base.arrays import indices, take
+from ..base.schema import stored
+from ..base.types import Floats, Function, Ints, Real, Tree, real
 
 GROUPS = 16
 """Roots are dealt into so many groups, whose differences give the errors."""

@@ -7,19 +7,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.status import SimulationError, Status
-from ..core.types import Floats, real
-from ..engine.selection import successor
-from ..loop.job import Job, make_job
-from ..loop.method import Method
-from ..loop.stages import resample_all
-from ..loop.state import State
-from ..methods.ams import AMS
-from ..particles.protocol import Space
-from ..problems.kinds import Problem
+from ..base import checks
+from ..base.status import SimulationError, Status
+from ..base.types import Floats, real
+from ..parallel.selection import successor
+from ..processes.problems import Problem
 from ..run.arguments import check_problem, choose_method, refuse_tracers
 from ..run.stepwise import StepwiseRun
+from ..splitting.ams import AMS
+from ..splitting.job import Job, make_job
+from ..splitting.method import Method
+from ..splitting.space import Space
+from ..splitting.stages import resample_all
+from ..splitting.state import State
 
 _LOOKAHEADS = (6.0, 2.5, 1.0)
 """How far descendants are followed to judge a particle, in log probability."""

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.status import SimulationError, Status
-from ..core.types import Floats, T, Tree, real
-from ..engine import platforms
-from ..engine.noise import Stream, derive
+from ..base import platforms
+from ..base.noise import Stream, derive
+from ..base.status import SimulationError, Status
+from ..base.types import Floats, T, Tree, real
 from ..host.session import Session
-from ..particles.passage import PathPoint
+from ..processes.passage import PathPoint
 from ..run.faults import explain_path
 from .climbing import LANES, Climber, Orders, Ranks, Walkers, block_program, origins, walkers_at
 

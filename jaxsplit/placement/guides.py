@@ -7,20 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import checks
-from ..core.status import ReliabilityWarning, SimulationError, Status
-from ..core.tracing import like, real_scalar, see_derivative_rules, trace
-from ..core.types import Function, Tree, real
-from ..engine import purposes
-from ..engine.noise import derive, root
-from ..learning.forms import FamilyForm, Form, NetworkForm
-from ..learning.guide import Guide, network_guide
-from ..learning.learned import Training
-from ..learning.training import Learner
-from ..methods.weighted_ensemble import WeightedEnsemble
-from ..particles.passage import Passage
-from ..problems.kinds import FirstPassage
+from ..backend.tracing import like, real_scalar, see_derivative_rules, trace
+from ..base import checks, purposes
+from ..base.noise import derive, root
+from ..base.status import ReliabilityWarning, SimulationError, Status
+from ..base.types import Function, Tree, real
+from ..ensemble import WeightedEnsemble
+from ..ensemble.committor.forms import FamilyForm, Form, NetworkForm
+from ..ensemble.committor.guide import Guide, network_guide
+from ..ensemble.committor.learned import Training
+from ..ensemble.committor.learner import Learner
 from ..processes.dynamics import time_like
+from ..processes.passage import Passage
+from ..processes.problems import FirstPassage
 from ..results.doubts import UNFITTED_GUIDE
 from ..run.arguments import check_problem, refuse_tracers
 from .generations import died_out

@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.records import evolve
-from ..core.status import Status
-from ..core.types import Tree, real
-from ..engine.arrays import indices
-from ..engine.noise import Stream, derive, members
+from ..base.arrays import indices
+from ..base.noise import Stream, derive, members
+from ..base.records import evolve
+from ..base.status import Status
+from ..base.types import Tree, real
+from ..ensemble.committor.guide import Guide
 from ..host.session import Session
-from ..learning.guide import Guide
-from ..loop.job import make_job
-from ..methods.ams import AMS
-from ..particles.passage import Passage
-from ..problems.kinds import FirstPassage
+from ..processes.passage import Passage
+from ..processes.problems import FirstPassage
 from ..run.driver import Plan
 from ..run.estimating import drive
+from ..splitting.ams import AMS
+from ..splitting.job import make_job
 
 _SHARES = (1.0, 0.85, 0.7)
 """How far each candidate lies on the way from the user's parameters to the fitted ones."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.types import Tree
+from ..base.types import Tree
 from .chances import Chances
 from .forests import GROUPS, Forest
 from .growing import Grove, rows, systematic

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..core import checks
-from ..core.records import Record, evolve, set_fields
-from ..core.types import Floats, Real
+from ..base import checks
+from ..base.records import Record, evolve, set_fields
+from ..base.types import Floats, Real
 from .advice import Advice, advise
 from .stages import Stages, as_splits
 

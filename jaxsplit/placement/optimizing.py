@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..core import checks
-from ..core.records import evolve
-from ..core.types import Floats, Function, Real, Tree
-from ..methods.fixed_levels import Branching
+from ..base import checks
+from ..base.records import evolve
+from ..base.types import Floats, Function, Real, Tree
 from ..run.arguments import refuse_tracers
+from ..splitting.fixed_levels import Branching
 from .designs import descend, first_designs
 from .families import fit_family
 from .profiles import Profile

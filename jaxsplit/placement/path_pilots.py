@@ -7,16 +7,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.records import evolve
-from ..core.tracing import see_derivative_rules
-from ..core.types import float64, real
-from ..engine.arrays import size
-from ..engine.noise import Stream, derive
-from ..learning.forms import NetworkForm
-from ..learning.learned import Learned
-from ..learning.training import Learner
-from ..particles.passage import Passage
+from ..backend.tracing import see_derivative_rules
+from ..base.arrays import size
+from ..base.noise import Stream, derive
+from ..base.records import evolve
+from ..base.types import float64, real
+from ..ensemble.committor.forms import NetworkForm
+from ..ensemble.committor.learned import Learned
+from ..ensemble.committor.learner import Learner
 from ..processes.dynamics import steering_obstacle
+from ..processes.passage import Passage
 from ..run.progress import Bar
 from . import chances, masses
 from .climbing import Climber, Depths

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
-from ..core.records import evolve
-from ..core.schema import stored
-from ..core.status import ReliabilityWarning
-from ..core.types import Flags, Function, Real, real
+from ..base import checks
+from ..base.records import evolve
+from ..base.schema import stored
+from ..base.status import ReliabilityWarning
+from ..base.types import Flags, Function, Real, real
 from .curves import Curves, Stairs, curves_at, interpolated
 from .forests import Forests, peaks_of
 from .profiles import STORED_FIELDS, Profile

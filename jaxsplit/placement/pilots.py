@@ -7,20 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
-from ..core.records import evolve
-from ..core.status import ReliabilityWarning, Status
-from ..core.types import Function, real
-from ..engine import purposes
-from ..engine.noise import derive, root
+from ..base import checks, purposes
+from ..base.noise import derive, root
+from ..base.records import evolve
+from ..base.status import ReliabilityWarning, Status
+from ..base.types import Function, real
 from ..kernels.kernel import Kernel
 from ..kernels.rejection import Rejection
-from ..loop.job import Job
-from ..methods.ams import AMS
-from ..problems.kinds import FirstPassage, Problem
-from ..problems.starts import holds_laws
+from ..processes.problems import FirstPassage, Problem
+from ..processes.starts import holds_laws
 from ..results.result import Result
 from ..run.progress import Bar
+from ..splitting.ams import AMS
+from ..splitting.job import Job
 from . import path_pilots
 from .generations import Generation, ResampleAll, Shapes, died_out, fit, generations, stepwise
 from .path_profiles import PathProfile

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..core import checks
-from ..core.formatting import Table, scientific
-from ..core.records import Record, evolve, static
-from ..core.schema import stored
-from ..core.types import Flags, Floats, Function, Real
+from ..base import checks
+from ..base.formatting import Table, scientific
+from ..base.records import Record, evolve, static
+from ..base.schema import stored
+from ..base.types import Flags, Floats, Function, Real
 from .advice import Advice, advise
 from .stages import Stages, as_splits
 

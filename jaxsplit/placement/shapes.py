@@ -9,10 +9,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.ndimage import map_coordinates
 
-from ..core import checks
-from ..core.records import Record
-from ..core.types import Floats, Function, Real, real
-from ..problems.kinds import FirstPassage
+from ..base import checks
+from ..base.records import Record
+from ..base.types import Floats, Function, Real, real
+from ..processes.problems import FirstPassage
 from .crossings import hitting_states
 
 _GRID = 512

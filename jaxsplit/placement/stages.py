@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..core import checks
-from ..core.types import Real, real
+from ..base import checks
+from ..base.types import Real, real
 
 
 def as_splits(splits: ArrayLike, levels: int) -> Array:

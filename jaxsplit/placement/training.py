@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.status import SimulationError, Status
-from ..core.types import Tree
-from ..engine.noise import Stream, derive
+from ..backend.compiled import KEPT_FORMS, Compiled, Signature, form_of
+from ..backend.staged import Staged
+from ..base.noise import Stream, derive
+from ..base.status import SimulationError, Status
+from ..base.types import Tree
+from ..ensemble.committor.learned import Training
+from ..ensemble.committor.learner import UPDATES, Learner
 from ..host.session import Session
-from ..learning.learned import Training
-from ..learning.training import UPDATES, Learner
-from ..particles.paths import Paths
-from ..particles.protocol import Report
-from ..run.compiled import KEPT_FORMS, Compiled, Signature, form_of
 from ..run.faults import explain_path
-from ..run.staged import Staged
+from ..splitting.paths import Paths
+from ..splitting.space import Report
 
 
 def _round(

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.types import Tree
+from ..base import checks
+from ..base.types import Tree
 from ..results.result import Result, replicas_of
 
 

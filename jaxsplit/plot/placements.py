@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..core import checks
-from ..core.formatting import named_numbers
-from ..core.types import Floats, Function, Tree
+from ..base import checks
+from ..base.formatting import named_numbers
+from ..base.types import Floats, Function, Tree
 from ..placement.forests import Forest, peaks_of
 from ..placement.path_profiles import PathProfile
 from ..placement.profiles import NO_PATHS, Profile

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import checks
-from ..core.types import Function, Tree
-from ..learning.guide import Guide
-from ..loop.outcome import curve_of
+from ..base import checks
+from ..base.types import Function, Tree
+from ..ensemble.committor.guide import Guide
 from ..results.result import Result, replicas_of
 from ..results.sweep_result import Sweep
 from ..run.reactive import ReactivePaths
+from ..splitting.outcome import curve_of
 from .axes import axes_for, columns, pick
 
 if TYPE_CHECKING:

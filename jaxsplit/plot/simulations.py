@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import checks
+from ..base import checks
 from .axes import axes_for
 
 if TYPE_CHECKING:

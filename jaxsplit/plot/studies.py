@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ..core.formatting import named_numbers
+from ..base.formatting import named_numbers
 from ..design.points import DesignPoints
 from ..kriging.result import KrigingResult, findings_of
 from ..lipschitz.bounds import Bounds

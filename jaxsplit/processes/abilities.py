@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.lattices import Units
-from ..core.tracing import Traced
-from ..core.types import Tree
-from ..engine.noise import Stream
+from ..backend.lattices import Units
+from ..backend.tracing import Traced
+from ..base.noise import Stream
+from ..base.types import Tree
 
 X = Any
 StateFunction = Callable[[X], Array]

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core import checks, lattices
-from ..core.derivatives import any_flagged, no_derivative
-from ..core.inspection import unresolved_chance
-from ..core.lattices import Units
-from ..core.records import evolve, set_fields, static
-from ..core.schema import stored
-from ..core.tracing import Traced, like, real_scalar, trace
-from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import indices
-from ..engine.keys import KEY_ARGUMENTS, with_key
-from ..engine.noise import Stream
+from ..backend import lattices
+from ..backend.inspection import unresolved_chance
+from ..backend.keys import KEY_ARGUMENTS, with_key
+from ..backend.lattices import Units
+from ..backend.tracing import Traced, like, real_scalar, trace
+from ..base import checks
+from ..base.arrays import indices
+from ..base.derivatives import any_flagged, no_derivative
+from ..base.noise import Stream
+from ..base.records import evolve, set_fields, static
+from ..base.schema import stored
+from ..base.types import Floats, Function, Real, Tree, real
 from ..host.box import Blackbox
 from ..host.steps import HostStep
 from .abilities import Lattice, Likelihood, PrecisionChecks, Tabulation, Transitions

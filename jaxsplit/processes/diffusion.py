@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..core import checks
-from ..core.derivatives import no_derivative
-from ..core.records import derived, evolve, set_fields
-from ..core.tracing import Traced, like, trace
-from ..core.types import Floats, Function, Real, Tree, real
-from ..engine.arrays import count, indices, once, product, size, take
-from ..engine.fusing import by_components
-from ..engine.noise import Stream, normal_pairs, normals_of_many
-from ..engine.precision import uneven
+from ..backend.precision import uneven
+from ..backend.tracing import Traced, like, trace
+from ..base import checks
+from ..base.arrays import count, indices, once, product, size, take
+from ..base.derivatives import no_derivative
+from ..base.noise import Stream, normal_pairs, normals_of_many
+from ..base.records import derived, evolve, set_fields
+from ..base.types import Floats, Function, Real, Tree, real
 from ..inputs import matrices
+from ..parallel.fusing import by_components
 from .abilities import (
     Appraisal,
     ContinuousPaths,

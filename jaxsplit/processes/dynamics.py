@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
-from ..core.hoisting import Hoisted, hoist
-from ..core.records import Record, static
-from ..core.tracing import Traced
-from ..core.types import Floats, Real, T, Tree, real
-from ..engine import platforms
-from ..engine.arrays import choose, count, in_memory, indices, size
-from ..engine.columns import lanes_last
-from ..engine.noise import Stream
+from ..backend.columns import lanes_last
+from ..backend.hoisting import Hoisted, hoist
+from ..backend.tracing import Traced
+from ..base import checks, platforms
+from ..base.arrays import choose, count, in_memory, indices, size
+from ..base.noise import Stream
+from ..base.records import Record, static
+from ..base.types import Floats, Real, T, Tree, real
 from .abilities import OwnClock, Steering, Transitions
 from .states import has_new_nan
 

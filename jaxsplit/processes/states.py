@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import counts, integers
-from ..core.tracing import Traced, trace
-from ..core.types import Function, T, Tree
+from ..backend import counts, overflow
+from ..backend.tracing import Traced, trace
+from ..base.types import Function, T, Tree
 
 _FEWEST_FLOATS = 32
 """If the largest move spans no more gaps between floats, the usual ones are distorted."""
@@ -63,7 +63,7 @@ def has_new_nan(x: Tree, before: Tree) -> Array:
 def may_overflow(update: Traced) -> bool:
     """Whether an update does arithmetic on integers, and the state holds some."""
     has_counts = any(counts.is_count(x.dtype) for x in jax.tree.leaves(update.output))
-    return has_counts and integers.may_wrap(update.as_written[0].jaxpr)
+    return has_counts and overflow.may_wrap(update.as_written[0].jaxpr)
 
 
 def explain_overflow(update: Traced) -> str | None:

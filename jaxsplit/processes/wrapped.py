@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self, cast
 import jax
 from jax import Array
 
-from ..core.records import evolve
-from ..core.types import Floats, Real, T, Tree
+from ..base.records import evolve
+from ..base.types import Floats, Real, T, Tree
 from .abilities import StateFunction, Transitions
 from .dynamics import Dynamics, Stepper
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..core.status import Status
-from ..learning.learned import Learned
+from ..base.status import Status
+from ..ensemble.committor.learned import Learned
 from .replicas import Replicas
 
 _ADVICE = {

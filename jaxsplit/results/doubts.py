@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.status import Status
-from ..core.types import Flags, Floats, Real
-from ..engine import precision
-from ..particles.scouts import NEGLIGIBLE_SHARE
+from ..backend import precision
+from ..base.status import Status
+from ..base.types import Flags, Floats, Real
+from ..splitting.audits.scouts import NEGLIGIBLE_SHARE
 from . import uncertainty
 from .replicas import Replicas
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 
-from ..core.status import Status
-from ..core.types import Flags, Floats, Real
-from ..loop.minimum import SURE
-from ..loop.outcome import Run
+from ..base.status import Status
+from ..base.types import Flags, Floats, Real
+from ..splitting.minimum import SURE
+from ..splitting.outcome import Run
 from . import uncertainty
 
 _USUAL = 0.95

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.types import Real, Tree
-from ..loop.outcome import Request, Run
+from ..base.types import Real, Tree
+from ..splitting.outcome import Request, Run
 from . import uncertainty
 
 

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.formatting import Table, bracket, named_numbers, scientific
-from ..core.records import Record, static
-from ..core.schema import stored
-from ..core.status import Status
-from ..core.types import Flags, Floats, Function, Ints, Real
-from ..learning.guide import Guide, network_guide
-from ..learning.learned import Learned
-from ..loop.outcome import Request, Run
-from ..problems.kinds import FirstPassage
+from ..base.formatting import Table, bracket, named_numbers, scientific
+from ..base.records import Record, static
+from ..base.schema import stored
+from ..base.status import Status
+from ..base.types import Flags, Floats, Function, Ints, Real
+from ..ensemble.committor.guide import Guide, network_guide
+from ..ensemble.committor.learned import Learned
+from ..processes.problems import FirstPassage
+from ..splitting.outcome import Request, Run
 from . import tails, uncertainty
 from .advice import advice
 from .doubts import doubts_text, is_doubted

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.tracing import like, trace
-from ..core.types import Floats, Function, T, Tree
+from ..backend.tracing import like, trace
+from ..base.types import Floats, Function, T, Tree
 from . import uncertainty
 from .replicas import Replicas
 from .uncertainty import widen

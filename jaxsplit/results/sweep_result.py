@@ -5,9 +5,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..core.formatting import Table, bracket, describe, scientific
-from ..core.records import Record
-from ..core.schema import stored
+from ..base.formatting import Table, bracket, describe, scientific
+from ..base.records import Record
+from ..base.schema import stored
 from .result import Result
 
 

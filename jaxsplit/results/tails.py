@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core import checks
-from ..core.status import Status
-from ..core.types import Floats, Function, Real
-from ..loop.outcome import Curve, Request, Run, curve_of
+from ..base import checks
+from ..base.status import Status
+from ..base.types import Floats, Function, Real
+from ..splitting.outcome import Curve, Request, Run, curve_of
 from . import uncertainty
 from .replicas import Replicas
 from .uncertainty import widen

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks, special
-from ..core.status import Status
-from ..core.types import Floats, Real, Tree
-from ..engine.scattering import sum_by
-from ..loop.outcome import Run
+from ..base import checks, special
+from ..base.status import Status
+from ..base.types import Floats, Real, Tree
+from ..parallel.scattering import sum_by
+from ..splitting.outcome import Run
 
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""

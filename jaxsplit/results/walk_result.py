@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.records import evolve
-from ..core.schema import stored
-from ..core.types import Floats, Real
-from ..loop.outcome import Request, Run, Walks, curve_of
+from ..base.records import evolve
+from ..base.schema import stored
+from ..base.types import Floats, Real
+from ..splitting.outcome import Request, Run, Walks, curve_of
 from . import tails, uncertainty
 from .result import Result
 from .uncertainty import widen

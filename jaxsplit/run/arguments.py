@@ -5,13 +5,13 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
-from ..core.forks import refuse_forked_child
-from ..core.types import Real, Tree
-from ..loop.method import Method
-from ..methods.ams import AMS
-from ..methods.subset import SubsetSimulation
-from ..problems.kinds import Exceedance, FirstPassage, Problem
+from ..base import checks
+from ..base.forks import refuse_forked_child
+from ..base.types import Real, Tree
+from ..processes.problems import Exceedance, FirstPassage, Problem
+from ..splitting.ams import AMS
+from ..splitting.method import Method
+from ..splitting.subset import SubsetSimulation
 from .calls import HostMethod
 from .driver import Plan
 

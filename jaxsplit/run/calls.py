@@ -4,13 +4,13 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..core.records import Record
-from ..core.types import FilePath, Floats, Function, Tree
+from ..base.records import Record
+from ..base.types import FilePath, Floats, Function, Tree
 from ..files.places import Place
-from ..loop.abilities import Carried
-from ..loop.method import Method
-from ..problems.kinds import Problem
+from ..processes.problems import Problem
 from ..results.result import Result
+from ..splitting.abilities import Carried
+from ..splitting.method import Method
 from .driver import Plan
 
 

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core.lifting import lifted
-from ..core.types import Floats, T, Tree
-from ..engine import platforms
-from ..engine.workers import Workers
+from ..backend.lifting import lifted
+from ..base import platforms
+from ..base.types import Floats, T, Tree
+from ..base.workers import Workers
 from ..host.session import Session
-from ..loop.job import Job
-from ..loop.outcome import Run
-from ..loop.state import State
+from ..splitting.job import Job
+from ..splitting.outcome import Run
+from ..splitting.state import State
 from .programs import AXIS, programs_of, round_of
 
 _THREADS_BYTES = 2**29

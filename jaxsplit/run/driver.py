@@ -15,17 +15,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.formatting import scientific
-from ..core.status import Status
-from ..core.types import Floats, Real, Tree
-from ..engine.workers import Workers
+from ..base.formatting import scientific
+from ..base.status import Status
+from ..base.types import Floats, Real, Tree
+from ..base.workers import Workers
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
-from ..loop.abilities import Carried
-from ..loop.job import Job
-from ..loop.outcome import Run
-from ..loop.state import State
 from ..results import minimum, uncertainty
+from ..splitting.abilities import Carried
+from ..splitting.job import Job
+from ..splitting.outcome import Run
+from ..splitting.state import State
 from .devices import Devices, Progress, stacked
 from .progress import Bar
 from .stepwise import StepwiseRun

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
-from ..core.status import ReliabilityWarning, Status
-from ..core.types import FilePath, Floats, float64, real
-from ..engine.arrays import Counter
-from ..engine.precision import in_enough_precision
+from ..backend.precision import in_enough_precision
+from ..base import checks
+from ..base.arrays import Counter
+from ..base.status import ReliabilityWarning, Status
+from ..base.types import FilePath, Floats, float64, real
 from ..files.checkpoint import Checkpoint, Question
 from ..files.places import Place
 from ..gradients.rules import differentiable_runs
@@ -19,13 +19,13 @@ from ..host.box import Blackbox
 from ..host.scores import NeedsFloat64, require_float32_serves
 from ..host.session import Session
 from ..inputs.law import Constant
-from ..loop.abilities import Carried
-from ..loop.job import Job, make_job
-from ..loop.method import Method
-from ..problems.kinds import Exceedance, Problem
+from ..processes.problems import Exceedance, Problem
 from ..results import minimum, uncertainty
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
+from ..splitting.abilities import Carried
+from ..splitting.job import Job, make_job
+from ..splitting.method import Method
 from .arguments import (
     check_problem,
     choose_method,

@@ -4,16 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import integers
-from ..core.formatting import describe, scientific
-from ..core.status import SimulationError, Status
-from ..core.tracing import traced_in
-from ..core.types import Tree
-from ..engine import precision
-from ..loop.job import Job
-from ..loop.outcome import Run
-from ..particles.passage import Passage
+from ..backend import overflow, precision
+from ..backend.tracing import traced_in
+from ..base.formatting import describe, scientific
+from ..base.status import SimulationError, Status
+from ..base.types import Tree
 from ..processes.jumps.thinning import timed_rates
+from ..processes.passage import Passage
+from ..splitting.job import Job
+from ..splitting.outcome import Run
 
 
 def _explain_length(passage: Passage, state: Tree) -> str:
@@ -54,7 +53,7 @@ def explain_path(passage: Passage, status: int, state: Tree, site: np.ndarray) -
 
 
 def _may_lose_a_count(job: Job) -> bool:
-    return any(integers.may_wrap(f.as_written[0].jaxpr) for f in traced_in(job.space))
+    return any(overflow.may_wrap(f.as_written[0].jaxpr) for f in traced_in(job.space))
 
 
 def _explain(job: Job, run: Run) -> str:

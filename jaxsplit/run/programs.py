@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..core.jaxprs import operation_names
-from ..core.status import Status
-from ..core.types import Floats, Function, Tree
-from ..engine.arrays import choose, indices
-from ..loop.history import stop
-from ..loop.job import Job
-from ..loop.outcome import Run
-from ..loop.state import State
-from .compiled import KEPT_FORMS, Compiled, Signature, form_of
-from .staged import Staged
+from ..backend.compiled import KEPT_FORMS, Compiled, Signature, form_of
+from ..backend.jaxprs import operation_names
+from ..backend.staged import Staged
+from ..base.arrays import choose, indices
+from ..base.status import Status
+from ..base.types import Floats, Function, Tree
+from ..splitting.history import stop
+from ..splitting.job import Job
+from ..splitting.outcome import Run
+from ..splitting.state import State
 
 AXIS = "replica"
 _FOREIGN = {"pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call"}

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
-from ..core.formatting import Table, scientific
-from ..core.records import Record, evolve
-from ..core.schema import stored
-from ..core.status import ReliabilityWarning, Status
-from ..core.types import FilePath, Flags, Floats, Ints, Real
-from ..engine.precision import in_enough_precision
+from ..backend.precision import in_enough_precision
+from ..base import checks
+from ..base.formatting import Table, scientific
+from ..base.records import Record, evolve
+from ..base.schema import stored
+from ..base.status import ReliabilityWarning, Status
+from ..base.types import FilePath, Flags, Floats, Ints, Real
 from ..gradients.rules import differentiable_quantile
-from ..loop.job import Job, make_job
-from ..loop.method import Method
-from ..problems.kinds import Exceedance, Problem, orient
+from ..processes.problems import Exceedance, Problem, orient
 from ..results import tails, uncertainty
 from ..results.doubts import doubts_text, is_doubted
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
+from ..splitting.job import Job, make_job
+from ..splitting.method import Method
 from .arguments import check_problem, choose_method, refuse_tracers, refuse_under_trace
 from .calls import Call, HostMethod
 from .driver import Plan

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import checks
-from ..core.formatting import Table
-from ..core.records import Record
-from ..core.schema import stored
-from ..core.status import Status
-from ..core.types import Tree
-from ..engine.noise import Stream
+from ..base import checks
+from ..base.formatting import Table
+from ..base.noise import Stream
+from ..base.records import Record
+from ..base.schema import stored
+from ..base.status import Status
+from ..base.types import Tree
 from ..host.session import Session
-from ..loop.job import make_job
-from ..loop.method import Method
-from ..loop.state import State
-from ..particles.passage import PathPoint
-from ..particles.paths import Path, Paths
-from ..particles.protocol import Mutated, Offspring, Particles
-from ..problems.kinds import FirstPassage
+from ..processes.passage import PathPoint
+from ..processes.problems import FirstPassage
+from ..splitting.job import make_job
+from ..splitting.method import Method
+from ..splitting.paths import Path, Paths
+from ..splitting.space import Mutated, Offspring, Particles
+from ..splitting.state import State
 from .arguments import check_problem, choose_method, refuse_tracers
 from .stepwise import StepwiseRun
 

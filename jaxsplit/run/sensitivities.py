@@ -10,22 +10,22 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..core import checks
-from ..core.derivatives import any_flagged
-from ..core.formatting import Table
-from ..core.records import Record
-from ..core.schema import stored
-from ..core.status import ReliabilityWarning, Status
-from ..core.types import FilePath, Function, Tree
-from ..engine.precision import in_enough_precision
+from ..backend.precision import in_enough_precision
+from ..base import checks
+from ..base.derivatives import any_flagged
+from ..base.formatting import Table
+from ..base.records import Record
+from ..base.schema import stored
+from ..base.status import ReliabilityWarning, Status
+from ..base.types import FilePath, Function, Tree
 from ..gradients import rules
 from ..host.session import Session
-from ..loop.job import Job, make_job
-from ..loop.method import Method
-from ..problems.kinds import Problem
+from ..processes.problems import Problem
 from ..results import uncertainty
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
+from ..splitting.job import Job, make_job
+from ..splitting.method import Method
 from .arguments import check_problem, choose_method, refuse_tracers
 from .calls import Call, HostMethod
 from .driver import Plan

@@ -7,13 +7,13 @@ from typing import Any
 
 import jax
 
-from ..core.status import ReliabilityWarning, Status
-from ..core.types import Floats
+from ..base.status import ReliabilityWarning, Status
+from ..base.types import Floats
 from ..host.session import Session
-from ..loop.job import Job
 from ..results.doubts import doubts_text, doubts_the_model
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
+from ..splitting.job import Job
 from .devices import Devices
 from .faults import raise_fault
 

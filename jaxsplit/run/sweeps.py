@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.formatting import describe
-from ..core.status import ReliabilityWarning
-from ..core.types import FilePath
+from ..base import checks
+from ..base.formatting import describe
+from ..base.status import ReliabilityWarning
+from ..base.types import FilePath
+from ..ensemble import WeightedEnsemble
 from ..files.places import Place, SweepFile
-from ..loop.abilities import Carried
-from ..loop.method import Method
-from ..methods.weighted_ensemble import WeightedEnsemble
-from ..problems.kinds import FirstPassage, Problem
+from ..processes.problems import FirstPassage, Problem
 from ..results.result import Result, replicas_of
 from ..results.sweep_result import Sweep
+from ..splitting.abilities import Carried
+from ..splitting.method import Method
 from .arguments import check_problem, choose_method, make_plan, refuse_tracers
 from .calls import Call, HostMethod
 from .estimating import answer, with_extra_cost

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.records import evolve
-from ..core.types import Floats, Real, Tree, real
-from ..engine import purposes
-from ..engine.arrays import size, take
-from ..engine.noise import Stream, below, derive
-from ..particles.passage import Passage, PathPoint
+from ..base import purposes
+from ..base.arrays import size, take
+from ..base.noise import Stream, below, derive
+from ..base.records import evolve
+from ..base.types import Floats, Real, Tree, real
 from ..processes.dynamics import Stepper
+from ..processes.passage import Passage, PathPoint
 from ..processes.wrapped import Wrapped
 
 _LEAVING, _RISEN, _BACK = range(3)

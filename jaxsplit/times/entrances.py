@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..engine.arrays import size
-from ..particles.passage import Passage
+from ..base.arrays import size
+from ..processes.passage import Passage
 from .cycles import InCycle, cycle_starts
 from .long_paths import LongPaths, rows_of
 from .memory import remembered

@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.formatting import describe
-from ..core.records import evolve
-from ..core.status import SimulationError, Status
-from ..core.types import Floats, T, Tree
-from ..engine.arrays import indices
-from ..engine.noise import Stream, derive, members
-from ..files import witnesses
+from ..backend.compiled import KEPT_FORMS, Compiled, Signature, form_of
+from ..base.arrays import indices
+from ..base.formatting import describe
+from ..base.noise import Stream, derive, members
+from ..base.records import evolve
+from ..base.status import SimulationError, Status
+from ..base.types import Floats, T, Tree
+from ..files import probes
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
-from ..particles.passage import Passage
-from ..particles.paths import Path, Paths
-from ..particles.protocol import Particles, Report, first_generation
-from ..particles.repetition import MOST_CALLS, repeat_steps
 from ..processes.abilities import TimeDependence
 from ..processes.dynamics import X, rewound
-from ..run.compiled import KEPT_FORMS, Compiled, Signature, form_of
+from ..processes.passage import Passage
 from ..run.faults import explain_path
+from ..splitting.audits.repetition import MOST_CALLS, repeat_steps
+from ..splitting.paths import Path, Paths
+from ..splitting.space import Particles, Report, first_generation
 
 
 class NoMeanTime(Exception):
@@ -177,7 +177,7 @@ class LongPaths:
             self.session.commit()
             if self.checkpoint.visited is None:
                 reached = passage.dynamics.observe(leg[0])
-                self.checkpoint.visited = rows_of(reached, np.arange(witnesses.ROWS))
+                self.checkpoint.visited = rows_of(reached, np.arange(probes.ROWS))
             self.save_if_due()
         return leg, report
 

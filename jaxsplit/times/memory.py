@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from ..core.types import Tree
-from ..particles.passage import Passage
+from ..base.types import Tree
+from ..processes.passage import Passage
 
 _WATCHED = 64
 """How many numbers of each array in a large state are watched."""

@@ -6,19 +6,19 @@ import warnings
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.formatting import Table, bracket, scientific
-from ..core.records import Record, evolve, static
-from ..core.schema import stored
-from ..core.status import ReliabilityWarning
-from ..core.types import FilePath
-from ..loop.method import Method
-from ..methods.weighted_ensemble import WeightedEnsemble
-from ..problems.kinds import FirstPassage
+from ..base import checks
+from ..base.formatting import Table, bracket, scientific
+from ..base.records import Record, evolve, static
+from ..base.schema import stored
+from ..base.status import ReliabilityWarning
+from ..base.types import FilePath
+from ..ensemble import WeightedEnsemble
+from ..processes.problems import FirstPassage
 from ..results import uncertainty
 from ..results.doubts import HIDDEN_MEMORY
 from ..results.result import Result, replicas_of
 from ..run.arguments import check_problem
+from ..splitting.method import Method
 from .cycles import FromEntrances, in_cycles
 from .entrances import Entrances
 from .long_paths import LongPaths, NoMeanTime

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.types import Tree, real
+from ..base.types import Tree, real
 from .cycles import StateBox
 from .long_paths import LongPaths, NoMeanTime, rows_of
 from .memory import rank_correlation, remembered

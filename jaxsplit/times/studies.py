@@ -7,31 +7,31 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from ..core.lifting import lifted
-from ..core.records import evolve
-from ..core.status import SimulationError, Status
-from ..core.types import FilePath, T, float64, real
-from ..engine import platforms
-from ..engine.noise import derive, root
-from ..engine.precision import in_enough_precision
+from ..backend.lifting import lifted
+from ..backend.precision import in_enough_precision
+from ..base import platforms
+from ..base.noise import derive, root
+from ..base.records import evolve
+from ..base.status import SimulationError, Status
+from ..base.types import FilePath, T, float64, real
 from ..files.checkpoint import Checkpoint, Question
 from ..files.places import Place
 from ..host.function import with_host_functions
 from ..host.session import Session
-from ..loop.job import Job, make_job
-from ..loop.method import Method
-from ..particles.passage import Passage
-from ..problems.kinds import FirstPassage, Problem
+from ..processes.passage import Passage
+from ..processes.problems import FirstPassage, Problem
 from ..results.result import Result
 from ..run.arguments import choose_method, refuse_tracers
 from ..run.devices import Devices
 from ..run.driver import Plan
 from ..run.estimating import drive
+from ..splitting.job import Job, make_job
+from ..splitting.method import Method
 from .cycles import FromEntrances, InCycle, cycle_starts, in_cycles
 from .entrances import Entrances, kept_cycles, run_cycles
 from .long_paths import LongPaths, NoReturn, rows_of
+from .regeneration import usual_states
 from .settling import Settled, settle
-from .usual_states import usual_states
 
 LEAST_UNSEEN = 0.02
 """What the plain cycles leave out of a cycle's mean length matters if it is more than the standard

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.records import evolve
-from ..core.types import Floats, Tree, real
-from ..particles.passage import Passage
-from ..problems.kinds import orient
+from ..base.records import evolve
+from ..base.types import Floats, Tree, real
 from ..processes.dynamics import Stepper, rewound
+from ..processes.passage import Passage
+from ..processes.problems import orient
 from ..processes.wrapped import Wrapped
 from .cycles import FromEntrances, InCycle
 

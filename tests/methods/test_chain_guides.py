@@ -6,7 +6,7 @@ import pytest
 
 import jaxsplit as js
 from benchmarks.large_models import curie_weiss
-from jaxsplit.learning.schedule import Outcome, Schedule
+from jaxsplit.ensemble.committor.schedule import Outcome, Schedule
 
 from ..support import assert_near, repeat
 

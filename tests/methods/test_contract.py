@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
-from jaxsplit.engine import platforms
+from jaxsplit.base import platforms
 
 from ..support import (
     KEY,

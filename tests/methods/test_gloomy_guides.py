@@ -7,10 +7,10 @@ import pytest
 
 import jaxsplit as js
 from benchmarks.held_out import chance_by
-from jaxsplit.engine.noise import Stream, members
-from jaxsplit.learning.gloom import shunned_share
-from jaxsplit.learning.lessons import Lessons
-from jaxsplit.learning.tilting import Steered, Step
+from jaxsplit.base.noise import Stream, members
+from jaxsplit.ensemble.committor.missed_flux import shunned_share
+from jaxsplit.ensemble.committor.samples import Lessons
+from jaxsplit.ensemble.proposals import Steered, Step
 
 from ..support import assert_mean, assert_near, identity, repeat
 from .test_wide_guides import passage_of, points_at

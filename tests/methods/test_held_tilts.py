@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.engine.noise import members
-from jaxsplit.learning.holding import can_hold, doublings_for, holding_loop, steered, tilts_at
-from jaxsplit.learning.schedule import Outcome, Schedule
-from jaxsplit.learning.tangents import SmoothGuide
-from jaxsplit.learning.tilting import Step
+from jaxsplit.base.noise import members
+from jaxsplit.ensemble.committor.schedule import Outcome, Schedule
+from jaxsplit.ensemble.holding import can_hold, doublings_for, holding_loop, steered, tilts_at
+from jaxsplit.ensemble.proposals import Step
+from jaxsplit.ensemble.tangents import SmoothGuide
 
 from .test_wide_guides import STREAM, passage_of, points_at
 

@@ -7,17 +7,17 @@ import pytest
 from scipy import linalg, stats
 
 import jaxsplit as js
-from jaxsplit.engine.noise import Stream, members
+from jaxsplit.base.noise import Stream, members
+from jaxsplit.ensemble.committor.adjoints import Forecasts, renewed
+from jaxsplit.ensemble.committor.chernoff import Outlook, foreseen
+from jaxsplit.ensemble.committor.features import Frame
+from jaxsplit.ensemble.committor.network import flat_network
+from jaxsplit.ensemble.committor.projected import Axes
+from jaxsplit.ensemble.population import empty_population, is_over, one_pass
+from jaxsplit.ensemble.proposals import Steered
+from jaxsplit.ensemble.tangents import SmoothGuide
+from jaxsplit.ensemble.weighted_paths import Rules
 from jaxsplit.files import migrations
-from jaxsplit.learning.features import Frame
-from jaxsplit.learning.forecasts import Forecasts, renewed
-from jaxsplit.learning.network import flat_network
-from jaxsplit.learning.outlook import Outlook, foreseen
-from jaxsplit.learning.projected import Axes
-from jaxsplit.learning.tangents import SmoothGuide
-from jaxsplit.learning.tilting import Steered
-from jaxsplit.methods.weighted_ensemble.population import empty_population, is_over, one_pass
-from jaxsplit.methods.weighted_ensemble.weighted_paths import Rules
 
 from ..support import KEY, assert_mean, assert_near, assert_same, repeat
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import jaxsplit as js
-from jaxsplit.loop.job import make_job
+from jaxsplit.splitting.job import make_job
 
 from ..support import (
     KEY,

@@ -8,7 +8,7 @@ from jax import lax
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.core.tracing import trace_score
+from jaxsplit.backend.tracing import trace_score
 
 from ..exact import birth_and_death, walk_reaches
 from ..support import KEY, assert_near, float64, identity

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.engine.noise import members, root
+from jaxsplit.base.noise import members, root
+from jaxsplit.ensemble.starts import StartTilt
 from jaxsplit.inputs.tails import Tails, with_rare_categories_in_tails
-from jaxsplit.learning.starts import StartTilt
 
 from ..support import KEY, NORMAL, Q, assert_calibrated, assert_mean, repeat
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.particles.passage_tracing import trace_passage
+from jaxsplit.processes.passage_tracing import trace_passage
 
 from ..support import KEY, assert_calibrated, assert_near, identity, repeat
 

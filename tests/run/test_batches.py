@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
-from jaxsplit.engine import platforms
+from jaxsplit.base import platforms
 from jaxsplit.files import checkpoint
 from jaxsplit.host.session import Session
-from jaxsplit.loop.job import make_job
 from jaxsplit.run.devices import Devices
+from jaxsplit.splitting.job import make_job
 
 from ..support import (
     KEY,

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit.gradients import rules
-from jaxsplit.kriging.ledger import Ledger
+from jaxsplit.kriging.call_log import Ledger
 from jaxsplit.run.programs import Programs
 from jaxsplit.times import studies
 

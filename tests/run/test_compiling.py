@@ -14,12 +14,14 @@ from jax import lax
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.core.lifting import lifted
-from jaxsplit.core.tracing import trace
-from jaxsplit.engine import lanes, native, platforms, selection, sorting
-from jaxsplit.loop import stages
-from jaxsplit.loop.job import make_job
-from jaxsplit.run import compiled, programs
+from jaxsplit.backend import compiled, native
+from jaxsplit.backend.lifting import lifted
+from jaxsplit.backend.tracing import trace
+from jaxsplit.base import platforms
+from jaxsplit.parallel import lanes, selection, sorting
+from jaxsplit.run import programs
+from jaxsplit.splitting import stages
+from jaxsplit.splitting.job import make_job
 
 from ..support import KEY, NORMAL, assert_near, assert_same, brownian, identity, tail
 

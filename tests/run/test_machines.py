@@ -10,7 +10,7 @@ import pytest
 
 import jaxsplit as js
 from benchmarks.launches import every_method
-from jaxsplit.core.jaxprs import inner_jaxprs
+from jaxsplit.backend.jaxprs import inner_jaxprs
 from jaxsplit.files import archive
 from jaxsplit.run import devices, driver, progress
 

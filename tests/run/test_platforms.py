@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
+from jaxsplit.base import platforms
 from jaxsplit.cli import main
-from jaxsplit.engine import platforms, sorting
+from jaxsplit.parallel import sorting
 
 from ..support import KEY, ROOT, identity, python
 

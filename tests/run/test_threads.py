@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
-from jaxsplit.core.types import real
-from jaxsplit.engine import platforms
-from jaxsplit.engine.workers import Workers
+from jaxsplit.base import platforms
+from jaxsplit.base.types import real
+from jaxsplit.base.workers import Workers
+from jaxsplit.ensemble import teams
 from jaxsplit.files import checkpoint
-from jaxsplit.methods.weighted_ensemble import teams
 from jaxsplit.run import devices, driver
 
 from ..support import (

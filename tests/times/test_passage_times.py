@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
-from jaxsplit.learning.tilting import for_successors
-from jaxsplit.particles.passage_tracing import trace_passage
+from jaxsplit.ensemble.proposals import for_successors
+from jaxsplit.processes.passage_tracing import trace_passage
 from jaxsplit.times.cycles import FromEntrances, in_cycles
 
 from ..support import KEY, assert_covers, assert_mean, assert_same, identity, keys

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.lattices import Units
-from ...core.records import Record
-from ...core.types import Real, Tree, real
-from ...engine.arrays import Sum
-from ...engine.precision import remedy
+from ...backend.lattices import Units
+from ...backend.precision import remedy
+from ...base.arrays import Sum
+from ...base.records import Record
+from ...base.types import Real, Tree, real
 
 _MARGIN = 4
 """Rates are read so many gaps between floats from a break, where rounding cannot carry a

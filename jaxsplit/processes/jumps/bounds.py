@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.inspection import branches
-from ...core.tracing import Traced
-from ...core.types import Real, Tree, real
-from ...engine.arrays import Sum, indices
-from ...engine.noise import Stream, derive, members, uniform
+from ...backend.inspection import branches
+from ...backend.tracing import Traced
+from ...base.arrays import Sum, indices
+from ...base.noise import Stream, derive, members, uniform
+from ...base.types import Real, Tree, real
 from .agenda import Agenda, Piece
 
 _HEADROOM = 1e-3

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import lattices
-from ...core.derivatives import any_flagged, no_derivative
-from ...core.lattices import Units
-from ...core.records import evolve
-from ...core.schema import stored
-from ...core.tracing import Traced
-from ...core.types import Real, Tree
-from ...engine.arrays import Sum, choose, indices, take
+from ...backend import lattices
+from ...backend.lattices import Units
+from ...backend.tracing import Traced
+from ...base.arrays import Sum, choose, indices, take
+from ...base.derivatives import any_flagged, no_derivative
+from ...base.records import evolve
+from ...base.schema import stored
+from ...base.types import Real, Tree
 from ..abilities import (
     Idling,
     Lattice,

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core.records import evolve, static
-from ...core.tracing import Traced
-from ...core.types import Function, Real, Tree
-from ...engine.arrays import choose, count, in_memory, indices, take
-from ...engine.noise import Stream, derive, exponential, halves, uniform
+from ...backend.tracing import Traced
+from ...base.arrays import choose, count, in_memory, indices, take
+from ...base.noise import Stream, derive, exponential, halves, uniform
+from ...base.records import evolve, static
+from ...base.types import Function, Real, Tree
 from ..abilities import Appraisal, PrecisionChecks, StateFunction, Transitions
 from ..dynamics import Stepper
 from ..states import explain_overflow, float_rows, has_floats, moves_too_little

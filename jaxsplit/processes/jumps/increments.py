@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import checks
-from ...core.types import Tree
-from ...engine.arrays import in_memory, indices, product, take
+from ...base import checks
+from ...base.arrays import in_memory, indices, product, take
+from ...base.types import Tree
 
 _MOST_ENTRIES = 16
 """A comparison costs a sixteenth of a look-up, since a vector unit makes that many at once."""

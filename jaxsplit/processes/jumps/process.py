@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import checks, integers
-from ...core.records import set_fields
-from ...core.status import ReliabilityWarning
-from ...core.tracing import Traced, like, trace
-from ...core.types import Function, Real, Tree, real
-from ...engine.keys import KEY_ARGUMENTS, with_led_key
-from ...engine.noise import Stream
+from ...backend import overflow
+from ...backend.keys import KEY_ARGUMENTS, with_led_key
+from ...backend.tracing import Traced, like, trace
+from ...base import checks
+from ...base.noise import Stream
+from ...base.records import set_fields
+from ...base.status import ReliabilityWarning
+from ...base.types import Function, Real, Tree, real
 from ..dynamics import Dynamics, Process, lane_axis
 from ..states import trace_update
 from .direct import Gillespie
@@ -180,7 +181,7 @@ def _fixed_jump(reactions: int, jumps: Any, index: Array, x: Tree) -> Tree:
 
 
 def _warn_of_xor(rates: Traced) -> Traced:
-    if power := integers.xor_as_power(rates.as_written[0].jaxpr):
+    if power := overflow.xor_as_power(rates.as_written[0].jaxpr):
         warnings.warn(
             f"`rates` uses `^ {power}`, which in Python is an exclusive or of bits. For a "
             "power, write `**`.",

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.types import Function, Tree, real
-from ...engine.arrays import choose, in_memory, indices
+from ...base.arrays import choose, in_memory, indices
+from ...base.types import Function, Tree, real
 
 FEW = 16
 """Up to so many rates are kept as separate numbers, which XLA fuses better than an array."""

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import checks, lattices
-from ...core.lattices import Units
-from ...core.lifting import lifted
-from ...core.programs import Program
-from ...core.records import Record, evolve
-from ...core.tracing import Traced, like
-from ...core.types import Function, Real, Tree
-from ...engine.arrays import Sum, choose, take
+from ...backend import lattices
+from ...backend.lattices import Units
+from ...backend.lifting import lifted
+from ...backend.programs import Program
+from ...backend.tracing import Traced, like
+from ...base import checks
+from ...base.arrays import Sum, choose, take
+from ...base.records import Record, evolve
+from ...base.types import Function, Real, Tree
 from ..states import is_broken, trace_update
 from .agenda import Agenda, Followed, Piece, are_distinct, in_two_floats, require_resolved
 

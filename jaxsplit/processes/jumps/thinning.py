@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.derivatives import any_flagged, no_derivative
-from ...core.lattices import Units
-from ...core.records import evolve, static
-from ...core.tracing import Traced
-from ...core.types import Real, Tree, real
-from ...engine.arrays import Sum, choose, in_memory, indices
-from ...engine.noise import Stream, derive, exponential, uniform
+from ...backend.lattices import Units
+from ...backend.tracing import Traced
+from ...base.arrays import Sum, choose, in_memory, indices
+from ...base.derivatives import any_flagged, no_derivative
+from ...base.noise import Stream, derive, exponential, uniform
+from ...base.records import evolve, static
+from ...base.types import Real, Tree, real
 from ..abilities import Appraisal, StateFunction, TimeDependence, Transitions
 from ..dynamics import Dynamics, Stepper, sampled_transitions
 from ..states import explain_overflow

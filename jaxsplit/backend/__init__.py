@@ -1,0 +1,1 @@
+"""Work on jaxprs and with the compiler. Nothing else imports `jax.extend`."""

@@ -1,0 +1,1 @@
+"""What every part shares: types, records, checks, special functions, arrays and noise."""

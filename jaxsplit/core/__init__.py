@@ -1,1 +1,0 @@
-"""Pytree records, argument checks, tracing, statuses and special functions."""

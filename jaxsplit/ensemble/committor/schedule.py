@@ -1,0 +1,210 @@
+"""Which round comes next, and when training ends.
+
+The level first climbs to the threshold. A round that fails to raise it is followed by one with
+pushes. At the threshold, a few rounds settle the guide, and then a search with pushes looks for
+lost channels. If it finds any, the guide is settled again and the search is repeated. A guide
+that still shuns states through which the event comes is not settled; see `gloom`. If the last
+round finds its guide good, it changes nothing, so that fresh paths have tried the final guide.
+
+The steps of a chain say little about each number of a wide state, and a fit to them is mostly
+noise. So there the guide begins with the score and the time, until fresh paths show it lacking.
+The paths of the round that would first fit the state have the last word: if they find the guide
+good without it, it stays withheld.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...base.schema import stored
+from ...base.types import real
+from ...splitting.audits.scouts import NEGLIGIBLE_SHARE
+
+_SETTLING = 4
+"""So many rounds at the threshold come before a search, and so many after the last one.
+One that shows the guide to be good counts for all of them."""
+_FAIR = 0.4
+_WORTH_A_ROUND = 1.1
+"""A guide with that share of a good one's evenness counts as good, once a round raises it by less
+than this factor. A round costs about a tenth of a run, and so must save as much."""
+_HARMED = 0.5
+"""But not if the round has left less than this share of the evenness."""
+_USUAL_SEARCHES = 3
+_MOST_SEARCHES = 5
+"""Searches go on while they find strange hits, and beyond the usual number if those matter."""
+_MOST_STALLS = 6
+"""After so many rounds in a row with no new best level, the threshold is out of reach."""
+_DEEPER = 4.0
+"""Each of them after the first lets the pushes go so much further, since the next rise of a flat
+score may be far rarer than all before it."""
+_PATIENCE = 2
+"""A state that is withheld from the guide is shown to it after so many disappointing rounds."""
+_SHUNNED = 0.04
+"""A guide may shun this share of p. One that knows every channel seldom shuns more."""
+_MANY_MENDINGS = 6
+_MOST_MENDINGS = 16
+"""Rounds are added for a guide that shuns more, and each reaches a jump further. One that needed
+many was led from channel to channel, and may lack another that begins too far off to be seen."""
+_CREEP = math.log(5)
+"""So was one under which a sound estimate rose by this much, with no search to explain it."""
+_MOST_ROUNDS = 60
+"""Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
+
+
+class Outcome(NamedTuple):
+    """What a round showed."""
+
+    level: Array
+    arrived: Array
+    """Whether that level is the threshold."""
+    good: Array
+    poor: Array
+    """Whether the weights were even enough for the guide to be final; or so uneven that it may
+    lack something."""
+    missed: Array
+    """After a search, the probability of its strange hits as a multiple of p; or zero."""
+    shunned: Array
+    """The share of p that the new guide shuns; see `gloom`."""
+    log_p: Array
+    is_sound: Array
+    """Whether that estimate is of the event itself, from paths that were worth enough."""
+
+
+@stored(
+    "Schedule",
+    "round arrived pushed settling searches missed best_level stalls",
+    added="patience shunned mendings least_log_p crept unfitted",
+)
+class Schedule(NamedTuple):
+    round: Array
+    arrived: Array
+    pushed: Array
+    """Whether the next trial has pushes."""
+    settling: Array
+    """How many more rounds must settle the guide."""
+    searches: Array
+    missed: Array
+    """What the last search found; see `Outcome`."""
+    best_level: Array
+    stalls: Array
+    patience: Array
+    """While this is positive, the guide sees only the score and the time."""
+    shunned: Array
+    """The share of p that the guide shuns, once it aims at the threshold."""
+    mendings: Array
+    """How many rounds have been added for that."""
+    least_log_p: Array
+    """Of the sound estimates since a search last found anything."""
+    crept: Array
+    """Whether a later one was far higher."""
+    unfitted: Array
+    """Whether most gradients of the last fit were not finite, or short of the threshold zero."""
+
+    @staticmethod
+    def first(level: Array, withholds_state: bool) -> "Schedule":
+        return Schedule(
+            round=jnp.int32(0),
+            arrived=jnp.array(False),
+            pushed=jnp.array(False),
+            settling=jnp.int32(2 * _SETTLING),
+            searches=jnp.int32(0),
+            missed=jnp.zeros((), real()),
+            best_level=level,
+            stalls=jnp.int32(0),
+            patience=jnp.int32(_PATIENCE * withholds_state),
+            shunned=jnp.zeros((), real()),
+            mendings=jnp.int32(0),
+            least_log_p=jnp.full((), jnp.inf, real()),
+            crept=jnp.array(False),
+            unfitted=jnp.array(False),
+        )
+
+    @property
+    def searching(self) -> Array:
+        return self.pushed & self.arrived
+
+    @property
+    def scouting(self) -> Array:
+        """Whether the next trial looks for rare starts too. Short of the threshold, pushes get
+        their turn first."""
+        return self.pushed & (self.arrived | (self.stalls > 1))
+
+    @property
+    def deepening(self) -> Array:
+        """By how much, in log probability, pushes go further than the present level would ask."""
+        return _DEEPER * jnp.maximum(self.stalls - 1, 0).astype(real())
+
+    @property
+    def done(self) -> Array:
+        settled = (self.settling <= 0) & ~self.pushed
+        return settled | (self.stalls >= _MOST_STALLS) | (self.round >= _MOST_ROUNDS)
+
+    @property
+    def is_gloomy(self) -> Array:
+        """Whether the guide may still shun a channel."""
+        return (self.shunned > _SHUNNED) | (self.mendings >= _MANY_MENDINGS) | self.crept
+
+    @property
+    def may_lack_a_channel(self) -> Array:
+        """Whether the last search, or the check on gloom, leaves the guide in doubt."""
+        return (self.missed > NEGLIGIBLE_SHARE) | self.is_gloomy
+
+    def is_good(self, evenness: Array, before: Array, good_share: float) -> Array:
+        """Whether more training would cost more than it saves, for a guide whose trial had this
+        evenness, where the trial `before` it had that."""
+        has_levelled_off = (evenness < _WORTH_A_ROUND * before) & (evenness > _HARMED * before)
+        is_fair = evenness > _FAIR * good_share
+        return (evenness > good_share) | (self.arrived & is_fair & has_levelled_off)
+
+    def with_reprieve(self, outcome: Outcome, is_blind: Array) -> "Schedule":
+        """With patience for another round, if a guide that `is_blind` to the state has proved good
+        at the threshold, and no search speaks against it."""
+        has_proved_good = outcome.good & outcome.arrived & ~self.searching
+        deserves_it = is_blind & has_proved_good & (self.missed <= NEGLIGIBLE_SHARE)
+        return self._replace(patience=jnp.maximum(self.patience, deserves_it))
+
+    def ends_with(self, outcome: Outcome) -> Array:
+        """Whether this round shows its guide to be final."""
+        return outcome.good & ~self.done & self.after(outcome).done
+
+    @property
+    def share_settled(self) -> Array:
+        return jnp.clip(1 - self.settling / (2 * _SETTLING), 0, 1)
+
+    def after(self, outcome: Outcome) -> "Schedule":
+        settles = self.arrived & outcome.arrived & ~self.searching
+        settling = self.settling - settles * jnp.where(outcome.good, _SETTLING, 1)
+        after_search = jnp.where(outcome.missed > 0, 2 * _SETTLING, _SETTLING)
+        settling = jnp.where(self.searching, after_search, settling)
+        shunned = jnp.where(outcome.arrived, outcome.shunned, 0)
+        mends = (shunned > _SHUNNED) & (self.mendings < _MOST_MENDINGS)
+        settling = jnp.where(mends, 2 * _SETTLING, settling)
+
+        most = jnp.where(self.missed > NEGLIGIBLE_SHARE, _MOST_SEARCHES, _USUAL_SEARCHES)
+        worth_a_search = (self.searches == 0) | ((self.missed > 0) & (self.searches < most))
+        searches_next = settles & (settling <= _SETTLING) & worth_a_search
+        stalled = (outcome.level <= self.best_level) & ~outcome.arrived
+        is_poor = jnp.where(self.searching, outcome.missed > NEGLIGIBLE_SHARE, outcome.poor)
+        disappoints = (stalled | is_poor).astype(jnp.int32)
+
+        compares = outcome.is_sound & ~self.searching & (self.missed == 0)
+        least_log_p = jnp.minimum(self.least_log_p, jnp.where(compares, outcome.log_p, jnp.inf))
+        has_found = self.searching & (outcome.missed > 0)
+        return Schedule(
+            round=self.round + 1,
+            arrived=outcome.arrived,
+            pushed=searches_next | (stalled & ~self.pushed),
+            settling=settling.astype(jnp.int32),
+            searches=self.searches + self.searching,
+            missed=jnp.where(self.searching, outcome.missed, self.missed),
+            best_level=jnp.maximum(self.best_level, outcome.level),
+            stalls=jnp.where(stalled, self.stalls + 1, 0),
+            patience=jnp.maximum(self.patience - disappoints, 0),
+            shunned=shunned,
+            mendings=self.mendings + mends,
+            least_log_p=jnp.where(has_found, jnp.inf, least_log_p),
+            crept=self.crept | (compares & (outcome.log_p > least_log_p + _CREEP)),
+            unfitted=self.unfitted,
+        )

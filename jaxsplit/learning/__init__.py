@@ -1,1 +1,0 @@
-"""Learning a guide over the whole state, from trial paths that the guide itself steers."""

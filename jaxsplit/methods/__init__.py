@@ -1,1 +1,0 @@
-"""The estimators, each in a file or a folder of its own."""

@@ -1,1 +1,0 @@
-"""Particles: what every splitting method needs of a problem."""

@@ -1,0 +1,1 @@
+"""Checks that follow a run, for what the run itself cannot see."""

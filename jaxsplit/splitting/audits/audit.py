@@ -1,0 +1,142 @@
+"""Checks that follow a run, for faults that leave no sign in the run itself.
+
+Each adds what it spent to the run's cost. Calls of a score or a simulator are held to `_BUDGET` of
+that, but for the scouts of an uncertain start.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...base import purposes
+from ...base.arrays import choose, indices, take
+from ...base.noise import Stream, derive, members
+from ...base.records import evolve
+from ...base.status import Status
+from ...base.types import real
+from ...host.function import with_host_functions
+from ...processes.dynamics import offered
+from ...processes.jumps.bounds import TimedRates
+from ...processes.jumps.thinning import GeneralGillespie, draws_sizes, timed_rates
+from ...processes.passage import Passage
+from ..method import Method
+from ..outcome import Run
+from ..points import Points
+from ..space import Space
+from ..state import State
+from . import margins, rare_starts, repetition, scouts
+
+_BUDGET = 0.1
+_STATES = 16
+"""Rates are searched for pulses at so many starts, and as many hits."""
+_FEWEST_SCOUTS = 128
+_MOST_SCOUTS = 1024
+_STEPS_A_STAGE = 64
+"""A run from an uncertain start has a scout for every fourth path, within these limits. In a stage
+each may take its share of the run's own cost, and at least so many steps."""
+_ENOUGH_DRAWS = 10
+"""A run that drew so many starts from a tail has seen it."""
+_LAST_UNIFORM = 2.0**-23
+_DWARFS_TAIL = 1000 * _LAST_UNIFORM
+"""An event so likely owes little to what lies beyond the last uniform."""
+
+
+def audited(run: Run, method: Method, space: Space, state: State, with_scouts: bool) -> Run:
+    """`run`, with the findings of whichever check applies to its problem."""
+    stream = derive(state.stream, 0, purposes.AUDIT)
+    budget = _BUDGET * run.spent.to_float()
+    problem = space.problem
+    if isinstance(problem, Passage) and problem.blackbox is not None:
+        run = _with_repetition(run, problem, stream, jnp.where(run.status < Status.NAN, budget, 0))
+    if isinstance(problem, Passage) and draws_sizes(problem.dynamics) and real() == jnp.float32:
+        lacks = _lacks_large_jumps(run, problem, stream)
+        run = run.with_findings(coarse_draw=lacks | run.finding("coarse_draw"))
+    if isinstance(problem, Passage) and (rates := timed_rates(problem.dynamics)) is not None:
+        run = _with_pulses(run, problem, rates, stream)
+    if not (with_scouts and method.climbs_score) or space.exact:
+        return run
+    if isinstance(problem, Passage):
+        if problem.latent_size and run.fit is None:  # A run that learns has sent its own scouts.
+            run = _with_rare_starts(run, method, space, state, stream)
+        return _with_margins(run, problem, stream)
+    if isinstance(space, Points) and space.target.law.gaussian:  # Scouts widen a normal law.
+        return _with_scouts(run, space, state, method.final_hits(space, state), stream, budget)
+    return run
+
+
+def _lacks_large_jumps(run: Run, passage: Passage, stream: Stream) -> Array:
+    """Whether a law of jumps is cut off, where float32's uniforms end, at a size that matters."""
+    start = passage.dynamics.observe(passage.origin(stream).state)
+    jumps = offered(passage.dynamics, GeneralGillespie)
+    last, earlier = (
+        jax.vmap(passage.height_of)(jumps.tail_jumps(start, stream, chance))
+        for chance in (_LAST_UNIFORM, 8 * _LAST_UNIFORM)
+    )
+    half_way = (passage.height_of(start) + passage.target) / 2
+    return jnp.any((last > earlier) & (last > half_way)) & (run.log_p < math.log(_DWARFS_TAIL))
+
+
+def _with_pulses(run: Run, passage: Passage, rates: TimedRates, stream: Stream) -> Run:
+    """Look for one at some starts and at the hits, up to the horizon or to the latest hit."""
+    origins = jax.vmap(passage.origin)(members(stream, indices(_STATES)))
+    starts = passage.dynamics.observe(origins.state)
+    if not rates.has_switches(take(starts, jnp.int32(0))):
+        return run
+    hits = take(run.samples, indices(_STATES) % jnp.maximum(run.hits, 1))
+    hits = choose(jnp.asarray(run.hits > 0), hits, starts)
+    states = jax.tree.map(lambda *x: jnp.concatenate(x), starts, hits)
+    assert run.durations is not None
+    span = jnp.max(run.durations) + rates.dt if passage.horizon is None else passage.horizon
+    time, height = rates.missed_pulse(stream, states, span)
+    return run.with_findings(pulse_time=time, pulse=height)
+
+
+def _with_rare_starts(run: Run, method: Method, space: Space, state: State, stream: Stream) -> Run:
+    passage = with_host_functions(space.problem, forgiving=True)
+    shares = (1 + indices(rare_starts.STAGES)) / rare_starts.STAGES
+    if method.weighted:  # It has no levels, and knows of a tail only what it has drawn there.
+        passage = evolve(passage, guide=None)
+        start = jnp.minimum(passage.origin(stream).level, passage.goal)
+        levels = passage.goal - (1 - shares) * (passage.goal - start)
+        seen = jnp.where(passage.tails.masses * method.n > _ENOUGH_DRAWS, jnp.inf, 0)
+    else:
+        hits = method.final_hits(space, state)
+        stages = (shares * (run.climbed.stages - 1)).astype(jnp.int32)
+        levels = (
+            jnp.minimum(take(run.climbed.levels, stages), hits.boundary).at[-1].set(hits.boundary)
+        )
+        holding = jax.vmap(passage.tails.holding)(hits.particles.body.latent)
+        seen = jnp.sum(hits.weights[:, None, None] * holding, axis=0) / hits.weights.sum()
+    total = min(max(method.n // 4, _FEWEST_SCOUTS), _MOST_SCOUTS)
+    countable = 2**30 / (total * rare_starts.STAGES)
+    # A start from far out may be far slower than any that the run has seen.
+    most_steps = jnp.clip(run.spent.to_float() / total, _STEPS_A_STAGE, countable)
+    most_steps = jnp.where(run.status == Status.OK, most_steps, 0).astype(jnp.int32)
+    levels = levels.astype(real())
+    found = rare_starts.search(passage, stream, levels, seen, run.log_p, total, most_steps)
+    return run.with_cost(found.steps).with_findings(missed_start=found.missed)
+
+
+def _with_margins(run: Run, passage: Passage, stream: Stream) -> Run:
+    if passage.guide is not None:  # The run has followed the user's guide, and not the score.
+        return run
+    hidden = margins.hides_a_margin(passage, stream, run.samples, jnp.asarray(run.hits), run.log_p)
+    return run.with_findings(hidden_margin=hidden & (run.hits > 0))
+
+
+def _with_scouts(
+    run: Run, space: Points, state: State, hits: scouts.Hits, stream: Stream, budget: Array
+) -> Run:
+    budget = jnp.where(run.status == Status.OK, budget, 0)
+    # A quantile's run goes past the probability that matters.
+    log_p_asked = jnp.maximum(run.log_p, state.history.log_p_stop)
+    found = scouts.search(space, stream, hits, run.log_p, log_p_asked, budget)
+    return run.with_cost(found.calls).with_findings(missed=found.missed)
+
+
+def _with_repetition(run: Run, passage: Passage, stream: Stream, budget: Array) -> Run:
+    found = repetition.repeat_steps(passage, stream, budget)
+    rounding = jnp.where(found.too_fine, 1, run.finding("rounding"))
+    return run.with_cost(found.calls).with_findings(hidden_memory=found.differs, rounding=rounding)
