@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from ..base.records import evolve
 from ..base.types import T, real
-from . import control
+from . import jaxprs
 from .jaxprs import (
     as_results_of,
     dtype_of,
@@ -97,7 +97,7 @@ def _is_opened(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "while":  # After a `vmap`, building it anew would add a test.
         return not shape_of(opened(params["cond_jaxpr"])[0].outvars[0])
     if equation.primitive.name != "jit":
-        return control.is_control(equation)
+        return jaxprs.is_control(equation)
     source = source_of(opened(params["jaxpr"])[0])
     return not any(folder in source for folder in _LIBRARIES)
 
@@ -183,8 +183,8 @@ def _evaluate(given: dict[_Place, Array], closed: Jaxpr, values: Sequence[Array]
             return [part]
         if not _is_opened(equation):
             return evaluate_one(jaxpr, equation, operands)
-        if control.is_control(equation):
-            return control.rebuilt(equation, operands, body)
+        if jaxprs.is_control(equation):
+            return jaxprs.rebuilt(equation, operands, body)
         return body(equation.params["jaxpr"], operands)
 
     results = zip(opened(closed)[0].outvars, interpret(closed, values, apply), strict=True)

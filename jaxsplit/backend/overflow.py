@@ -22,7 +22,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from ..base.types import Floats
-from . import control, overflow_rules
+from . import jaxprs, overflow_rules
 from .counts import Number, is_count
 from .jaxprs import (
     CALLS,
@@ -42,7 +42,7 @@ def _can_open(equation: JaxprEqn) -> bool:
     if equation.params.get("name") == "_randint":  # It relies on wrapping.
         return False
     is_reduction = equation.primitive.name == "reduce"
-    return is_reduction or control.is_control(equation) or body_of(equation) is not None
+    return is_reduction or jaxprs.is_control(equation) or body_of(equation) is not None
 
 
 def may_wrap(jaxpr: Jaxpr) -> bool:
@@ -146,7 +146,7 @@ def _control(operation: Operation) -> list[Number]:
         return [in_full(_Packed.of(x)) for x in _call(closed, [x.number() for x in operands])]
 
     packed = list(map(_Packed.of, operation.operands))
-    results = control.rebuilt(equation, packed, body, in_full)
+    results = jaxprs.rebuilt(equation, packed, body, in_full)
     if operation.name == "while" and tracks_loss:  # A test that is lost may have ended the loop.
         tested = packed[: equation.params["cond_nconsts"]]
         (test,) = body(equation.params["cond_jaxpr"], tested + results)

@@ -18,10 +18,10 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from ..base.records import Record, evolve, static
 from ..base.types import Floats, Function, T, Tree, float64, real, setting
-from . import counts, host_randomness, overflow, samplers
+from . import counts, host_code, overflow, samplers
+from .host_code import reachable
 from .jaxprs import LIBRARY_CALLS, dtype_of, inner_jaxprs, source_of
 from .programs import Program, fingerprint, parameter_words
-from .referents import reachable
 
 _LOOK_UPS = (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError)
 _UNTRACEABLE = (
@@ -187,19 +187,19 @@ def trace(
     """Trace `call(function, *args)`, for arguments shaped like `examples`."""
     source = _Source(function, call)
     named = list(reachable(function))
-    generators = host_randomness.generators_among(named)
-    before = host_randomness.states(generators)
+    generators = host_code.generators_among(named)
+    before = host_code.states(generators)
     traced, mark = _trace_or_explain(name, source, examples, remedy)
     if source.changes_itself and traced.program.uses("random_bits"):
-        raise host_randomness.module_refusal(name)
-    drew = host_randomness.states(generators) != before
+        raise host_code.module_refusal(name)
+    drew = host_code.states(generators) != before
     if drew or mark not in _REPEATABLE:
         if source.trace(examples)[1] != mark:
-            raise host_randomness.refusal(name)
+            raise host_code.refusal(name)
         # Another thread may have drawn, or the function may seed its own constants.
         again = functools.partial(source.trace_without_jit, examples)
-        if drew and host_randomness.draws_every_time(again, generators):
-            raise host_randomness.refusal(name)
+        if drew and host_code.draws_every_time(again, generators):
+            raise host_code.refusal(name)
         if len(_REPEATABLE) > _MOST_REMEMBERED:
             _REPEATABLE.clear()
         _REPEATABLE.add(mark)

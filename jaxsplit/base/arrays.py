@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import platforms
-from .schema import stored
+from .records import stored
 from .types import Floats, Ints, T, Tree, real
 
 _DIGIT_BITS = 11

@@ -1,7 +1,9 @@
-"""Argument checks. Each message names the argument and says what would do."""
+"""Checks of a call. Each message names the argument and says what would do."""
 
+import functools
 import inspect
 import operator
+import os
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any
@@ -9,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .forks import refuse_forked_child
 from .status import ReliabilityWarning
 from .types import Function, Real, Tree
 
@@ -22,6 +23,21 @@ _NAMES = {
 _SYSTEM_HINT = " For one for each of the scores of an `Exceedance`, pass its `system`."
 Check = Callable[[str, object], Any]
 """From an argument's name and its value to the checked value."""
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def refuse_forked_child() -> None:
+    """Raise if this process was forked from one that had already begun a run."""
+    if os.getpid() != _first_process():
+        raise RuntimeError(
+            "This process was forked from one in which JAX had started its threads, and a run "
+            "here would hang. Start workers afresh, with `multiprocessing.get_context('spawn')` as "
+            "the pool's context. Or pass `replicas`, which uses all the cores."
+        )
 
 
 def is_traced(value: object) -> bool:

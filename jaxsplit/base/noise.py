@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .arrays import in_memory
-from .schema import stored
+from .records import stored
 from .types import real
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

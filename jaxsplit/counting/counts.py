@@ -9,8 +9,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.formatting import Table, bracket, scientific
-from ..base.records import Record, static
-from ..base.schema import stored
+from ..base.records import Record, static, stored
 from ..base.status import ReliabilityWarning
 from ..base.types import Floats, Real
 from ..host.session import Session

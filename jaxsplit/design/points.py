@@ -11,8 +11,7 @@ from jax import Array
 from ..base import checks
 from ..base.arrays import size
 from ..base.formatting import Table, named_numbers
-from ..base.records import Record, evolve, static
-from ..base.schema import stored
+from ..base.records import Record, evolve, static, stored
 from ..base.status import ReliabilityWarning, SimulationError, Status
 from ..base.types import Tree, float64
 from ..inputs.structure import GaussianCopula, Joint
@@ -22,8 +21,7 @@ from ..run.arguments import check_problem, refuse_tracers
 from ..run.stepwise import StepwiseRun
 from ..splitting.importance_sampling import ImportanceSampling
 from ..splitting.job import make_job
-from .margin import Margin, decode_rows
-from .search import Search, search
+from .search import Margin, Search, decode_rows, search
 from .systems import Margins, corner_chance, search_system
 
 _PILOT = 500

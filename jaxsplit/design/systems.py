@@ -9,8 +9,7 @@ from jax import Array
 
 from ..host.session import Session
 from ..kernels.target import Target
-from .margin import decode_rows
-from .search import MOST_POINTS, Search
+from .search import MOST_POINTS, Search, decode_rows
 
 _STEP = 1e-3
 """The step of the central differences, in standard deviations."""

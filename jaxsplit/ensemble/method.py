@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import KW_ONLY
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,7 @@ from ..backend.tracing import see_derivative_rules
 from ..base import platforms, purposes
 from ..base.arrays import Counter, choose, count, indices, size, some, zeros
 from ..base.noise import Stream, derive, members
-from ..base.records import derived, evolve, static
-from ..base.schema import stored
+from ..base.records import derived, evolve, static, stored
 from ..base.status import Status
 from ..base.types import Floats, Function
 from ..processes.abilities import Tabulation
@@ -22,21 +21,17 @@ from ..processes.dynamics import for_network, offered, steering_obstacle
 from ..processes.passage import Passage
 from ..processes.problems import FirstPassage, Problem
 from ..processes.wrapped import Wrapped
-from ..splitting.abilities import Bounds, Carried, Forks, Trains
-from ..splitting.history import add_report, joined, stop, unspent
-from ..splitting.method import Method
+from ..splitting.method import Bounds, Carried, Forks, Method, Trains
 from ..splitting.minimum import lowered_by_pilot, with_goal
 from ..splitting.outcome import Run
 from ..splitting.paths import Path, Paths
 from ..splitting.space import Particles, Report, Space
-from ..splitting.state import Purpose, State
-from ..splitting.weighted import bare_state, summarise_weights
+from ..splitting.stages import bare_state, summarise_weights
+from ..splitting.state import Purpose, State, add_report, joined, stop, unspent
 from . import teams
-from .committor.carrying import carried_over
-from .committor.forms import NetworkForm
-from .committor.learned import Learned, Training
+from .committor.guide import Learned, Training, carried_over
 from .committor.learner import Learner
-from .committor.network import Network
+from .committor.network import Network, NetworkForm
 from .committor.rollouts import TOO_EARLY
 from .pilot import Pilot, climb, start_pilot
 from .population import Arrivals, Population, buffer_size, empty_population, is_over, one_pass
@@ -306,16 +301,17 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
     def with_population(
         self, state: State[EnsembleState], source: State[EnsembleState] | None
     ) -> State[EnsembleState]:
-        parts = {name: source and getattr(source.extra, name) for name in ("population", "resting")}
-        return state._replace(extra=state.extra._replace(**parts))
+        population: Any = source and source.extra.population
+        resting = None if source is None else source.extra.resting
+        return state._replace(extra=state.extra._replace(population=population, resting=resting))
 
     def is_training(self, state: State[EnsembleState]) -> Array:
         assert state.extra.training is not None
         return ~state.extra.training.schedule.done
 
     def train(self, space: Space[Passage], state: State[EnsembleState]) -> State[EnsembleState]:
-        assert state.extra.training is not None
         state = state._replace(iteration=state.iteration + 1)
+        assert state.extra.training is not None
         live = state.history.running & self.is_training(state)
         stream = state.draw(Purpose.MOVES)
         training, report = _learner(space.problem).one_round(stream, state.extra.training, live)

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..base.arrays import choose, count, indices, some, take
 from ..base.noise import Stream, derive
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import real
 from ..parallel.resampling import resample
 from ..parallel.scattering import last_writers

@@ -16,7 +16,7 @@ from ..base import platforms
 from ..base.arrays import choose, in_memory, indices, put, some, take
 from ..base.derivatives import GROUPS, flagged_parameters
 from ..base.noise import Stream, derive, members, uniform
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import real
 from ..parallel.scattering import sole_writers, sum_by
 from ..parallel.selection import running_maximum, running_sum

@@ -14,8 +14,7 @@ from ..backend.tracing import Traced
 from ..base import purposes
 from ..base.arrays import count, indices, take
 from ..base.noise import Stream, derive, uniform
-from ..base.records import evolve
-from ..base.schema import stored
+from ..base.records import evolve, stored
 from ..base.types import Function, T, Tree, real
 from ..processes.abilities import Appraisal, Steering
 from ..processes.dynamics import for_network, offered, steering_obstacle

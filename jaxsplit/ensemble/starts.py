@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..base import purposes
 from ..base.noise import Stream, derive
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import real
 from ..inputs.tails import Tails
 from ..processes.passage import Passage, PathPoint

@@ -14,7 +14,7 @@ from ..backend.native import native
 from ..base.arrays import Counter, choose
 from ..base.derivatives import flagged_parameters
 from ..base.noise import Stream
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import Real, Tree, real
 from ..parallel.fusing import fused_loop
 from ..processes.abilities import Likelihood
@@ -23,8 +23,7 @@ from ..processes.passage import Passage, PathPoint
 from ..splitting.space import Report
 from .proposals import StateGuide, Steered, Unsteered
 from .starts import StartTilt
-from .weighted_faults import worst_fault
-from .weighted_step import Move, Recorder, weighted_block
+from .weighted_step import Move, Recorder, weighted_block, worst_fault
 
 _LARGEST_GUIDE = 1e6
 """A guide is clipped to this, so that a difference of two infinite ones is no NaN."""

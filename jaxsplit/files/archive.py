@@ -77,7 +77,8 @@ def write_failure(path: Path, error: OSError) -> OSError:
 
 def _pack(file: BinaryIO, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"format": "jaxsplit", "version": VERSION, "kind": kind, **header})
-    np.savez(file, **{_HEADER: np.frombuffer(text.encode(), np.uint8)}, **arrays)
+    members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
+    np.savez(file, **members)
 
 
 def append(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -141,12 +142,13 @@ def read_with_appended(path: Path, kind: str) -> list[Contents]:
 
 def _unpack(file: BinaryIO, path: Path, kind: str) -> Contents:
     try:
-        with np.lib.npyio.NpzFile(file, allow_pickle=False) as bundle:
-            if sum(x.file_size for x in bundle.zip.infolist()) > _MOST_PACKED * path.stat().st_size:
+        with zipfile.ZipFile(file) as bundle:
+            if sum(x.file_size for x in bundle.infolist()) > _MOST_PACKED * path.stat().st_size:
                 raise ValueError("it unpacks to more than any zip of its size can")
-            if bundle.zip.testzip() is not None:
+            if bundle.testzip() is not None:
                 raise ValueError("a checksum is wrong")
-            arrays = {name: np.asarray(x) for name, x in bundle.items()}
+        file.seek(0)
+        arrays = {name: np.asarray(x) for name, x in np.load(file, allow_pickle=False).items()}
         text = arrays.pop(_HEADER).tobytes()
         header = json.loads(text, object_hook=lambda fields: _Fields(path, fields))
     except (

@@ -1,4 +1,4 @@
-"""The store of costly calls, and the test that a solver is still the one that made them.
+"""The store of costly calls, its log on disk, and the test that a solver is still the same.
 
 A run is a function of its key, so a resumed one asks for the same inputs again. The store answers
 those, and the solver is called only for what was never finished. No digest sees all that host code
@@ -7,6 +7,9 @@ depends on, so before any answer is used, some stored inputs are always scored a
 
 import collections
 import hashlib
+import json
+import os
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +19,7 @@ import numpy as np
 
 from ..base.types import Tree
 from ..host.batch import Batch
-from . import identity
+from . import archive, identity
 from .archive import FileError
 
 MOST_BYTES = 2**30
@@ -28,6 +31,7 @@ _WITH_SAME_CODE = 2
 _ONE_ITERATE = 1e-7
 """A solver may stop at another iterate. With one stored value there is no spread to judge that
 by, so this share of the value is allowed."""
+_KIND = "log of calls"
 
 
 def _digest(points: Tree) -> int:
@@ -179,3 +183,60 @@ def _is_noisy(solver: Solver, rows: np.ndarray, values: np.ndarray) -> bool:
     if solver.own_noise:  # Its noise may repeat by chance.
         return True
     return not np.array_equal(values.ravel(), solver.score_again(rows).ravel(), equal_nan=True)
+
+
+class CallLog:
+    """One line of JSON a call, behind its CRC. Appending never endangers an earlier line."""
+
+    def __init__(self, path: Path, header: dict[str, Any]) -> None:
+        self.path = path
+        self.calls = Calls()
+        self.header = {"format": "jaxsplit", "version": 1, "kind": _KIND, **header}
+        self.end = 0
+        self.same_digest = True
+        if path.exists() and path.stat().st_size:
+            self._load()
+        else:
+            self._append(self.header)
+
+    def _load(self) -> None:
+        records = []
+        with open(self.path, "rb") as file:
+            while line := file.readline(2**20):
+                check, _, text = line.rstrip(b"\r\n").partition(b" ")
+                if check == b"%08x" % zlib.crc32(text) and line.endswith(b"\n"):
+                    records.append(json.loads(text))
+                    self.end += len(line)
+                # A crash may leave the last line unfinished. That call alone is made again.
+                elif line.endswith(b"\n") or not records or file.peek(1):
+                    raise FileError(
+                        f"{self.path} is damaged at line {len(records) + 1}, or is no log of "
+                        "calls. It is left as it was. Delete that line, or choose another path."
+                    )
+        archive.check_header(self.path, records[0], _KIND)
+        same = {key: records[0].get(key) == value for key, value in self.header.items()}
+        comparable = same["releases"] and same["scheme"] and not self.header["blackbox"]
+        comparable &= None not in (records[0].get("score"), self.header["score"])
+        if not same["inputs"] or not same["blackbox"] or (comparable and not same["score"]):
+            raise FileError(f"{self.path} holds the calls of another score. Choose another path.")
+        self.same_digest = same["score"] and self.header["score"] is not None
+        for point, score in records[1:]:
+            if self.calls.answer_at(np.array(point, float)) is None:
+                self.calls.keep(np.array(point, float), score)
+
+    def _append(self, record: object) -> None:
+        text = json.dumps(record).encode()
+        line = b"%08x %s\n" % (zlib.crc32(text), text)
+        try:
+            with open(self.path, "ab") as file:
+                file.truncate(self.end)
+                file.write(line)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise archive.write_failure(self.path, error) from error
+        self.end += len(line)
+
+    def add(self, point: np.ndarray, score: float) -> None:
+        self._append([point.tolist(), score])
+        self.calls.keep(point, score)

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..backend.tracing import traced_in
 from ..base import platforms
-from ..base.records import evolve
-from ..base.schema import LAYOUTS
+from ..base.records import LAYOUTS, evolve
 from ..base.types import Floats, T, Tree, real
 from ..ensemble import WeightedEnsemble
 from ..host.function import WITNESSES, HostFunction

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..backend.referents import referents
+from ..backend.host_code import referents
 from ..backend.tracing import Traced, traced_in
 from ..base.records import Record
 from ..base.types import Tree, real

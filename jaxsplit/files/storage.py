@@ -10,8 +10,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.formatting import Table
-from ..base.records import Record
-from ..base.schema import CLASSES, LAYOUTS
+from ..base.records import CLASSES, LAYOUTS, Record
 from ..base.types import FilePath
 from . import archive, migrations
 from .archive import FileError

@@ -7,8 +7,8 @@ import secrets
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 
-from ..backend import host_randomness
-from ..backend.referents import reachable
+from ..backend import host_code
+from ..backend.host_code import reachable
 from ..base.types import Function, T, Tree
 
 PATIENCE = 0.1
@@ -24,8 +24,8 @@ _Draw = tuple[str, str]
 
 
 def _generator_states(task: Function) -> str:
-    generators = host_randomness.generators_among(reachable(task, _GENERATOR_DEPTH))
-    return host_randomness.digest(generators)
+    generators = host_code.generators_among(reachable(task, _GENERATOR_DEPTH))
+    return host_code.digest(generators)
 
 
 def _call_in_worker(task: Function, point: Tree, label: str) -> tuple[Tree, _Draw]:

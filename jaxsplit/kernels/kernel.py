@@ -1,4 +1,4 @@
-"""What a Markov kernel provides: moves that leave the inputs' law, given a level, unchanged."""
+"""What a Markov kernel provides, and the choice of exact sampling in place of one."""
 
 from dataclasses import KW_ONLY
 from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
@@ -106,3 +106,25 @@ class Kernel(Record, Generic[Chain, Adaptation]):
         changed = called & ~(proposed < bounds) & ~jnp.isnan(levels)
         states, levels = choose(changed, (proposals, proposed), (states, levels))
         return Moved(states, levels, changed, called)
+
+
+class Rejection(Record):
+    """Exact conditional sampling: draw afresh until the level holds (Walter, Algorithm 2).
+
+    It serves both problem kinds. A particle costs 1 / p draws, so it is for checking theory on
+    events that are not very rare.
+
+    Args:
+        max_tries: More draws than this for each particle, on average at one level, is a fault.
+
+    Examples:
+        >>> import jaxsplit as js
+        >>> method = js.LastParticle(1000, kernel=js.kernels.Rejection(max_tries=5000))
+        >>> method.kernel.max_tries
+        5000
+    """
+
+    max_tries: int = static(default=100_000)
+
+    def __post_init__(self) -> None:
+        set_fields(self, max_tries=checks.integer("max_tries", self.max_tries))

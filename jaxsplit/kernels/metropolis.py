@@ -13,8 +13,7 @@ from ..backend.tracing import real_scalar, trace
 from ..base import checks, platforms
 from ..base.arrays import choose, count, in_memory, indices
 from ..base.noise import Stream, below, derive, normals, normals_of_many, uniform
-from ..base.records import evolve, set_fields, static
-from ..base.schema import stored
+from ..base.records import evolve, set_fields, static, stored
 from ..base.types import Function, Real, Tree, real
 from . import flat_boundary
 from .kernel import Kernel

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..base.arrays import Counter
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.status import Status
 from ..base.types import Floats, Tree
 from ..results.result import Result

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import Floats
 
 _LENGTHS = (0.3, 300.0)

@@ -10,8 +10,7 @@ from jax import Array
 
 from ..base import checks
 from ..base.formatting import Table
-from ..base.records import Record
-from ..base.schema import stored
+from ..base.records import Record, stored
 from ..base.status import ReliabilityWarning
 from ..base.types import FilePath, Floats, Function, Real, Tree
 from ..files import archive

@@ -12,8 +12,7 @@ from ..base.formatting import describe
 from ..base.status import SimulationError
 from ..base.types import Function, float64
 from ..files import identity
-from ..files.call_log import CallLog
-from ..files.calls import FEW_WITNESSES, Solver, require_same_solver
+from ..files.calls import FEW_WITNESSES, CallLog, Solver, require_same_solver
 from ..host.box import Blackbox
 from ..host.function import WITNESSES
 from ..host.scores import HostScore

@@ -5,7 +5,6 @@ estimating rare event probabilities"; equation numbers are theirs.
 """
 
 from ..ensemble.committor.guide import Guide
-from .advice import Advice, new_threshold
 from .crossings import hitting_states, pilot_operators
 from .guides import learn_guide
 from .operators import Operators
@@ -13,6 +12,7 @@ from .optimizing import optimize
 from .pilots import pilot
 from .profiles import Profile
 from .shapes import ConformalMap, Deformation, conformal_map, deform, von_mises
+from .stages import Advice, new_threshold
 
 __all__ = [
     "Advice",

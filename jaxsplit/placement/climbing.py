@@ -14,12 +14,11 @@ from ..base.arrays import choose, indices, set_row, zeros
 from ..base.noise import Stream, members
 from ..base.records import Record, evolve, static
 from ..base.types import Flags, Floats, Real, real
-from ..ensemble.committor.forms import NetworkForm
-from ..ensemble.committor.learned import Learned
+from ..ensemble.committor.guide import Learned
 from ..ensemble.committor.learner import Learner
+from ..ensemble.committor.network import NetworkForm
 from ..ensemble.proposals import StateGuide, Steered, Unsteered, with_network
-from ..ensemble.weighted_faults import worst_fault
-from ..ensemble.weighted_step import Move, Recorder, weighted_block
+from ..ensemble.weighted_step import Move, Recorder, weighted_block, worst_fault
 from ..processes.passage import Passage, PathPoint
 from ..splitting.space import Report
 

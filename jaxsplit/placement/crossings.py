@@ -11,8 +11,7 @@ from ..backend.tracing import like, real_scalar, trace
 from ..base import checks
 from ..base.status import Status
 from ..base.types import Floats, Function, Tree, real
-from ..kernels.kernel import Kernel
-from ..kernels.rejection import Rejection
+from ..kernels.kernel import Kernel, Rejection
 from ..processes.problems import Problem
 from ..splitting.fixed_levels import FixedEffort
 from .generations import died_out, stepwise

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.arrays import indices, product, take
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import Flags, Floats, Ints, Real
 from ..parallel.scattering import segment_sum
 from .forests import Forests

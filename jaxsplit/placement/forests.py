@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..backend.tracing import real_scalar
 from ..base.arrays import indices, take
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import Floats, Function, Ints, Real, Tree, real
 
 GROUPS = 16

@@ -1,35 +1,133 @@
-"""Learning a guide apart from any estimate, with the learner that `WeightedEnsemble` uses."""
+"""Learning a guide apart from any estimate, with the learner that `WeightedEnsemble` uses.
 
+Training sees only the paths that succeed. A family that cannot match the committor may therefore
+overrate states that those paths never visit, and splitting would climb towards just these. So short
+runs of AMS judge the fit, and some parameters on the way to it.
+"""
+
+import functools
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.compiling import KEPT_FORMS, Compiled, Signature, Staged, form_of
 from ..backend.tracing import like, real_scalar, see_derivative_rules, trace
 from ..base import checks, purposes
-from ..base.noise import derive, root
+from ..base.arrays import indices
+from ..base.noise import Stream, derive, members, root
+from ..base.records import evolve
 from ..base.status import ReliabilityWarning, SimulationError, Status
 from ..base.types import Function, Tree, real
 from ..ensemble import WeightedEnsemble
-from ..ensemble.committor.forms import FamilyForm, Form, NetworkForm
-from ..ensemble.committor.guide import Guide, network_guide
-from ..ensemble.committor.learned import Training
-from ..ensemble.committor.learner import Learner
+from ..ensemble.committor.guide import Guide, Training, network_guide
+from ..ensemble.committor.learner import UPDATES, Learner
+from ..ensemble.committor.network import FamilyForm, Form, NetworkForm
+from ..host.session import Session
 from ..processes.dynamics import time_like
 from ..processes.passage import Passage
 from ..processes.problems import FirstPassage
 from ..results.doubts import UNFITTED_GUIDE
 from ..run.arguments import check_problem, refuse_tracers
+from ..run.driver import Plan
+from ..run.estimating import drive
+from ..run.faults import explain_path
+from ..splitting.ams import AMS
+from ..splitting.job import make_job
+from ..splitting.paths import Paths
+from ..splitting.space import Report
 from .generations import died_out
-from .line_search import best_for_splitting
-from .training import train
 
+_SHARES = (1.0, 0.85, 0.7)
+"""How far each candidate lies on the way from the user's parameters to the fitted ones."""
+_REPLICAS = 6
+_CLEARLY = 1.25
+"""The fit gives way only to a candidate that keeps so many times as many families. The noise of
+that figure in so many replicas is about half as large."""
+_STARTS = 256
+"""At so many starts, a candidate gets the fit's mean value."""
 _FEWEST = 100
 """A run of AMS with fewer paths could not tell two guides apart."""
 _MOST_PATHS = 2**16
 """A trial counts the steps of no more paths than this."""
+
+
+def _round(
+    learner: Learner, stream: Stream, now: Training, updates: Array
+) -> tuple[Training, Report]:
+    return learner.one_round(derive(stream, now.schedule.round + 1), now, jnp.array(True), updates)
+
+
+def _begin(timed: bool | None, learner: Learner, stream: Stream) -> Training:
+    return learner.begin(derive(stream, 0), timed)
+
+
+@functools.lru_cache(KEPT_FORMS)
+def _programs(form: Signature, timed: bool | None) -> tuple[Compiled, Staged]:
+    begin = functools.wraps(_begin)(functools.partial(_begin, timed))
+    return Compiled(begin, form, cold=True), Staged(_round, form)
+
+
+def train(
+    learner: Learner, stream: Stream, timed: bool | None, rounds: int, steps: int
+) -> Training:
+    """The usual rounds, and then `rounds` longer ones."""
+    simple_loops = Paths(learner.passage, None).simple_loops
+
+    def call(which: int, learner: Learner, *args: Tree) -> Any:
+        form, leaves = form_of(learner, simple_loops, native=False)
+        return _programs(form, timed)[which](leaves, *args)
+
+    def one_round(now: Training, updates: int) -> Training:
+        program = functools.partial(call, 1)
+        if learner.passage.blackbox is not None:
+            program = functools.partial(Session().run, program)
+        after, report = program(learner, stream, now, np.int32(updates))
+        if not report.ok:
+            status, state, site = jax.device_get((report.status, report.faulty_state, report.site))
+            raise SimulationError(
+                explain_path(learner.passage, status, state, site), Status(status)
+            )
+        return after
+
+    now = call(0, learner, stream)
+    while not now.schedule.done:
+        now = one_round(now, min(steps, UPDATES))
+    for _ in range(rounds):
+        now = one_round(now._replace(schedule=now.schedule._replace(pushed=np.False_)), steps)
+    return now
+
+
+def best_for_splitting(
+    stream: Stream, problem: FirstPassage, passage: Passage, fit: Guide, first: Tree, n: int
+) -> Guide:
+    """`fit`, or the guide part of the way there from the parameters `first`. Its `cost` counts
+    these runs too."""
+    starts = jax.vmap(passage.origin)(members(stream, indices(_STARTS)))
+    times = jax.vmap(passage.dynamics.time)(starts.step, starts.state)
+
+    def at_starts(guide: Guide) -> jax.Array:
+        return jax.vmap(guide)(times, passage.dynamics.observe(starts.state)).mean()
+
+    def part_way(share: float) -> Guide:
+        params = jax.tree.map(lambda a, b: np.asarray(b + (1 - share) * (a - b)), first, fit.params)
+        shift = at_starts(fit) - at_starts(evolve(fit, params=params))
+        return evolve(fit, params=params, line=fit.line + np.array([0, shift], real()))
+
+    candidates = list(map(part_way, _SHARES))
+    key_data = jnp.stack(derive(stream, 1))
+    runs = [
+        drive(
+            make_job(problem, AMS(n, guide=guide)), key_data, Plan(_REPLICAS), False, Session(False)
+        )
+        for guide in candidates
+    ]
+    merits = np.array([run.families if run.status == Status.OK else 0.0 for run in runs])
+    merits[0] *= _CLEARLY
+    return evolve(candidates[merits.argmax()], cost=fit.cost + sum(run.cost for run in runs))
 
 
 def _form(passage: Passage, family: Function | None, params: Tree) -> Form:

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from ..base import checks
 from ..base.records import Record, evolve, set_fields
 from ..base.types import Floats, Real
-from .advice import Advice, advise
-from .stages import Stages, as_splits
+from .stages import Advice, Stages, advise, as_splits
 
 UnitCost = Callable[[Array], Any]
 

@@ -13,8 +13,7 @@ from ..base.records import evolve
 from ..base.types import Floats, Function, Real, Tree
 from ..run.arguments import refuse_tracers
 from ..splitting.fixed_levels import Branching
-from .designs import descend, first_designs
-from .families import fit_family
+from .designs import descend, first_designs, fit_family
 from .profiles import Profile
 
 _MOST_ROOTS = 10**7

@@ -12,19 +12,19 @@ from ..base.arrays import size
 from ..base.noise import Stream, derive
 from ..base.records import evolve
 from ..base.types import float64, real
-from ..ensemble.committor.forms import NetworkForm
-from ..ensemble.committor.learned import Learned
+from ..ensemble.committor.guide import Learned
 from ..ensemble.committor.learner import Learner
+from ..ensemble.committor.network import NetworkForm
 from ..processes.dynamics import steering_obstacle
 from ..processes.passage import Passage
 from ..run.progress import Bar
-from . import chances, masses
+from . import masses
 from .climbing import Climber, Depths
 from .curves import Bins, Curves, Histogram, fitted
 from .forests import GROUPS, Forest, Forests
 from .generations import died_out
 from .growing import Grove, Grower, Keeping
-from .training import train
+from .guides import train
 
 _MOST_NODES = 2**21
 _MOST_NUMBERS = 2**24
@@ -152,7 +152,7 @@ def measure(stream: Stream, passage: Passage, survey: Survey, n: int, tasks: Bar
     if first.p == 0:
         raise died_out("pilot")
     tasks.begin("fresh runs from them")
-    chance = chances.corrected(
+    chance = masses.corrected(
         grower, climber, first, min(max(many, _TRIAL_PATHS), _MOST_FRESH_RUNS)
     )
     log_unit = math.log(first.p)

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..base import checks
-from ..base.records import evolve
-from ..base.schema import stored
+from ..base.records import evolve, stored
 from ..base.status import ReliabilityWarning
 from ..base.types import Flags, Function, Real, real
 from .curves import Curves, Stairs, curves_at, interpolated

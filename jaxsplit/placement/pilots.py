@@ -12,10 +12,8 @@ from ..base.noise import derive, root
 from ..base.records import evolve
 from ..base.status import ReliabilityWarning, Status
 from ..base.types import Function, real
-from ..kernels.kernel import Kernel
-from ..kernels.rejection import Rejection
-from ..processes.problems import FirstPassage, Problem
-from ..processes.starts import holds_laws
+from ..kernels.kernel import Kernel, Rejection
+from ..processes.problems import FirstPassage, Problem, holds_laws
 from ..results.result import Result
 from ..run.progress import Bar
 from ..splitting.ams import AMS

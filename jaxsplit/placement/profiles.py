@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.formatting import Table, scientific
-from ..base.records import Record, evolve, static
-from ..base.schema import stored
+from ..base.records import Record, evolve, static, stored
 from ..base.types import Flags, Floats, Function, Real
-from .advice import Advice, advise
-from .stages import Stages, as_splits
+from .stages import Advice, Stages, advise, as_splits
 
 STORED_FIELDS = (
     "log_p _knots _pieces _root_cost lattice=_lattice goal=_goal guide kernel "

@@ -4,8 +4,7 @@ They need matplotlib: install the extra, `jaxsplit[plot]`.
 """
 
 from .placements import placement, thresholds, variance_shares
-from .runs import curve, guide, levels, paths, samples, tail
-from .simulations import simulation
+from .runs import curve, guide, levels, paths, samples, simulation, tail
 from .studies import boundary, bounds, convergence, design_points, tree
 
 __all__ = [

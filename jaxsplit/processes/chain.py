@@ -16,8 +16,7 @@ from ..base import checks
 from ..base.arrays import indices
 from ..base.derivatives import any_flagged, no_derivative
 from ..base.noise import Stream
-from ..base.records import evolve, set_fields, static
-from ..base.schema import stored
+from ..base.records import evolve, set_fields, static, stored
 from ..base.types import Floats, Function, Real, Tree, real
 from ..host.box import Blackbox
 from ..host.steps import HostStep

@@ -13,8 +13,7 @@ from ..backend.tracing import Traced
 from ..base import purposes
 from ..base.arrays import indices, size
 from ..base.noise import Stream, derive, normals, uniform
-from ..base.records import Record, static
-from ..base.schema import stored
+from ..base.records import Record, static, stored
 from ..base.types import Floats, Real, Tree, real
 from ..host.steps import HostStep
 from ..inputs.tails import Tails

@@ -31,8 +31,7 @@ from .abilities import Lattice
 from .chain import SimulatedChain, TracedChain
 from .dynamics import Dynamics, time_like
 from .passage import Passage, start_streams
-from .problems import FirstPassage
-from .starts import holds_laws
+from .problems import FirstPassage, holds_laws
 
 _MAX_STEPS = 1_000_000
 _SIMULATOR_SLACK = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 4e-6}

@@ -9,11 +9,24 @@ from ..base import checks
 from ..base.records import Record, derived, set_fields, static
 from ..base.types import Function, Real, Tree
 from ..host.box import Blackbox
-from ..inputs.structure import as_laws
+from ..inputs.scipy_laws import from_scipy
+from ..inputs.structure import as_laws, is_law
 from .dynamics import Process
-from .starts import with_laws
 
 EVENTS = (">=", ">", "<=", "<")
+
+
+def holds_laws(start: Tree) -> bool:
+    return any(map(is_law, jax.tree.leaves(start, is_law)))
+
+
+def with_laws(start: Tree) -> Tree:
+    """`start` as it is; or if it holds a law, as a pytree of laws with its numbers as constants."""
+    if not callable(start) or hasattr(start, "rvs"):
+        leaves = jax.tree.leaves(start, is_law)
+        if any(is_law(leaf) or from_scipy(leaf) is not None for leaf in leaves):
+            return as_laws(start, "start")
+    return start
 
 
 def orient(event: str) -> int:

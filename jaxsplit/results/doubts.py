@@ -1,5 +1,4 @@
-"""The reasons not to trust an interval. Each is one entry of `_DOUBTS`: when it holds, and what to
-say. A check hands over what it found as one of a run's `findings`.
+"""What a result says of itself: its status, and the reasons not to trust its interval.
 
 What the limits here flag, and what they let through, is measured in `benchmarks/calibration.py`.
 """
@@ -13,9 +12,10 @@ import numpy as np
 from ..backend import precision
 from ..base.status import Status
 from ..base.types import Flags, Floats, Real
+from ..ensemble.committor.guide import Learned
 from ..splitting.audits.scouts import NEGLIGIBLE_SHARE
 from . import uncertainty
-from .replicas import Replicas
+from .uncertainty import Replicas
 
 _LEAST_ACCEPTANCE = 0.02
 """Below this, a chain of ten moves most often ends where it began."""
@@ -40,6 +40,26 @@ UNFITTED_GUIDE = (
     "The guide could not be fitted: its gradient was zero or not finite. Either no noise reaches "
     "what the guide sees, or a derivative of the guide or of the process is NaN at some states. "
     "Check those, or pass a `guide` of your own."
+)
+_ADVICE = {
+    Status.EXTINCT: "No particle reached the event, so p = 0 and only the interval's upper end "
+    "informs. The event may be impossible; if not, raise `n`, or give the score more steps.",
+    Status.BUDGET_SPENT: "The budget was spent before `rel_error` was reached. Raise `max_cost` "
+    "or `max_replicas`.",
+    Status.NOT_DIFFERENTIABLE: "The derivative is NaN: the score has atoms at the threshold, a "
+    "parameter moves steps of the score (a count, an indicator, a rounding), a rate would rise "
+    "from zero, or a parameter acts only through jumps or through a part of the state that has no "
+    "noise. Take finite differences with `js.sweep`, or smooth the steps.",
+}
+_BUDGET_OF_CALLS = "The `n` calls were spent before `rel_error` was reached. Raise `n`."
+_GAVE_UP = (
+    "The training of the guide gave up at the level {level:.6g}, short of the threshold, and no "
+    "path then reached the event. So p = 0 says nothing of it. The score may be flat there: give "
+    "it more steps, pass a `guide`, or try `js.AMS`."
+)
+_TRY_THE_ENSEMBLE = (
+    " If a rare draw of `start` or a rare jump drives it, use `js.WeightedEnsemble`, which learns "
+    "to make those."
 )
 
 
@@ -215,3 +235,18 @@ def doubts_text(replicas: Replicas) -> str:
         lost=replicas.request.lost,
         remedy=precision.remedy(dtype),
     )
+
+
+def advice(replicas: Replicas, status: Status) -> str:
+    """What to make of a status that is no fault."""
+    request = replicas.request
+    fit = replicas.runs.fit
+    if status == Status.BUDGET_SPENT and request.method == "AdaptiveKriging":
+        return _BUDGET_OF_CALLS
+    if status != Status.EXTINCT or not request.paths:
+        return _ADVICE.get(status, "")
+    if request.if_extinct is not None:
+        return f"No path reached the event, so p = 0. {request.if_extinct}"
+    if isinstance(fit, Learned) and np.all(fit.frame.level < replicas.runs.goal):
+        return _GAVE_UP.format(level=request.sign * fit.frame.level.max())
+    return _ADVICE[status] + _TRY_THE_ENSEMBLE * (not request.weighted)

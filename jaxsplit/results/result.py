@@ -7,20 +7,16 @@ import numpy as np
 from jax import Array
 
 from ..base.formatting import Table, bracket, named_numbers, scientific
-from ..base.records import Record, static
-from ..base.schema import stored
+from ..base.records import Record, static, stored
 from ..base.status import Status
 from ..base.types import Flags, Floats, Function, Ints, Real
-from ..ensemble.committor.guide import Guide, network_guide
-from ..ensemble.committor.learned import Learned
+from ..ensemble.committor.guide import Guide, Learned, network_guide
 from ..processes.problems import FirstPassage
 from ..splitting.outcome import Request, Run
 from . import tails, uncertainty
-from .advice import advice
-from .doubts import doubts_text, is_doubted
-from .replicas import Replicas
+from .doubts import advice, doubts_text, is_doubted
 from .samples import Mean, distinct_rows, per_sample, weighted_mean
-from .uncertainty import widen
+from .uncertainty import Replicas, widen
 
 _MOST_SHOWN = 8
 """The table lists so many components of a system."""

@@ -8,8 +8,7 @@ import numpy as np
 from ..backend.tracing import like, trace
 from ..base.types import Floats, Function, T, Tree
 from . import uncertainty
-from .replicas import Replicas
-from .uncertainty import widen
+from .uncertainty import Replicas, widen
 
 
 class Mean(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any, overload
 import numpy as np
 
 from ..base.formatting import Table, bracket, describe, scientific
-from ..base.records import Record
-from ..base.schema import stored
+from ..base.records import Record, stored
 from .result import Result
 
 

@@ -15,8 +15,7 @@ from ..base.status import Status
 from ..base.types import Floats, Function, Real
 from ..splitting.outcome import Curve, Request, Run, curve_of
 from . import uncertainty
-from .replicas import Replicas
-from .uncertainty import widen
+from .uncertainty import Replicas, widen
 
 _LATTICE_SLACK = 4 * float(np.finfo(np.float32).eps)
 _COARSEST_SLACK = 0.02

@@ -1,9 +1,11 @@
-"""Pooling replicas, confidence intervals and the reliability test.
+"""The replicas behind a result: their pooling, confidence intervals and the reliability test.
 
 Every function takes `xp`: NumPy outside a trace, for float64, and `jax.numpy` inside one.
 Replicas lie along the last axis.
 """
 
+import functools
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ from ..base import checks, special
 from ..base.status import Status
 from ..base.types import Floats, Real, Tree
 from ..parallel.scattering import sum_by
-from ..splitting.outcome import Run
+from ..splitting.outcome import Request, Run
 
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
@@ -164,3 +166,44 @@ def grouped_mean(
     else:
         sums = sum_by(groups, residuals, count)
     return mean, (sums**2).sum(0)
+
+
+@jax.custom_jvp
+def _undefined_slope(x: jax.Array) -> jax.Array:
+    return jnp.zeros_like(x)
+
+
+_undefined_slope.defjvp(lambda x, t: (_undefined_slope(x[0]), jnp.nan * t[0]))
+
+
+@dataclass(frozen=True)
+class Replicas:
+    log_p: Real
+    runs: Run
+    request: Request
+
+    @property
+    def xp(self) -> ModuleType:
+        return namespace((self.log_p, self.runs.log_p))
+
+    @property
+    def single(self) -> bool:
+        """Whether this is one concrete result, whose arrays may be cut to their true length."""
+        return self.xp is np and np.ndim(self.log_p) == 0
+
+    @functools.cached_property
+    def pooled(self) -> Pooled:
+        runs = self.runs
+        pooled = pool(self.xp, runs.log_p, runs.variance, runs.families)
+        return with_noisy_variance(self.xp, pooled, runs)
+
+    def export(self, tree: Tree) -> Any:
+        """Figures on their way out: NumPy scalars, or tracers that have no silent derivative."""
+        if self.xp is np:
+            return jax.tree.map(lambda x: np.asarray(x)[()], tree)
+        guard = _undefined_slope(jnp.asarray(self.log_p)).sum()
+        return jax.tree.map(lambda x: x + guard if x.dtype.kind == "f" else x, tree)
+
+    @property
+    def count(self) -> int:
+        return self.runs.log_p.shape[-1]

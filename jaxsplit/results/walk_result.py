@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..base.records import evolve
-from ..base.schema import stored
+from ..base.records import evolve, stored
 from ..base.types import Floats, Real
 from ..splitting.outcome import Request, Run, Walks, curve_of
 from . import tails, uncertainty

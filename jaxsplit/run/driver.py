@@ -22,8 +22,8 @@ from ..base.workers import Workers
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
 from ..results import minimum, uncertainty
-from ..splitting.abilities import Carried
 from ..splitting.job import Job
+from ..splitting.method import Carried
 from ..splitting.outcome import Run
 from ..splitting.state import State
 from .devices import Devices, Progress, stacked

@@ -23,10 +23,11 @@ from ..processes.problems import Exceedance, Problem
 from ..results import minimum, uncertainty
 from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
-from ..splitting.abilities import Carried
 from ..splitting.job import Job, make_job
-from ..splitting.method import Method
+from ..splitting.method import Carried, Method
 from .arguments import (
+    Call,
+    HostMethod,
     check_problem,
     choose_method,
     log_minimum,
@@ -34,7 +35,6 @@ from .arguments import (
     refuse_tracers,
     refuse_under_trace,
 )
-from .calls import Call, HostMethod
 from .driver import Driver, Plan
 from .faults import raise_fault
 

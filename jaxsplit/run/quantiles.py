@@ -11,8 +11,7 @@ import numpy as np
 from ..backend.precision import in_enough_precision
 from ..base import checks
 from ..base.formatting import Table, scientific
-from ..base.records import Record, evolve
-from ..base.schema import stored
+from ..base.records import Record, evolve, stored
 from ..base.status import ReliabilityWarning, Status
 from ..base.types import FilePath, Flags, Floats, Ints, Real
 from ..gradients.rules import differentiable_quantile
@@ -23,8 +22,14 @@ from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
 from ..splitting.job import Job, make_job
 from ..splitting.method import Method
-from .arguments import check_problem, choose_method, refuse_tracers, refuse_under_trace
-from .calls import Call, HostMethod
+from .arguments import (
+    Call,
+    HostMethod,
+    check_problem,
+    choose_method,
+    refuse_tracers,
+    refuse_under_trace,
+)
 from .driver import Plan
 from .estimating import drive_precisely
 

@@ -12,8 +12,7 @@ from jax import Array
 from ..base import checks
 from ..base.formatting import Table
 from ..base.noise import Stream
-from ..base.records import Record
-from ..base.schema import stored
+from ..base.records import Record, stored
 from ..base.status import Status
 from ..base.types import Tree
 from ..host.session import Session

@@ -14,8 +14,7 @@ from ..backend.precision import in_enough_precision
 from ..base import checks
 from ..base.derivatives import any_flagged
 from ..base.formatting import Table
-from ..base.records import Record
-from ..base.schema import stored
+from ..base.records import Record, stored
 from ..base.status import ReliabilityWarning, Status
 from ..base.types import FilePath, Function, Tree
 from ..gradients import rules
@@ -26,8 +25,7 @@ from ..results.result import Result, replicas_of
 from ..results.walk_result import make_result
 from ..splitting.job import Job, make_job
 from ..splitting.method import Method
-from .arguments import check_problem, choose_method, refuse_tracers
-from .calls import Call, HostMethod
+from .arguments import Call, HostMethod, check_problem, choose_method, refuse_tracers
 from .driver import Plan
 from .faults import raise_fault
 

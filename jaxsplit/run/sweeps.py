@@ -17,10 +17,8 @@ from ..files.places import Place, SweepFile
 from ..processes.problems import FirstPassage, Problem
 from ..results.result import Result, replicas_of
 from ..results.sweep_result import Sweep
-from ..splitting.abilities import Carried
-from ..splitting.method import Method
-from .arguments import check_problem, choose_method, make_plan, refuse_tracers
-from .calls import Call, HostMethod
+from ..splitting.method import Carried, Method
+from .arguments import Call, HostMethod, check_problem, choose_method, make_plan, refuse_tracers
 from .estimating import answer, with_extra_cost
 from .progress import Bar
 

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..files.archive import FileError
+from .algebra import Monomial
 from .description import CONVENTIONS, Description, is_count
-from .faults import Faults, listed
+from .documents import Faults, listed
 from .formulas import ONE, TIME, Formula, evaluate
 from .meanings import Meanings
-from .monomials import Monomial
 from .reactions import description_of
 
 _MOST_MOLECULES = 2.0**31

@@ -1,5 +1,6 @@
-"""From a file to libsbml's document, or to a message that says what is wrong with the file."""
+"""From a file to libsbml's document, or to one refusal that lists all that is wrong."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -7,8 +8,9 @@ from xml.parsers import expat
 
 from ..files import text
 from ..files.archive import FileError
-from .faults import Faults
+from .formulas import TooLarge
 
+_MOST_LISTED = 20
 SBML = text.Kind((".xml", ".sbml"), 30_000_000, "Strip its notes and annotations.")
 _MOST_DEPTH = 1000
 _MOST_ARGUMENTS = 10_000
@@ -28,6 +30,46 @@ _ABOUT_DRAWINGS = re.compile(r"[Pp]ackage '?(layout|render)")
 """Editors leave mistakes in these, which libsbml counts among those of the core."""
 _READABLE_PACKAGES = ("comp", "l3v2extendedmath", "layout", "render")
 """The first is flattened, the second is part of the core, and the others only draw."""
+
+
+class Unreadable(ValueError):
+    """Why an element cannot be used. Whoever catches it knows which element that is."""
+
+
+def listed(texts: list[str]) -> str:
+    """One text as it is, or several on lines of their own."""
+    if len(texts) == 1:
+        return texts[0]
+    more = [f"And {len(texts) - _MOST_LISTED:,} more."] * (len(texts) > _MOST_LISTED)
+    return "".join(f"\n- {text}" for text in texts[:_MOST_LISTED] + more)
+
+
+class Faults:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.found: dict[str, None] = {}
+
+    def add(self, text: str) -> None:
+        self.found[text] = None
+
+    @contextlib.contextmanager
+    def within(self, element: Any, label: str) -> Iterator[None]:
+        """Note why an element cannot be read, and go on after the block."""
+        try:
+            yield
+        except (Unreadable, TooLarge, RecursionError) as error:
+            is_deep = isinstance(error, RecursionError)
+            cause = "its formula is nested too deeply. Simplify it." if is_deep else error
+            self.add(f"line {element.getLine()}, {label}: {cause}")
+
+    def refusal(self) -> FileError:
+        count = len(self.found)
+        joint = ", " if count == 1 else f" has {count:,} faults:"
+        return FileError(f"{self.name}{joint}{listed(list(self.found))}")
+
+    def require_none(self) -> None:
+        if self.found:
+            raise self.refusal()
 
 
 def library() -> Any:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .faults import Unreadable
+from .documents import Unreadable
 from .formulas import ONE, TIME, Formula, apply, number, substitute, symbol
 
 AVOGADRO = 6.02214179e23

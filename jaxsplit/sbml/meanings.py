@@ -1,20 +1,23 @@
-"""What each id of a model stands for under one convention, and the values at the start.
+"""What each id of a model stands for under one convention, and the formulas that follow.
 
 The source is Hucka et al., "The Systems Biology Markup Language (SBML): Language Specification for
 Level 3 Version 2 Core".
 """
 
+import collections
 import graphlib
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from .faults import Faults, Unreadable
+from .documents import Faults, Unreadable
 from .formulas import ONE, TIME, Formula, apply, number, substitute, symbol
-from .mathml import MathReader
+from .mathml import AVOGADRO, MathReader
 from .timing import with_plain_switches
-from .units import unit_of
 
+MOLE = 6.02214076e23
+"""As the SI defines it."""
+_SIZES = {"mole": MOLE, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
 _INEXACT_RULES = {
     "rate": "it is a differential equation, which has no jumps. Replace it by reactions that make "
     "and remove the quantity.",
@@ -23,6 +26,51 @@ _INEXACT_RULES = {
 _Declared = dict[str, tuple[Any, Formula]]
 """Each id's element and its meaning, in which other ids still stand for theirs, but a `_stated`
 one for the number that it stores."""
+
+
+class Unit(NamedTuple):
+    molecules: float | None
+    """None for a unit that counts nothing, such as the gram."""
+    text: str
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether somebody has picked it. Programs write the mole, or nothing, by default."""
+        return self.molecules != MOLE and self != UNDECLARED
+
+
+UNDECLARED = Unit(1.0, "no unit")
+
+
+def unit_named(libsbml: Any, model: Any, name: str) -> Unit:
+    if (definition := model.getUnitDefinition(name)) is None:
+        name = "mole" if name == "substance" and model.getLevel() < 3 else name
+        return Unit(_SIZES.get(name), name) if name else UNDECLARED
+    scale = 1.0
+    exponents: dict[str, float] = collections.defaultdict(float)
+    for unit in definition.getListOfUnits():
+        exponent = unit.getExponentAsDouble() if unit.isSetExponent() else 1.0
+        multiplier = unit.getMultiplier() if unit.isSetMultiplier() else 1.0
+        decades = unit.getScale() if unit.isSetScale() else 0
+        scale *= _power(multiplier * _power(10, decades), exponent)
+        exponents[libsbml.UnitKind_toString(unit.getKind())] += exponent
+    kinds = {kind: exponent for kind, exponent in exponents.items() if exponent}
+    sizes = (_power(_SIZES.get(kind, math.nan), exponent) for kind, exponent in kinds.items())
+    molecules = scale * math.prod(sizes)
+    text = f"{scale:g} " * (scale != 1) + " ".join(kinds)
+    return Unit(molecules if 0 < molecules < math.inf else None, text)
+
+
+def _power(base: float, exponent: float) -> float:
+    try:
+        return math.pow(base, exponent)
+    except (OverflowError, ValueError):
+        return math.nan
+
+
+def unit_of(libsbml: Any, model: Any, species: Any) -> Unit:
+    usual = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
+    return unit_named(libsbml, model, species.getSubstanceUnits() or usual)
 
 
 class Meanings:

@@ -22,8 +22,8 @@ from ..processes.jumps.process import JumpProcess
 from ..processes.jumps.reactions import by_heat, is_wide
 from ..processes.jumps.thinning import GeneralGillespie
 from .description import CONVENTIONS, Description, is_count, some_of
+from .documents import listed
 from .events import TANGLED, Events, agenda_of
-from .faults import listed
 from .formulas import evaluate
 from .vectors import Vectors, counts_of
 

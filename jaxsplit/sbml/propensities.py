@@ -5,12 +5,18 @@ import functools
 
 import numpy as np
 
+from .algebra import (
+    Grid,
+    Monomial,
+    as_difference,
+    counts_what_is_left,
+    deciding_factor,
+    total,
+    value_of,
+)
 from .description import Description, Reaction
-from .differences import as_difference, counts_what_is_left, deciding_factor, total
-from .faults import Faults
+from .documents import Faults
 from .formulas import ONE, Formula, apply, number, symbol
-from .grids import Grid, value_of
-from .monomials import Monomial
 
 _MOST_TAKEN = 40
 """A law's order is read at a tiny amount, of which a higher power would underflow."""

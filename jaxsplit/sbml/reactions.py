@@ -7,11 +7,10 @@ import re
 from typing import Any
 
 from .description import Description, Event, Reaction
-from .faults import Unreadable
+from .documents import Unreadable
 from .formulas import Formula, apply, evaluate, number, symbol
-from .meanings import Meanings, stoichiometry_of
+from .meanings import Meanings, stoichiometry_of, unit_named
 from .timing import varies_between_switches
-from .units import unit_named
 
 _DELAY = re.compile(
     r"<(?:\w+:)?\w*delay\w*\b[^>]*>(?!\s*type\s*=\s*none)|\s(?:\w+:)?\w*delay\w*=\"(?!0(?:\.0*)?\")",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.compiled import KEPT_FORMS, Compiled, Signature, form_of
+from ..backend.compiling import KEPT_FORMS, Compiled, Signature, form_of
 from ..backend.lifting import lifted
 from ..backend.native import native
 from ..base import checks

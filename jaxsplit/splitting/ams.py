@@ -9,8 +9,7 @@ from ..base.arrays import count
 from ..base.noise import Stream
 from ..base.records import set_fields, static
 from ..base.types import Function
-from ..kernels.kernel import Kernel
-from ..kernels.rejection import Rejection
+from ..kernels.kernel import Kernel, Rejection
 from ..parallel.resampling import resample, resampling_coalescence
 from ..parallel.selection import kth_smallest, positions, successor
 from .method import Method, check_keep

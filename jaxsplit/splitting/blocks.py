@@ -1,4 +1,4 @@
-"""A block of steps in every lane, up to the first that ends its path or reaches its limit.
+"""A block of steps in every lane, up to the first that ends its path or is sought.
 
 There are three ways, which give the same paths. A CPU does best to store the block's states and
 search them, unless they are so wide that they would leave its cache. A GPU does best to carry one
@@ -14,12 +14,14 @@ from jax import Array, lax
 
 from ..backend.columns import lanes_last
 from ..base import platforms, purposes
-from ..base.arrays import choose, in_memory, indices
+from ..base.arrays import choose, count, in_memory, indices, some
 from ..base.noise import Stream, derive
 from ..base.types import Tree, real
 from ..parallel.fusing import by_components, fused_loop
 from ..processes.dynamics import run_block
 from ..processes.passage import Arrival, Passage, PathPoint
+
+_BLOCK = 8
 
 
 class Stretch(NamedTuple):
@@ -172,3 +174,27 @@ def best_for(passage: Passage) -> Callable[..., Stretch]:
         return fused
     stepper = passage.dynamics.stepper()
     return wide if stepper.is_wide and not stepper.loops else stacked
+
+
+def run_plainly(
+    passage: Passage, at: PathPoint, streams: Stream, level: Array, going: Array, most_steps: Array
+) -> tuple[PathPoint, Array]:
+    """Where the `going` paths reach `level`, end, or have taken `most_steps`; and their steps."""
+    length = 1 if passage.blackbox else _BLOCK
+
+    def unfinished(carry: tuple[PathPoint, Array, Array, Array]) -> Array:
+        _, going, age, _ = carry
+        return some(going) & (age < most_steps)
+
+    def block(
+        carry: tuple[PathPoint, Array, Array, Array],
+    ) -> tuple[PathPoint, Array, Array, Array]:
+        before, going, age, steps = carry
+        ages = jnp.full_like(before.step, age)
+        now, _, broken = fused(passage, before, ages, streams, level, going, length)
+        steps += jnp.sum(now.step - before.step, dtype=jnp.int32) + count(broken)
+        return now, going & ~broken & ~now.ended & (now.level < level), age + length, steps
+
+    start = (at, going & ~at.ended & (at.level < level), jnp.int32(0), jnp.int32(0))
+    end, _, _, steps = lax.while_loop(unfinished, block, start)
+    return end, steps

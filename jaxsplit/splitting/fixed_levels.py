@@ -15,15 +15,13 @@ from ..base.noise import Stream, derive, uniform
 from ..base.records import evolve, set_fields, static
 from ..base.status import Status
 from ..base.types import Floats, Function, real
-from ..kernels.kernel import Kernel
-from ..kernels.rejection import Rejection
+from ..kernels.kernel import Kernel, Rejection
 from ..parallel.resampling import repeat
 from ..processes.problems import Problem, orient
-from .history import stop
 from .method import Method
 from .space import Offspring, Space, first_generation
 from .stages import initialise, knot_count, mutate, resample_all, select
-from .state import Purpose, State
+from .state import Purpose, State, stop
 
 _KEEP = 0.005
 """The tail curve has knots down to this share of a stage."""

@@ -22,10 +22,8 @@ from ..processes.dynamics import ReadFromFile
 from ..processes.jumps.thinning import draws_sizes
 from ..processes.problems import FirstPassage, Problem
 from . import minimum
-from .abilities import Bounds, Forks, SharesFit, Trains
-from .audits.audit import audited
-from .audits.systems import measure_margins, with_contributions, with_knots
-from .method import Method
+from .audits.audit import audited, measure_margins, with_contributions, with_knots
+from .method import Bounds, Forks, Method, SharesFit, Trains
 from .outcome import Request, Run
 from .space import Space
 from .state import State

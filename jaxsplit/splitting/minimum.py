@@ -14,10 +14,9 @@ from jax import Array
 
 from ..base.records import evolve
 from ..base.status import Status
-from .history import stop
 from .outcome import Run
 from .space import Space
-from .state import State
+from .state import State, stop
 
 SURE = 0.999
 """A probability is known to lie below the end of its interval at this confidence."""

@@ -11,12 +11,16 @@ from jax import Array
 from ..base import platforms
 from ..base.arrays import choose, count, indices, put, size, zeros
 from ..base.noise import Stream
-from ..base.records import static
-from ..base.schema import stored
+from ..base.records import static, stored
 from ..base.types import real
-from .abilities import Bounds
-from .history import (
+from .method import Bounds, Method
+from .outcome import Run
+from .space import Report, Space, first_generation
+from .stages import summarise
+from .state import (
+    Purpose,
     Selection,
+    State,
     add_report,
     count_knots,
     empty_history,
@@ -25,11 +29,6 @@ from .history import (
     record_level,
     survival,
 )
-from .method import Method
-from .outcome import Run
-from .space import Report, Space, first_generation
-from .stages import summarise
-from .state import Purpose, State
 
 _BEYOND = 12
 """Knots between the first batch's best level and the goal."""

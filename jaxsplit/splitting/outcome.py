@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..base.arrays import Counter
-from ..base.schema import stored
+from ..base.records import stored
 from ..base.types import Flags, Floats, Ints, Real, Tree
 from ..processes.problems import orient
 

@@ -17,8 +17,7 @@ from ..backend.precision import Rounding, tie_at, varies
 from ..base import platforms
 from ..base.arrays import MOST_TERMS, choose, count, indices, put, size, some, take, zeros
 from ..base.noise import Stream, members
-from ..base.records import evolve, static
-from ..base.schema import stored
+from ..base.records import evolve, static, stored
 from ..base.status import Status
 from ..base.types import Tree, real
 from ..parallel.lanes import BlockResult, Pool, run_queue, run_together

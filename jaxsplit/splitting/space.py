@@ -14,8 +14,7 @@ from jax import Array
 from ..backend.precision import Rounding
 from ..base.arrays import Counter, choose, indices, put
 from ..base.noise import Stream
-from ..base.records import Record
-from ..base.schema import stored
+from ..base.records import Record, stored
 from ..base.status import Status
 from ..base.types import T, Tree, real
 from ..kernels.target import Target

@@ -8,16 +8,14 @@ from jax import Array, lax
 from ..base.arrays import count
 from ..base.noise import Stream
 from ..base.records import set_fields, static
-from ..kernels.kernel import Kernel
-from ..kernels.rejection import Rejection
+from ..kernels.kernel import Kernel, Rejection
 from ..parallel.resampling import resample, resampling_coalescence
 from ..parallel.selection import kth_smallest, successor
 from ..processes.problems import Exceedance
-from .history import add_report
 from .method import Method, check_keep
 from .space import Space
 from .stages import add_neutral_coalescence, initialise, knot_count, level_capacity, select
-from .state import Purpose, State
+from .state import Purpose, State, add_report
 
 _PLENTY = 50
 """Ending early with k hits biases p by at most 1 / (e k)."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.compiled import KEPT_FORMS, Compiled, Signature, form_of
+from ..backend.compiling import KEPT_FORMS, Compiled, Signature, form_of
 from ..base.arrays import indices
 from ..base.formatting import describe
 from ..base.noise import Stream, derive, members

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.formatting import Table, bracket, scientific
-from ..base.records import Record, evolve, static
-from ..base.schema import stored
+from ..base.records import Record, evolve, static, stored
 from ..base.status import ReliabilityWarning
 from ..base.types import FilePath
 from ..ensemble import WeightedEnsemble

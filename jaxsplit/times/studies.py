@@ -28,9 +28,8 @@ from ..run.estimating import drive
 from ..splitting.job import Job, make_job
 from ..splitting.method import Method
 from .cycles import FromEntrances, InCycle, cycle_starts, in_cycles
-from .entrances import Entrances, kept_cycles, run_cycles
+from .entrances import Entrances, kept_cycles, run_cycles, usual_states
 from .long_paths import LongPaths, NoReturn, rows_of
-from .regeneration import usual_states
 from .settling import Settled, settle
 
 LEAST_UNSEEN = 0.02

@@ -9,9 +9,9 @@ from scipy import stats
 import jaxsplit as js
 from jaxsplit.base.noise import members
 from jaxsplit.ensemble.committor.schedule import Outcome, Schedule
-from jaxsplit.ensemble.holding import can_hold, doublings_for, holding_loop, steered, tilts_at
 from jaxsplit.ensemble.proposals import Step
 from jaxsplit.ensemble.tangents import SmoothGuide
+from jaxsplit.ensemble.weighted_step import can_hold, doublings_for, holding_loop, steered, tilts_at
 
 from .test_wide_guides import STREAM, passage_of, points_at
 

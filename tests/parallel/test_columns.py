@@ -8,7 +8,7 @@ import pytest
 from jaxsplit.backend.columns import lanes_last
 from jaxsplit.processes.jumps.reactions import chances_needed, choose_reaction
 
-from ..core.operations import OPERATIONS, types_of
+from ..backend.operations import OPERATIONS, types_of
 
 pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 

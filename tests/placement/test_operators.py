@@ -5,7 +5,7 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit.placement import Operators, new_threshold
-from jaxsplit.placement.advice import advise
+from jaxsplit.placement.stages import advise
 
 from ..support import KEY, assert_mean, assert_variance, repeat
 

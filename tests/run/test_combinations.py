@@ -8,8 +8,8 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit.gradients import rules
-from jaxsplit.kriging.call_log import Ledger
-from jaxsplit.run.programs import Programs
+from jaxsplit.kriging.calls import Ledger
+from jaxsplit.run.devices import Programs
 from jaxsplit.times import studies
 
 from ..support import KEY, identity

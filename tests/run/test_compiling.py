@@ -14,12 +14,12 @@ from jax import lax
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.backend import compiled, native
+from jaxsplit.backend import compiling, native
 from jaxsplit.backend.lifting import lifted
 from jaxsplit.backend.tracing import trace
 from jaxsplit.base import platforms
-from jaxsplit.parallel import lanes, selection, sorting
-from jaxsplit.run import programs
+from jaxsplit.parallel import lanes, selection
+from jaxsplit.run import devices
 from jaxsplit.splitting import stages
 from jaxsplit.splitting.job import make_job
 
@@ -39,12 +39,12 @@ def compiling():
 
 def run_natively(function, *args):
     """`function(*args)` as the driver compiles it, with no falling back; and the program's text."""
-    form, leaves = compiled.form_of(args, simple_loops=True, native=True)
+    form, leaves = compiling.form_of(args, simple_loops=True, native=True)
 
     def spread(args):
         return function(*args)
 
-    program = compiled.Compiled(spread, form).jitted.lower(leaves).compile()
+    program = compiling.Compiled(spread, form).jitted.lower(leaves).compile()
     return program(leaves), program.as_text()
 
 
@@ -159,11 +159,11 @@ def test_a_loop_over_labels_compiles_once_and_its_checkpoints_tell_them_apart(tm
 
 def test_programs_that_cannot_be_shared_are_freed():
     def programs_for(n):
-        return programs.programs_of(make_job(tail(3.0), js.MonteCarlo(n)), None)[0]
+        return devices.programs_of(make_job(tail(3.0), js.MonteCarlo(n)), None)[0]
 
     oldest = weakref.ref(programs_for(1001).advance.jitted)
     assert programs_for(1001).advance.jitted is oldest()
-    for n in range(compiled.KEPT_FORMS):
+    for n in range(compiling.KEPT_FORMS):
         programs_for(2000 + n)
     gc.collect()
     assert oldest() is None
@@ -182,8 +182,8 @@ def test_native_scalar_loops_agree_with_numpy():
             return total + jnp.sum(jobs, where=jobs < 777)
 
         return (
-            sorting.argsort(values),
-            sorting.count_below(jnp.sort(values), values),
+            selection.argsort(values),
+            selection.count_below(jnp.sort(values), values),
             selection.running_sum(counts),
             selection.running_maximum(counts),
             selection.positions(mask),
@@ -227,10 +227,10 @@ def test_a_loop_that_xla_refuses_falls_back_to_the_plain_one(monkeypatch):
     def ordered(x):
         return native.native(lambda: lax.fori_loop(0, 3, lambda _, x: -lax.sort(x), x))
 
-    form, leaves = compiled.form_of(np.arange(5, dtype=np.int32), simple_loops=True, native=True)
+    form, leaves = compiling.form_of(np.arange(5, dtype=np.int32), simple_loops=True, native=True)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        np.testing.assert_array_equal(compiled.Compiled(ordered, form)(leaves), -np.arange(5))
+        np.testing.assert_array_equal(compiling.Compiled(ordered, form)(leaves), -np.arange(5))
     # Every other test fails on this warning. Not all releases of XLA refuse a sort.
     if (0, 10) <= jax.__version_info__ < (0, 12):
         assert [x.category for x in said] == [RuntimeWarning] and "plain" in str(said[0].message)
@@ -240,8 +240,8 @@ def test_lack_of_memory_is_not_taken_for_a_refused_loop():
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
 
-    form, leaves = compiled.form_of(np.arange(5), simple_loops=True, native=True)
-    program = compiled.Compiled(jnp.negative, form)
+    form, leaves = compiling.form_of(np.arange(5), simple_loops=True, native=True)
+    program = compiling.Compiled(jnp.negative, form)
     program.jitted, program.begun = exhausted, True
     with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
         program(leaves)

@@ -10,7 +10,7 @@ import pytest
 import jaxsplit as js
 from jaxsplit.base import platforms
 from jaxsplit.cli import main
-from jaxsplit.parallel import sorting
+from jaxsplit.parallel import selection
 
 from ..support import KEY, ROOT, identity, python
 
@@ -54,7 +54,7 @@ def test_matrix_products_keep_their_digits_unless_the_user_says_otherwise():
 def test_the_fast_argsort_is_the_stable_one():
     values = np.random.default_rng(0).choice([-np.inf, -2.5, -0.0, 0.0, 1e-20, 3, np.inf], 500)
     np.testing.assert_array_equal(
-        sorting.argsort(jnp.asarray(values)), np.argsort(values, stable=True)
+        selection.argsort(jnp.asarray(values)), np.argsort(values, stable=True)
     )
 
 

@@ -8,7 +8,7 @@ import jaxsplit as js
 from benchmarks import curves
 from jaxsplit.files import archive, places
 from jaxsplit.host.function import WITNESSES
-from jaxsplit.run import programs
+from jaxsplit.run import devices
 
 from ..support import KEY, Q, assert_covers, assert_near, assert_same, tail
 
@@ -18,9 +18,9 @@ SUBSET = js.SubsetSimulation(2000)
 
 
 def test_a_curve_is_a_sequence_that_prints_plots_and_is_saved(tmp_path):
-    forms = programs._kept.cache_info().misses
+    forms = devices._kept.cache_info().misses
     curve = js.sweep(KEY, tail, np.array(THRESHOLDS), SUBSET, progress=True)
-    assert programs._kept.cache_info().misses <= forms + 1
+    assert devices._kept.cache_info().misses <= forms + 1
     for threshold, result in zip(curve.values, curve, strict=True):
         assert_near(result, Q(threshold))
     assert curve.reliable.all() and curve.cost == sum(result.cost for result in curve)
@@ -128,7 +128,7 @@ def test_a_growing_horizon_loses_none_of_its_late_hits():
 
 @slow
 def test_curves_of_a_dozen_units_compile_once():
-    forms = programs._kept.cache_info().misses
+    forms = devices._kept.cache_info().misses
     intervals = []
     for name, values in curves.CURVES.items():
         curve = js.sweep(KEY, lambda x, name=name: curves.plant(**{name: x}), values[::3])
@@ -137,4 +137,4 @@ def test_curves_of_a_dozen_units_compile_once():
             assert_near(result, truth := curves.plant_fails(**{name: value}))
             intervals.append(np.divide(result.interval(), truth))
     assert_covers(intervals, 1)
-    assert programs._kept.cache_info().misses <= forms + 1
+    assert devices._kept.cache_info().misses <= forms + 1

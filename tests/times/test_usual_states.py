@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import jaxsplit as js
-from jaxsplit.times.regeneration import usual_states
+from jaxsplit.times.entrances import usual_states
 
 from ..support import KEY, ROOT, assert_same, identity, keys
 

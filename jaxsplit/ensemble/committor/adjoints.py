@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...base.arrays import count, indices, product, size, take
-from ...base.schema import stored
+from ...base.records import stored
 from ...base.types import Tree, real
 from ...parallel.factors import solve_symmetric
 from ...processes.dynamics import offered

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ...base.arrays import choose, indices, product
-from ...base.schema import stored
+from ...base.records import stored
 from ...base.types import Tree, real
 from ...processes.dynamics import offered
 from ...processes.jumps.clocked import ClockedDynamics

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...base.schema import stored
+from ...base.records import stored
 from ...base.types import Tree, real
 
 SCORE_RANGE = 3.0

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ...backend.hot import hot
+from ...backend.compiling import hot
 from ...base.arrays import in_memory
 from ...base.noise import Stream, below, derive
 from ...base.types import Real, T, Tree

@@ -1,6 +1,11 @@
-"""A learned guide as its user holds it: a function of the time and of the user's own state."""
+"""A learned guide: as training keeps it, as its user holds it, and as a sweep carries it on.
 
-from typing import Any
+Training mends a guide that is too hopeful, since paths go where it errs. Where one is too gloomy no
+path goes, and the hole stays: the last tenth of a longer horizon, say, if the guide has learned
+that little happens so late. So a carried guide is first made more hopeful.
+"""
+
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +14,50 @@ from jax import Array
 
 from ...backend.tracing import real_scalar
 from ...base.formatting import Table
-from ...base.records import Record, static
+from ...base.records import Record, static, stored
 from ...base.types import Function, Real, Tree, real
 from ...processes.problems import FirstPassage, orient
+from ..starts import StartTilt
+from .adjoints import Forecasts
 from .chernoff import Outlook
 from .features import Frame, numbers_of
-from .learned import Learned
-from .network import Network
+from .network import Layer, Network, Weights
+from .samples import Lessons
+from .schedule import Schedule
+
+_FLATTER = 0.85
+"""A carried guide keeps this share of its slope."""
+
+
+@stored("LearnedGuide", "frame weights start_tilt evenness offset cost", added="outlook doublings")
+class Learned(NamedTuple, Generic[Weights]):
+    """A guide, as numbers alone."""
+
+    frame: Frame
+    weights: Weights
+    start_tilt: StartTilt | None
+    evenness: Array
+    """The weights of the last trial's elite were worth this share of its paths."""
+    offset: Array
+    """What turns the form's value into a log probability."""
+    cost: Array
+    """The steps that training has simulated."""
+    outlook: Outlook | None = None
+    """A further input of the network, for a large network whose event counts only late."""
+    doublings: Array | None = None
+    """The tilts of a jump process are held for two to this power of jumps; see `holding`."""
+
+
+@stored("Training", "guide lessons level log_p schedule", added="forecasts")
+class Training(NamedTuple, Generic[Weights]):
+    guide: Learned[Weights]
+    lessons: Lessons
+    level: Array
+    log_p: Array
+    """The peak that the guide aims at, and the last estimate of its probability."""
+    schedule: Schedule
+    forecasts: Forecasts | None = None
+    """For a jump process with a wide state, the directions that foretell its score."""
 
 
 class Guide(Table, Record):
@@ -74,3 +116,37 @@ def network_guide(learned: Learned[Network], problem: FirstPassage) -> Guide:
         line=np.array([1, learned.offset], real()),
         cost=int(learned.cost),
     )
+
+
+def _hopeful(guide: Learned[Network]) -> Network:
+    """The network, flatter, and with its clock stopped halfway."""
+    (matrix, bias), _, output = guide.weights
+    frame = guide.frame
+    halfway = frame.duration if frame.horizon is None else frame.horizon / 2
+    clock = np.array(frame.clock(jnp.asarray(0.0 if halfway is None else halfway)))
+    is_timeless = np.arange(len(matrix)) < len(matrix) - clock.size
+    first = Layer(matrix * is_timeless[:, None], bias + clock @ matrix[~is_timeless])
+    return guide.weights._replace(first=first, output=_FLATTER * output)
+
+
+def carried_over(
+    first: Training[Network], guide: Learned[Network], log_p: float, goal: Real
+) -> Training[Network]:
+    """On the host, the `first` state of a training, with a `guide` that found `log_p` elsewhere.
+
+    The usual rounds follow, searches too. There are at least four."""
+    new, old = (jax.tree.map(np.shape, x) for x in (first.guide, guide))
+    if new != old:
+        return first
+    # The network measures the score from the threshold, and the time as a share of the horizon.
+    frame = guide.frame._replace(level=goal, horizon=first.guide.frame.horizon)  # type: ignore[arg-type]
+    sees_state = guide.weights.sees_state(frame)
+    # Only the first round of all takes its paths to have the process's own law.
+    schedule = first.schedule._replace(round=1, patience=first.schedule.patience * (not sees_state))  # type: ignore[arg-type]
+    carried = first._replace(
+        guide=guide._replace(frame=frame, weights=_hopeful(guide), cost=first.guide.cost),
+        level=goal,  # type: ignore[arg-type]
+        log_p=log_p,  # type: ignore[arg-type]
+        schedule=schedule,
+    )
+    return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), carried, first)

@@ -20,23 +20,32 @@ from ...processes.jumps.thinning import has_timed_jumps
 from ...processes.passage import Passage
 from ...processes.problems import orient
 from ...splitting.space import Report
-from ..holding import MOST_DOUBLINGS, PROBES, can_hold, doublings_for
 from ..proposals import Choosing, StateGuide, Tilting, tilting_of
 from ..starts import StartTilt
 from ..tangents import SmoothGuide, is_large_network
+from ..weighted_step import MOST_DOUBLINGS, PROBES, can_hold, doublings_for
 from .adjoints import Forecasts, can_forecast, renewed
 from .chernoff import Outlook, foreseen, has_outlook
-from .elites import FEWEST, TRUSTED, Elite, before_crossing, elite_at, next_level, strange_hits
 from .exploration import draw_pushes, with_aims
 from .features import Frame, numbers_of
 from .fitting import Gradients, Optimisation, fit, loss
-from .forms import FamilyForm, Form, NetworkForm, Weights
-from .learned import Learned, Training
+from .guide import Learned, Training
 from .missed_flux import can_probe, shunned_share
-from .network import Network, flat_network
+from .network import FamilyForm, Form, Network, NetworkForm, Weights, flat_network
 from .projected import Axes
 from .rollouts import TOO_EARLY, Course, Streams, Trial, run_trial, trial_starts
-from .samples import Lessons, blank_lessons, revised
+from .samples import (
+    FEWEST,
+    TRUSTED,
+    Elite,
+    Lessons,
+    before_crossing,
+    blank_lessons,
+    elite_at,
+    next_level,
+    revised,
+    strange_hits,
+)
 from .schedule import Outcome, Schedule
 
 UPDATES = 300

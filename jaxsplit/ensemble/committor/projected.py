@@ -13,8 +13,7 @@ from ...base.types import Real, Tree, real
 from ...parallel.factors import cholesky
 from .features import Frame
 from .fitting import Gradients, Optimisation, fit
-from .forms import BEYOND_NOISE
-from .network import Layer, Network
+from .network import BEYOND_NOISE, Layer, Network
 from .samples import Lessons
 
 _SPREAD = 0.5

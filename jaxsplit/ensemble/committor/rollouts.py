@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...backend.hot import hot
+from ...backend.compiling import hot
 from ...base.arrays import (
     Counter,
     choose,
@@ -28,13 +28,12 @@ from ...base.types import Tree, real
 from ...parallel.packing import Stacked, stack_columns, unstack_columns
 from ...parallel.selection import positions
 from ...processes.passage import Passage, PathPoint
-from ...splitting.plain_paths import run_plainly
+from ...splitting.blocks import run_plainly
 from ...splitting.space import Report
 from ..proposals import StateGuide, Step, Tilting
 from ..starts import Starts, StartTilt, draw_starts, draw_with_scouts
 from ..tangents import SmoothGuide
-from ..weighted_faults import worst_fault
-from ..weighted_step import Move, Recorder, weighted_block
+from ..weighted_step import Move, Recorder, weighted_block, worst_fault
 from .exploration import Pushes
 from .features import Frame
 

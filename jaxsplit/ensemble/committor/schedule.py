@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...base.schema import stored
+from ...base.records import stored
 from ...base.types import real
 from ...splitting.audits.scouts import NEGLIGIBLE_SHARE
 

@@ -1,17 +1,26 @@
-"""What befalls a jump process apart from its reactions: changes and breaks at set times."""
+"""What befalls a jump process apart from its reactions, as by `JumpProcess(schedule=)`."""
 
+import functools
 from abc import abstractmethod
-from typing import NamedTuple, Self
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...backend import lattices
 from ...backend.lattices import Units
+from ...backend.lifting import lifted
 from ...backend.precision import remedy
-from ...base.arrays import Sum
-from ...base.records import Record
-from ...base.types import Real, Tree, real
+from ...backend.programs import Program
+from ...backend.tracing import Traced, like
+from ...base import checks
+from ...base.arrays import Sum, choose, take
+from ...base.records import Record, evolve
+from ...base.types import Function, Real, Tree, real
+from ..states import is_broken, trace_update
 
 _MARGIN = 4
 """Rates are read so many gaps between floats from a break, where rounding cannot carry a
@@ -100,3 +109,122 @@ class Agenda(Record):
         times = self.times(x)
         until = jnp.min(times, initial=jnp.inf, where=times > time)
         return Piece(jnp.max(times, initial=0, where=times <= time), Sum(until, 0 * time))
+
+
+class Entry(Record):
+    time: Real
+    change: Function | None
+
+
+def checked_entries(schedule: Any) -> tuple[Entry, ...] | None:
+    """The user's `schedule`, or None if it is empty."""
+    pairs = schedule.items() if isinstance(schedule, dict) else schedule
+    usage = "`schedule` must be a list of pairs, such as `[(2.0, lambda x: x + 5), (3.0, None)]`"
+    if not isinstance(pairs, Iterable):
+        raise TypeError(f"{usage}, not {schedule!r}.")
+    entries = []
+    for pair in pairs:
+        pair = (pair.time, pair.change) if isinstance(pair, Entry) else pair
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"{usage}. It holds {pair!r}.")
+        time, change = pair
+        if change is not None:
+            checks.function("change", change, "change(x)")
+        entries.append(Entry(checks.scalar("schedule", time, checks.spreads), change))
+    return tuple(entries) or None
+
+
+class Schedule(Agenda):
+    """Its memory is the number of its times that have passed."""
+
+    marks: Sum
+    """Zero, the times in order, and infinity."""
+    rows: Array | np.ndarray
+    """For each of those times, what `change` calls it."""
+    change: Traced
+    """(row, x) -> the state afterwards."""
+
+    def begin(self, x: Tree) -> Array:
+        return jnp.int32(0)
+
+    def times(self, x: Tree) -> Array:
+        return self.marks.value[1:-1]
+
+    def piece(self, x: Tree, memory: Any) -> Piece:
+        return Piece(take(self.marks.value, memory), take(self.marks, memory + 1))
+
+    def follow(self, x: Tree, memory: Any, time: Array, is_due: Array) -> Followed:
+        changed = self.change(take(self.rows, memory), x)
+        return Followed(choose(is_due, changed, x), memory + is_due, sound=True)
+
+    def on_lattice(self, units: list[Units]) -> tuple[Self, list[Units]]:
+        units = lattices.steady_units(self.change, units)
+        return evolve(self, change=lattices.snapped(self.change, units, is_update=True)), units
+
+    def broken(self, x: Tree, before: Tree) -> Array:
+        return is_broken(self.change, x, before)
+
+
+def trace_schedule(entries: Sequence[Entry], state: Tree, timed: bool) -> tuple[Schedule, Tree]:
+    """The schedule for states like this, and the shapes of the states that it leaves.
+
+    Args:
+        timed: Whether the rates take the time.
+    """
+    rows: Array | np.ndarray
+    if checks.is_traced([entry.time for entry in entries]):
+        times = jnp.array([entry.time for entry in entries])
+        rows = jnp.argsort(times).astype(jnp.int32)
+        value = jnp.pad(times[rows], 1, constant_values=(0, jnp.inf))
+        marks = Sum(value, jnp.zeros_like(value))
+        changes = [[entry.change] for entry in entries]
+    else:
+        ordered = sorted(entries, key=lambda entry: float(entry.time))
+        known = np.array([entry.time for entry in ordered], float)
+        if timed:
+            require_resolved(known)
+        firsts = np.flatnonzero(are_distinct(known))
+        rows = np.arange(firsts.size, dtype=np.int32)
+        marks = in_two_floats(np.pad(known[firsts], 1, constant_values=(0, np.inf)))
+        spans = zip(firsts, [*firsts[1:], len(ordered)], strict=True)
+        changes = [[entry.change for entry in ordered[first:end]] for first, end in spans]
+    row = jax.ShapeDtypeStruct((), jnp.int32)
+    change, widened = trace_update("schedule", changes, _change, row, state)
+    return Schedule(marks, rows, change), widened
+
+
+def _in_turn(changes: Sequence[Function | None], x: Tree) -> Tree:
+    shapes = jax.tree.map(np.shape, x)
+    for change in filter(None, changes):
+        x = change(x)
+        if jax.tree.map(np.shape, x) != shapes:
+            raise ValueError(
+                "A change in `schedule` must return a state with the structure and shapes of "
+                f"`start`: {shapes}, not {jax.tree.map(np.shape, x)}."
+            )
+    return x
+
+
+def _change(changes: list[list[Function | None]], row: Array, x: Tree) -> Tree:
+    """The state after the changes of one row.
+
+    Lanes run every branch. So changes that differ only in their numbers share one, and a year of
+    daily doses costs a step as little as a single dose.
+    """
+    known: dict[tuple[int, ...], Traced] = {}
+    forms: dict[Program, dict[int, list[Array]]] = {}
+    for index, each in enumerate(changes):
+        if (mark := tuple(map(id, each))) not in known:
+            call = functools.partial(_in_turn, each)
+            closed, output = jax.make_jaxpr(call, return_shape=True)(like(x))
+            known[mark] = lifted(Traced(closed.consts, Program(closed.jaxpr, output)))
+        forms.setdefault(known[mark].program, {})[index] = known[mark].parameters
+    after = x
+    for program, members in forms.items():
+        places = np.full(len(changes), -1, np.int32)
+        places[list(members)] = np.arange(len(members))
+        place = jnp.asarray(places)[row]
+        stack: Function = jnp.stack if checks.is_traced(members) else np.stack
+        tables = [stack(column) for column in zip(*members.values(), strict=True)]
+        after = choose(place >= 0, Traced(take(tables, place), program)(x), after)
+    return after

@@ -16,7 +16,18 @@ from ...base.types import Function, Real, Tree
 from ..abilities import Appraisal, PrecisionChecks, StateFunction, Transitions
 from ..dynamics import Stepper
 from ..states import explain_overflow, float_rows, has_floats, moves_too_little
-from .clocked import HALTED, PAUSED, ClockedDynamics, JumpState
+from .clocked import (
+    HALTED,
+    LOG_LARGEST_TILT,
+    PAUSED,
+    ClockedDynamics,
+    JumpState,
+    Wait,
+    log_ratio,
+    log_ratio_of,
+    restraint,
+    tilt_for,
+)
 from .reactions import (
     FEW,
     Rates,
@@ -27,7 +38,6 @@ from .reactions import (
     is_wide,
     total_rate,
 )
-from .tilting import LOG_LARGEST_TILT, Wait, log_ratio, log_ratio_of, restraint, tilt_for
 
 _FALLS_TO_A_RISE = 5
 """A pilot's rates are raised until its score falls at most so many times for each rise."""

@@ -20,10 +20,10 @@ from ...base.status import ReliabilityWarning
 from ...base.types import Function, Real, Tree, real
 from ..dynamics import Dynamics, Process, lane_axis
 from ..states import trace_update
+from .agenda import checked_entries, trace_schedule
 from .direct import Gillespie
 from .increments import SparseTables, add_increment, add_sparse, sparse_tables
 from .reactions import call_rates, is_wide
-from .schedule import checked_entries, trace_schedule
 from .thinning import GeneralGillespie
 
 _INDEX = jax.ShapeDtypeStruct((), jnp.int32)

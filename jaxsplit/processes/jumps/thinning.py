@@ -28,9 +28,19 @@ from ..dynamics import Dynamics, Stepper, sampled_transitions
 from ..states import explain_overflow
 from .agenda import Agenda, Piece, just_after
 from .bounds import TimedRates, Window
-from .clocked import HALTED, PAUSED, ClockedDynamics, JumpState
+from .clocked import (
+    HALTED,
+    LOG_LARGEST_TILT,
+    PAUSED,
+    ClockedDynamics,
+    JumpState,
+    Wait,
+    log_ratio,
+    log_ratio_of,
+    restraint,
+    tilt_for,
+)
 from .reactions import FEW, chances_needed, choose_reaction, explain_rates, is_wide
-from .tilting import LOG_LARGEST_TILT, Wait, log_ratio, log_ratio_of, restraint, tilt_for
 
 _NEAR_POLE = -3
 """The `reaction` of a step that ended with its window is `PAUSED`; or this, if the window was cut

@@ -1,4 +1,4 @@
-"""Checks that follow a run, for faults that leave no sign in the run itself.
+"""The checks that a run gets besides its method, for faults that leave no sign in the run itself.
 
 Each adds what it spent to the run's cost. Calls of a score or a simulator are held to `_BUDGET` of
 that, but for the scouts of an uncertain start.
@@ -11,12 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...base import purposes
-from ...base.arrays import choose, indices, take
+from ...base.arrays import choose, count, indices, take
 from ...base.noise import Stream, derive, members
 from ...base.records import evolve
 from ...base.status import Status
 from ...base.types import real
 from ...host.function import with_host_functions
+from ...kernels.systems import PILOT_DRAWS, fit_knots, pilot_points
+from ...kernels.target import Target
+from ...parallel.selection import count_below
 from ...processes.dynamics import offered
 from ...processes.jumps.bounds import TimedRates
 from ...processes.jumps.thinning import GeneralGillespie, draws_sizes, timed_rates
@@ -28,6 +31,9 @@ from ..space import Space
 from ..state import State
 from . import margins, rare_starts, repetition, scouts
 
+_SHARE_CALLS = 1024
+_SHARE_CALLS_OF_A_BOX = 128
+"""The components are scored again at so many hits. A share is then good to 2%, or to 4%."""
 _BUDGET = 0.1
 _STATES = 16
 """Rates are searched for pulses at so many starts, and as many hits."""
@@ -41,6 +47,51 @@ _ENOUGH_DRAWS = 10
 _LAST_UNIFORM = 2.0**-23
 _DWARFS_TAIL = 1000 * _LAST_UNIFORM
 """An event so likely owes little to what lies beyond the last uniform."""
+
+
+def _pilot_calls(target: Target, goes_far: bool) -> int:
+    return PILOT_DRAWS * (2 if goes_far and target.law.gaussian else 1)
+
+
+def measure_margins(target: Target, goes_far: bool) -> Array:
+    """A system's knots. With `goes_far`, half of the pilot lies far out."""
+    law = target.law
+    calls = _pilot_calls(target, goes_far)
+    if law.gaussian:
+        points = jnp.asarray(pilot_points(law.size)[:calls])
+    else:
+        points = law.draw(members(Stream(jnp.uint32(0), jnp.uint32(0)), indices(PILOT_DRAWS)), 0)
+    # A failure here is only left out. If it is the score's fault, the run itself will meet it.
+    forgiving = with_host_functions(target, forgiving=True)
+    margins = forgiving.margins(jax.vmap(law.decode)(points), jnp.ones(len(points), bool))
+    wide = margins[PILOT_DRAWS:] if calls > PILOT_DRAWS else None
+    return fit_knots(margins[:PILOT_DRAWS], wide)
+
+
+def with_knots(space: Space, knots: Array) -> Space:
+    score = space.problem.score
+    score = evolve(score, system=evolve(score.system, knots=knots))
+    return space.with_problem(evolve(space.problem, score=score))
+
+
+def with_contributions(run: Run, target: Target, went_far: bool) -> Run:
+    """`run`, with each component's share of the hits, and with all the system's calls counted."""
+    assert target.system is not None
+    rows = indices(run.ancestors.size)
+    weights = (rows < run.hits).astype(real()) if run.weights is None else run.weights
+    calls = min(rows.size, _SHARE_CALLS_OF_A_BOX if target.blackbox else _SHARE_CALLS)
+    reach = jnp.cumsum(weights)
+    picked = count_below(reach, (indices(calls).astype(real()) + 0.5) / calls * reach[-1])
+    active = jnp.full(calls, run.hits > 0)
+    margins = target.margins(take(run.samples, picked), active)
+    levels = jax.vmap(target.system.standardised)(margins)
+    if target.system.in_series:
+        counted = levels >= target.goal
+    else:
+        counted = levels == levels.min(axis=1, keepdims=True)
+    shares = jnp.where(run.hits > 0, counted.mean(axis=0, dtype=real()), jnp.nan)
+    run = run._replace(contributions=target.system.layout.unflatten(shares))
+    return run.with_cost(count(active) + _pilot_calls(target, went_far))
 
 
 def audited(run: Run, method: Method, space: Space, state: State, with_scouts: bool) -> Run:

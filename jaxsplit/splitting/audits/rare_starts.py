@@ -14,9 +14,9 @@ from jax import Array, lax
 from ...base.arrays import indices, take
 from ...base.noise import Stream, derive, members, uniform
 from ...base.types import Floats, real
-from ...parallel.sorting import count_below
+from ...parallel.selection import count_below
 from ...processes.passage import Passage, PathPoint
-from ..plain_paths import run_plainly
+from ..blocks import run_plainly
 from .scouts import NEGLIGIBLE_SHARE
 
 STAGES = 16

@@ -1,4 +1,4 @@
-"""Fitting the proposal to the pilot's failures, and to those of each round of draws."""
+"""Fitting the proposal to the pilot's failures, and to those of its own draws."""
 
 import math
 from typing import NamedTuple
@@ -11,17 +11,26 @@ from jax.scipy.special import logsumexp
 from ...backend.tracing import traced_in
 from ...base.arrays import Counter, choose, count, indices, put, some, take
 from ...base.noise import members
-from ...base.schema import stored
+from ...base.records import stored
 from ...base.status import Status
 from ...base.types import real
 from ...kernels.target import Target
-from ..history import add_report
+from ...parallel.selection import positions, ranked, successor
+from ..outcome import Curve
 from ..space import Particles, Report, Space
-from ..state import Purpose, State
-from .fitting import Failures, directions, mixture, regression_slope
-from .proposal import DIRECTIONS, Proposal, defended
-from .tail_curve import spaced_levels, tail_sums
+from ..state import Purpose, State, add_report
+from .proposal import (
+    DIRECTIONS,
+    Failures,
+    Proposal,
+    defended,
+    directions,
+    mixture,
+    regression_slope,
+)
 
+KNOTS = 48
+_FEWEST_EFFECTIVE = 50
 _EXPLORING = (0.5, 0.25, 0.1, 0.08)
 """The share of broad draws in each round of adaptation, and then in the final draws."""
 ROUNDS = len(_EXPLORING) - 1
@@ -31,6 +40,33 @@ _PILOT_WORTH = 5
 """The pilot's failures are relatives, and together count for so many independent ones."""
 _SHORT_OF_QUANTILE = 1.5
 """A proposal aims at the level with so many times a quantile's probability, to see both sides."""
+
+
+def spaced_levels(levels: Array, used: Array) -> Array:
+    """`KNOTS` of the used levels, evenly spaced by rank among the first few hundred."""
+    first = levels[positions(used, 256)]
+    total = jnp.clip(count(used), 1, 256)
+    return ranked(jnp.where(indices(256) < total, first, jnp.inf), indices(KNOTS) * total // KNOTS)
+
+
+def tail_sums(knots: Array, levels: Array, weights: Array) -> Array:
+    return jnp.matmul((levels >= knots[:, None]).astype(real()), weights, precision="highest")
+
+
+def weighted_curve(levels: Array, weights: Array, log_unit: Array, goal: Array) -> Curve:
+    """Up to the goal, from the lowest level at which enough draws still share the weight."""
+    knots = jnp.minimum(spaced_levels(levels, levels < goal), goal)
+    knots = knots.at[-1].set(jnp.where(jnp.isfinite(goal), goal, knots[-1]))
+    at, squares = tail_sums(knots, levels, jnp.stack([weights, weights**2], 1)).T
+    above = tail_sums(successor(knots), levels, weights)
+    effective = at**2 / squares
+    poor = ~(effective >= jnp.minimum(_FEWEST_EFFECTIVE, jnp.nanmax(effective) / 2))
+    best = jnp.argmax(jnp.nan_to_num(effective))
+    first = jnp.max(jnp.where(poor & (indices(KNOTS) < best), indices(KNOTS) + 1, 0))
+    scale = log_unit - math.log(weights.size)
+    variance = jnp.nan_to_num(jnp.maximum(1 / effective - 1 / weights.size, 0))
+    curve = Curve(knots, jnp.log(at) + scale, jnp.log(above) + scale, variance)
+    return jax.tree.map(lambda x: x[jnp.maximum(indices(KNOTS), first)][None], curve)
 
 
 @stored("ImportanceFit", "proposal level log_pilot pilot_variance")

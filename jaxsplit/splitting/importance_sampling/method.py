@@ -1,43 +1,95 @@
 """Importance sampling from a proposal that a splitting pilot finds."""
 
 import functools
+import math
 from dataclasses import KW_ONLY
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...backend.native import native
 from ...backend.tracing import see_derivative_rules
-from ...base import checks
-from ...base.arrays import indices, zeros
-from ...base.noise import Stream, derive
+from ...base import checks, platforms, purposes
+from ...base.arrays import count, indices, put, zeros
+from ...base.noise import Stream, derive, members
 from ...base.records import set_fields, static
 from ...base.status import Status
 from ...base.types import Function, real
 from ...inputs.structure import Joint
 from ...kernels.target import Target
 from ...processes.problems import Exceedance, Problem
-from ..abilities import Bounds, SharesFit
 from ..audits.scouts import Hits
-from ..history import stop
-from ..method import Method
+from ..method import Bounds, Method, SharesFit
 from ..minimum import lowered_by_pilot
 from ..outcome import Run
 from ..space import Particles, Report, Space
-from ..state import State
+from ..stages import bare_state, summarise_weights
+from ..state import State, add_report, stop
 from ..subset import SubsetSimulation
-from ..weighted import bare_state, summarise_weights
-from .adaptation import GRADIENTS, ROUNDS, Fit, ImportanceState, adapt
-from .draws import draw_batches
+from .adaptation import GRADIENTS, ROUNDS, Fit, ImportanceState, adapt, weighted_curve
 from .proposal import COMPONENTS, DIRECTIONS, Proposal
-from .tail_curve import weighted_curve
 
+_LEAST_BATCH = 256
+_WORK_A_DRAW = 64
+"""Besides its inputs, a draw holds about so many numbers while its weight is worked out."""
+_NUMBERS_A_STEP = 2**22
+"""The final draws pause after so many numbers, which take some tenths of a second."""
 _DISAGREEMENT = 3.5
 """In standard errors. Chance alone sets a pilot and its draws so far apart once in 2,000 runs."""
 _PILOT_BIAS = 0.1
 """A pilot of a thousand is off by up to this in log p, which its own error bar leaves out."""
 _MANY_DRAWS = 200
 """So many effective draws have measured a mode that the pilot missed."""
+
+
+class _Draws(NamedTuple):
+    """The final draws so far."""
+
+    particles: Particles
+    log_weights: Array
+    size: Array
+    report: Report
+
+
+def draw_batches(
+    space: Space[Target], live: Array, state: State[ImportanceState]
+) -> State[ImportanceState]:
+    """Some batches of the final draws, each small enough to stay in cache."""
+    n = state.extra.log_weights.size
+    numbers = space.problem.law.size + _WORK_A_DRAW
+    largest = max(_LEAST_BATCH, platforms.settings().block_numbers // numbers)
+    in_a_step = max(largest, _NUMBERS_A_STEP // numbers)
+    if space.problem.blackbox:  # It pauses after each batch, so that a failure loses few calls.
+        largest = in_a_step = max(state.extra.round_size, _LEAST_BATCH)
+    batches = math.ceil(n / largest)
+    width = math.ceil(n / batches)
+    proposal = state.extra.fit.proposal
+    stream = derive(state.stream, 0, purposes.FINAL)
+
+    def going(draws: _Draws) -> Array:
+        wanted = (draws.size < n) & (draws.size - state.size + width <= in_a_step)
+        return live & state.history.running & draws.report.ok & wanted
+
+    def batch(draws: _Draws) -> _Draws:
+        rows = draws.size + indices(width)
+        active = going(draws) & (rows < n)
+        points = proposal.draw(members(stream, rows))
+        drawn, report = space.score(points, active)
+        new = (drawn, -proposal.log_ratio(points))
+        kept = native(lambda: put((draws.particles, draws.log_weights), rows, new, active))
+        return _Draws(*kept, draws.size + count(active), draws.report.plus(report))
+
+    report = Report.empty(state.history.report.faulty_state)
+    start = _Draws(state.particles, state.extra.log_weights, state.size, report)
+    draws = lax.while_loop(going, batch, start)
+    return state._replace(
+        history=stop(add_report(state.history, draws.report), draws.size == n, Status.OK),
+        particles=draws.particles,
+        size=draws.size,
+        extra=state.extra._replace(log_weights=draws.log_weights),
+    )
 
 
 class ImportanceSampling(Method[ImportanceState], SharesFit, Bounds):

@@ -13,12 +13,11 @@ from jax import Array, lax
 
 from ...backend.native import is_allowed
 from ...base.arrays import Sum, count, indices, put, take
-from ...base.schema import stored
+from ...base.records import stored
 from ...base.types import real
-from ...parallel.selection import running_sum
-from ...parallel.sorting import argsort
-from ..history import Knots, Selection
+from ...parallel.selection import argsort, running_sum
 from ..outcome import Walks
+from ..state import Knots, Selection
 
 _USUAL_SHARE = 6
 """Away from atoms, the events of a round fill a seventh of the room that is kept for them."""

@@ -11,14 +11,12 @@ from ...base.noise import Stream
 from ...base.records import set_fields, static
 from ...base.status import Status
 from ...base.types import Function, real
-from ...kernels.kernel import Kernel
-from ...kernels.rejection import Rejection
-from ..history import stop
+from ...kernels.kernel import Kernel, Rejection
 from ..method import Method
 from ..outcome import Run
 from ..space import Particles, Space
 from ..stages import initialise, level_capacity, mutate, summarise
-from ..state import State
+from ..state import State, stop
 from . import rounds_of_walks
 from .rounds_of_walks import WalkRules, WalkState
 

@@ -8,19 +8,17 @@ from jax import Array
 
 from ...base.arrays import choose, count, in_memory, put, take
 from ...base.noise import Stream, below, derive, uniform
-from ...base.schema import stored
+from ...base.records import stored
 from ...base.status import Status
 from ...base.types import real
 from ...parallel.lanes import in_chunks, set_rows, whole_chunks
 from ...parallel.resampling import coalescence
 from ...parallel.scattering import sole_writers
-from ...parallel.selection import positions, successor
-from ...parallel.sorting import argsort, count_below
-from ..history import record_level, stop
+from ...parallel.selection import argsort, count_below, positions, successor
 from ..outcome import Walks
 from ..space import Offspring, Particles, Space
 from ..stages import add_neutral_coalescence
-from ..state import Purpose, State
+from ..state import Purpose, State, record_level, stop
 from .estimators import Events, no_events, no_walks, store, total_up
 
 
