@@ -130,9 +130,9 @@ def batch(rng: np.random.Generator) -> Model:
 WIDE = (graph, fleet, queues)
 PARTS: dict[str, tuple[tuple[Any, ...], Any, str, Any]] = {
     "Tangents, and the three below": (WIDE, learner, "is_large_network", False),
-    "Adjoint directions, and the two below": (WIDE, learner, "can_forecast", False),
+    "Adjoint directions, and the two below": (WIDE, learner, "has_adjoints", False),
     "The fit along them": (WIDE, learner, "can_project", False),
-    "The Chernoff feature": (WIDE[:2], learner, "has_outlook", False),
+    "The Chernoff feature": (WIDE[:2], learner, "has_chernoff_feature", False),
     "Held tilts": ((*WIDE, gene, switch), learner, "can_hold", False),
     "The check of missed flux": ((gene, switch), learner, "can_probe", False),
     "The tilt of the start": ((batch,), StartTilt, "none", None),

@@ -25,7 +25,7 @@ Q = stats.norm.sf
 
 
 def plant(down: int = 7, horizon: float | None = 20.0, wear: float = 1.0) -> js.FirstPassage:
-    """So many of a dozen unlike units, each with its own repair, are down at once."""
+    """This many of a dozen unlike units, each with its own repair, are down at once."""
     one = np.eye(UNITS, dtype=int)
     process = js.JumpProcess(
         lambda x: jnp.concatenate([wear * FAILURE * (1 - x), REPAIR * x]), np.vstack([one, -one])
@@ -66,7 +66,7 @@ class Steady(NamedTuple):
 
 
 def steady_plant(down: int = 7) -> Steady:
-    """The units are independent. An outage ends when one of just so many is repaired."""
+    """The units are independent. An outage ends when one of just this many is repaired."""
     bits = (np.arange(2**UNITS)[:, None] >> np.arange(UNITS)) & 1
     chances = np.prod(np.where(bits, FAILURE, REPAIR) / (FAILURE + REPAIR), axis=1)
     counts = bits.sum(1)

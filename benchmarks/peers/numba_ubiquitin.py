@@ -25,7 +25,7 @@ from .numba_networks import _rate, _tables
 PATHS = 1_000_000
 SPECIES, THRESHOLD, HORIZON, *_ = BIOMODELS["105"]
 PERIODS = 40
-"""The factors are constant in each of so many equal periods."""
+"""The factors are constant in each of this many equal periods."""
 BOOST = 24
 """A plain path finishes about a quarter of a protein, and the event needs six."""
 BINDING_RATE = 0.0017

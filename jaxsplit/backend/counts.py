@@ -20,7 +20,7 @@ class Number(NamedTuple):
     """A value of a traced function, with what is known of its true size if it is a count."""
 
     value: Floats
-    shadow: Callable[[], Array] | None = None
+    float_copy: Callable[[], Array] | None = None
     """The true value as a float, worked out on demand. None if `value` is surely true."""
     bound: float = math.inf
     """A bound on the size of the true value."""
@@ -32,44 +32,46 @@ class Number(NamedTuple):
     """Whether a count had wrapped on the way here, where its true value could not be followed."""
 
     def as_float(self) -> Array:
-        return jnp.asarray(self.value).astype(real()) if self.shadow is None else self.shadow()
+        return (
+            jnp.asarray(self.value).astype(real()) if self.float_copy is None else self.float_copy()
+        )
 
     def has_wrapped(self) -> Array:
-        if self.shadow is None:
+        if self.float_copy is None:
             return jnp.zeros(np.shape(self.value), bool)
         if self.wrapped is not None:
             return self.wrapped()
-        shadow = self.shadow()
+        float_copy = self.float_copy()
         half_range = 2.0 ** (np.iinfo(self.value.dtype).bits - 1)
-        agrees = jnp.abs(shadow - self.value.astype(real())) < half_range
-        return ~(fits(shadow, self.value.dtype) & agrees)
+        agrees = jnp.abs(float_copy - self.value.astype(real())) < half_range
+        return ~(fits(float_copy, self.value.dtype) & agrees)
 
     def true_value(self, dtype: np.dtype) -> Array:
         """As near as `dtype` can hold it."""
         plain = jnp.asarray(self.value).astype(dtype)
-        if self.shadow is None:
+        if self.float_copy is None:
             return plain
-        return jnp.where(self.has_wrapped(), self.shadow().astype(dtype), plain)
+        return jnp.where(self.has_wrapped(), self.float_copy().astype(dtype), plain)
 
     def nearest(self) -> Floats:
         """The value; or if it has wrapped, the end of its type's range."""
-        return self.value if self.shadow is None else self.true_value(self.value.dtype)
+        return self.value if self.float_copy is None else self.true_value(self.value.dtype)
 
 
-def fits(shadow: Array, dtype: np.dtype) -> Array:
+def fits(float_copy: Array, dtype: np.dtype) -> Array:
     """Whether an integer type can hold this true value."""
     limits = np.iinfo(dtype)
-    slack = 1 + 4 * float(np.finfo(real()).eps)  # The shadow of a limit may round past it.
-    return (shadow >= limits.min * slack) & (shadow <= limits.max * slack)
+    slack = 1 + 4 * float(np.finfo(real()).eps)  # The float copy of a limit may round past it.
+    return (float_copy >= limits.min * slack) & (float_copy <= limits.max * slack)
 
 
-def with_true_size(nearest: Array, shadow: Array) -> Number:
+def with_true_size(nearest: Array, float_copy: Array) -> Number:
     """A count that stopped at the end of its range, wrapped round as further sums expect it."""
     limits = np.iinfo(nearest.dtype)
     span = 2.0**limits.bits
-    turns = jnp.floor((shadow - float(limits.min)) / span)
-    wrapped = (shadow - turns * span).astype(nearest.dtype)
-    return Number(jnp.where(fits(shadow, nearest.dtype), nearest, wrapped), lambda: shadow)
+    turns = jnp.floor((float_copy - float(limits.min)) / span)
+    wrapped = (float_copy - turns * span).astype(nearest.dtype)
+    return Number(jnp.where(fits(float_copy, nearest.dtype), nearest, wrapped), lambda: float_copy)
 
 
 def overflow_mark(dtype: np.dtype) -> np.integer:
@@ -92,7 +94,7 @@ def as_score(results: list[Number], arguments: list[Array]) -> list[Floats]:
 
     def score(x: Number) -> Floats:
         is_float = jnp.issubdtype(x.value.dtype, jnp.inexact)
-        is_sound = x.shadow is None and x.lost is None
+        is_sound = x.float_copy is None and x.lost is None
         return _unless_lost(x, x.value if is_float or is_sound else x.true_value(real()))
 
     return list(map(score, results))
@@ -102,7 +104,7 @@ def as_state(results: list[Number], arguments: list[Array]) -> list[Floats]:
     """A count must keep its type, so one that has wrapped becomes the `overflow_mark`."""
 
     def marked(after: Number, before: Array) -> Floats:
-        if not is_count(after.value.dtype) or (after.shadow is None and after.lost is None):
+        if not is_count(after.value.dtype) or (after.float_copy is None and after.lost is None):
             return _unless_lost(after, after.value)
         mark = overflow_mark(after.value.dtype)
         wrong = after.has_wrapped() | (before == mark)

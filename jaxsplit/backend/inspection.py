@@ -28,7 +28,7 @@ _SATURATING = {"tanh", "logistic", "erf", "exp", "cos"}
 _RESHAPES = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _SATURATED = 32
-"""A function within so many floats of 1 has lost all but a digit of its distance from 1."""
+"""A function within this many floats of 1 has lost all but a digit of its distance from 1."""
 _FEWEST_STEPS = 100
 """A chance of fewer steps of a uniform draw than this is wrong by 1% or more."""
 _DRAWS = {"_uniform", "_gumbel"}

@@ -28,17 +28,17 @@ from .tracing import Traced
 Units = np.ndarray | None
 
 _MOST_PARTS = 1000
-"""Two numbers share a unit only if the smaller holds at most so many of it."""
+"""Two numbers share a unit only if the smaller holds at most this many of it."""
 _MOST_VALUES = 256
 """An array with more distinct numbers is taken to lie on no lattice."""
 _GAPS = 4
-"""So many gaps between floats allow for the rounding of a few operations."""
+"""This many gaps between floats allow for the rounding of a few operations."""
 _FINEST = 64
 """A lattice whose unit is fewer gaps between floats than this is lost in rounding anyway."""
 _SCORE_DRIFT = 1e-3
 """A score may drift by this share of a unit: it keeps the rounding of larger sums."""
 _MOST_PASSES = 4
-"""A unit that still shrinks after so many steps belongs to a product, and not to a sum."""
+"""A unit that still shrinks after this many steps belongs to a product, and not to a sum."""
 
 
 def _eps() -> float:

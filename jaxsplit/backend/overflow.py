@@ -2,12 +2,12 @@
 
 JAX's integers have 32 bits, so `n**4` is wrong from n = 216 on, and nothing says so. Making every
 count a float would break indexing. So a traced function is rewritten: beside each integer that may
-have outgrown its type runs a shadow, the same arithmetic in floats. Wherever the two disagree, a
-comparison or a conversion to float reads the shadow. Where they agree, nothing changes.
+have outgrown its type runs a float copy, the same arithmetic in floats. Wherever the two disagree,
+a comparison or a conversion to float reads the float copy. Where they agree, nothing changes.
 
-If a count that has wrapped meets an operation with no rule in `shadows`, all that follows from it
-is lost, and the function returns a fault. Unsigned integers of 32 bits and more are left alone,
-since hashes rely on their wrapping.
+If a count that has wrapped meets an operation with no rule in `overflow_rules`, all that follows
+from it is lost, and the function returns a fault. Unsigned integers of 32 bits and more are left
+alone, since hashes rely on their wrapping.
 """
 
 import functools
@@ -72,7 +72,7 @@ def _may_lose(jaxpr: Jaxpr) -> bool:
 
 
 def evaluate(jaxpr: Jaxpr, arguments: Sequence[Floats]) -> list[Number]:
-    """Run `jaxpr` on its constants and inputs, with a shadow for each count that may wrap."""
+    """Run `jaxpr` on its constants and inputs, with a float copy for each count that may wrap."""
     return _call(jaxpr, list(map(Number, arguments)))
 
 
@@ -106,7 +106,7 @@ def _apply(operation: Operation) -> list[Number]:
     if not _can_open(equation):
         rule = overflow_rules.rule_for(equation)
         return rule(operation) if _has_counts(equation) else list(map(Number, operation.plain()))
-    if not (any(x.shadow for x in operation.operands) or _may_wrap(equation)):
+    if not (any(x.float_copy for x in operation.operands) or _may_wrap(equation)):
         return list(map(Number, operation.plain()))
     if (body := body_of(equation)) is None:
         return _reduce(operation) if operation.name == "reduce" else _control(operation)
@@ -120,16 +120,18 @@ class _Packed(NamedTuple):
     """A `Number` as a pytree, in which form it enters or leaves a branch or a loop."""
 
     value: Floats
-    shadow: Array | None
+    float_copy: Array | None
     lost: Array | None
 
     @staticmethod
     def of(number: Number) -> "_Packed":
-        return _Packed(number.value, number.shadow and number.shadow(), number.lost)
+        return _Packed(number.value, number.float_copy and number.float_copy(), number.lost)
 
     def number(self) -> Number:
-        shadow = None if self.shadow is None else functools.partial(jnp.asarray, self.shadow)
-        return Number(self.value, shadow, lost=None if self.lost is None else self.lost.any())
+        float_copy = (
+            None if self.float_copy is None else functools.partial(jnp.asarray, self.float_copy)
+        )
+        return Number(self.value, float_copy, lost=None if self.lost is None else self.lost.any())
 
 
 def _control(operation: Operation) -> list[Number]:
@@ -137,10 +139,10 @@ def _control(operation: Operation) -> list[Number]:
     tracks_loss = any(map(_may_lose, inner_jaxprs(equation)))
 
     def in_full(x: _Packed) -> _Packed:
-        """Every count has a shadow here, so that all branches and all passes look alike."""
-        shadow = x.number().as_float() if is_count(x.value.dtype) else None
+        """Every count has a float copy here, so that all branches and all passes look alike."""
+        float_copy = x.number().as_float() if is_count(x.value.dtype) else None
         lost = jnp.array(False) if x.lost is None else x.lost
-        return _Packed(x.value, shadow, lost if tracks_loss else None)
+        return _Packed(x.value, float_copy, lost if tracks_loss else None)
 
     def body(closed: Jaxpr, operands: list[_Packed]) -> list[_Packed]:
         return [in_full(_Packed.of(x)) for x in _call(closed, [x.number() for x in operands])]
@@ -155,7 +157,7 @@ def _control(operation: Operation) -> list[Number]:
 
 
 def _reduce(operation: Operation) -> list[Number]:
-    """A reduction by a function of the user's. Its shadows are one of their own, on floats."""
+    """A reduction by a function of the user's. Its float copies are one of their own, on floats."""
     params = operation.equation.params
     operands = operation.operands
     results = operation.plain()

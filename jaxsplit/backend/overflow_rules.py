@@ -1,4 +1,4 @@
-"""What each operation does to the true size of a count. `integers` runs a function by these."""
+"""What each operation does to the true size of a count. `overflow` runs a function by these."""
 
 import functools
 import math
@@ -81,7 +81,7 @@ class Operation(NamedTuple):
         return self.on([x.value for x in self.operands])
 
     def on_data(self, read: Callable[[Number], Floats]) -> list[Array]:
-        """The same operation on something else in place of each count, such as its shadow."""
+        """The same operation on something else in place of each count, such as its float copy."""
         places = self.data_places
         values = [read(x) if i in places else x.value for i, x in enumerate(self.operands)]
         params = dict(self.equation.params)
@@ -93,7 +93,7 @@ class Operation(NamedTuple):
         return found if self.equation.primitive.multiple_results else [found]
 
     def any_wrapped(self) -> Array | None:
-        each = [x.has_wrapped().any() for x in self.data if x.shadow]
+        each = [x.has_wrapped().any() for x in self.data if x.float_copy]
         return functools.reduce(jnp.logical_or, each) if each else None
 
 
@@ -110,17 +110,17 @@ def _arithmetic(operation: Operation) -> list[Number]:
     bound = _bound(name, operation.data)
     grows = name not in _MOVES and bound > np.iinfo(results[0].dtype).max
     grows |= name in ("sub", "neg") and results[0].dtype.kind == "u"
-    if not grows and not any(x.shadow for x in operation.data):
+    if not grows and not any(x.float_copy for x in operation.data):
         return [Number(result, bound=bound) for result in results]
-    shadows = functools.cache(lambda: operation.on_data(Number.as_float))
+    float_copies = functools.cache(lambda: operation.on_data(Number.as_float))
     if name in ("select_n", "broadcast_in_dim"):
         wrapped = functools.cache(lambda: operation.on_data(Number.has_wrapped)[0])
-        return [Number(results[0], lambda: shadows()[0], bound, wrapped)]
-    return [Number(x, lambda i=i: shadows()[i], bound) for i, x in enumerate(results)]  # type: ignore[misc]
+        return [Number(results[0], lambda: float_copies()[0], bound, wrapped)]
+    return [Number(x, lambda i=i: float_copies()[i], bound) for i, x in enumerate(results)]  # type: ignore[misc]
 
 
 def _bound(name: str, data: list[Number]) -> float:
-    """A bound on the size of a result. It spares sums of booleans their shadows."""
+    """A bound on the size of a result. It spares sums of booleans their float copies."""
     bounds = [x.bound for x in data]
     if name in ("add", "sub", "neg"):
         return sum(bounds)
@@ -150,11 +150,11 @@ def _extreme(larger: bool, a: Number, b: Number) -> Number:
     """The larger or the smaller of two counts, with every bit of it."""
     bound = max(a.bound, b.bound)
     pick = lax.max if larger else lax.min
-    if a.shadow is None and b.shadow is None:
+    if a.float_copy is None and b.float_copy is None:
         return Number(pick(a.value, b.value), bound=bound)
     takes_a = _comparison(lax.ge if larger else lax.le, a, b)
-    shadow = functools.cache(lambda: pick(a.as_float(), b.as_float()))
-    return Number(jnp.where(takes_a, a.value, b.value), shadow, bound)
+    float_copy = functools.cache(lambda: pick(a.as_float(), b.as_float()))
+    return Number(jnp.where(takes_a, a.value, b.value), float_copy, bound)
 
 
 def _clamp(operation: Operation) -> list[Number]:
@@ -164,7 +164,7 @@ def _clamp(operation: Operation) -> list[Number]:
 
 def _abs(operation: Operation) -> list[Number]:
     (x,) = operation.operands
-    if x.shadow is None and x.bound <= np.iinfo(x.value.dtype).max:
+    if x.float_copy is None and x.bound <= np.iinfo(x.value.dtype).max:
         return [Number(operation.plain()[0], bound=x.bound)]
     value = jnp.where(x.nearest() < 0, -x.value, x.value)
     return [Number(value, functools.cache(lambda: jnp.abs(x.as_float())), x.bound)]
@@ -172,40 +172,46 @@ def _abs(operation: Operation) -> list[Number]:
 
 def _sort(operation: Operation) -> list[Number]:
     operands = operation.operands
-    if not any(x.shadow for x in operands):
+    if not any(x.float_copy for x in operands):
         return list(map(Number, operation.plain()))
     params = operation.equation.params
-    # Counts that tie at the end of their range are told apart by their shadows.
+    # Counts that tie at the end of their range are told apart by their float copies.
     keys = [
         key
         for x in operands[: params["num_keys"]]
         for key in (
-            [x.nearest(), jnp.where(x.has_wrapped(), x.shadow(), 0)] if x.shadow else [x.value]
+            [x.nearest(), jnp.where(x.has_wrapped(), x.float_copy(), 0)]
+            if x.float_copy
+            else [x.value]
         )
     ]
     carried = [
-        part for x in operands for part in ([x.value, x.shadow()] if x.shadow else [x.value])
+        part
+        for x in operands
+        for part in ([x.value, x.float_copy()] if x.float_copy else [x.value])
     ]
     columns = list(map(jnp.asarray, keys + carried))
     ordered = lax.sort(columns, params["dimension"], params["is_stable"], len(keys))
     parts = iter(ordered[len(keys) :])
     return [
-        Number(next(parts), x.shadow and functools.partial(jnp.asarray, next(parts)))
+        Number(next(parts), x.float_copy and functools.partial(jnp.asarray, next(parts)))
         for x in operands
     ]
 
 
 def _comparison(compare: Callable[[Floats, Floats], Array], a: Number, b: Number) -> Array:
-    if a.shadow is None or b.shadow is None:  # The end of the range is beyond any sound count.
+    if (
+        a.float_copy is None or b.float_copy is None
+    ):  # The end of the range is beyond any sound count.
         first, second = (
-            jnp.where(jnp.isfinite(x.as_float()), x.nearest(), x.value) if x.shadow else x.value
+            jnp.where(jnp.isfinite(x.as_float()), x.nearest(), x.value) if x.float_copy else x.value
             for x in (a, b)
         )
         return compare(first, second)
-    by_shadows = compare(a.as_float(), b.as_float())
+    by_float_copies = compare(a.as_float(), b.as_float())
     known = jnp.isfinite(a.as_float()) & jnp.isfinite(b.as_float())
     either_wrapped = a.has_wrapped() | b.has_wrapped()
-    return jnp.where(either_wrapped & known, by_shadows, compare(a.value, b.value))
+    return jnp.where(either_wrapped & known, by_float_copies, compare(a.value, b.value))
 
 
 def _compare(operation: Operation) -> list[Number]:
@@ -226,13 +232,13 @@ def _convert(operation: Operation) -> list[Number]:
     target = dtype_of(operation.equation.outvars[0])
     if target in (np.uint32, np.uint64):
         return _bits(operation)
-    value = operation.plain()[0] if operand.shadow is None else operand.true_value(target)
+    value = operation.plain()[0] if operand.float_copy is None else operand.true_value(target)
     if not is_count(target):
         return [Number(value)]
     if operand.value.dtype == np.bool_:
         return [Number(value, bound=1.0)]
     is_small = operand.bound <= np.iinfo(target).max and target.kind == "i"
-    if operand.shadow is None and (is_small or not _narrows(operation.equation)):
+    if operand.float_copy is None and (is_small or not _narrows(operation.equation)):
         return [Number(value, bound=operand.bound)]
     whole = functools.cache(lambda: jnp.trunc(lax.stop_gradient(operand.as_float())))
     return [Number(value, whole, operand.bound)]
@@ -241,17 +247,17 @@ def _convert(operation: Operation) -> list[Number]:
 def _divide(operation: Operation) -> list[Number]:
     a, b = operation.operands
     (plain,) = operation.plain()
-    if a.shadow is None and b.shadow is None:
+    if a.float_copy is None and b.float_copy is None:
         return [Number(plain, bound=a.bound)]
     wrapped = a.has_wrapped() | b.has_wrapped()
-    shadow = jnp.where(wrapped, jnp.trunc(a.as_float() / b.as_float()), plain.astype(real()))
-    return [with_true_size(jnp.where(wrapped, shadow.astype(plain.dtype), plain), shadow)]
+    float_copy = jnp.where(wrapped, jnp.trunc(a.as_float() / b.as_float()), plain.astype(real()))
+    return [with_true_size(jnp.where(wrapped, float_copy.astype(plain.dtype), plain), float_copy)]
 
 
 def _remainder(operation: Operation) -> list[Number]:
     a, b = operation.operands
     (plain,) = operation.plain()
-    if a.shadow is None and b.shadow is None:
+    if a.float_copy is None and b.float_copy is None:
         return [Number(plain)]
     # Wrapping keeps a remainder by a power of two. Any other is lost, and floats do not have it.
     lost = b.has_wrapped() | (a.has_wrapped() & (b.value & (b.value - 1) != 0))
@@ -260,20 +266,20 @@ def _remainder(operation: Operation) -> list[Number]:
 
 def _shift_left(operation: Operation) -> list[Number]:
     x, places = operation.operands
-    shadow = functools.cache(lambda: jnp.ldexp(x.as_float(), places.value.astype(int)))
-    return [Number(operation.plain()[0], shadow, bits=_bits(operation)[0].value)]
+    float_copy = functools.cache(lambda: jnp.ldexp(x.as_float(), places.value.astype(int)))
+    return [Number(operation.plain()[0], float_copy, bits=_bits(operation)[0].value)]
 
 
 def _shift_right(operation: Operation) -> list[Number]:
     x, places = operation.operands
     (plain,) = operation.plain()
     bits = _bits(operation)[0].value
-    if x.shadow is None:
+    if x.float_copy is None:
         return [Number(plain, bound=x.bound, bits=bits)]
-    true = jnp.floor(jnp.ldexp(x.shadow(), -places.value.astype(int)))
-    shadow = jnp.where(x.has_wrapped(), true, plain.astype(real()))
+    true = jnp.floor(jnp.ldexp(x.float_copy(), -places.value.astype(int)))
+    float_copy = jnp.where(x.has_wrapped(), true, plain.astype(real()))
     nearest = jnp.where(x.has_wrapped(), true.astype(plain.dtype), plain)
-    return [with_true_size(nearest, shadow)._replace(bits=bits)]
+    return [with_true_size(nearest, float_copy)._replace(bits=bits)]
 
 
 def _bits(operation: Operation) -> list[Number]:

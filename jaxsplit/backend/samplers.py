@@ -32,13 +32,13 @@ from .jaxprs import (
 _LARGE_MEAN = 1000.0
 """Below it JAX's chances are right to 1e-3, and above it ours are, out to six deviations."""
 _MANY_TRIALS = 10_000.0
-"""Up to so many, JAX's chances are right to 1e-3."""
+"""Up to this many, JAX's chances are right to 1e-3."""
 _RANDOM = os.path.join(os.path.dirname(jax.__file__), "_src", "random")
 """The file or folder that JAX's samplers name as their source."""
 _OWN_DRAWS = 0x706F6973
 """This is folded into a key, to set our draws apart from JAX's."""
 _LOG_FACTORIAL_ZERO = 0.0723649
-"""By so much Burnside's formula falls short of log 0!, where its series does not yet converge."""
+"""By this much Burnside's formula falls short of log 0!, where its series does not yet converge."""
 
 
 def mended(jaxpr: Jaxpr) -> Jaxpr:

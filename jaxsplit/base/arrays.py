@@ -14,7 +14,7 @@ from .types import Floats, Ints, T, Tree, real
 
 _DIGIT_BITS = 11
 MOST_TERMS = 2 ** (32 - _DIGIT_BITS)
-"""Words are added digit by digit, and one word holds the sum of so many digits."""
+"""Words are added digit by digit, and one word holds the sum of this many digits."""
 
 
 def indices(count: int) -> Array:

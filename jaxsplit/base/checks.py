@@ -142,7 +142,7 @@ def fixed_fraction(name: str, value: object) -> float:
 
 
 def takes(value: Any, arguments: int) -> bool:
-    """Whether the signature of `value` is known to allow so many arguments."""
+    """Whether the signature of `value` is known to allow this many arguments."""
     try:
         inspect.signature(value, follow_wrapped=False).bind(*range(arguments))
     except (TypeError, ValueError):

@@ -85,7 +85,8 @@ ACCELERATOR = Settings(
 """The widths are for an H100, which holds 270,336 threads. A path in training takes 16 of them,
 one for each unit in a layer of its guide."""
 _MULTIPROCESSORS = 128
-"""Those widths fill a card with so many. They are halved or doubled as a card has fewer or more."""
+"""Those widths fill a card with this many. They are halved or doubled as a card has fewer or
+more."""
 _WIDTHS = ("path_lanes", "point_lanes", "ensemble_slots", "training_paths")
 
 

@@ -27,7 +27,7 @@ from .systems import Margins, corner_chance, search_system
 _PILOT = 500
 _LARGEST_PILOT = 2000
 _CALLS_AN_INPUT = 5
-"""Each level of the pilot takes so many calls for each input, within the two limits above."""
+"""Each level of the pilot takes this many calls for each input, within the two limits above."""
 _AT_ORIGIN = 1e-6
 """A design point this near the origin shows no direction, so the gradient stands for it."""
 _UNSETTLED = (

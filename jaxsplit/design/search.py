@@ -17,18 +17,18 @@ _LARGEST_STEP = 0.3
 """The longest step of a central difference. More would smooth the boundary away."""
 _NOISE_POINTS = 12
 _NOISE_DEGREE = 4
-"""Noise is what a polynomial of this degree leaves of the score at so many points on a line."""
+"""Noise is what a polynomial of this degree leaves of the score at this many points on a line."""
 _NOISE_SPANS = (1e-2, 1e-1, 1.0)
 """Lengths of that line. A longer one is tried while the printed values are mostly the same."""
 _QUIET = 1e-9
 """Noise below this, in standard deviations, spoils a forward difference by under 1e-5."""
 MOST_POINTS = 40
 _MOST_REPEATS = 6
-"""The search ends once so many starts have led back to points that it knows."""
+"""The search ends once this many starts have led back to points that it knows."""
 _ON_BOUNDARY = 1e-3
-"""A point lies on the boundary if it is within so many standard deviations of it."""
+"""A point lies on the boundary if it is within this many standard deviations of it."""
 _SAME_POINT = 0.05
-"""Two converged points are one if they lie within so many standard deviations."""
+"""Two converged points are one if they lie within this many standard deviations."""
 _NEARBY = 1.0
 """The same, for starts and for points that did not converge."""
 _BEHIND_PLANE = 0.3

@@ -41,16 +41,16 @@ from .tangents import is_large_network
 from .weighted_paths import Rules
 
 _PASSES = 64
-"""One step of the method makes so many passes of the population."""
+"""One step of the method makes this many passes of the population."""
 _PILOT = 256
 _FINE_PILOT = 1024
 _LONG_RUN = 8000
-"""From so many roots on, a steered diffusion gets the finer pilot."""
+"""From this many roots on, a steered diffusion gets the finer pilot."""
 _EVEN = 0.25
 """A root should be worth this share of an independent hit."""
 _MOST_COPIES = 4
 _BEYOND_CERTAINTY = 20.0
-"""Far from its lessons a network may rise without end, and paths that stray there would be split
+"""Far from its samples a network may rise without end, and paths that stray there would be split
 for ever. So its log chance counts only up to this, which is far more than its usual error."""
 _ENOUGH_IF_UNEVEN = 2500
 """In a wide state, a guide that those copies cannot make even has holes that few paths find. With
@@ -106,11 +106,11 @@ class _TangentPaths(Paths):
 
 
 def _copies(guide: Learned, tilting: Tilting) -> Array:
-    """Into how many paths each root splits at once. Under a guide whose own trials had uneven
+    """Into how many paths each root splits at once. Under a guide whose own rollouts had uneven
     weights, single paths would deliver too skewed a weight for an interval."""
-    for_evenness = jnp.clip(jnp.round(_EVEN / guide.evenness), 1, _MOST_COPIES)
-    # A trial that drew each step several times was only as even as so many unsteered paths.
-    return jnp.maximum(for_evenness, tilting.steps_a_move)
+    for_ess_fraction = jnp.clip(jnp.round(_EVEN / guide.ess_fraction), 1, _MOST_COPIES)
+    # A rollout that drew each step several times was only as even as this many unsteered paths.
+    return jnp.maximum(for_ess_fraction, tilting.steps_a_move)
 
 
 def _learner(passage: Passage) -> Learner[Network]:
@@ -148,7 +148,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         n: The number of paths that are started.
         guide: `guide(t, x)`, about the log of the chance of success from there, up to a constant.
             By default the run finds one first, and `cost` includes that. It trains a small network
-            on the whole state, which `Result.guide` returns. For a state of one number, and for a
+            on the whole state, which `Result.guide` returns. For a scalar state, and for a
             black box, it makes do with a table over the score and the time left.
         steer: By default, wherever the process and the guide allow it.
 
@@ -239,7 +239,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
             start_tilt=learned.start_tilt,
             copies=_copies(learned, _learner(passage).tilting),
             ceiling=_BEYOND_CERTAINTY - learned.offset,
-            doublings=learned.doublings if self.steer else None,
+            log2_refresh=learned.log2_refresh if self.steer else None,
         )
 
     def init(
@@ -408,13 +408,15 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
             return run
         run = run._replace(fit=training.guide).with_findings(
             missed=training.schedule.missed,
-            gloomy_guide=training.schedule.is_gloomy,
+            gloomy_guide=training.schedule.underestimates,
             unfitted_guide=training.schedule.unfitted,
         )
-        if training.forecasts is None:
+        if training.adjoints is None:
             return run
-        evenness = training.guide.evenness
-        is_uneven = (evenness < _EVEN / _MOST_COPIES) & (evenness * self.n < _ENOUGH_IF_UNEVEN)
+        ess_fraction = training.guide.ess_fraction
+        is_uneven = (ess_fraction < _EVEN / _MOST_COPIES) & (
+            ess_fraction * self.n < _ENOUGH_IF_UNEVEN
+        )
         return run.with_findings(uneven_guide=is_uneven)
 
     def share_done(self, space: Space[Passage], state: State[EnsembleState]) -> Array:

@@ -26,16 +26,16 @@ from ..splitting.space import Particles, Report, first_generation
 
 BINS = 64
 DEPTH = 8
-"""States are kept in so many bins of the score, and so many to a bin."""
+"""States are kept in this many bins of the score, and this many to a bin."""
 _STAGES = 256
 _SHARE = 0.4
 """This share of the paths should pass a stage."""
 _FIRST_GAPS = 16
-"""The first level lies one part in so many of the way to the goal."""
+"""The first level lies one part in this many of the way to the goal."""
 _ENOUGH_PATHS = 8
 """A stage that fewer paths pass is tried again, with a lower level."""
 _MOST_FAILURES = 8
-"""The pilot ends where it is after so many such tries in a row."""
+"""The pilot ends where it is after this many such tries in a row."""
 
 
 @stored(

@@ -26,7 +26,7 @@ from .starts import draw_starts
 from .weighted_paths import Rules, WeightedPaths, advance
 
 _MOST_COPIES = 8
-"""In one split. Roulette, likewise, spares at least one path in so many."""
+"""In one split. Roulette, likewise, spares at least one path in this many."""
 _SPLITS_A_ROOT = 300
 """On average. Without a limit, too steep a guide would keep one family in the buffer for ever."""
 _FILL = 0.8

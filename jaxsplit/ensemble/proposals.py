@@ -24,9 +24,9 @@ from .tangents import SmoothGuide
 StateGuide = Callable[[Array, Tree], Array]
 """A guide, as a function of the time and of the dynamics' own state."""
 _LOSS = 5
-"""A step that ends its path short of the event lowers the guide by so much more."""
+"""A step that ends its path short of the event lowers the guide by this much more."""
 _CANDIDATES = 8
-"""A step that cannot be steered is drawn so many times. The weights that result have a variance
+"""A step that cannot be steered is drawn this many times. The weights that result have a variance
 of about 2 |log p| over this, in logarithm."""
 
 

@@ -20,9 +20,9 @@ from ..processes.passage import Passage, PathPoint
 
 _WIDEST = 4.0
 _DEVIATIONS = 2.0
-"""A change of the law is believed only as far as it passes its noise by so many deviations."""
+"""A change of the law is believed only as far as it passes its noise by this many deviations."""
 _TELLING = 5.0
-"""A tail gets a share if it holds so many times more of what a search found than of the draws."""
+"""A tail gets a share if it holds this many times more of what a search found than of the draws."""
 _NEW = 0.5
 """A fit moves the shares so far. The rest stays, since the guide may not yet serve a new tail."""
 _INWARDS = 0.2

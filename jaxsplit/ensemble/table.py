@@ -1,4 +1,4 @@
-"""The guide for a state of one number, or a black box: a table over the score and the time left.
+"""The guide for a scalar state, or a black box: a table over the score and the time left.
 
 The pilot's states say how the score moves at each height. Moves within a cell enter by their
 mean and variance, with the rates of Scharfetter and Gummel, which keep a steep tail right. Jumps
@@ -29,12 +29,12 @@ from ..processes.problems import orient
 from .pilot import Pilot
 
 _NODES = 64
-_DOUBLINGS = 24
+_LOG2_REFRESH = 24
 """The chain's first step is the horizon over two to this power."""
 _DEEPEST = 4
-"""The nodes reach at most so many times as far below the start as the goal lies above it."""
+"""The nodes reach at most this many times as far below the start as the goal lies above it."""
 _FEWEST_BELOW = 10
-"""A score's own lattice serves as the grid if it leaves so many nodes for below the start."""
+"""A score's own lattice serves as the grid if it leaves this many nodes for below the start."""
 _ON_NODE = 1e-3
 """A height within this share of a cell of a node lies on it."""
 _LARGEST_PECLET = 20
@@ -110,7 +110,7 @@ def _neighbour_rates(drift: Array, variance: Array) -> Array:
 
 
 def _jump_rates(near: Array, cells: Array, rates: Array) -> Array:
-    """The rates between nodes, for jumps that cross so many `cells`."""
+    """The rates between nodes, for jumps that cross this many `cells`."""
     states = cells.shape[1]
     lengths = 2 * _NODES + 1
     column = jnp.clip(jnp.round(cells), -_NODES, _NODES).astype(jnp.int32) + _NODES
@@ -165,7 +165,7 @@ def solve(
     matrix = jnp.pad(jnp.column_stack([matrix, ending]) * ~(hit | lost)[:, None], ((0, 1), (0, 0)))
     leaving = jnp.maximum(matrix.sum(1, keepdims=True), 1e-30)
     # With no horizon only the order of the jumps counts, so each node may keep its own time.
-    tick = jnp.inf if passage.horizon is None else passage.horizon / 2.0**_DOUBLINGS
+    tick = jnp.inf if passage.horizon is None else passage.horizon / 2.0**_LOG2_REFRESH
     chances = matrix * jnp.minimum(tick, 0.5 / leaving)
     log_step = jnp.log(chances + jnp.diag(1 - chances.sum(1)))
 
@@ -174,7 +174,7 @@ def solve(
         log_step -= logsumexp(log_step, axis=1, keepdims=True)  # Rounding would grow twofold.
         return log_step, logsumexp(jnp.where(hit, log_step[:-1, :-1], -jnp.inf), axis=1)
 
-    log_chance = lax.scan(double, log_step, length=_DOUBLINGS)[1]
+    log_chance = lax.scan(double, log_step, length=_LOG2_REFRESH)[1]
     log_chance = log_chance[-1:] if passage.horizon is None else log_chance
     # A node with no way up is taken to be somewhat worse than the worst that has one.
     least = jnp.min(jnp.where(log_chance > -jnp.inf, log_chance, 0), axis=1, keepdims=True)

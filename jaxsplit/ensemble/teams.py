@@ -22,7 +22,8 @@ from ..splitting.space import Report
 from .population import Arrivals, Population, is_over
 
 _FEWEST_ROOTS = 25_000
-"""A team's last families leave most of its buffer idle, and it takes so many roots to hide that."""
+"""A team's last families leave most of its buffer idle, and it takes this many roots to hide
+that."""
 _MOST_TEAMS = 16
 
 Move = Callable[[Stream, Population, Array], tuple[Population, Report]]

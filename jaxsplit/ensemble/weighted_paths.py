@@ -64,7 +64,7 @@ class Rules(NamedTuple):
     """The importance with which a root starts, unless it is 1."""
     ceiling: Real = _LARGEST_GUIDE
     """The weight windows take the guide to be no higher than this."""
-    doublings: Array | None = None
+    log2_refresh: Array | None = None
     """If tilts are held, it is for two to this power of jumps."""
 
     @property
@@ -126,7 +126,7 @@ class _InWindow(Recorder[WeightedPaths]):
             peak=jnp.maximum(now.peak, move.point.level),
             log_weight=now.log_weight + move.log_ratio,
         )
-        if rules.doublings is None:  # With held tilts, a path meets the window at each reading.
+        if rules.log2_refresh is None:  # With held tilts, a path meets the window at each reading.
             importance = self.log_importance(
                 after.log_weight, step.number + 1, step.after, now.peak
             )
@@ -157,8 +157,10 @@ def advance(
     guide = jax.vmap(rules.guide_at)(start.step, start.state, paths.peak)
     window = _InWindow(rules, paths.log_importance - paths.log_weight - guide, live)
     proposal = Steered(passage) if rules.steers else Unsteered(passage)
-    paths = weighted_block(proposal, window, paths, streams, jnp.int32(0), length, rules.doublings)
-    if rules.doublings is not None:
+    paths = weighted_block(
+        proposal, window, paths, streams, jnp.int32(0), length, rules.log2_refresh
+    )
+    if rules.log2_refresh is not None:
         end = paths.point
         importance = window.log_importance(paths.log_weight, end.step, end.state, paths.peak)
         paths = paths._replace(log_importance=importance)

@@ -1,8 +1,9 @@
 """The step of weighted paths, for rollouts, for the ensemble and for a placement pilot alike.
 
-The guide costs several times as much as the jump that it steers, and on a long path one jump hardly
-changes its tilts. Weights take the tilts that were used, so stale ones cost variance alone. The
-lessons show how much, and so for how long tilts may be held.
+A jump process may hold its tilts for a refresh interval of several jumps. The guide costs several
+times as much as the jump that it steers, and on a long path one jump hardly changes its tilts.
+Weights take the tilts that were used, so stale ones cost variance alone. The samples show how much,
+and so for how long tilts may be held.
 """
 
 import functools
@@ -27,13 +28,13 @@ from ..splitting.space import Report
 from .proposals import Proposal, StateGuide, Step, for_successors, in_columns
 from .tangents import is_large_network
 
-MOST_DOUBLINGS = 3
+MOST_LOG2_REFRESH = 3
 """Tilts serve for 1, 2, 4 or 8 jumps, which all divide a block of steps."""
 _ADDED_SHARE = 0.1
 _MOST_ADDED = 0.2
-"""Holding may add that share to the variance of a path's log weight, and at most so much."""
+"""Holding may add that share to the variance of a path's log weight, and at most this much."""
 PROBES = 2048
-"""So many lessons show how fast tilts go stale."""
+"""This many samples show how fast tilts go stale."""
 
 
 def worst_fault(
@@ -100,25 +101,25 @@ def holding_loop(
     look: Callable[[T], Tilts],
     carry: T,
     length: int,
-    doublings: Array,
+    log2_refresh: Array,
 ) -> T:
-    """A block of `step(tilts, index, carry)`, with a new `look` every 2**doublings steps."""
+    """A block of `step(tilts, index, carry)`, with a new `look` every 2**log2_refresh steps."""
     look = jax.jit(look)  # It is then traced only once.
 
     def held_step(index: Array, both: tuple[Tilts, T]) -> tuple[Tilts, T]:
         tilts, now = both
-        tilts = when(index % 2**doublings == 0, functools.partial(look, now), tilts)
+        tilts = when(index % 2**log2_refresh == 0, functools.partial(look, now), tilts)
         return tilts, step(tilts, index, now)
 
     blank = zeros(jax.eval_shape(look, carry))
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(length), held_step, (blank, carry))[1]
 
 
-def doublings_for(
-    passage: Passage, guide: StateGuide, steps: Step, stands_for: Array, evenness: Array
+def log2_refresh_for(
+    passage: Passage, guide: StateGuide, steps: Step, stands_for: Array, ess_fraction: Array
 ) -> Array:
-    """How long `guide` may be held, on paths in which each of the `steps` stands for so many.
-    The `evenness` of those paths' weights shows how much variance they have already."""
+    """How long `guide` may be held, on paths in which each of the `steps` stands for this many.
+    The `ess_fraction` of those paths' weights shows how much variance they have already."""
     both = jax.tree.map(lambda *x: jnp.concatenate(x), steps.before, steps.after)
     factors = tilts_at(passage, lambda _: guide, None, both).factors
     stale, fresh = jnp.split(factors, 2, axis=1)
@@ -130,8 +131,8 @@ def doublings_for(
     goes_on = ~ended & (level < passage.goal) & (wanted.sum(axis=0) > 0)
     of_a_path = jnp.mean(jnp.where(goes_on & (stands_for > 0), stands_for * divergence, 0))
     # Tilts stray as a random walk does, so the divergence grows with their age.
-    mean_ages = (2 ** jnp.arange(1, MOST_DOUBLINGS + 1) - 1) / 2
-    allowed = jnp.minimum(-_ADDED_SHARE * jnp.log(evenness), _MOST_ADDED)
+    mean_ages = (2 ** jnp.arange(1, MOST_LOG2_REFRESH + 1) - 1) / 2
+    allowed = jnp.minimum(-_ADDED_SHARE * jnp.log(ess_fraction), _MOST_ADDED)
     return count(mean_ages * of_a_path <= allowed)
 
 
@@ -184,11 +185,11 @@ def weighted_block(
     streams: Stream,
     age: Array,
     length: int,
-    doublings: Array | None = None,
+    log2_refresh: Array | None = None,
 ) -> T:
     """The record after `length` steps, whose noise is that of `streams` from `age` on.
 
-    With `doublings`, a jump process holds its tilts for two to that power of steps."""
+    With `log2_refresh`, a jump process holds its tilts for two to that power of steps."""
     passage = proposal.passage
     noise = proposal.noise(streams, jnp.full(streams.low.shape, age), length)
     bridge_bits = None
@@ -226,6 +227,6 @@ def weighted_block(
         going = recorder.going(index, now, tilts.value)
         return arrive(index, now, going, Step(at.step, at.state, state, draw), log_ratio)
 
-    if doublings is None:
+    if log2_refresh is None:
         return recorder.loop(fresh_step, start, length)
-    return holding_loop(held_step, look, start, length, doublings)
+    return holding_loop(held_step, look, start, length, log2_refresh)

@@ -17,7 +17,7 @@ from ..base.types import FilePath
 VERSION = 5
 """`core.schema` knows which fields each version added, and `migrations` all else that changed."""
 _MOST_PACKED = 1100
-"""Deflate packs no more than so many bytes into one."""
+"""Deflate packs no more than this many bytes into one."""
 _HEADER = "header"
 _JOINT = b"\0jaxsplit\xff appended archive\0"
 """It lies before each archive that has been appended to a file."""

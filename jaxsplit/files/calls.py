@@ -24,10 +24,11 @@ from .archive import FileError
 
 MOST_BYTES = 2**30
 """A run's batches past this size are not kept, and are worked out again after an interruption."""
-FEW_WITNESSES = 3
-"""So many inputs are scored again where a study has a budget of calls, and the code has changed."""
+FEW_CHECK_INPUTS = 3
+"""This many inputs are scored again where a study has a budget of calls, and the code has
+changed."""
 _WITH_SAME_CODE = 2
-"""Where it has not, so many are."""
+"""Where it has not, this many are."""
 _ONE_ITERATE = 1e-7
 """A solver may stop at another iterate. With one stored value there is no spread to judge that
 by, so this share of the value is allowed."""
@@ -140,7 +141,7 @@ class Solver(NamedTuple):
     """From the numbers of some stored calls to this function's values there, a row for each."""
     same_code: bool
     """Whether its digest is the stored one."""
-    witnesses: int
+    check_inputs: int
     """How many inputs it may be given, if not."""
     own_noise: bool = False
     precision: float = float(np.finfo(float).eps)
@@ -162,7 +163,7 @@ def require_same_solver(path: Path, stored: np.ndarray, solver: Solver) -> None:
     A solver that is noisy cannot give them, and is known by its digest.
     """
     stored = stored.reshape(len(stored), -1)
-    rows = _telling_rows(stored, _WITH_SAME_CODE if solver.same_code else solver.witnesses)
+    rows = _telling_rows(stored, _WITH_SAME_CODE if solver.same_code else solver.check_inputs)
     precision = max(solver.precision, _ONE_ITERATE) if len(stored) == 1 else solver.precision
     allowed = np.column_stack([identity.tolerance(column, precision) for column in stored.T])
     fresh = solver.score_again(rows).reshape(len(rows), -1)

@@ -14,7 +14,7 @@ from ..base import platforms
 from ..base.records import LAYOUTS, evolve
 from ..base.types import Floats, T, Tree, real
 from ..ensemble import WeightedEnsemble
-from ..host.function import WITNESSES, HostFunction
+from ..host.function import CHECK_INPUTS, HostFunction
 from ..host.session import Session
 from ..processes.problems import Problem
 from ..splitting.job import Job
@@ -126,12 +126,12 @@ class Checkpoint:
             "functions": identity.of_code(self.job.space),
             "blackbox": job.blackbox and identity.of_blackbox(job.blackbox.box),
         }
-        self.witness: tuple[Tree, np.ndarray] | None = None
+        self.checked: tuple[Tree, np.ndarray] | None = None
         self.probes: Arrays = {}
         self.probed_hits = False
         self.visited: Tree = None
         """Some states at which to probe the problem's functions, if the caller has any."""
-        self.legs: Arrays = _under("leg", self.arrays)
+        self.segments: Arrays = _under("leg", self.arrays)
         self.calls = Calls()
         if self.header:
             self._recognise()
@@ -212,23 +212,23 @@ class Checkpoint:
             self.arrays[name].reshape(summaries.size, *shape.shape)
             for name, shape in _named("witness", example).items()
         ]
-        self.witness = jax.tree.unflatten(jax.tree.structure(example), rows), summaries
+        self.checked = jax.tree.unflatten(jax.tree.structure(example), rows), summaries
         # The digests of the first formats say nothing of today's.
         same = (
             self.header["version"] <= 2 or self.header["code"]["blackbox"] == self.code["blackbox"]
         )
-        points = self.witness[0]
+        points = self.checked[0]
 
         def score_again(rows: np.ndarray) -> np.ndarray:
             if function.rows_are_independent:
                 return function.summaries_at(jax.tree.map(lambda x: x[rows], points))
             return function.summaries_at(points)[rows]
 
-        solver = Solver(score_again, same, WITNESSES, function.box.own_noise)
+        solver = Solver(score_again, same, CHECK_INPUTS, function.box.own_noise)
         require_same_solver(self.path, summaries, solver)
 
     def _restore(self, prefix: str, shapes: T, arrays: Arrays, any_rows: bool = False) -> T:
-        arrays = migrations.with_rows_for_outlooks(arrays, _named(prefix, shapes))
+        arrays = migrations.with_chernoff_rows(arrays, _named(prefix, shapes))
 
         def restore(name: str, shape: jax.ShapeDtypeStruct, added: bool) -> np.ndarray:
             array = arrays.get(name)
@@ -281,13 +281,13 @@ class Checkpoint:
         self.arrays = {}
         return done, flying
 
-    def leg(self, number: int, shapes: T) -> T | None:
-        """A leg of the plain paths of `passage_time`, if it has been run before."""
-        arrays = _under(f"leg/{number}", self.legs)
+    def segment(self, number: int, shapes: T) -> T | None:
+        """A segment of the plain paths of `passage_time`, if it has been run before."""
+        arrays = _under(f"leg/{number}", self.segments)
         return self._restore(f"leg/{number}", shapes, arrays) if arrays else None
 
-    def keep_leg(self, number: int, leg: Tree) -> None:
-        self.legs |= _named(f"leg/{number}", leg)
+    def keep_segment(self, number: int, segment: Tree) -> None:
+        self.segments |= _named(f"leg/{number}", segment)
 
     @property
     def due(self) -> bool:
@@ -307,16 +307,18 @@ class Checkpoint:
         self.probed_hits = has_hits
 
     def save(self, done: list[Run], unfinished: dict[int, State]) -> None:
-        arrays = self.legs | {f"journal/{k}": x for k, x in self.calls.batches_as_arrays().items()}
+        arrays = self.segments | {
+            f"journal/{k}": x for k, x in self.calls.batches_as_arrays().items()
+        }
         for index, run in enumerate(done):
             arrays |= _named(f"run/{index}", run)
         for index, state in unfinished.items():
             arrays |= _named(f"stage/{index}", state)
-        self.witness = self.session.witnesses() or self.witness
-        if not (done or unfinished or self.legs or self.witness):
+        self.checked = self.session.check_inputs() or self.checked
+        if not (done or unfinished or self.segments or self.checked):
             return
-        if self.witness:
-            arrays |= _named("witness", self.witness[0])
+        if self.checked:
+            arrays |= _named("witness", self.checked[0])
         self._probe(done, unfinished)
         header = {
             "scheme": identity.SCHEME,
@@ -326,7 +328,7 @@ class Checkpoint:
             "wasted": self.wasted,
             "done": len(done),
             "flying": list(unfinished),
-            "witness": self.witness[1].tolist() if self.witness else None,
+            "witness": self.checked[1].tolist() if self.checked else None,
         }
         started = time.monotonic()
         if jax.process_index() == 0:

@@ -24,10 +24,11 @@ _HARMLESS = ("lanes", "max_steps")
 
 _LARGE = 2**18
 _SAMPLE = 2**10
-"""An array that host code refers to is known by so many of its numbers, if it has over `_LARGE`."""
+"""An array that host code refers to is known by this many of its numbers, if it has over
+`_LARGE`."""
 
 _MOST_SPREAD = 10
-"""The spread of some values counts as no more than so many times that of their middle half."""
+"""The spread of some values counts as no more than this many times that of their middle half."""
 
 SCHEME = 4
 """Raise it whenever the digest of an unchanged problem changes. A file without one has 1."""

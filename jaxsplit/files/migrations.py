@@ -14,7 +14,7 @@ Header = dict[str, Any]
 _FINDINGS = "rounding coarse_draw heavy_tails missed hidden_margin hidden_memory poor_surrogate"
 _FIRST_SCHEME = identity.Scheme(deviates=np.linspace(-2, 2, 5), knows_all_types=False)
 _CLOCK_ROWS = 2
-"""A network's first matrix ends with these, and the outlook's row lies before them."""
+"""A network's first matrix ends with these, and the Chernoff feature's row lies before them."""
 
 
 def fields_of_run(fields: dict[str, Any]) -> dict[str, Any]:
@@ -45,10 +45,11 @@ def scheme_of(header: Header) -> identity.Scheme:
     return _FIRST_SCHEME if header["scheme"] == 1 else identity.LATEST
 
 
-def with_rows_for_outlooks(
+def with_chernoff_rows(
     arrays: dict[str, np.ndarray], wanted: Iterable[str]
 ) -> dict[str, np.ndarray]:
-    """A checkpoint's arrays, in which a guide that lacks a `wanted` outlook gives it no weight."""
+    """A checkpoint's arrays, in which a guide that lacks a `wanted` Chernoff feature gives it no
+    weight."""
     arrays = dict(arrays)
     for name in wanted:
         matrix = name.replace(".outlook.scale", ".weights.first.matrix")

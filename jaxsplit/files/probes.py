@@ -27,7 +27,7 @@ _DRIFT = 1e-5
 """How far another release of JAX may round the first stages apart, as a share of their values."""
 _TELLING_KNOTS = 4
 _MOST_STAGES = 4
-"""Stages are compared until one has so many distinct knots, and no further than this."""
+"""Stages are compared until one has this many distinct knots, and no further than this."""
 _STILL_HIT = 0.99
 """The share of stored hits that must still be hits. Rounding may take the others."""
 

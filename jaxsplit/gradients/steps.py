@@ -20,12 +20,12 @@ _DISCONTINUOUS = (
     *("rem", "argmax", "argmin", "sort", "top_k", "atan2"),
 )
 POINTS = 512
-"""So many hits are tried."""
+"""This many hits are tried."""
 _MOST_DIRECTIONS = 16
-"""Parameters beyond so many are moved together with others."""
+"""Parameters beyond this many are moved together with others."""
 _PIECES = 8
 _FARTHEST = 0.1
-"""A parameter moves by at most this share of itself; or if it is zero, by so much."""
+"""A parameter moves by at most this share of itself; or if it is zero, by this much."""
 _TOLERATED = 0.03
 """Steps may make up this share of the change, which is less than a gradient's usual error."""
 _NEGLIGIBLE = 2e-3

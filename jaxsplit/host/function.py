@@ -14,7 +14,7 @@ from .box import Blackbox
 from .executors import Spread
 from .threads import NO_LINE
 
-WITNESSES = 16
+CHECK_INPUTS = 16
 """How many points a checkpoint stores, to know its black box by."""
 _DOUBLE = {"f": np.float64, "c": np.complex128}
 Rows = int | slice
@@ -125,11 +125,11 @@ class HostFunction(Record, Generic[Point, Answer]):
             batch.keep(rows, answer)
         return self.summaries(batch.answers)
 
-    def witnesses(self, batch: Batch) -> tuple[Tree, np.ndarray]:
+    def check_inputs(self, batch: Batch) -> tuple[Tree, np.ndarray]:
         """Some finished points of a batch, with their `summaries`."""
         rows = np.flatnonzero(batch.done)
-        if self.rows_are_independent and rows.size > WITNESSES:
-            rows = rows[np.linspace(0, rows.size - 1, WITNESSES).astype(int)]
+        if self.rows_are_independent and rows.size > CHECK_INPUTS:
+            rows = rows[np.linspace(0, rows.size - 1, CHECK_INPUTS).astype(int)]
         points, answers = jax.tree.map(lambda x: x[rows], (batch.points, batch.answers))
         return points, self.summaries(answers)
 

@@ -20,7 +20,7 @@ _OWN_ROUNDING = 1e-14
 """Two float64 scores that differ by less than this share are one value, rounded in two ways."""
 _FEWEST_MERGED = 4
 _MERGED_SHARE = 0.01
-"""float32 blurs a batch if it makes one number of so many scores, and of this share of them."""
+"""float32 blurs a batch if it makes one number of this many scores, and of this share of them."""
 
 
 class NeedsFloat64(Exception):

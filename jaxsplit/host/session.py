@@ -116,12 +116,12 @@ class Session:
         if self.keeper is not None:
             self.keeper.forget()
 
-    def witnesses(self) -> tuple[Tree, np.ndarray] | None:
+    def check_inputs(self) -> tuple[Tree, np.ndarray] | None:
         """Some recent points and their summaries, by which a checkpoint can know the box."""
         if self._latest is None:
             return None
         function, batch = self._latest
-        return function.witnesses(batch)
+        return function.check_inputs(batch)
 
 
 class _ReplayCheck:

@@ -13,7 +13,7 @@ from ..base.formatting import describe
 from ..base.records import static
 from ..base.types import Function, Tree
 from .batch import Batch
-from .function import WITNESSES, HostFunction
+from .function import CHECK_INPUTS, HostFunction
 from .session import call_active_rows
 
 SEED_WORDS = 3
@@ -131,7 +131,7 @@ class HostStep(HostFunction[Any, Any]):
     def summaries(self, answers: Tree) -> np.ndarray:
         """A batch that shares a generator is stored whole, and only its last rows are compared."""
         summaries = np.zeros(len(jax.tree.leaves(answers)[0]))
-        for row in range(summaries.size)[-WITNESSES:]:
+        for row in range(summaries.size)[-CHECK_INPUTS:]:
             summaries[row] = _summary(jax.tree.map(lambda x, row=row: x[row], answers))
         return summaries
 

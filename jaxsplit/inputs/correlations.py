@@ -20,7 +20,7 @@ from .law import Law
 _HALVINGS = 40
 """They narrow a step's place from one cell of the grid to the rounding of a float64."""
 _NODES = 96
-"""The quadrature over the correlation has so many nodes. It is smooth in the arcsine."""
+"""The quadrature over the correlation has this many nodes. It is smooth in the arcsine."""
 KINDS = ("normal", "pearson", "spearman", "kendall")
 _TERMS = 80
 _GRID = np.linspace(-11, 11, 8801)

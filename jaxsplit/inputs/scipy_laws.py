@@ -32,7 +32,7 @@ _LAST_NODE = 6.3
 """Nodes lie expm1(expm1(t)) scales out, for even t up to this: past 1e200, for a heavy tail."""
 _MOST_COUNTS = 2**14
 _LOG_NEGLIGIBLE = 12.0
-"""A table is trusted where the log of its tail exceeds that of its last cell by so much."""
+"""A table is trusted where the log of its tail exceeds that of its last cell by this much."""
 
 
 class _Table(NamedTuple):

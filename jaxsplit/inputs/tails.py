@@ -19,14 +19,14 @@ from .structure import Joint, is_law
 _BANDS = 12
 _CELLS = 9
 _GRID = 1.25 + np.arange(_BANDS * _CELLS + 1) / 16
-"""Each side of a normal has a tail in each of so many bands, out to eight deviations. For a
+"""Each side of a normal has a tail in each of this many bands, out to eight deviations. For a
 discrete input it begins at the cell of its band in which the value first changes."""
 _SIDES = np.repeat([1, -1], _BANDS)
 _CLOSED = 99.0
 """The depth of a tail that is no different from a nearer one."""
 _AT_ONCE = (1.0, 2.0, 4.0)
 _MOST_SCOUTING = 0.7
-"""A scout draws about so many of its normals from their tails, each with at most this chance."""
+"""A scout draws about this many of its normals from their tails, each with at most this chance."""
 _BURIED = 1e-3
 """A category is buried if it is so much rarer than those before it, and than those after it."""
 

@@ -19,7 +19,7 @@ from ..parallel.factors import solve_symmetric
 MOST_INPUTS = 128
 """Beyond this, the fit costs more than it saves."""
 _JUDGED = 2048
-"""A fit is judged on so many particles."""
+"""A fit is judged on this many particles."""
 _LEAST_OVERLAP = 0.6
 """It is good if the share of the living beyond the plane, times the share of those beyond it
 that live, is at least this; and if `_FEWEST_AGREEING` particles show it."""

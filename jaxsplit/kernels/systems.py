@@ -24,7 +24,7 @@ from ..host.scores import HostComponents
 from ..processes.problems import Exceedance, orient
 
 PILOT_DRAWS = 128
-"""The pilot makes so many draws from the inputs' own law, and as many from a wider one."""
+"""The pilot makes this many draws from the inputs' own law, and as many from a wider one."""
 _WIDTH = 3.0
 _PLAIN_DEVIATES = (-1.0, 0.0, 1.0)
 _WIDE_DEVIATES = (3.0, 4.5, 6.0)
@@ -33,7 +33,7 @@ DEVIATES = np.array([*_PLAIN_DEVIATES, *_WIDE_DEVIATES])
 _LEAST_GAP = 0.01
 """Knots that tie are moved apart by this share of their size."""
 _SLACK = 4
-"""On discrete inputs, a score within so many floats of its threshold lies on it."""
+"""On discrete inputs, a score within this many floats of its threshold lies on it."""
 
 
 class System(Record):

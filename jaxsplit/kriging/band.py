@@ -47,7 +47,7 @@ class Verdicts(NamedTuple):
     in_series: bool
 
     def fails(self, deviations: float = 0.0) -> np.ndarray:
-        """Whether each point fails, with every margin moved by so many deviations."""
+        """Whether each point fails, with every margin moved by this many deviations."""
         each = np.asarray(self.mean + deviations * self.deviation) >= 0
         return np.asarray(each.any(axis=1) if self.in_series else each.all(axis=1))
 
@@ -64,7 +64,7 @@ class Optimist(Record):
     space: InputSpace
     surrogate: Surrogate
     width: float
-    """The band reaches so many deviations either side of the mean."""
+    """The band reaches this many deviations either side of the mean."""
     in_series: bool = static()
 
     def predict(self, point: Array) -> tuple[Array, Array]:

@@ -17,10 +17,10 @@ from ..base.status import SimulationError
 from ..base.types import Tree
 from ..files import identity, storage
 from ..files.archive import FileError
-from ..files.calls import FEW_WITNESSES, Calls, Solver, require_same_solver
+from ..files.calls import FEW_CHECK_INPUTS, Calls, Solver, require_same_solver
 from ..files.places import Place
 from ..host.box import Blackbox
-from ..host.function import WITNESSES
+from ..host.function import CHECK_INPUTS
 from ..host.scores import SEVERAL_SCORES, HostComponents
 from ..inputs.structure import Joint
 from ..kernels.systems import trace_components
@@ -158,7 +158,7 @@ class CostlyScore:
 _evaluate = jax.jit(lambda traced, x: traced(x))
 
 
-class Ledger:
+class StudyLog:
     """Making one reads the file, if there is one, and refuses it if another call wrote it. But a
     call that only has a larger `n` takes over all that the file holds, whatever its `question`.
 
@@ -184,7 +184,7 @@ class Ledger:
         self.owners: list[int] = []
         """For each batch, whether it checks the surrogate; and which problem it was chosen for."""
         self.inherited = 0
-        """So many batches were chosen for a smaller `n`. They all serve for learning."""
+        """This many batches were chosen for a smaller `n`. They all serve for learning."""
         self.extra_calls = 0
         """Calls that were spent on recognising the solver, out of the budget."""
         if self.place is None:
@@ -246,11 +246,11 @@ class Ledger:
             answers = dict(model.call(row_of(inputs, rows.tolist())))
             return np.array([as_vector(answers[place]) for place in range(rows.size)], float)
 
-        solver = Solver(score_again, same_code=False, witnesses=WITNESSES)
+        solver = Solver(score_again, same_code=False, check_inputs=CHECK_INPUTS)
         if model.box is not None:
             # The digests of earlier formats say nothing of today's.
             same_code = header["version"] <= 3 or header["code"] == self.code
-            solver = Solver(score_again, same_code, FEW_WITNESSES)
+            solver = Solver(score_again, same_code, FEW_CHECK_INPUTS)
         stored = [as_vector(row_of(scores, row)) for row in range(len(model.calls))]
         require_same_solver(self.path, np.array(stored), solver)
 

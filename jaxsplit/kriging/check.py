@@ -13,13 +13,14 @@ import numpy as np
 from .band import Band, Verdicts
 
 _UNSEEN_MISTAKES = 2
-"""The variance counts so many mistakes more than were seen. With none seen, the interval is then
+"""The variance counts this many mistakes more than were seen. With none seen, the interval is then
 about that of the rule of three."""
 NARROWEST = 3.0
 _WIDEST = 12.0
 _MARGIN_OF_SAFETY = 1.25
 _RECENT = 30
-"""The band is so much wider than the worst error at so many of the latest calls, within limits."""
+"""The band is so much wider than the worst error at this many of the latest calls, within
+limits."""
 _MOST_OUTSIDE = 0.1
 """If a larger share of the checks falls outside the band, it says nothing of what lies beyond."""
 _LARGEST_ERROR = 0.25
@@ -57,7 +58,7 @@ def band_width(past_surprises: np.ndarray) -> float:
 
 
 def expected_error(band: Band, calls: int) -> float:
-    """About the relative error that a check with so many calls would leave."""
+    """About the relative error that a check with this many calls would leave."""
     mistakes = _TYPICAL_MISTAKES * calls + _UNSEEN_MISTAKES
     return band.doubt * math.sqrt(mistakes) / calls / band.p if band.p > 0 else math.inf
 

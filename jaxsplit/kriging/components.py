@@ -7,11 +7,11 @@ import numpy as np
 from .surrogate import unit_of
 
 MOST_SURROGATES = 16
-"""Each costs a fit in every round. Beyond so many components, the farthest share the last one."""
+"""Each costs a fit in every round. Beyond this many components, the farthest share the last one."""
 _PLATEAU = 0.5
 """A component is flat if it has one value at this share of the calls."""
 _CALLS_AN_INPUT = 2
-"""It is learned once it has left that value at so many calls for each input, and two more."""
+"""It is learned once it has left that value at this many calls for each input, and two more."""
 _CUT_OFF = 0.1
 """A margin is cut off if this share of the calls gave its least value."""
 _RIDGE = 1e-6

@@ -21,7 +21,7 @@ from ..run.progress import Bar
 from ..splitting.outcome import Curve
 from . import shared_design, slopes
 from .band import Band, Optimist, level_of_mean
-from .calls import CostlyScore, Ledger
+from .calls import CostlyScore, StudyLog
 from .result import make_result
 from .shared_design import Solvers, SolversDiffer
 from .space import InputSpace
@@ -97,7 +97,7 @@ class AdaptiveKriging(HostMethod):
 
     Args:
         n: The most calls of the score, in all. With `rel_error` it may take fewer.
-        batch: So many calls are asked for at a time. A `blackbox` with an executor makes them in
+        batch: This many calls are asked for at a time. A `blackbox` with an executor makes them in
             parallel.
 
     Examples:
@@ -156,8 +156,8 @@ class AdaptiveKriging(HostMethod):
         self, kind: type[Study], call: Call, problem: Exceedance, question: str | None
     ) -> Study:
         model = CostlyScore(problem)
-        ledger = Ledger(call, call.problem, question, self, model)
-        return kind(call, model, InputSpace.of(Joint(problem.inputs)), ledger, self.n, self.batch)
+        call_log = StudyLog(call, call.problem, question, self, model)
+        return kind(call, model, InputSpace.of(Joint(problem.inputs)), call_log, self.n, self.batch)
 
     def _attempt(self, call: Call, studies: list[Study], work: Callable[[], T]) -> T | None:
         """`work()`, with each call kept and shown; or None after a fault that is not thrown."""
@@ -165,7 +165,7 @@ class AdaptiveKriging(HostMethod):
         with Bar(call.progress, self.n) as bar:
 
             def after_call() -> None:
-                first.ledger.save()
+                first.call_log.save()
                 calls = len(first.model.calls)
                 estimate = f", p {first.stages[-1].p:.2g}" if first.stages else ""
                 bar.show(f"{calls}/{self.n} calls{estimate}", done=calls)
@@ -221,8 +221,8 @@ class AdaptiveKriging(HostMethod):
         call_at(0)  # A checkpoint's solver is recognised under the first value.
         with float64():
             problems = [model.problem for model in models]
-            ledger = Ledger(call, problems, None, self, models[0])
-            studies = shared_design.assembled(call, models, ledger, self.n, self.batch)
+            call_log = StudyLog(call, problems, None, self, models[0])
+            studies = shared_design.assembled(call, models, call_log, self.n, self.batch)
             solvers = Solvers(studies, call_at)
             try:
                 endings = self._attempt(call, studies, lambda: shared_design.run(studies, solvers))

@@ -21,7 +21,7 @@ _GRID_MARGIN = 0.5
 """For two inputs, the surrogate is stored on a grid of this side, which reaches so far past the
 calls."""
 _FAMILIES = 30.0
-"""The variance is part count and part bound, and is taken to have so many degrees of freedom."""
+"""The variance is part count and part bound, and is taken to have this many degrees of freedom."""
 
 
 @stored("KrigingHistory", "calls p low high")
@@ -115,11 +115,12 @@ def _status(ending: Ending | None, rel_error: float | None) -> Status:
 
 
 def _own_calls(study: Study) -> int:
-    """The first of a company also counts those that were chosen by none, or never finished."""
-    first, *others = study.company
+    """The first study of a shared design also counts those that were chosen by none, or never
+    finished."""
+    first, *others = study.design
     if study is not first:
         return len(np.unique(study.points, axis=0))
-    return len(first.model.calls) + first.ledger.extra_calls - sum(map(_own_calls, others))
+    return len(first.model.calls) + first.call_log.extra_calls - sum(map(_own_calls, others))
 
 
 def make_result(study: Study, ending: Ending | None, rel_error: float | None) -> KrigingResult:
@@ -136,7 +137,7 @@ def make_result(study: Study, ending: Ending | None, rel_error: float | None) ->
     failed = (
         study.model.fails(study.model.all_margins()) if study.model.calls else np.zeros(0, bool)
     )
-    calls = _own_calls(study) if len(study.company) > 1 else len(failed) + study.ledger.extra_calls
+    calls = _own_calls(study) if len(study.design) > 1 else len(failed) + study.call_log.extra_calls
     run = Run(
         log_p=np.array(log_p),
         status=np.int32(status),

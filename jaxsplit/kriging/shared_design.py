@@ -17,17 +17,17 @@ from ..files import identity
 from ..inputs.structure import Joint
 from ..kernels.target import example
 from ..run.arguments import Call
-from .calls import CostlyScore, Ledger, as_vector, row_of
+from .calls import CostlyScore, StudyLog, as_vector, row_of
 from .space import InputSpace, UsersSpace
 from .study import Ending, Study, fewest_calls, first_calls
 
 _BEYOND_NOISE = 100
-"""A noisy solver has changed if it moves by so many times as much as it does by itself."""
+"""A noisy solver has changed if it moves by this many times as much as it does by itself."""
 _MOST_DESIGNS = 4
-"""The first design is drawn from the laws of so many problems, spread over the sweep."""
+"""The first design is drawn from the laws of this many problems, spread over the sweep."""
 _FEWEST_CHECKS = 3
 _VISITS = 3
-"""Batches are small enough for each problem to learn in so many rounds."""
+"""Batches are small enough for each problem to learn in this many rounds."""
 _SMALLEST_BATCH = 3
 
 
@@ -40,7 +40,7 @@ class Solvers:
 
     def __init__(self, studies: Sequence[Study], set_up: Callable[[int], object]) -> None:
         self.studies = studies
-        self.ledger = studies[0].ledger
+        self.call_log = studies[0].call_log
         self.set_up = set_up
         self.current: int | None = None
         self.are_on_host = studies[0].model.is_on_host
@@ -68,20 +68,20 @@ class Solvers:
         row = int(np.abs(np.nan_to_num(margins - np.median(margins, axis=0))).sum(axis=1).argmax())
         for study in own.values() or others[-1:]:
             self._compare(study, 0, row_of(inputs, [row]))
-        self.ledger.extra_calls = self.calls + len(self.studies)
+        self.call_log.extra_calls = self.calls + len(self.studies)
 
     def compare_at_boundaries(self) -> None:
         """Hold each value to another's call where that matters most to it: near its boundary."""
-        ledger = self.ledger
-        is_due = ledger.extra_calls > len(self.studies) and not any(ledger.checking)
+        call_log = self.call_log
+        is_due = call_log.extra_calls > len(self.studies) and not any(call_log.checking)
         for index, study in enumerate(self.studies if is_due else ()):
-            sizes = [len(x) for x in ledger.batches]
-            owners = np.repeat(ledger.owners, sizes)[: len(study.margins)]
+            sizes = [len(x) for x in call_log.batches]
+            owners = np.repeat(call_log.owners, sizes)[: len(study.margins)]
             if np.all(owners == index):
                 continue
             distances = np.abs(study.grouping.margins(study.margins) / study.units).min(axis=1)
             row = int(np.where(owners == index, np.inf, np.nan_to_num(distances)).argmin())
-            point = np.vstack(ledger.batches)[[row]]
+            point = np.vstack(call_log.batches)[[row]]
             self._compare(study, owners[row], self.studies[owners[row]].space.inputs(point))
 
     def _score(self, model: CostlyScore, inputs: Tree) -> np.ndarray:
@@ -127,16 +127,16 @@ def can_share(models: Sequence[CostlyScore], codes: Sequence[str | None]) -> boo
 
 
 def assembled(
-    call: Call, models: Sequence[CostlyScore], ledger: Ledger, n: int, batch: int
+    call: Call, models: Sequence[CostlyScore], call_log: StudyLog, n: int, batch: int
 ) -> list[Study]:
     laws = [Joint(model.problem.inputs) for model in models]
     has_one_law = len({(identity.of_numbers(law), identity.of_code(law)) for law in laws}) == 1
     spaces: Sequence[InputSpace]
     spaces = [InputSpace.of(laws[0])] * len(laws) if has_one_law else UsersSpace.shared_by(laws)
     pairs = zip(models, spaces, strict=True)
-    studies = [Study(call, model, space, ledger, n, batch) for model, space in pairs]
+    studies = [Study(call, model, space, call_log, n, batch) for model, space in pairs]
     for study in studies:
-        study.company = studies
+        study.design = studies
         study.model.calls = models[0].calls
     fewest = fewest_calls(spaces[0].centre.size) + (_FEWEST_CHECKS + 1) * len(studies)
     if n < fewest:
@@ -150,8 +150,8 @@ def assembled(
 def run(studies: list[Study], solvers: Solvers) -> list[Ending]:
     """Learn for each problem in turn, back and forth; and then check each."""
     first = studies[0]
-    ledger = first.ledger
-    is_new = not (ledger.inherited or ledger.extra_calls or ledger.batches[1:])
+    call_log = first.call_log
+    is_new = not (call_log.inherited or call_log.extra_calls or call_log.batches[1:])
     designers = np.unique(np.linspace(0, len(studies) - 1, _MOST_DESIGNS).round().astype(int))
     calls_each = math.ceil(first_calls(first.space.centre.size) / designers.size)
     first.score_design(calls_each)
@@ -161,8 +161,8 @@ def run(studies: list[Study], solvers: Solvers) -> list[Ending]:
         studies[index].score_design(calls_each)
     for study in studies:
         study.begin()
-    while first.round < ledger.inherited:
-        study = studies[ledger.owners[first.round]]
+    while first.round < call_log.inherited:
+        study = studies[call_log.owners[first.round]]
         study.learn(*study.survey(), total=1)
 
     reserve = min(max(first.reserve, _FEWEST_CHECKS * len(studies)), first.left)

@@ -37,7 +37,7 @@ from .surrogate import Posterior, Surrogate, unit_of
 
 _DRAWS = 8
 _ANCHORS = 125
-"""So many surrogates are drawn, by their values at so many failures."""
+"""This many surrogates are drawn, by their values at this many failures."""
 _SAMPLES = 20_000
 _NUDGE = 1e-3
 """Parameters are moved by about this share, to see what depends on them."""

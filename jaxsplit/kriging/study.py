@@ -11,7 +11,7 @@ from jax import Array
 from ..run.arguments import Call
 from . import check, components
 from .band import Band, Optimist, fine_band, rough_band
-from .calls import CostlyScore, Ledger
+from .calls import CostlyScore, StudyLog
 from .check import Estimate
 from .components import Grouping
 from .space import InputSpace
@@ -22,21 +22,22 @@ _EXPLORING = 0.2
 _EXPLORING_BLINDLY = 0.6
 """This share does, while some component has shown nothing but a plateau."""
 _BEYOND = 1.5
-"""They go so many deviations beyond the nearest failure. What lies further is a hundredth as
+"""They go this many deviations beyond the nearest failure. What lies further is a hundredth as
 likely."""
 _LONGEST_STRIDE = 2.0
 """No call lies more deviations beyond all the earlier ones, since a model may fail out there."""
 _FURTHEST = 12.0
 """The built-in laws are accurate this far out."""
 _SHORTLIST = 100
-"""A batch is spread over so many points, which are drawn by their chance of being misjudged."""
+"""A batch is spread over this many points, which are drawn by their chance of being misjudged."""
 _FEWEST_FIRST = 20
 _FIRST_AN_INPUT = 2
 _CHECKING = 0.25
 """This share of the calls is kept for the check."""
 _FEWEST_CHECKS = 20
 _FEWEST_ROUNDS = 3
-"""A run that aims at an error checks with so many calls, and first learns for so many rounds."""
+"""A run that aims at an error checks with this many calls, and first learns for this many
+rounds."""
 
 
 class Scouting(NamedTuple):
@@ -146,20 +147,26 @@ class Study:
     """The points that have been scored, and what has been learned from them."""
 
     def __init__(
-        self, call: Call, model: CostlyScore, space: InputSpace, ledger: Ledger, n: int, batch: int
+        self,
+        call: Call,
+        model: CostlyScore,
+        space: InputSpace,
+        call_log: StudyLog,
+        n: int,
+        batch: int,
     ) -> None:
         self.key = [int(word) for word in np.asarray(call.key_data)]
         self.model = model
-        self.ledger = ledger
+        self.call_log = call_log
         self.n = n
         self.batch = batch
         self.scouts = call.scouts
         self.space = space
         self.in_series = model.problem.system != "parallel"
-        self.company = [self]
+        self.design = [self]
         """The studies that share their calls. All have the same features."""
         self.points = np.zeros((0, space.law.size))
-        """Those that this study has chosen. The next three are of the whole company's."""
+        """Those that this study has chosen. The next three are of the whole shared design."""
         self.features = np.zeros((0, space.centre.size))
         self.margins = np.zeros((0, 0))
         self.surprises = np.zeros(0)
@@ -171,7 +178,7 @@ class Study:
 
     @property
     def left(self) -> int:
-        return self.n - len(self.features) - self.ledger.extra_calls
+        return self.n - len(self.features) - self.call_log.extra_calls
 
     @property
     def reserve(self) -> int:
@@ -192,16 +199,16 @@ class Study:
         return jnp.asarray(generator.integers(2**32, size=2, dtype=np.uint32))
 
     def _score(self, points: np.ndarray, checking: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Call the model on this round's points; or on the ledger's, if it has this round."""
-        if self.round == len(self.ledger.batches):
-            self.ledger.enter(points, checking, owner=self.company.index(self))
-        points = self.ledger.batches[self.round][: self.left]
+        """Call the model on this round's points; or on the call log's, if it has this round."""
+        if self.round == len(self.call_log.batches):
+            self.call_log.enter(points, checking, owner=self.design.index(self))
+        points = self.call_log.batches[self.round][: self.left]
         for part in np.split(points, range(self.batch, len(points), self.batch)):
             self.model.margins(self.space.inputs(part))
         inputs = self.space.inputs(points)
         features = self.space.rows_of_features(points)
         self.points = np.vstack([self.points, points])
-        for study in self.company:
+        for study in self.design:
             margins = study.model.margins(inputs)
             study.margins = np.vstack([study.margins, margins]) if study.margins.size else margins
             study.features = np.vstack([study.features, features])
@@ -229,7 +236,7 @@ class Study:
         so_far = self.grouping.margins(self.margins)
         measured = components.as_far_as_known(measured, np.asarray(verdicts.mean), so_far)
         missed_by = check.surprises(verdicts, measured)
-        for study in self.company:
+        for study in self.design:
             study.surprises = np.append(study.surprises, missed_by)
         return missed_by
 
@@ -253,7 +260,7 @@ class Study:
 
     def learn(self, optimist: Optimist, band: Band | None, total: int) -> None:
         scouts = scouting(self.scouts, bool(self.unlearned.size), self.space.law.size)
-        farthest = max(np.linalg.norm(x.points, axis=1).max(initial=0) for x in self.company)
+        farthest = max(np.linalg.norm(x.points, axis=1).max(initial=0) for x in self.design)
         generator = self._generator()
         points = next_points(generator, optimist, band, self.features, farthest, total, scouts)
         self._note_surprises(optimist, *self._score(points, checking=False))
@@ -275,17 +282,17 @@ class Study:
 
     def _checks_now(self, band: Band | None, reserve: int, rel_error: float | None) -> int:
         """How many calls to check with in this round; or zero, to go on learning."""
-        if self.round < self.ledger.inherited:
+        if self.round < self.call_log.inherited:
             return 0
         if self.left <= reserve:
             return self.left
-        if self.round < len(self.ledger.batches):
-            return len(self.ledger.batches[self.round]) * self.ledger.checking[self.round]
+        if self.round < len(self.call_log.batches):
+            return len(self.call_log.batches[self.round]) * self.call_log.checking[self.round]
         if rel_error is None or band is None or self.round <= _FEWEST_ROUNDS:
             return 0
         affordable = self.left - _FEWEST_CHECKS >= reserve
         promising = check.expected_error(band, _FEWEST_CHECKS) < rel_error / math.sqrt(2)
-        return _FEWEST_CHECKS if affordable and promising and not self.ledger.checking[-1] else 0
+        return _FEWEST_CHECKS if affordable and promising and not self.call_log.checking[-1] else 0
 
     def run(self, rel_error: float | None) -> Ending:
         """Spend the calls, or as many as it takes to reach `rel_error`."""

@@ -28,7 +28,7 @@ _ITERATIONS = 12
 """Each fit goes on from the last one's hyperparameters, so a few steps of L-BFGS will do."""
 _FITS_FROM_COLD = 4
 OUTLYING = 8.0
-"""Margins beyond so many of their typical size are compressed, so that they do not set the
+"""Margins beyond this many of their typical size are compressed, so that they do not set the
 scale."""
 
 

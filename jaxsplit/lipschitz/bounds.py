@@ -26,9 +26,9 @@ _MOST_CUBES = 2**24
 _UNMIXED = 10 * MIXED
 """Chains aim at `MIXED`. Those that end ten times as far from mixing are doubted."""
 _UNSEEN_PARTS = 20
-"""The cubes in which no sample fell may hold one part in so many of the upper bound."""
+"""The cubes in which no sample fell may hold one part in this many of the upper bound."""
 _ERROR_PARTS = 3
-"""A standard error over one part in so many of the bound comes from fewer than ten samples."""
+"""A standard error over one part in this many of the bound comes from fewer than ten samples."""
 
 
 @stored("History", "lower upper")

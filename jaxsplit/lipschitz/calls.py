@@ -12,9 +12,9 @@ from ..base.formatting import describe
 from ..base.status import SimulationError
 from ..base.types import Function, float64
 from ..files import identity
-from ..files.calls import FEW_WITNESSES, CallLog, Solver, require_same_solver
+from ..files.calls import FEW_CHECK_INPUTS, CallLog, Solver, require_same_solver
 from ..host.box import Blackbox
-from ..host.function import WITNESSES
+from ..host.function import CHECK_INPUTS
 from ..host.scores import HostScore
 from ..kernels.target import trace_score
 from .domain import Domain
@@ -22,7 +22,7 @@ from .domain import Domain
 _WIDTH = 128
 """A JAX score is compiled for batches of this size."""
 _EXHAUSTIVE = 4096
-"""So many points are each compared with all before them; later ones with their neighbours."""
+"""This many points are each compared with all before them; later ones with their neighbours."""
 
 
 class Caller:
@@ -61,8 +61,8 @@ class Caller:
             return np.array([score for _, score in sorted(self._evaluate(points[rows]))])
 
         same_code = self.box is not None and log.same_digest
-        witnesses = WITNESSES if self.box is None else FEW_WITNESSES
-        solver = Solver(score_again, same_code, witnesses, precision=self.precision)
+        check_inputs = CHECK_INPUTS if self.box is None else FEW_CHECK_INPUTS
+        solver = Solver(score_again, same_code, check_inputs, precision=self.precision)
         require_same_solver(log.path, stored, solver)
 
     def batch(self, calls: int) -> int:

@@ -23,13 +23,13 @@ def _chance_by(generator: Floats, start: int, horizon: float) -> float:
     Every term is positive, so a tiny answer keeps
     its digits, which `scipy.linalg.expm` does not promise."""
     fastest = generator.sum(1).max() * horizon
-    doublings = max(int(np.ceil(np.log2(fastest))), 0) + 4
-    jumps = (generator * horizon + np.diag(fastest - generator.sum(1) * horizon)) / 2**doublings
+    log2_refresh = max(int(np.ceil(np.log2(fastest))), 0) + 4
+    jumps = (generator * horizon + np.diag(fastest - generator.sum(1) * horizon)) / 2**log2_refresh
     chances = term = np.eye(len(jumps))
     for order in range(1, 16):
         term = term @ jumps / order
         chances = chances + term
-    for _ in range(doublings):
+    for _ in range(log2_refresh):
         chances /= chances.sum(1, keepdims=True)
         chances = chances @ chances
     return float(chances[start, -1])

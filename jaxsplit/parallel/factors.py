@@ -11,9 +11,9 @@ from ..base import platforms
 from ..base.arrays import indices, product
 
 _UNROLLED = 8
-"""Up to so many columns, a loop over them would launch more copies than kernels."""
+"""Up to this many columns, a loop over them would launch more copies than kernels."""
 _DEPENDENT = 100
-"""A pivot within so many roundings of zero is that of a row which the others span."""
+"""A pivot within this many roundings of zero is that of a row which the others span."""
 _LEAST_LEFT = 0.5
 """A unit vector that is orthogonalised a second time keeps more of its length, unless it lay within
 the span (Parlett, "The symmetric eigenvalue problem")."""

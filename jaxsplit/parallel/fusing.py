@@ -16,8 +16,8 @@ Rows = TypeVar("Rows")
 _MOST_COMPONENTS = 4
 """A longer vector is mostly worked on as a whole, and its components would be many kernels."""
 _WHOLE_LOOP = 2.5
-"""So many times the usual operations are unrolled if that leaves no loop. One of a few passes would
-launch more copies of its carry than kernels of its steps."""
+"""This many times the usual operations are unrolled if that leaves no loop. One of a few passes
+would launch more copies of its carry than kernels of its steps."""
 
 
 def by_components(vector: Array | jax.ShapeDtypeStruct, leading: int = 0) -> bool:

@@ -19,7 +19,7 @@ Lanes = TypeVar("Lanes")
 """Whatever the caller keeps of its jobs under way, with a row for each lane."""
 Results = TypeVar("Results")
 _CHUNK = 256
-"""So many short jobs fill the vector unit, and waste little of it on the last few."""
+"""This many short jobs fill the vector unit, and waste little of it on the last few."""
 _ALL_DONE, _AT_WORK, _FAILED = range(3)
 
 

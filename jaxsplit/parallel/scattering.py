@@ -16,7 +16,7 @@ from ..base.arrays import indices, take
 from ..base.types import Floats
 
 _ENOUGH_BITS = 20
-"""Each term keeps so many bits of the largest with its index, far more than an error bar sees."""
+"""Each term keeps this many bits of the largest with its index, far more than an error bar sees."""
 
 
 def last_writers(rows: Array, mask: Array, length: int) -> Array:

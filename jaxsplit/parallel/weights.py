@@ -16,7 +16,8 @@ _NO_VARIANCE = 0.5
 _FEW_IN_VARIANCE = 12
 """A variance that rests on fewer effective draws than this is itself uncertain by a third."""
 _AMPLE = 1000
-"""With so many effective draws, even a variance that is several times too low does little harm."""
+"""With this many effective draws, even a variance that is several times too low does little
+harm."""
 
 
 class WeightedMean(NamedTuple):

@@ -78,7 +78,7 @@ class Orders(NamedTuple):
     floor: Floats
     """And when its log weight plus its importance has fallen to this."""
     stride: Array | np.int32
-    """It keeps a node after at most so many steps."""
+    """It keeps a node after at most this many steps."""
 
 
 class Block(NamedTuple):

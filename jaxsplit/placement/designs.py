@@ -22,11 +22,12 @@ from .stages import Stages, as_splits
 RATE = 0.05
 """Adam's largest, for a design. All its parameters are logarithms."""
 _BATCH = 2
-"""A step of Adam sees so many groups of the pilot's paths."""
+"""A step of Adam sees this many groups of the pilot's paths."""
 _JUDGEMENTS = 8
-"""So many times, the shape so far is judged by all of them. The best of those is the result."""
+"""This many times, the shape so far is judged by all of them. The best of those is the result."""
 _CAUTION = 2
-"""A judgement adds so many standard errors, so that no shape wins by what the paths cannot see."""
+"""A judgement adds this many standard errors, so that no shape wins by what the paths cannot
+see."""
 _STAGE = 1.4
 """While the shape moves, there is a level for each fall of the log probability by this much."""
 _LARGEST_GRADIENT = 10.0

@@ -16,7 +16,7 @@ from ..base.records import stored
 from ..base.types import Floats, Function, Ints, Real, Tree, real
 
 GROUPS = 16
-"""Roots are dealt into so many groups, whose differences give the errors."""
+"""Roots are dealt into this many groups, whose differences give the errors."""
 _FARTHEST = 1e30
 """A guide is clipped to this, so that differences of its values stay finite."""
 

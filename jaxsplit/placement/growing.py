@@ -24,7 +24,7 @@ from .climbing import LANES, Climber, Orders, Ranks, Walkers, block_program, ori
 EVERY_RECORD_ALONE = 2**30
 """The stride at which a path keeps only its records and its ends."""
 _DISAPPOINTMENT = 2.0
-"""On its way to the event, a path whose weighted promise has fallen by so much in logarithm waits
+"""On its way to the event, a path whose weighted promise has fallen by this much in logarithm waits
 for the next draw, which seldom takes it."""
 
 
@@ -78,7 +78,7 @@ def _joined(parts: list[T]) -> T:
 
 
 def systematic(generator: np.random.Generator, weights: np.ndarray, total: int) -> np.ndarray:
-    """So many rows, each drawn in proportion to its weight, to within one."""
+    """This many rows, each drawn in proportion to its weight, to within one."""
     reach = np.cumsum(weights)
     return np.searchsorted(reach, (np.arange(total) + generator.random()) / total * reach[-1])
 

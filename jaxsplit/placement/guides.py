@@ -45,14 +45,14 @@ _SHARES = (1.0, 0.85, 0.7)
 """How far each candidate lies on the way from the user's parameters to the fitted ones."""
 _REPLICAS = 6
 _CLEARLY = 1.25
-"""The fit gives way only to a candidate that keeps so many times as many families. The noise of
-that figure in so many replicas is about half as large."""
+"""The fit gives way only to a candidate that keeps this many times as many families. The noise of
+that figure in this many replicas is about half as large."""
 _STARTS = 256
-"""At so many starts, a candidate gets the fit's mean value."""
+"""At this many starts, a candidate gets the fit's mean value."""
 _FEWEST = 100
 """A run of AMS with fewer paths could not tell two guides apart."""
 _MOST_PATHS = 2**16
-"""A trial counts the steps of no more paths than this."""
+"""A rollout counts the steps of no more paths than this."""
 
 
 def _round(
@@ -97,7 +97,7 @@ def train(
     while not now.schedule.done:
         now = one_round(now, min(steps, UPDATES))
     for _ in range(rounds):
-        now = one_round(now._replace(schedule=now.schedule._replace(pushed=np.False_)), steps)
+        now = one_round(now._replace(schedule=now.schedule._replace(exploring=np.False_)), steps)
     return now
 
 
@@ -145,7 +145,7 @@ def _form(passage: Passage, family: Function | None, params: Tree) -> Form:
 
 def _require_finite(learner: Learner, trained: Training) -> None:
     """A gradient that is NaN moves nothing, so a family that is NaN would come back unchanged."""
-    steps = trained.lessons.step
+    steps = trained.samples.step
     times = jax.vmap(learner.passage.dynamics.time)(steps.number, steps.before)
     if not np.isfinite(jax.vmap(learner.on_states(trained.guide))(times, steps.before)).all():
         raise ValueError(
@@ -166,7 +166,7 @@ def learn_guide(
     learning_rate: float = 0.01,
     timed: bool | None = None,
 ) -> Guide:
-    """Learn a `guide` for the paths of `problem`, from trial paths that it steers itself.
+    """Learn a `guide` for the paths of `problem`, from paths that it steers itself.
 
     It trains as `WeightedEnsemble` does when it has no guide, and then goes on for some longer
     rounds. A family's parameters stop short of the fit if short runs of AMS then do clearly better.
@@ -179,8 +179,8 @@ def learn_guide(
         family: `family(params, t, x)`, your own form of the log committor, up to scale and offset.
             The default is a small network.
         params: The family's starting parameters, a pytree of floats.
-        n: Paths in each trial.
-        rounds: How many longer rounds end the training, each with a trial and a fit.
+        n: Paths in each rollout.
+        rounds: How many longer rounds end the training, each with a rollout and a fit.
         steps: Steps of Adam in each of those. Earlier rounds take 300 at most.
         learning_rate: The largest rate of Adam. Within a round it falls from there.
         timed: Whether the default network sees the time; by default, if there is a horizon.

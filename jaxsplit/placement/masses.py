@@ -17,20 +17,20 @@ from .forests import GROUPS, Forest
 from .growing import Grove, Grower, Keeping, rows, systematic
 
 _SPACING = 2.5
-"""The correction has a knot at each rise by so much in either rank."""
+"""The correction has a knot at each rise by this much in either rank."""
 _LIKELY_CORRECTION = 0.3
 """A priori, the deviation of the correction from one knot to the next, in logarithm."""
 _NEWTON_STEPS = 30
 _SLICE = 0.25
 """The runs are spread evenly over slices of the depth that are so thick."""
 _LEAST_RISE = 0.002
-"""A start, or a record beyond the known depths, counts as a rise by so much."""
+"""A start, or a record beyond the known depths, counts as a rise by this much."""
 _MISFIT_SHARE = 0.3
 """About this share of the spread of f about its guess goes with any one change of shape."""
 _PLAIN_ENDS = 1024
-"""So many ends of each group's plain paths place the bins of the curves."""
+"""This many ends of each group's plain paths place the bins of the curves."""
 _SUCCESSFUL_ENDS = 16
-"""So many of each group's successful paths can be drawn in a figure."""
+"""This many of each group's successful paths can be drawn in a figure."""
 
 
 class Chances(NamedTuple):

@@ -21,7 +21,7 @@ _LEAST_SPLIT = 0.1
 """A level is dropped if the logarithm of its split is nearer to zero than this."""
 _HEADROOM = 3
 _DEVIATIONS = 30
-"""The capacity is so many times the largest mean generation, plus so many of its deviations. By
+"""The capacity is this many times the largest mean generation, plus this many of its deviations. By
 Chebyshev's inequality, one run in a thousand at most has a burst of that size."""
 
 

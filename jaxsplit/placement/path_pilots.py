@@ -28,19 +28,20 @@ from .guides import train
 
 _MOST_NODES = 2**21
 _MOST_NUMBERS = 2**24
-"""The plain forest holds about so many nodes, or so many numbers. The other holds half as many."""
+"""The plain forest holds about this many nodes, or this many numbers. The other holds half as
+many."""
 _NODES_A_PATH = 500
 """Where a path takes more steps than this over all its stages, only some of them are kept."""
 _TRIAL_PATHS = 16 * GROUPS
-"""So many show what a path takes to keep. A grove has no fewer, so that no group is empty."""
+"""This many show what a path takes to keep. A grove has no fewer, so that no group is empty."""
 _MOST_PATHS = 20_000
 """A larger pilot is run in parts of this size."""
 _MOST_FRESH_RUNS = 100_000
 _IF_UNSTEERED = 4
-"""Paths to the event that cannot be steered are noisier, and so many times as many are run."""
+"""Paths to the event that cannot be steered are noisier, and this many times as many are run."""
 _LONGER_ROUNDS = 2
 _UPDATES = 1000
-"""The guide is trained for so many more rounds than an ensemble's, of so many updates."""
+"""The guide is trained for this many more rounds than an ensemble's, of this many updates."""
 _DEPTHS = 24
 TASKS = 5
 """Those that `measure` announces."""

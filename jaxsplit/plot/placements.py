@@ -143,7 +143,7 @@ def thresholds(
         profile: What `js.placement.pilot` or `Profile.reshaped` returned, for paths.
         levels: The intermediate thresholds.
         ax: The axes to draw on. By default they are new.
-        coordinates: Which two numbers of the state span the plane. A state of one number is drawn
+        coordinates: Which two numbers of the state span the plane. A scalar state is drawn
             against the time.
 
     Returns:

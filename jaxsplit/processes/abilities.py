@@ -80,7 +80,7 @@ class Tabulation(ABC):
     """Moves from which a guide can be tabulated over the score. Without it, one is learned."""
 
     table_suffices = True
-    """Whether that table is as good as a learned guide, for a state of one number."""
+    """Whether that table is as good as a learned guide, for a scalar state."""
 
     def exploring(self, height: Callable[[Tree], Array]) -> Self:
         """The dynamics for a pilot, which must get to every `height` of the user's state."""

@@ -121,7 +121,7 @@ class Chain(Dynamics[X, Any], Tabulation, Likelihood):
     log_prob: Traced | None
     dt: float = static()
     table_draws: ClassVar[int] = 32
-    """So many steps from each state show how the score moves there."""
+    """This many steps from each state show how the score moves there."""
 
     def time(self, step: Array, x: X) -> Array:
         return step if self.dt == 1 else step.astype(float) * self.dt

@@ -34,7 +34,7 @@ from .abilities import (
 from .dynamics import BlockSizes, Dynamics, Process, Stepper, lane_axis, whole_steps
 
 _LARGEST_SHIFT = 4.0
-"""A shift is at most so many standard deviations. The weight windows make up the rest."""
+"""A shift is at most this many standard deviations. The weight windows make up the rest."""
 _SAME_COEFFICIENT = 1e-5
 """Coefficients that differ by less than this share at two times differ only by rounding."""
 _FEWEST_FLOATS = 16

@@ -92,7 +92,7 @@ class BlockSizes(NamedTuple):
     longest: int = 16
     """The most steps in a block on a CPU."""
     lane_multiple: int = 1
-    """A step that is many small kernels needs so many times the usual lanes to repay them."""
+    """A step that is many small kernels needs this many times the usual lanes to repay them."""
     ensemble: int = 4
     """The most steps that a weighted path takes between two checks of the population."""
 
@@ -183,7 +183,7 @@ def rewound(dynamics: Dynamics[X, Draw], x: X) -> X:
 def sampled_transitions(
     dynamics: Dynamics, draws: int, steps: Array, states: Tree, streams: Stream, active: Array
 ) -> Transitions:
-    """`Tabulation.transitions` for any dynamics, from so many `draws` of a step."""
+    """`Tabulation.transitions` for any dynamics, from this many `draws` of a step."""
     stepper = dynamics.stepper()
     noise = stepper.draws(streams, jnp.zeros_like(steps), draws)
     after = lax.map(

@@ -21,7 +21,8 @@ _LEAST_ACCEPTANCE = 0.02
 """Below this, a chain of ten moves most often ends where it began."""
 _SOME_INFLATION = 2
 _FAMILIES_PER_INFLATION = 2.4
-"""Past twice the ideal variance, a run on paths needs so many families for each multiple of it."""
+"""Past twice the ideal variance, a run on paths needs this many families for each multiple of
+it."""
 _GROSS_INFLATION = 8
 _FAMILIES_IF_GROSS = 100
 """Past eight times the ideal, the score misleads, and only very many families can be trusted."""
@@ -165,14 +166,14 @@ _DOUBTS = (
     ),
     Doubt(
         _found("gloomy_guide"),
-        "Training kept coming upon likelier ways to the event, which its guide had shunned. It may "
+        "Training kept coming upon likelier ways to the event, which its guide had missed. It may "
         "still lack one, so p may be far too low. Estimate each way to fail apart, or pass a "
         "`guide`.",
     ),
     Doubt(_found("unfitted_guide"), UNFITTED_GUIDE),
     Doubt(
         _found("uneven_guide"),
-        "The guide that was learned for this wide state left its own trial with uneven weights, so "
+        "The guide that was learned for this wide state left its own rollout with uneven weights, so "
         "rare heavy paths may be missing, and the error bar may be too small. {other}",
     ),
     Doubt(

@@ -19,7 +19,7 @@ from .samples import Mean, distinct_rows, per_sample, weighted_mean
 from .uncertainty import Replicas, widen
 
 _MOST_SHOWN = 8
-"""The table lists so many components of a system."""
+"""The table lists this many components of a system."""
 
 
 @stored("Result", "log_p _runs _request")

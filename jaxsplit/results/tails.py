@@ -21,7 +21,7 @@ _LATTICE_SLACK = 4 * float(np.finfo(np.float32).eps)
 _COARSEST_SLACK = 0.02
 _FEWEST_GAPS = 3
 """Knots may miss their lattice by the first share of their size. They show one if that is no more
-than the second share of its spacing, and they have so many gaps."""
+than the second share of its spacing, and they have this many gaps."""
 
 
 def flatten(xp: ModuleType, curve: Curve) -> Curve:

@@ -22,7 +22,8 @@ from ..splitting.outcome import Request, Run
 ENOUGH_REPLICAS = 10
 """From this many on, the interval comes from their spread."""
 _PLAIN_DISAGREEMENT = 5
-"""Fewer replicas overrule their own error bars if their spread has so many times that variance."""
+"""Fewer replicas overrule their own error bars if their spread has this many times that
+variance."""
 
 FEWEST_FAMILIES = 4.0
 """With fewer, Student's interval is too wide to say anything, and covers too seldom."""

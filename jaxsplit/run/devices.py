@@ -235,7 +235,7 @@ class Devices:
         )
 
     def advance(self, states: State, steps: int) -> tuple[State, Progress]:
-        """So many steps; or so many rounds, but no step after the last round."""
+        """This many steps; or this many rounds, but no step after the last round."""
         if self._is_training(states):
             states = self._train(states, steps)
             steps = 0

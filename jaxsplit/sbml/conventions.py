@@ -25,7 +25,7 @@ _FASTEST = 1e10
 """A reading is past what can be simulated if a count outgrows 32 bits, or a reaction fires so often
 in a unit of time."""
 _ABSURD = 1e14
-"""Nobody means so many molecules, or firings, as a jump process: a nanomole has more."""
+"""Nobody means this many molecules, or firings, as a jump process: a nanomole has more."""
 
 
 class _Reading:

@@ -19,7 +19,7 @@ from .timing import switch_times
 _WHOLE = 1e-6
 """A count may miss a whole number by this share, since concentrations are written rounded."""
 _LISTED = 12
-"""A table or a note shows so many ids."""
+"""A table or a note shows this many ids."""
 CONVENTIONS = {
     "units": "amounts are in the declared units, and become molecules",
     "molecules": "amounts are molecules, whatever unit is declared",

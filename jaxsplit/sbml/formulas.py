@@ -25,8 +25,8 @@ any memory. And Python's stack is shallow."""
 _ROUNDING = 2
 """Numbers that are so few gaps between floats apart compare equal, as 3 / 0.1 and 30 should."""
 _SLACK = 4
-"""A result is taken for whole if it is within so many such gaps, at the size of its terms. A GPU's
-division alone may be off by two."""
+"""A result is taken for whole if it is within this many such gaps, at the size of its terms. A
+GPU's division alone may be off by two."""
 _FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)])
 """All that float64 holds."""
 _LARGEST_WHOLE_POWER = 8

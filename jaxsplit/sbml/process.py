@@ -19,7 +19,7 @@ from ..processes.dynamics import Dynamics, Process, ReadFromFile
 from ..processes.jumps.clocked import JumpState
 from ..processes.jumps.direct import Gillespie
 from ..processes.jumps.process import JumpProcess
-from ..processes.jumps.reactions import by_heat, is_wide
+from ..processes.jumps.reactions import by_group, is_wide
 from ..processes.jumps.thinning import GeneralGillespie
 from .description import CONVENTIONS, Description, is_count, some_of
 from .documents import listed
@@ -35,7 +35,7 @@ _LOOKS = 9
 
 def _has_negative(x: JumpState) -> Array:
     counts = counts_of(x.x)
-    return (by_heat(counts, jnp.minimum) if is_wide(counts.size) else counts).min() < 0
+    return (by_group(counts, jnp.minimum) if is_wide(counts.size) else counts).min() < 0
 
 
 class _Counted(Record):

@@ -23,7 +23,7 @@ from ..run.faults import explain_path
 from ..splitting.paths import Paths
 
 _MOST_NUMBERS = 2**28
-"""So many take two gigabytes on the host."""
+"""This many take two gigabytes on the host."""
 
 
 class _Lanes(NamedTuple):

@@ -11,7 +11,7 @@ _ZERO = number(0)
 _FEWEST_WINDOWS = 2**5
 _MOST_WINDOWS = 2**14
 _LOOKS = 16
-"""`smooth_time` tries so many windows in a horizon, and looks so often into the shortest."""
+"""`smooth_time` tries this many windows in a horizon, and looks so often into the shortest."""
 _UNNOTICED = 1e-3
 """A formula may pass a window's bound by this share of its range."""
 

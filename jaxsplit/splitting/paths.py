@@ -29,12 +29,14 @@ from .space import Mutated, Offspring, Particles, Report, Space, first_generatio
 from .uncertain_starts import branch_and_move
 
 _PROBES = 16
-"""So many states are looked at to see whether steps are too fine for the floats."""
+"""This many states are looked at to see whether steps are too fine for the floats."""
 _SHORT_VECTOR = 8
-"""Native loops are the fastest on arrays of up to so many numbers, and compile in half the time."""
+"""Native loops are the fastest on arrays of up to this many numbers, and compile in half the
+time."""
 _WIDE_LANES = 128
 _WIDE_BLOCK = 32
-"""A block of a large network keeps no states, and its rates in so many lanes stay in the cache."""
+"""A block of a large network keeps no states, and its rates in this many lanes stay in the
+cache."""
 
 
 @stored("Path", "birth stream end inherited=heritage", added="latent")

@@ -33,7 +33,7 @@ class _Chains(NamedTuple):
 _Carry = tuple[_Chains, Tree]
 """Chains under way, and their kernel's tuning."""
 _PLAIN_EVERY = 4
-"""One move in so many is plain. Those tune the step, and carry chains across the boundary."""
+"""One move in this many is plain. Those tune the step, and carry chains across the boundary."""
 
 
 def _aim(tuning: Tree, boundary: FlatBoundary | None, index: Array) -> tuple[Tree, Array]:

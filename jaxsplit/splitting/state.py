@@ -32,7 +32,7 @@ SMALLEST_LOG_P = -100 * math.log(10)
 _MOST_COALESCENCE = 0.9
 """This keeps the variance finite when one family is left. Such a run is flagged anyway."""
 _SURELY_PAST = 5
-"""A quantile's run goes so many standard errors past its probability, to hold any interval."""
+"""A quantile's run goes this many standard errors past its probability, to hold any interval."""
 _LARGEST_TABLE = 2**18
 """A larger table of knots against particles leaves a CPU's cache."""
 _FEWEST_MOVES = 50

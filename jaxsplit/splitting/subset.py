@@ -20,7 +20,7 @@ from .state import Purpose, State, add_report
 _PLENTY = 50
 """Ending early with k hits biases p by at most 1 / (e k)."""
 _BELOW_PLATEAU = 10
-"""A level at a plateau repays its calls if one input in so many lies below it."""
+"""A level at a plateau repays its calls if one input in this many lies below it."""
 
 
 class SubsetSimulation(Method[None]):

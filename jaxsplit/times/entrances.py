@@ -32,7 +32,7 @@ _COMMON_SHARE = 0.2
 _CENTRAL_SHARE = 0.5
 """A box of this share leaves out the tails of each number, and only doubles a cycle's length."""
 _CANDIDATES = 1000
-"""So many entrances show which state is the commonest."""
+"""This many entrances show which state is the commonest."""
 
 
 class Entrances(NamedTuple):
@@ -79,16 +79,16 @@ def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
         hits = 0
         pool: list[InCycle] = []
         for cycle in range(done, last):
-            leg = paths.run(passage, states)
-            paths.require_moving(leg.states.inner, leg.hit)
-            elapsed[states.lane] += leg.durations
+            segment = paths.run(passage, states)
+            paths.require_moving(segment.states.inner, segment.hit)
+            elapsed[states.lane] += segment.durations
             if cycle >= last // 2:
-                length[states.lane] += leg.durations
+                length[states.lane] += segment.durations
                 cycles[states.lane] += 1
-                hits += int(leg.hit.sum())
+                hits += int(segment.hit.sum())
                 if (cycle - last // 2) % (last // 2 // kept) == 0 and len(pool) < kept:
                     pool.append(states)
-            states = cycle_starts(*rows_of((leg.states.inner, states.lane), ~leg.hit))
+            states = cycle_starts(*rows_of((segment.states.inner, states.lane), ~segment.hit))
             if cycle == 0:  # From a start near the threshold, many may hit before they settle.
                 settled = states.lane.size
             if states.lane.size < max(settled / 2, FEWEST_PATHS):
@@ -144,7 +144,7 @@ def _central_box(starts: Tree, size: int) -> StateBox:
     return without_outermost(too_many - 1)
 
 
-def usual_states(cycles: Passage, found: Entrances) -> StateBox | None:
+def regeneration_set(cycles: Passage, found: Entrances) -> StateBox | None:
     """The commonest start, or else the central ones. None if it would not help to keep to them."""
     starts = cycles.dynamics.observe(rows_of(found.states, np.arange(found.size)))
     # A process that remembers its start may never come back.

@@ -1,4 +1,4 @@
-"""Plain paths of the process, which the host runs a leg at a time."""
+"""Plain paths of the process, which the host runs a segment at a time."""
 
 import functools
 from collections.abc import Callable
@@ -40,7 +40,7 @@ class NoReturn(NoMeanTime):
     """A path took as many steps as one may."""
 
 
-class Leg(NamedTuple, Generic[X]):
+class Segment(NamedTuple, Generic[X]):
     states: X
     """Where each path stopped, with its clock back at zero."""
     durations: np.ndarray
@@ -52,7 +52,7 @@ def rows_of(tree: T, rows: np.ndarray | np.integer) -> T:
     return jax.tree.map(lambda x: x[rows], tree)
 
 
-def _leg(
+def _segment(
     passage: Passage, stream: Stream, number: Array, states: Tree, steps: Array, total: Array
 ) -> tuple[tuple, Report]:
     stream = derive(stream, number)
@@ -74,17 +74,17 @@ def _leg(
 
 
 @functools.lru_cache(KEPT_FORMS)
-def _compiled_leg(form: Signature) -> Compiled:
-    return Compiled(_leg, form)
+def _compiled_segment(form: Signature) -> Compiled:
+    return Compiled(_segment, form)
 
 
 def _program(passage: Passage) -> tuple[Compiled, list[Floats]]:
     paths = Paths(passage, None)
     form, leaves = form_of(passage, paths.simple_loops, paths.suits_native_loops)
-    return _compiled_leg(form), leaves
+    return _compiled_segment(form), leaves
 
 
-def _run_leg(passage: Passage, *arguments: Tree) -> tuple[tuple, Report]:
+def _run_segment(passage: Passage, *arguments: Tree) -> tuple[tuple, Report]:
     program, leaves = _program(passage)
     return program(leaves, *arguments)
 
@@ -104,7 +104,7 @@ def _depends_on_time(passage: Passage, states: Tree) -> Array:
 
 
 class LongPaths:
-    """Runs legs of up to `lanes` paths at once, each with new noise, and counts their steps."""
+    """Runs segments of up to `lanes` paths at once, each with new noise, and counts their steps."""
 
     def __init__(
         self,
@@ -114,18 +114,18 @@ class LongPaths:
         session: Session,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self.whole = evolve(whole, from_latent=None)  # Its legs branch nothing.
+        self.whole = evolve(whole, from_latent=None)  # Its segments branch nothing.
         self.stream = stream
         self.lanes = lanes
         self.session = session
         self.checkpoint = checkpoint
-        self.legs = 0
+        self.segments = 0
         self.cost = 0
         self.unsaved = False
-        """Whether this call has run a leg that the checkpoint did not hold."""
+        """Whether this call has run a segment that the checkpoint did not hold."""
 
     def blank_states(self) -> Tree:
-        """Arrays like the states of a leg."""
+        """Arrays like the states of a segment."""
         return jax.tree.map(lambda x: np.zeros((self.lanes, *x.shape), x.dtype), self.whole.example)
 
     def compile_ahead(self, passage: Passage, states: Tree) -> None:
@@ -139,16 +139,18 @@ class LongPaths:
         return evolve(self.whole, last_step=np.int32(steps))
 
     def starts(self) -> Tree:
-        self.legs += 1
-        return jax.device_get(_origins(self.whole, derive(self.stream, self.legs, 1), self.lanes))
+        self.segments += 1
+        return jax.device_get(
+            _origins(self.whole, derive(self.stream, self.segments, 1), self.lanes)
+        )
 
-    def run(self, passage: Passage, states: Tree, steps: np.ndarray | None = None) -> Leg:
+    def run(self, passage: Passage, states: Tree, steps: np.ndarray | None = None) -> Segment:
         """Run a path from each of `states`, whose step numbers begin at `steps`."""
         total = len(jax.tree.leaves(states)[0])
         steps = np.zeros(total) if steps is None else steps
         states, steps = rows_of((states, steps.astype(np.int32)), np.arange(self.lanes) % total)
-        self.legs += 1
-        leg, report = self._recall_or_run(passage, states, np.asarray(steps), np.int32(total))
+        self.segments += 1
+        segment, report = self._recall_or_run(passage, states, np.asarray(steps), np.int32(total))
         self.cost += report.cost.to_int()
         if report.status == Status.STEP_LIMIT:
             raise NoReturn(not_returning(passage, report.faulty_state))
@@ -158,28 +160,28 @@ class LongPaths:
                     passage, int(report.status), report.faulty_state, np.asarray(report.site)
                 )
             )
-        leg = Leg(*rows_of(leg, np.arange(total)))
-        return leg._replace(durations=leg.durations.astype(float))
+        segment = Segment(*rows_of(segment, np.arange(total)))
+        return segment._replace(durations=segment.durations.astype(float))
 
     def _recall_or_run(
         self, passage: Passage, states: Tree, steps: np.ndarray, total: np.int32
     ) -> tuple[tuple, Report]:
-        arguments = (passage, self.stream, np.uint32(self.legs), states, steps, total)
+        arguments = (passage, self.stream, np.uint32(self.segments), states, steps, total)
         if self.checkpoint is None:
-            return self._call(_run_leg, *arguments)
-        found = self.checkpoint.leg(self.legs, jax.eval_shape(_leg, *arguments))
+            return self._call(_run_segment, *arguments)
+        found = self.checkpoint.segment(self.segments, jax.eval_shape(_segment, *arguments))
         if found is not None:
             return found
         self.unsaved = True
-        leg, report = self._call(_run_leg, *arguments)
+        segment, report = self._call(_run_segment, *arguments)
         if report.ok:
-            self.checkpoint.keep_leg(self.legs, (leg, report))
+            self.checkpoint.keep_segment(self.segments, (segment, report))
             self.session.commit()
             if self.checkpoint.visited is None:
-                reached = passage.dynamics.observe(leg[0])
+                reached = passage.dynamics.observe(segment[0])
                 self.checkpoint.visited = rows_of(reached, np.arange(probes.ROWS))
             self.save_if_due()
-        return leg, report
+        return segment, report
 
     def _call(self, program: Callable[..., T], *arguments: Tree) -> T:
         if self.whole.blackbox is None:
@@ -202,12 +204,12 @@ class LongPaths:
         self.cost += int(found.calls)
         return bool(found.differs)
 
-    def run_for(self, states: Tree, steps: np.ndarray) -> Leg:
+    def run_for(self, states: Tree, steps: np.ndarray) -> Segment:
         """Run each path for its number of steps, or to the threshold."""
         last = np.int32(steps.max())
-        leg = self.run(self.for_steps(int(last)), states, last - steps)
-        self.require_moving(leg.states, leg.hit)
-        return leg
+        segment = self.run(self.for_steps(int(last)), states, last - steps)
+        self.require_moving(segment.states, segment.hit)
+        return segment
 
     def require_moving(self, states: Tree, hit: np.ndarray) -> None:
         dynamics = self.whole.dynamics

@@ -29,7 +29,7 @@ from .tallies import KeepingHits, Tally, endless, tallied
 _USUAL_N = 40_000
 """The hits' stays, and the states in which their cycles start, add to the error of their chance."""
 _ENOUGH_SEEN = 20
-"""With so many hits among them, the plain cycles show how long the successful ones last."""
+"""With this many hits among them, the plain cycles show how long the successful ones last."""
 _HEAVY_SHARE = 0.25
 """A figure is doubted if one cycle holds this share of its variance."""
 _NEGLIGIBLE_ERROR = 0.02
@@ -139,9 +139,9 @@ def _run_on(paths: LongPaths, passage: Passage, success: Result, effort: int) ->
     origins = np.repeat(np.arange(weights.size), repeats)
     parts = []
     for rows in np.array_split(origins, -(-origins.size // paths.lanes)):
-        leg = paths.run(passage, Tally.begun(rows_of(hits, rows)))
-        paths.require_moving(leg.states.inner.inner, leg.hit)
-        parts.append((leg.states.time, leg.states.onsets, leg.durations))
+        segment = paths.run(passage, Tally.begun(rows_of(hits, rows)))
+        paths.require_moving(segment.states.inner.inner, segment.hit)
+        parts.append((segment.states.time, segment.states.onsets, segment.durations))
     time, onsets, rest = (
         np.bincount(origins, np.concatenate(x)) / repeats for x in zip(*parts, strict=True)
     )

@@ -26,7 +26,7 @@ from .studies import LEAST_UNSEEN, Study, study_of
 
 _HEAVY_SHARE = 0.25
 _HEAVY_PATHS = 150
-"""A mean is doubted if one path holds this share of the variance, and so many paths' worth of it.
+"""A mean is doubted if one path holds this share of the variance, and this many paths' worth of it.
 Among exponential times, the longest of a thousand holds about fifty paths' worth."""
 _FEW_HITS = 5
 """If fewer plain cycles have hit, their mean length leaves out those that succeed."""
@@ -98,13 +98,13 @@ class PassageTime(Table, Record):
 
 def _directly(paths: LongPaths, n: int) -> PassageTime:
     """From about `n` plain paths, which are new so that the choice of this way biases nothing."""
-    legs = []
+    segments = []
     for _ in range(-(-n // paths.lanes)):
         # With a last step, as in settling, so that nothing more is compiled.
-        leg = paths.run(evolve(paths.whole, last_step=np.int32(2**30 + 1)), paths.starts())
-        paths.require_moving(leg.states, leg.hit)
-        legs.append(leg.durations)
-    times = np.concatenate(legs)
+        segment = paths.run(evolve(paths.whole, last_step=np.int32(2**30 + 1)), paths.starts())
+        paths.require_moving(segment.states, segment.hit)
+        segments.append(segment.durations)
+    times = np.concatenate(segments)
     if not times.any():
         return PassageTime(
             -np.inf,

@@ -105,15 +105,15 @@ def settle(paths: LongPaths, floor: float | None) -> Settled | None:
         # Paths stop at different steps, since a queue's length has the parity of its step.
         count = total if before is None else len(before)
         early = np.random.default_rng(length).integers(max(length // 4, 1), size=count)
-        leg = paths.run_for(states, length - early)
+        segment = paths.run_for(states, length - early)
         if before is None:
-            paths.require_homogeneous(leg.states)
-        states, heights = rows_of((leg.states, leg.heights), ~leg.hit)
+            paths.require_homogeneous(segment.states)
+        states, heights = rows_of((segment.states, segment.heights), ~segment.hit)
         if heights.size < FEWEST_PATHS:
             return None
         varies = floor is not None or np.ptp(heights) > 0
         if before is not None and varies:
-            before = before[~leg.hit]
+            before = before[~segment.hit]
             noise = heights.size**-0.5
             if _distance(before, heights) < 2 * noise and rank_correlation(before, heights) < max(
                 0.2, 2 * noise

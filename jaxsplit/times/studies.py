@@ -28,7 +28,7 @@ from ..run.estimating import drive
 from ..splitting.job import Job, make_job
 from ..splitting.method import Method
 from .cycles import FromEntrances, InCycle, cycle_starts, in_cycles
-from .entrances import Entrances, kept_cycles, run_cycles, usual_states
+from .entrances import Entrances, kept_cycles, regeneration_set, run_cycles
 from .long_paths import LongPaths, NoReturn, rows_of
 from .settling import Settled, settle
 
@@ -105,7 +105,7 @@ class Study(NamedTuple):
             settled = settle(paths, self.floor)
         if settled is None or (found := self._entrances(settled)) is None:
             return None
-        if (usual := usual_states(in_cycles(paths.whole, *settled), found)) is None:
+        if (usual := regeneration_set(in_cycles(paths.whole, *settled), found)) is None:
             return measure(settled, found)
         if paths.checkpoint is not None and not paths.checkpoint.header.get("joins_cycles", True):
             paths.checkpoint.redo("could miss the rare starts of a cycle")

@@ -26,10 +26,10 @@ def with_own_rule(x, c):
 
 
 def rows_that_loop(x, c):
-    def doublings(y):
+    def log2_refresh(y):
         return lax.while_loop(lambda s: s[0] < 20 + 30 * c, lambda s: (2 * s[0], s[1] + 1), (y, 0))
 
-    return jax.vmap(doublings)(1 + jnp.abs(x))[1]
+    return jax.vmap(log2_refresh)(1 + jnp.abs(x))[1]
 
 
 def square(x):

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxsplit as js
 from jaxsplit.files import archive
-from jaxsplit.host.function import WITNESSES
+from jaxsplit.host.function import CHECK_INPUTS
 
 from ..formats.calls import RARE_START, SECOND, SWEEP, THIRD, interrupted_after
 from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, brownian, tail
@@ -154,7 +154,7 @@ def test_a_result_and_a_journal_of_format_3(tmp_path):
     inputs_now = []
     assert js.estimate(*interrupted_after(None, inputs_now)).p == result.p
     unanswered = 50 if np.isin(inputs_then, inputs_now).all() else 200
-    assert unanswered <= len(calls) <= unanswered + WITNESSES
+    assert unanswered <= len(calls) <= unanswered + CHECK_INPUTS
 
 
 # Each has p, the interval and the cost that its file held, and the true p.

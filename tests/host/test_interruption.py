@@ -7,7 +7,7 @@ import threading
 import pytest
 
 import jaxsplit as js
-from jaxsplit.host.function import WITNESSES
+from jaxsplit.host.function import CHECK_INPUTS
 
 from ..support import KEY, NORMAL, assert_same, identity
 
@@ -52,7 +52,7 @@ def assert_resumes(run, counted, shares, path, late=0):
         assert counted.calls <= counted.interrupt_at + late
     assert_same(run(path), whole)
     # Each interruption loses the call under way, and a few calls then recognise the box.
-    assert counted.calls <= total + len(shares) * (1 + WITNESSES)
+    assert counted.calls <= total + len(shares) * (1 + CHECK_INPUTS)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def test_the_state_stays_withheld_from_a_guide_that_is_good_without_it():
     assert not is_withheld(is_blind=False)
     assert not is_withheld(outcome=good._replace(good=jnp.array(False)))
     assert not is_withheld(outcome=good._replace(arrived=jnp.array(False)))
-    assert not is_withheld(out_of_patience._replace(pushed=jnp.array(True)))
+    assert not is_withheld(out_of_patience._replace(exploring=jnp.array(True)))
     assert not is_withheld(out_of_patience._replace(missed=jnp.array(0.5)))
 
 

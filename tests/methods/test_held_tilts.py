@@ -11,7 +11,13 @@ from jaxsplit.base.noise import members
 from jaxsplit.ensemble.committor.schedule import Outcome, Schedule
 from jaxsplit.ensemble.proposals import Step
 from jaxsplit.ensemble.tangents import SmoothGuide
-from jaxsplit.ensemble.weighted_step import can_hold, doublings_for, holding_loop, steered, tilts_at
+from jaxsplit.ensemble.weighted_step import (
+    can_hold,
+    holding_loop,
+    log2_refresh_for,
+    steered,
+    tilts_at,
+)
 
 from .test_wide_guides import STREAM, passage_of, points_at
 
@@ -60,8 +66,8 @@ def test_stale_tilts_leave_no_bias(kinds, options):
     assert abs(found.mean() - 1) < 4 * error
 
 
-@pytest.mark.parametrize(("curvature", "doublings"), [(0, 3), (0.005, 2), (0.01, 1), (0.1, 0)])
-def test_tilts_are_held_for_as_long_as_their_variance_allows(curvature, doublings):
+@pytest.mark.parametrize(("curvature", "log2_refresh"), [(0, 3), (0.005, 2), (0.01, 1), (0.1, 0)])
+def test_tilts_are_held_for_as_long_as_their_variance_allows(curvature, log2_refresh):
     """A birth changes each tilt by twice the curvature, so 1,000 steps add 4,000 times its square
     for each unit of the tilts' mean age. Uneven weights allow 0.2."""
     passage = cells(1)
@@ -71,7 +77,7 @@ def test_tilts_are_held_for_as_long_as_their_variance_allows(curvature, doubling
     def guide(time, state):
         return 0.95 * curvature * state.x[0] ** 2
 
-    assert doublings_for(passage, guide, steps, jnp.full(4, 1000.0), 0.01) == doublings
+    assert log2_refresh_for(passage, guide, steps, jnp.full(4, 1000.0), 0.01) == log2_refresh
 
 
 def test_a_score_with_a_loop_is_not_asked_where_no_path_can_go():
@@ -87,8 +93,8 @@ def test_training_ends_on_a_guide_that_has_levelled_off():
         arrived=jnp.array(True), searches=jnp.int32(1), settling=jnp.int32(4)
     )
 
-    def ends(evenness, before, schedule=searched):
-        good = schedule.is_good(evenness, before, 0.25)
+    def ends(ess_fraction, before, schedule=searched):
+        good = schedule.is_good(ess_fraction, before, 0.25)
         return schedule.ends_with(
             Outcome(*map(jnp.array, (1.0, True, good, False, 0, 0, -9, True)))
         )

@@ -30,8 +30,8 @@ def frame(x):
 
 def vessel(x):
     """Three modes in pascals, kelvins and metres, of which the first two are alike."""
-    burst, heat, crack = x[0] - x[1], 650 - x[2], np.exp(-4 + 0.1 * 5.6) - x[3]
-    return jnp.stack([burst, heat, crack]).min()
+    burst, group, crack = x[0] - x[1], 650 - x[2], np.exp(-4 + 0.1 * 5.6) - x[3]
+    return jnp.stack([burst, group, crack]).min()
 
 
 HIDDEN = {

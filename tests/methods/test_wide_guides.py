@@ -1,4 +1,4 @@
-"""The learned guide of a large network: its tangent, its forecasts, and its answers."""
+"""The learned guide of a large network: its tangent, its adjoint directions, and its answers."""
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,8 @@ from scipy import linalg, stats
 
 import jaxsplit as js
 from jaxsplit.base.noise import Stream, members
-from jaxsplit.ensemble.committor.adjoints import Forecasts, renewed
-from jaxsplit.ensemble.committor.chernoff import Outlook, foreseen
+from jaxsplit.ensemble.committor.adjoints import Adjoints, renewed
+from jaxsplit.ensemble.committor.chernoff import Chernoff, chernoff_feature
 from jaxsplit.ensemble.committor.features import Frame
 from jaxsplit.ensemble.committor.network import flat_network
 from jaxsplit.ensemble.committor.projected import Axes
@@ -41,7 +41,7 @@ def units(fail, mend, down, score=jnp.sum, **options):
 
 
 def like_units_fail(fail, count=20, down=5, horizon=6.0):
-    """The chance that so many of the like units are down at once. Their number is a chain."""
+    """The chance that this many of the like units are down at once. Their number is a chain."""
     moves = np.diag(fail * (count - np.arange(down)), 1) + np.diag([*range(1, down), 0], -1)
     return linalg.expm(horizon * (moves - np.diag(moves.sum(1))))[0, down]
 
@@ -105,39 +105,39 @@ def test_tilts_follow_the_time_through_a_long_wait(after):
     assert not jax.vmap(passage.evaluate)(at.step + 1, step.after)[1][0]
 
 
-def test_forecasts_are_the_expected_scores_and_forget_no_channel():
+def test_adjoints_are_the_expected_scores_and_forget_no_channel():
     passage = passage_of(two_lines()[0])
     xs = np.random.default_rng(0).integers(1, 6, (64, 2 * STAGES))
     renew = jax.jit(lambda old, xs: renewed(old, passage, points_at(passage, xs).state, 3.0))
-    both, _ = renew(Forecasts.none(2 * STAGES), xs)
+    both, _ = renew(Adjoints.none(2 * STAGES), xs)
     xs[:, -1] = 20
-    assert renew(Forecasts.none(2 * STAGES), xs)[0].channels == 1
-    forecasts, directions = renew(both, xs)
-    assert forecasts.channels == 2
+    assert renew(Adjoints.none(2 * STAGES), xs)[0].channels == 1
+    adjoints, directions = renew(both, xs)
+    assert adjoints.channels == 2
 
     for lag in (0.0, 0.75, 3.0):
-        found = np.asarray(forecasts.at(jnp.arange(2), jnp.full(2, lag)))
+        found = np.asarray(adjoints.at(jnp.arange(2), jnp.full(2, lag)))
         exact = linalg.block_diag(*[linalg.expm(lag * FLOW)[-1]] * 2)
         np.testing.assert_allclose(found[np.argsort(found.argmax(1))], exact, atol=2e-3)
         spanned = np.linalg.lstsq(directions.T, exact.T)[0].T @ directions
         np.testing.assert_allclose(spanned, exact, atol=0.05)
 
     xs[:10, STAGES - 1] = 30
-    weights = forecasts.balanced(passage, points_at(passage, xs[:50]).state, jnp.full(50, 1 / 50))
+    weights = adjoints.balanced(passage, points_at(passage, xs[:50]).state, jnp.full(50, 1 / 50))
     assert weights[:10].sum() == pytest.approx(1 / 3, rel=1e-5)
 
 
-def test_forecasts_know_of_reactions_that_no_path_has_enabled():
+def test_adjoints_know_of_reactions_that_no_path_has_enabled():
     mend = np.linspace(0.5, 2, 20)
     passage = passage_of(units(np.full(20, 0.01), mend, 5, horizon=2.0))
     states = points_at(passage, np.zeros((64, 20), int)).state
-    forecasts, _ = jax.jit(lambda: renewed(Forecasts.none(20), passage, states, 2.0))()
+    adjoints, _ = jax.jit(lambda: renewed(Adjoints.none(20), passage, states, 2.0))()
     chances = np.exp(-(0.01 + mend))
-    tilts = forecasts.tilts(jnp.zeros(1, int), lags=jnp.ones(1), gains=jnp.full(1, 3.0))
+    tilts = adjoints.tilts(jnp.zeros(1, int), lags=jnp.ones(1), gains=jnp.full(1, 3.0))
     np.testing.assert_allclose(tilts[0], np.log1p(np.expm1(3) * chances), rtol=1e-3)
 
 
-def outlook_of(problem, xs):
+def chernoff_of(problem, xs):
     passage = passage_of(problem)
     numbers = xs.shape[1]
     top = float(problem.threshold)
@@ -146,42 +146,42 @@ def outlook_of(problem, xs):
     @jax.jit
     def found():
         states = points_at(passage, xs).state
-        forecasts, _ = renewed(Forecasts.none(numbers), passage, states, problem.horizon)
+        adjoints, _ = renewed(Adjoints.none(numbers), passage, states, problem.horizon)
         start = passage.dynamics.begin(jnp.zeros(numbers, int))
-        return foreseen(passage, forecasts, frame, -12.0, start, states)
+        return chernoff_feature(passage, adjoints, frame, -12.0, start, states)
 
     return found(), frame
 
 
-def test_the_outlook_is_chernoffs_bound_by_both_lines():
+def test_the_chernoff_is_chernoffs_bound_by_both_lines():
     xs = np.random.default_rng(0).integers(0, 3, (64, 2 * STAGES))
-    outlook, frame = outlook_of(two_lines()[0], xs)
-    gain = float(outlook.slopes[:, 0].max())
+    chernoff, frame = chernoff_of(two_lines()[0], xs)
+    gain = float(chernoff.slopes[:, 0].max())
     for time in (0.0, 1.0, 2.3, 2.9, 3.0):
         flow = linalg.expm((3 - time) * FLOW)
         arrivals = INFLOWS * np.linalg.solve(FLOW, flow - np.eye(STAGES))[-1, 0]
         present = xs[0].reshape(2, STAGES) @ np.log1p(np.expm1(gain) * flow[-1])
         exact = np.logaddexp(*(np.expm1(gain) * arrivals + present - gain * 17))
-        found = outlook.feature(frame, time, xs[0]) / outlook.scale
+        found = chernoff.feature(frame, time, xs[0]) / chernoff.scale
         assert found == pytest.approx(exact, abs=0.1)
         if time == 0:  # The best gain for a Poisson count, to within a step of those tried.
             assert gain == pytest.approx(np.log(17 / arrivals.max()), rel=0.19)
 
 
-def test_a_score_of_many_channels_has_no_outlook():
+def test_a_score_of_many_channels_has_no_chernoff():
     problem = units(np.full(20, 0.01), np.ones(20), 5, score=jnp.max, horizon=2.0)
-    outlook, frame = outlook_of(problem, np.eye(20, dtype=int)[np.arange(64) % 20])
-    assert outlook.feature(frame, 1.0, np.ones(20)) == 0
+    chernoff, frame = chernoff_of(problem, np.eye(20, dtype=int)[np.arange(64) % 20])
+    assert chernoff.feature(frame, 1.0, np.ones(20)) == 0
 
 
-def test_a_stored_guide_with_no_outlook_stays_the_same_function():
+def test_a_stored_guide_with_no_chernoff_stays_the_same_function():
     frame = Frame(np.zeros(18), np.ones(18), 17.0, 17.0, 3.0, None)
     old = flat_network(STREAM, frame)._replace(output=jnp.ones((2, 16)))
     name = "stage/0/.guide.weights.first.matrix"
     wanted = [name, "stage/0/.guide.outlook.scale"]
-    matrix = migrations.with_rows_for_outlooks({name: np.asarray(old.first.matrix)}, wanted)[name]
+    matrix = migrations.with_chernoff_rows({name: np.asarray(old.first.matrix)}, wanted)[name]
     new = old._replace(first=old.first._replace(matrix=matrix))
-    blank = jax.tree.map(jnp.zeros_like, Outlook.none(passage_of(two_lines()[0]), 18))
+    blank = jax.tree.map(jnp.zeros_like, Chernoff.none(passage_of(two_lines()[0]), 18))
     for time in (1.0, 3.0):
         found = jax.value_and_grad(new, 2)(frame, time, jnp.ones(18), 5.0, blank)
         assert found[0] == pytest.approx(float(old(frame, time, jnp.ones(18), 5.0)), 1e-5)

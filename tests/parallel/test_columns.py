@@ -25,7 +25,7 @@ def test_every_operation():
         np.testing.assert_allclose(ours[name], theirs[name], 1e-5, 1e-6, err_msg=name)
 
 
-def whole_knockout(rates, chances):
+def whole_tree_sample(rates, chances):
     """Every round in full. Stored paths are replayed by this choice, so it must not change."""
     entries = list(enumerate(np.pad(rates, (0, 2 ** len(chances) - len(rates)))))
     for chance in chances:
@@ -38,7 +38,7 @@ def whole_knockout(rates, chances):
 
 
 @pytest.mark.parametrize("reactions", [17, 100, 700])
-def test_heats_choose_as_a_whole_knockout_does(reactions):
+def test_groups_choose_as_a_whole_tree_sample_does(reactions):
     rng = np.random.default_rng(reactions)
     rates = np.float32(
         0.1 * rng.integers(3, size=(reactions, 50))
@@ -48,4 +48,4 @@ def test_heats_choose_as_a_whole_knockout_does(reactions):
     chosen, totals = jax.jit(lanes_last(choose_reaction))(rates, list(chances))
     assert jnp.isnan(totals[0])
     np.testing.assert_allclose(totals[1:], rates.sum(0)[1:], 1e-5)
-    assert chosen[1:].tolist() == list(map(whole_knockout, rates.T[1:], chances.T[1:]))
+    assert chosen[1:].tolist() == list(map(whole_tree_sample, rates.T[1:], chances.T[1:]))

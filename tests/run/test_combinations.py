@@ -8,7 +8,7 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit.gradients import rules
-from jaxsplit.kriging.calls import Ledger
+from jaxsplit.kriging.calls import StudyLog
 from jaxsplit.run.devices import Programs
 from jaxsplit.times import studies
 
@@ -68,7 +68,12 @@ def refusal(function, make, method):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_no_chain_of_refusals_ends_nowhere(problem, monkeypatch):
-    beginnings = (Programs, "prepare"), (Ledger, "__init__"), (rules, "slopes"), (studies, "Study")
+    beginnings = (
+        (Programs, "prepare"),
+        (StudyLog, "__init__"),
+        (rules, "slopes"),
+        (studies, "Study"),
+    )
     for owner, name in beginnings:
         monkeypatch.setattr(owner, name, accept)
     refusals = {

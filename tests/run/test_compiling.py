@@ -32,7 +32,7 @@ jax.monitoring.register_event_duration_secs_listener(
 
 
 @contextlib.contextmanager
-def compiling():
+def compilations():
     COMPILED.clear()
     yield COMPILED
 
@@ -79,10 +79,10 @@ def test_a_sweep_of_the_score_compiles_once_and_is_never_stale():
     def result(a):
         return js.estimate(KEY, js.Exceedance(lambda x: a * x, NORMAL, 2.0), js.MonteCarlo(50_000))
 
-    with compiling() as names:
+    with compilations() as names:
         result(1.0)
     assert sum("advance" in name for name in names) == 1  # Compiling ahead is not done twice.
-    with compiling() as names:
+    with compilations() as names:
         for a in np.linspace(0.8, 2.0, 30).tolist():
             assert_near(result(a), stats.norm.sf(2 / a))
     assert not names
@@ -109,7 +109,7 @@ def test_a_sweep_of_the_drift_compiles_once(call):
         return js.FirstPassage(process, 0.0, identity, 3.0, floor=-1.0)
 
     gentle = call(problem(1.1))
-    with compiling() as names:
+    with compilations() as names:
         steep = call(problem(2.2))
     assert not names
     # The barrier grows by 1.1 x 3**2, in units of the noise.
@@ -147,7 +147,7 @@ def test_a_loop_over_labels_compiles_once_and_its_checkpoints_tell_them_apart(tm
         return js.estimate(KEY, problem, js.MonteCarlo(50_000), **options)
 
     result(np.int64(0))
-    with compiling() as names:
+    with compilations() as names:
         found = [result(label) for label in np.arange(4)]
     assert not names
     for one, scale in zip(found, np.diag(MATRIX), strict=True):

@@ -7,7 +7,7 @@ import pytest
 import jaxsplit as js
 from benchmarks import curves
 from jaxsplit.files import archive, places
-from jaxsplit.host.function import WITNESSES
+from jaxsplit.host.function import CHECK_INPUTS
 from jaxsplit.run import devices
 
 from ..support import KEY, Q, assert_covers, assert_near, assert_same, tail
@@ -66,7 +66,7 @@ def test_one_file_resumes_every_value(tmp_path):
     budget[0] = np.inf
     assert_same(run([0.0, 0.5, 1.0], checkpoint=tmp_path / "run"), whole)
     # Each of the two values that were begun scores some stored inputs again, to know the solver.
-    assert len(calls) <= 900 + 2 * WITNESSES
+    assert len(calls) <= 900 + 2 * CHECK_INPUTS
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     with pytest.raises(js.FileError, match="another problem"):
         run([0.0, 0.6], checkpoint=tmp_path / "run")

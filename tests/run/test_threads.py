@@ -34,7 +34,7 @@ ENSEMBLE = js.WeightedEnsemble(1001)
 
 @pytest.fixture
 def on_cores(monkeypatch):
-    """Calls `estimate` as if on so many cores, and says how many threads took steps."""
+    """Calls `estimate` as if on this many cores, and says how many threads took steps."""
     threads = set()
     advance = devices.Devices.advance
 

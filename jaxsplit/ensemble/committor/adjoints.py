@@ -27,11 +27,12 @@ from .features import numbers_of
 _NARROW = 12
 """On a state of no more numbers than this, the paths alone show a network which of them matter."""
 _WIDEST = 1000
-"""Forecasts take time as the cube of the size, and beyond this they would outlast the trials."""
+"""Adjoint directions take time as the cube of the size, and beyond this they would outlast the
+rollouts."""
 _CHANNELS = 16
 _DIRECTIONS = 16
 """The most slopes of the score that are kept, and the most directions that stand for all their
-forecasts. A network on so many numbers fits little noise."""
+adjoint directions. A network on this many numbers fits little noise."""
 _MOST_STATES = 64
 _FEWEST_STATES = 8
 _MOST_RATES = 2**25
@@ -47,7 +48,7 @@ _DISTINCT = 0.02
 
 
 @stored("Forecasts", "slopes strides duration")
-class Forecasts(NamedTuple):
+class Adjoints(NamedTuple):
     slopes: Array
     """Of the height that is expected after each lag, shaped (channels, lags, numbers). A channel is
     a slope that the score has had, as a maximum has one for each part. Spare ones are zero."""
@@ -56,9 +57,9 @@ class Forecasts(NamedTuple):
     duration: Array
 
     @staticmethod
-    def none(numbers: int) -> "Forecasts":
+    def none(numbers: int) -> "Adjoints":
         slopes = jnp.zeros((_CHANNELS, len(LAGS), numbers), real())
-        return Forecasts(slopes, strides=jnp.ones(numbers, real()), duration=jnp.ones((), real()))
+        return Adjoints(slopes, strides=jnp.ones(numbers, real()), duration=jnp.ones((), real()))
 
     @property
     def channels(self) -> Array:
@@ -71,7 +72,7 @@ class Forecasts(NamedTuple):
 
     def tilts(self, channels: Array, lags: Array, gains: Array) -> Array:
         """The slopes of log E exp(gain height) after those lags. They are exact for molecules that
-        move independently, where a forecast is the chance that one will count by then."""
+        move independently, where such a slope is the chance that one will count by then."""
         worth = jnp.max(jnp.abs(self.slopes[:, 0]) * self.strides, axis=1)[channels, None]
         slopes = self.at(channels, lags)
         chances = slopes * self.strides / worth
@@ -180,9 +181,9 @@ def _most_distinct(candidates: Array, increments: Array, most: int) -> Array:
     return lax.scan(pick, jnp.where(sizes > 0, effects / sizes, 0), length=most)[1]
 
 
-def can_forecast(passage: Passage) -> bool:
-    """Whether forecasts suit the state, and the score can be probed. A loop in it might not return
-    from a state that no path reaches."""
+def has_adjoints(passage: Passage) -> bool:
+    """Whether adjoint directions suit the state, and the score can be probed. A loop in it might
+    not return from a state that no path reaches."""
     if not _NARROW < size(passage.start.output) <= _WIDEST:
         return False
     program = passage.score.program
@@ -191,10 +192,11 @@ def can_forecast(passage: Passage) -> bool:
 
 
 def renewed(
-    old: Forecasts, passage: Passage, states: Tree, duration: Array
-) -> tuple[Forecasts, Array]:
-    """The forecasts for paths of this `duration` through these `states`, of which the first few
-    are a fair sample; and some directions that span them. The `old` channels are not forgotten."""
+    old: Adjoints, passage: Passage, states: Tree, duration: Array
+) -> tuple[Adjoints, Array]:
+    """The adjoint directions for paths of this `duration` through these `states`, of which the
+    first few are a fair sample; and some directions that span them. The `old` channels are not
+    forgotten."""
     jumps = offered(passage.dynamics, ClockedDynamics)
     reactions = jax.eval_shape(jumps.steady_rates, passage.example).size
     probed = max(_FEWEST_STATES, min(_MOST_STATES, _MOST_RATES // reactions**2))
@@ -212,10 +214,11 @@ def renewed(
 
     changes = _changes_ahead(_adjoint(increments, responses, enabled), channels, duration)
     ahead = channels[:, None] + changes
-    # A forecast that has faded is all rounding. One that has overflowed is of no use either.
+    # An adjoint direction that has faded is all rounding. One that has overflowed is of no use
+    # either.
     lengths, changed = (jnp.linalg.norm(x, axis=2, keepdims=True) for x in (ahead, changes))
     ahead = jnp.where(lengths > _DISTINCT * changed, ahead, 0)
     # What moves a score only a little may still be what it waits for, so the changes count too.
     candidates = jnp.concatenate([ahead, changes]).reshape(-1, strides.size)
     directions = _most_distinct(candidates, increments, _DIRECTIONS)
-    return Forecasts(ahead / strides, largest, duration), directions / strides
+    return Adjoints(ahead / strides, largest, duration), directions / strides

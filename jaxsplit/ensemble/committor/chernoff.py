@@ -1,11 +1,12 @@
-"""The chance of the event at the deadline, as the forecasts of the score give it.
+"""The chance of the event at the deadline, as the adjoint directions of the score give it.
 
 Along a chain of stages, a molecule counts only if it can still arrive in time. So the guide's slope
 has a front that moves with the time, which a small network draws badly. The likeliest path has just
 that front in its momentum (Grafke and Vanden-Eijnden, "Numerical computation of rare events via
-large deviation theory"). For linearised rates the momentum comes from the forecasts, with no
-iteration and no trouble from stiffness. It gives Chernoff's bound on the chance, which the network
-takes as one more input. So where the rates are far from linear, a fit is free to leave it out.
+large deviation theory"). For linearised rates the momentum comes from the adjoint directions, with
+no iteration and no trouble from stiffness. It gives Chernoff's bound on the chance, which the
+network takes as one more input. So where the rates are far from linear, a fit is free to leave it
+out.
 """
 
 from typing import Any, NamedTuple
@@ -22,29 +23,31 @@ from ...processes.dynamics import offered
 from ...processes.jumps.clocked import ClockedDynamics
 from ...processes.passage import Passage
 from ..tangents import has_linear_score
-from .adjoints import LAGS, Forecasts
+from .adjoints import LAGS, Adjoints
 from .exploration import steepness_of
 from .features import SCORE_RANGE, Frame, bounded, numbers_of
 
 _MOST_CHANNELS = 4
-"""Each adds to the cost of every step. A score with more has no outlook, lest it favour some."""
+"""Each adds to the cost of every step. A score with more has no Chernoff feature, lest it favour
+some."""
 _KNOTS = np.flatnonzero((LAGS == 0) | (LAGS >= 1 / 256))
 """The lags between which it is interpolated. Few jumps are made with less time left than that."""
 _GAINS = np.geomspace(0.5, 4, 13)
 """Those that are tried, as multiples of -log p over the rise to the level."""
 _PROBES = 1024
-"""So many states show where each channel touches the score, and how the outlook varies."""
+"""This many states show where each channel touches the score, and how the Chernoff feature
+varies."""
 _LARGEST_SPREAD = 3.0
-"""An outlook that varies more than so much over the lessons is scaled down to it."""
+"""A Chernoff feature that varies more than this much over the samples is scaled down to it."""
 _SHORT_PATH = 400
 """Noise in a guide adds to a path's weight at every step. On longer paths than this, the state's
-own weights soon cost more than they add to an outlook."""
+own weights soon cost more than they add to a Chernoff feature."""
 _ABSENT = -1e4
 """The log chance by a spare channel."""
 
 
 @stored("Outlook", "slopes offsets per_time scale")
-class Outlook(NamedTuple):
+class Chernoff(NamedTuple):
     """A log chance by each channel that is linear in the state, at each knot of the time left."""
 
     slopes: Array
@@ -54,12 +57,13 @@ class Outlook(NamedTuple):
     per_time: Array
     """One over the time left at the last knot."""
     scale: Array
-    """The factor that makes it a feature of order one. It is zero if there is no outlook."""
+    """The factor that makes it a feature of order one. It is zero if there is no Chernoff
+    feature."""
 
     @staticmethod
-    def none(passage: Passage, numbers: int) -> "Outlook":
+    def none(passage: Passage, numbers: int) -> "Chernoff":
         shape = (len(_KNOTS), 1 if has_linear_score(passage) else _MOST_CHANNELS)
-        return Outlook(
+        return Chernoff(
             slopes=jnp.zeros((numbers, *shape), real()),
             offsets=jnp.zeros(shape, real()),
             per_time=jnp.zeros((), real()),
@@ -77,13 +81,13 @@ class Outlook(NamedTuple):
 
     def pace_of_state(self, steps: Array) -> Array:
         """The share of the usual rate at which to fit the state's own weights beside it, for paths
-        of so many steps."""
+        of this many steps."""
         return jnp.where(self.scale > 0, (_SHORT_PATH / jnp.maximum(steps, _SHORT_PATH)) ** 2, 1)
 
 
-def has_outlook(passage: Passage) -> bool:
-    """With no `after` the event may come long before the horizon. An outlook then makes each step
-    dearer, and can make the weights less even."""
+def has_chernoff_feature(passage: Passage) -> bool:
+    """With no `after` the event may come long before the horizon. A Chernoff feature then makes
+    each step dearer, and can make the weights less even."""
     return passage.after is not None
 
 
@@ -112,50 +116,50 @@ class _Start(NamedTuple):
 
 
 def _cumulants(
-    forecasts: Forecasts, start: _Start, channel: Array, gain: Array
+    adjoints: Adjoints, start: _Start, channel: Array, gain: Array
 ) -> tuple[Array, Array]:
     """log E exp(gain (rise of the height)) after each lag from the start, and its slopes."""
-    lags = jnp.asarray(LAGS, real()) * forecasts.duration
-    momenta = forecasts.tilts(jnp.full(len(LAGS), channel), lags, jnp.full(len(LAGS), gain))
+    lags = jnp.asarray(LAGS, real()) * adjoints.duration
+    momenta = adjoints.tilts(jnp.full(len(LAGS), channel), lags, jnp.full(len(LAGS), gain))
     hamiltonian = product(jnp.expm1(product(momenta, start.increments.T)), start.rates)
     pieces = jnp.diff(lags) * (hamiltonian[1:] + hamiltonian[:-1]) / 2
     return jnp.pad(jnp.cumsum(pieces), (1, 0)), momenta
 
 
-def foreseen(
-    passage: Passage, forecasts: Forecasts, frame: Frame, log_p: Array, start: Tree, states: Tree
-) -> Outlook:
-    """The outlook for the level of `frame`, which paths from `start` reach with about that
+def chernoff_feature(
+    passage: Passage, adjoints: Adjoints, frame: Frame, log_p: Array, start: Tree, states: Tree
+) -> Chernoff:
+    """The Chernoff feature for the level of `frame`, which paths from `start` reach with about that
     probability. Of the `states` on their way, the first few are a fair sample."""
     origin = _Start.at(passage, start)
-    none = Outlook.none(passage, origin.numbers.size)
+    none = Chernoff.none(passage, origin.numbers.size)
     channels = indices(none.offsets.shape[1])
     states = jax.tree.map(lambda x: x[:_PROBES], states)
     xs = passage.dynamics.observe(states)
     # A part of a maximum lies nowhere above the whole, and touches it somewhere.
-    rises = product(jax.vmap(numbers_of)(xs) - origin.numbers, forecasts.slopes[channels, 0].T)
+    rises = product(jax.vmap(numbers_of)(xs) - origin.numbers, adjoints.slopes[channels, 0].T)
     heights = jnp.min(jax.vmap(passage.height)(states)[:, None] - rises, axis=0)
 
     def bounds(gain: Array) -> tuple[Array, Array]:
-        logs, momenta = jax.vmap(lambda c: _cumulants(forecasts, origin, c, gain))(channels)
+        logs, momenta = jax.vmap(lambda c: _cumulants(adjoints, origin, c, gain))(channels)
         logs += gain * (heights - frame.level)[:, None]
-        return jnp.where(channels[:, None] < forecasts.channels, logs, _ABSENT), momenta
+        return jnp.where(channels[:, None] < adjoints.channels, logs, _ABSENT), momenta
 
     gains = steepness_of(passage, frame, log_p) * jnp.asarray(_GAINS, real())
     at_start = jax.nn.logsumexp(jax.vmap(bounds)(gains)[0][..., -1], axis=1)
     gain = gains[jnp.argmin(jnp.nan_to_num(at_start, nan=jnp.inf))]
     logs, momenta = (x[:, _KNOTS] for x in bounds(gain))
-    outlook = Outlook(
+    chernoff = Chernoff(
         slopes=momenta.T,
         offsets=(logs - product(momenta, origin.numbers)).T,
-        per_time=1 / forecasts.duration,
+        per_time=1 / adjoints.duration,
         scale=SCORE_RANGE / (gain * frame.span),
     )
 
     times = jax.vmap(lambda x: passage.dynamics.time(jnp.int32(0), x))(states)
-    features = jax.vmap(outlook.feature, (None, 0, 0))(frame, times, xs)
+    features = jax.vmap(chernoff.feature, (None, 0, 0))(frame, times, xs)
     spread = jnp.sqrt(jnp.mean(features**2))
-    outlook = outlook._replace(scale=outlook.scale * jnp.minimum(_LARGEST_SPREAD / spread, 1))
-    is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in outlook]))
-    is_usable = is_finite & (forecasts.channels > 0) & (forecasts.channels <= channels.size)
-    return choose(is_usable, outlook, none)
+    chernoff = chernoff._replace(scale=chernoff.scale * jnp.minimum(_LARGEST_SPREAD / spread, 1))
+    is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in chernoff]))
+    is_usable = is_finite & (adjoints.channels > 0) & (adjoints.channels <= channels.size)
+    return choose(is_usable, chernoff, none)

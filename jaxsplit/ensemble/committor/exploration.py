@@ -1,9 +1,10 @@
-"""Pushing paths in directions of their own, to find the ways to the event that a guide has lost.
+"""Tilting paths in directions of their own, to find the ways to the event that a guide has lost.
 
 A guide that is trained on its own paths never learns of a channel that starts off elsewhere. So in
-a search each path is pushed along a random direction of the features. The push ends when the path
-has become about as unlikely as the event, since no rarer detour can matter. Then the path follows
-the guide, more or less. Its weight is exact, so what it finds can be compared with what is known.
+a search each path is tilted along a random direction of the features. The exploration tilt ends
+when the path has become about as unlikely as the event, since no rarer detour can matter. Then the
+path follows the guide, more or less. Its weight is exact, so what it finds can be compared with
+what is known.
 """
 
 from typing import NamedTuple
@@ -14,25 +15,27 @@ from jax import Array
 from ...base.arrays import in_memory, indices
 from ...base.noise import Stream, derive, members, normals, uniform
 from ...processes.passage import Passage
-from .adjoints import Forecasts
+from .adjoints import Adjoints
 from .features import Frame
 
 _WEAKEST = 3.0
 _STRONGEST = 30.0
-"""The slope of a push, for each unit of a feature. The weakest moves a Gaussian state by two of its
-deviations, and the strongest makes any rare jump likely."""
+"""The slope of an exploration tilt, for each unit of a feature. The weakest moves a Gaussian state
+by two of its deviations, and the strongest makes any rare jump likely."""
 _ALONG_SCORE = 0.1
 _ALONG_ONE_FEATURE = 0.5
-"""The shares of the pushes that go straight up the score, and along one feature, as when a single
-component fails. The rest go in any direction."""
+"""The shares of the exploration tilts that go straight up the score, and along one feature, as when
+a single component fails. The rest go in any direction."""
 _GUIDED = 0.3
-"""This share of the paths follows the guide during the push too."""
+"""This share of the paths follows the guide during the exploration tilt too."""
 _SCOUTS = 0.4
 """If the start has a law, this share of the paths are scouts."""
 _LEAST_DETOUR = 3.0
-"""In log probability. Paths are pushed so much further, so that a common event has searches too."""
-_AIMED_SHARE = 0.6
-"""If there are forecasts, this share of the pushes follows one all the way, with no guide."""
+"""In log probability. Paths are tilted this much further, so that a common event has searches
+too."""
+_ADJOINT_SHARE = 0.6
+"""If there are adjoint directions, this share of the exploration tilts follows one all the way,
+with no guide."""
 _LEAST_GAIN = 0.7
 _MOST_GAIN = 3.0
 """As multiples of -log p over the rise to the level. The best is 1 for an exponential tail, and
@@ -41,39 +44,40 @@ _LEAST_RISE = 1 / 8
 """A level that is still at the start counts as this share of the way, so that gains are finite."""
 
 
-class Aims(NamedTuple):
-    """Pushes up a forecast of the height. Every field but the first has a row for each path."""
+class AdjointTilts(NamedTuple):
+    """Exploration tilts up an adjoint direction of the height. Every field but the first has a row
+    for each path."""
 
-    forecasts: Forecasts
-    aimed: Array
+    adjoints: Adjoints
+    is_adjoint: Array
     channel: Array
     deadline: Array
-    """The time whose height is forecast."""
+    """The time whose height is predicted."""
     gain: Array
-    """The slope of the push, for each unit of that height."""
+    """The slope of the exploration tilt, for each unit of that height."""
 
 
-class Pushes(NamedTuple):
+class Exploration(NamedTuple):
     """Every field has a row for each path."""
 
     slope: Array
     """It is shaped (paths, features)."""
     until: Array
-    """The log weight at which the push ends."""
+    """The log weight at which the exploration tilt ends."""
     guide_during: Array
     guide_after: Array
-    """The factors on the guide, during the push and after it."""
+    """The factors on the guide, during the exploration tilt and after it."""
     scouts: Array
-    """The paths that are not pushed, but start in the tails of the start's law."""
-    aims: Aims | None = None
+    """The paths that are not tilted, but start in the tails of the start's law."""
+    adjoint_tilts: AdjointTilts | None = None
 
-    def at(self, frame: Frame, times: Array) -> "Pushes":
-        """The pushes of paths that have come to these times."""
-        assert self.aims is not None
-        forecasts, aimed, channel, deadline, gain = self.aims
-        slope = forecasts.tilts(channel, deadline - times, gain) * frame.unit
+    def at(self, frame: Frame, times: Array) -> "Exploration":
+        """The exploration tilts of paths that have come to these times."""
+        assert self.adjoint_tilts is not None
+        adjoints, is_adjoint, channel, deadline, gain = self.adjoint_tilts
+        slope = adjoints.tilts(channel, deadline - times, gain) * frame.unit
         slope = jnp.pad(slope, ((0, 0), (0, 1)))
-        return self._replace(slope=jnp.where(aimed[:, None], slope, self.slope))
+        return self._replace(slope=jnp.where(is_adjoint[:, None], slope, self.slope))
 
 
 def _chances(streams: Stream, each: int) -> Array:
@@ -85,10 +89,11 @@ def _one_of(chance: Array, choices: Array | int) -> Array:
     return jnp.ceil(chance * choices).astype(jnp.int32) - 1
 
 
-def draw_pushes(
-    stream: Stream, frame: Frame, paths: int, log_p: Array, pushed: Array, scouting: Array
-) -> Pushes:
-    """Pushes for an event of this log probability. Unless `pushed`, paths just follow the guide."""
+def draw_exploration(
+    stream: Stream, frame: Frame, paths: int, log_p: Array, exploring: Array, scouting: Array
+) -> Exploration:
+    """Exploration tilts for an event of this log probability. Unless `exploring`, paths just follow
+    the guide."""
     streams = members(stream, indices(paths))
     kind, axis, strength, length, before, after = _chances(streams, 6)
     feature = indices(frame.centre.size + 1)
@@ -101,11 +106,11 @@ def draw_pushes(
     scouts = scouting & (indices(paths) < _SCOUTS * paths)
     # From a rare start the event may need no steering, or all of it.
     of_scouts = jnp.clip(2 * after - 0.5, 0, 1)
-    return Pushes(
+    return Exploration(
         slope=direction * (~scouts * strength / jnp.linalg.norm(direction, axis=1))[:, None],
-        until=jnp.where(pushed, (log_p - _LEAST_DETOUR) * (0.5 + length), jnp.inf),
+        until=jnp.where(exploring, (log_p - _LEAST_DETOUR) * (0.5 + length), jnp.inf),
         guide_during=jnp.where(scouts, of_scouts, before < _GUIDED),
-        guide_after=jnp.where(scouts, of_scouts, jnp.where(pushed, after, 1)),
+        guide_after=jnp.where(scouts, of_scouts, jnp.where(exploring, after, 1)),
         scouts=scouts,
     )
 
@@ -116,31 +121,32 @@ def steepness_of(passage: Passage, frame: Frame, log_p: Array) -> Array:
     return jnp.maximum(-log_p, _LEAST_DETOUR) / (risen * frame.span)
 
 
-def with_aims(
-    pushes: Pushes,
+def with_adjoint_tilts(
+    exploration: Exploration,
     stream: Stream,
     passage: Passage,
-    forecasts: Forecasts,
+    adjoints: Adjoints,
     frame: Frame,
     log_p: Array,
-) -> Pushes:
-    """Some of the pushes, turned up forecasts. In a wide state a random direction leads nowhere."""
+) -> Exploration:
+    """Some of the exploration tilts, turned up adjoint directions. In a wide state a random
+    direction leads nowhere."""
     steepness = steepness_of(passage, frame, log_p)
-    streams = members(stream, indices(pushes.until.size))
+    streams = members(stream, indices(exploration.until.size))
     kind, channel, deadline, gain = _chances(streams, 4)
-    is_pushed = (pushes.until < jnp.inf) & ~pushes.scouts
-    aimed = is_pushed & (forecasts.channels > 0) & (kind < _AIMED_SHARE)
+    is_tilted = (exploration.until < jnp.inf) & ~exploration.scouts
+    is_adjoint = is_tilted & (adjoints.channels > 0) & (kind < _ADJOINT_SHARE)
     first = 0 if passage.after is None else passage.after
-    last = jnp.maximum(first, forecasts.duration) if passage.horizon is None else passage.horizon
-    aims = Aims(
-        forecasts=forecasts,
-        aimed=aimed,
-        channel=_one_of(channel, jnp.maximum(forecasts.channels, 1)),
+    last = jnp.maximum(first, adjoints.duration) if passage.horizon is None else passage.horizon
+    adjoint_tilts = AdjointTilts(
+        adjoints=adjoints,
+        is_adjoint=is_adjoint,
+        channel=_one_of(channel, jnp.maximum(adjoints.channels, 1)),
         deadline=deadline * (last - first) + first,
         gain=steepness * _LEAST_GAIN * (_MOST_GAIN / _LEAST_GAIN) ** gain,
     )
-    return pushes._replace(
-        until=jnp.where(aimed, -jnp.inf, pushes.until),
-        guide_during=jnp.where(aimed, 0, pushes.guide_during),
-        aims=aims,
+    return exploration._replace(
+        until=jnp.where(is_adjoint, -jnp.inf, exploration.until),
+        guide_during=jnp.where(is_adjoint, 0, exploration.guide_during),
+        adjoint_tilts=adjoint_tilts,
     )

@@ -10,7 +10,7 @@ from ...base.records import stored
 from ...base.types import Tree, real
 
 SCORE_RANGE = 3.0
-"""The score's feature covers so much from the start to the threshold. A state's covers two."""
+"""The score's feature covers this much from the start to the threshold. A state's covers two."""
 _LEAST_TIME_LEFT = 0.01
 """As a share of the horizon. The logarithm of the time left resolves no less."""
 _FARTHEST = 100.0

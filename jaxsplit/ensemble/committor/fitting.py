@@ -1,4 +1,4 @@
-"""Fitting a guide to lessons, by three losses.
+"""Fitting a guide to samples, by three losses.
 
 1. Cross-entropy: the elite's steps should be likely under steering by the guide (Rubinstein and
    Kroese, "The cross-entropy method"). This finds the way to the event.
@@ -21,16 +21,16 @@ from ...base.arrays import in_memory
 from ...base.noise import Stream, below, derive
 from ...base.types import Real, T, Tree
 from ..proposals import StateGuide, Tilting
-from .samples import Lessons
+from .samples import Samples
 
 _BATCH = 512
 _BACKWARD_WEIGHT = 0.3
 """With none, the variance is four or five times as large. With 1, stiff steps are fitted worse."""
 _SMALL_STATE = 6
-"""Beyond so many numbers that weight grows with the state, up to 1, as cross-entropy's noise
+"""Beyond this dimension that weight grows with the state, up to 1, as cross-entropy's noise
 does."""
 _WARM_UP = 10
-"""Adam's first steps move every weight by the whole rate, so the rate rises over so many."""
+"""Adam's first steps move every weight by the whole rate, so the rate rises over this many."""
 _LARGEST_GRADIENT = 10.0
 _FLAT = 0.1
 """A first gradient that is shorter than this shows a saddle. With noise on the score it is 1 or
@@ -55,7 +55,7 @@ def _robust(error: Array) -> Array:
     return jnp.sqrt(1 + error**2)
 
 
-def loss(tilting: Tilting, guide: StateGuide, numbers: int, batch: Lessons) -> Array:
+def loss(tilting: Tilting, guide: StateGuide, numbers: int, batch: Samples) -> Array:
     """The three losses for a whole path, estimated from single steps, in a state of `numbers`."""
     log_ratio, residual, value = tilting.appraise_all(guide, batch.step)
     cross_entropy = batch.length * log_ratio
@@ -69,14 +69,14 @@ def loss(tilting: Tilting, guide: StateGuide, numbers: int, batch: Lessons) -> A
 
 def fit(
     stream: Stream,
-    loss_of: Callable[[T, Lessons], Array],
+    loss_of: Callable[[T, Samples], Array],
     shrunk: Callable[[T, Array], T],
     weights: T,
     off_saddle: T | None,
-    lessons: Lessons,
+    samples: Samples,
     settings: Optimisation,
 ) -> tuple[T, Gradients]:
-    """Adam on batches of the lessons, at a rate that falls to zero as a cosine. If the loss is flat
+    """Adam on batches of the samples, at a rate that falls to zero as a cosine. If the loss is flat
     at `weights`, it starts from `off_saddle`, if there is that."""
     import optax  # It is imported here, since most runs learn nothing and it takes a while.
 
@@ -89,11 +89,11 @@ def fit(
         optax.adamw(rate, weight_decay=settings.weight_decay),
     )
 
-    # The lessons' own noise is the same in every batch. It moves weights at this share of the rate.
-    drift = jnp.sqrt(_BATCH / (_BATCH + lessons.distinct.mean()))
+    # The samples' own noise is the same in every batch. It moves weights at this share of the rate.
+    drift = jnp.sqrt(_BATCH / (_BATCH + samples.distinct.mean()))
 
     # As one vector, the weights take a few kernels to update, in place of a few for each array.
-    places = jnp.int32(lessons.weight.size - _BATCH + 1)
+    places = jnp.int32(samples.weight.size - _BATCH + 1)
     start, unravel = ravel_pytree(weights)
 
     def update(
@@ -101,7 +101,7 @@ def fit(
     ) -> tuple[Array, Tree, Gradients]:
         vector, state, seen = carry
         first = in_memory(lambda: below(derive(stream, number), places))
-        batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _BATCH), lessons)
+        batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _BATCH), samples)
         gradient = ravel_pytree(jax.grad(loss_of)(unravel(vector), batch))[0]
         length = jnp.linalg.norm(gradient)
         seen = Gradients(seen.zero + (length == 0), seen.not_finite + ~jnp.isfinite(length))

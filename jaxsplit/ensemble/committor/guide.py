@@ -1,8 +1,8 @@
 """A learned guide: as training keeps it, as its user holds it, and as a sweep carries it on.
 
-Training mends a guide that is too hopeful, since paths go where it errs. Where one is too gloomy no
-path goes, and the hole stays: the last tenth of a longer horizon, say, if the guide has learned
-that little happens so late. So a carried guide is first made more hopeful.
+Training corrects an overestimate of the committor, since paths go where it errs. Where it is
+underestimated no path goes, and the hole stays: the last tenth of a longer horizon, say, if the
+guide has learned that little happens so late. So a carried guide is first flattened.
 """
 
 from typing import Any, Generic, NamedTuple
@@ -18,45 +18,49 @@ from ...base.records import Record, static, stored
 from ...base.types import Function, Real, Tree, real
 from ...processes.problems import FirstPassage, orient
 from ..starts import StartTilt
-from .adjoints import Forecasts
-from .chernoff import Outlook
+from .adjoints import Adjoints
+from .chernoff import Chernoff
 from .features import Frame, numbers_of
 from .network import Layer, Network, Weights
-from .samples import Lessons
+from .samples import Samples
 from .schedule import Schedule
 
 _FLATTER = 0.85
 """A carried guide keeps this share of its slope."""
 
 
-@stored("LearnedGuide", "frame weights start_tilt evenness offset cost", added="outlook doublings")
+@stored(
+    "LearnedGuide",
+    "frame weights start_tilt ess_fraction=evenness offset cost",
+    added="chernoff=outlook log2_refresh=doublings",
+)
 class Learned(NamedTuple, Generic[Weights]):
     """A guide, as numbers alone."""
 
     frame: Frame
     weights: Weights
     start_tilt: StartTilt | None
-    evenness: Array
-    """The weights of the last trial's elite were worth this share of its paths."""
+    ess_fraction: Array
+    """The weights of the last rollout's elite were worth this share of its paths."""
     offset: Array
     """What turns the form's value into a log probability."""
     cost: Array
     """The steps that training has simulated."""
-    outlook: Outlook | None = None
+    chernoff: Chernoff | None = None
     """A further input of the network, for a large network whose event counts only late."""
-    doublings: Array | None = None
+    log2_refresh: Array | None = None
     """The tilts of a jump process are held for two to this power of jumps; see `holding`."""
 
 
-@stored("Training", "guide lessons level log_p schedule", added="forecasts")
+@stored("Training", "guide samples=lessons level log_p schedule", added="adjoints=forecasts")
 class Training(NamedTuple, Generic[Weights]):
     guide: Learned[Weights]
-    lessons: Lessons
+    samples: Samples
     level: Array
     log_p: Array
     """The peak that the guide aims at, and the last estimate of its probability."""
     schedule: Schedule
-    forecasts: Forecasts | None = None
+    adjoints: Adjoints | None = None
     """For a jump process with a wide state, the directions that foretell its score."""
 
 
@@ -96,7 +100,7 @@ class _NetworkFamily(Record):
     score: Function
     frame: Frame
     sign: int = static()
-    outlook: Outlook | None = None
+    chernoff: Chernoff | None = None
 
     def __call__(self, network: Network, t: Real, x: Tree) -> Array:
         if (numbers := numbers_of(x).size) != self.frame.centre.size:
@@ -105,20 +109,22 @@ class _NetworkFamily(Record):
                 f"given one of {numbers}. Use it on the problem that it was learned for."
             )
         height = self.sign * real_scalar("score", self.score(x)).astype(real())
-        return network(self.frame, jnp.asarray(t, real()), x, height, self.outlook)
+        return network(self.frame, jnp.asarray(t, real()), x, height, self.chernoff)
 
 
 def network_guide(learned: Learned[Network], problem: FirstPassage) -> Guide:
     """The guide that was learned for `problem`."""
     return Guide(
-        family=_NetworkFamily(problem.score, learned.frame, orient(problem.event), learned.outlook),
+        family=_NetworkFamily(
+            problem.score, learned.frame, orient(problem.event), learned.chernoff
+        ),
         params=learned.weights,
         line=np.array([1, learned.offset], real()),
         cost=int(learned.cost),
     )
 
 
-def _hopeful(guide: Learned[Network]) -> Network:
+def _flattened(guide: Learned[Network]) -> Network:
     """The network, flatter, and with its clock stopped halfway."""
     (matrix, bias), _, output = guide.weights
     frame = guide.frame
@@ -144,7 +150,7 @@ def carried_over(
     # Only the first round of all takes its paths to have the process's own law.
     schedule = first.schedule._replace(round=1, patience=first.schedule.patience * (not sees_state))  # type: ignore[arg-type]
     carried = first._replace(
-        guide=guide._replace(frame=frame, weights=_hopeful(guide), cost=first.guide.cost),
+        guide=guide._replace(frame=frame, weights=_flattened(guide), cost=first.guide.cost),
         level=goal,  # type: ignore[arg-type]
         log_p=log_p,  # type: ignore[arg-type]
         schedule=schedule,

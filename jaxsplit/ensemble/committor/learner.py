@@ -1,4 +1,4 @@
-"""The learner: rounds of a trial under the guide, and a fit to the best of its paths."""
+"""The learner: rounds of a rollout under the guide, and a fit to the best of its paths."""
 
 import functools
 import math
@@ -23,24 +23,24 @@ from ...splitting.space import Report
 from ..proposals import Choosing, StateGuide, Tilting, tilting_of
 from ..starts import StartTilt
 from ..tangents import SmoothGuide, is_large_network
-from ..weighted_step import MOST_DOUBLINGS, PROBES, can_hold, doublings_for
-from .adjoints import Forecasts, can_forecast, renewed
-from .chernoff import Outlook, foreseen, has_outlook
-from .exploration import draw_pushes, with_aims
+from ..weighted_step import MOST_LOG2_REFRESH, PROBES, can_hold, log2_refresh_for
+from .adjoints import Adjoints, has_adjoints, renewed
+from .chernoff import Chernoff, chernoff_feature, has_chernoff_feature
+from .exploration import draw_exploration, with_adjoint_tilts
 from .features import Frame, numbers_of
 from .fitting import Gradients, Optimisation, fit, loss
 from .guide import Learned, Training
-from .missed_flux import can_probe, shunned_share
+from .missed_flux import can_probe, missed_flux_share
 from .network import FamilyForm, Form, Network, NetworkForm, Weights, flat_network
 from .projected import Axes
-from .rollouts import TOO_EARLY, Course, Streams, Trial, run_trial, trial_starts
+from .rollouts import TOO_EARLY, Rollout, RolloutPlan, Streams, rollout_starts, run_rollout
 from .samples import (
     FEWEST,
     TRUSTED,
     Elite,
-    Lessons,
+    Samples,
     before_crossing,
-    blank_lessons,
+    blank_samples,
     elite_at,
     next_level,
     revised,
@@ -55,10 +55,10 @@ _CLIMBING_EFFORT = 0.6
 _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _FEW_FOR_A_CHAIN = 8
-"""The steps of a chain can set the weights of so many numbers."""
+"""The steps of a chain can set the weights of this many numbers."""
 _SURVEYED = 4096
-"""So many lessons show the range of the states. The fewest lessons are as many."""
-_PUSHES, _AIMS, _STARTS, _NOISE, _KEEPING, _AHEAD, _LESSONS, _MIXING, _FIT = range(9)
+"""This many samples show the range of the states. The fewest samples are as many."""
+_EXPLORATION, _ADJOINT_TILTS, _STARTS, _NOISE, _KEEPING, _AHEAD, _SAMPLES, _MIXING, _FIT = range(9)
 """The purposes of a round's random streams."""
 
 
@@ -94,7 +94,7 @@ class Learner(Record, Generic[Weights]):
         passage = self.passage
         if self._is_large_network:
             network = cast(Network, guide.weights)
-            of_features = functools.partial(network.__call__, guide.frame, outlook=guide.outlook)
+            of_features = functools.partial(network.__call__, guide.frame, chernoff=guide.chernoff)
             return SmoothGuide(passage, of_features)
 
         def value(time: Array, state: Tree) -> Array:
@@ -139,201 +139,221 @@ class Learner(Record, Generic[Weights]):
             frame,
             self.form.flat(stream, frame),
             start_tilt=StartTilt.none(passage),
-            evenness=zero,
+            ess_fraction=zero,
             offset=zero,
             cost=zero,
         )
         if isinstance(self.form, NetworkForm) and can_hold(passage):
             # A flat guide tilts nothing, but for the jumps that would end a path.
             has_no_tilts = not passage.can_absorb
-            guide = guide._replace(doublings=jnp.int32(MOST_DOUBLINGS * has_no_tilts))
-        forecasts = None
-        if self._is_large_network and can_forecast(passage):
-            forecasts = Forecasts.none(numbers.size)
-        if forecasts is not None and sees_horizon and has_outlook(passage):
-            outlook = Outlook.none(passage, numbers.size)
-            network = flat_network(stream, frame, outlook)
-            guide = guide._replace(weights=network, outlook=outlook)  # type: ignore[arg-type]
+            guide = guide._replace(log2_refresh=jnp.int32(MOST_LOG2_REFRESH * has_no_tilts))
+        adjoints = None
+        if self._is_large_network and has_adjoints(passage):
+            adjoints = Adjoints.none(numbers.size)
+        if adjoints is not None and sees_horizon and has_chernoff_feature(passage):
+            chernoff = Chernoff.none(passage, numbers.size)
+            network = flat_network(stream, frame, chernoff)
+            guide = guide._replace(weights=network, chernoff=chernoff)  # type: ignore[arg-type]
         level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
         schedule = Schedule.first(level, self._may_withhold_state)
-        lessons = blank_lessons(self.tilting.step_like(starts, streams))
-        return Training(guide, lessons, level, log_p=zero, schedule=schedule, forecasts=forecasts)
+        samples = blank_samples(self.tilting.step_like(starts, streams))
+        return Training(guide, samples, level, log_p=zero, schedule=schedule, adjoints=adjoints)
 
-    def _course(
+    def _plan(
         self,
         stream: Stream,
         guide: Learned[Weights],
         log_p: Array,
         schedule: Schedule,
-        forecasts: Forecasts | None,
-    ) -> Course:
+        adjoints: Adjoints | None,
+    ) -> RolloutPlan:
         scouting = schedule.scouting & (guide.start_tilt is not None)
         aim = log_p - schedule.deepening
-        pushes = draw_pushes(
-            branch(stream, _PUSHES), guide.frame, self.paths, aim, schedule.pushed, scouting
+        exploration = draw_exploration(
+            branch(stream, _EXPLORATION), guide.frame, self.paths, aim, schedule.exploring, scouting
         )
-        if forecasts is not None:
-            pushes = with_aims(
-                pushes, branch(stream, _AIMS), self.passage, forecasts, guide.frame, log_p
+        if adjoints is not None:
+            exploration = with_adjoint_tilts(
+                exploration,
+                branch(stream, _ADJOINT_TILTS),
+                self.passage,
+                adjoints,
+                guide.frame,
+                log_p,
             )
         least_mass = jnp.where(schedule.arrived, _LEAST_TAIL * jnp.exp(log_p), 0)
-        starts, guided_log_weight = trial_starts(
-            self.passage, guide.start_tilt, branch(stream, _STARTS), pushes.scouts, least_mass
+        starts, guided_log_weight = rollout_starts(
+            self.passage, guide.start_tilt, branch(stream, _STARTS), exploration.scouts, least_mass
         )
-        return Course(
+        return RolloutPlan(
             tilting=self.tilting,
             guide=self.on_states(guide),
             frame=guide.frame,
-            pushes=pushes,
-            pushed=schedule.pushed,
+            exploration=exploration,
+            exploring=schedule.exploring,
             log_p=log_p,
             streams=Streams(*(branch(stream, x) for x in (_NOISE, _KEEPING, _AHEAD))),
             starts=starts,
             guided_log_weight=guided_log_weight,
-            # A push leads far from the lessons, and must end at the right jump.
-            doublings=None if guide.doublings is None else guide.doublings * ~schedule.pushed,
+            # An exploration tilt leads far from the samples, and must end at the right jump.
+            log2_refresh=None
+            if guide.log2_refresh is None
+            else guide.log2_refresh * ~schedule.exploring,
         )
 
     def one_round(
         self, stream: Stream, now: Training[Weights], live: Array, updates: Array | int = UPDATES
     ) -> tuple[Training[Weights], Report]:
-        """Run a trial, choose its elite, and fit the guide to them."""
+        """Run a rollout, choose its elite, and fit the guide to them."""
         schedule = now.schedule
         stream = in_memory(lambda: stream)
-        course = self._course(stream, now.guide, now.log_p, schedule, now.forecasts)
+        plan = self._plan(stream, now.guide, now.log_p, schedule, now.adjoints)
         # A channel that a search has found may be slow, and at first few paths take it. If they
         # were cut off as stragglers, the guide would lose the channel again.
-        awaited = jnp.where(schedule.missed > 0, now.lessons.step.number.max(), 0)
-        first = course.begin(live, now.lessons.step)
-        trial, report = run_trial(course, first, live, schedule.round == 0, awaited)
-        elite = self._elite(now, trial)
+        awaited = jnp.where(schedule.missed > 0, now.samples.step.number.max(), 0)
+        first = plan.begin(live, now.samples.step)
+        rollout, report = run_rollout(plan, first, live, schedule.round == 0, awaited)
+        elite = self._elite(now, rollout)
         arrived = elite.level >= self.passage.goal
-        streams = branch(stream, _LESSONS), branch(stream, _MIXING)
-        weights = self._weights(now, trial, elite)
-        lessons, taught = revised(streams, now.lessons, trial, elite, weights, schedule, arrived)
+        streams = branch(stream, _SAMPLES), branch(stream, _MIXING)
+        weights = self._weights(now, rollout, elite)
+        samples, has_new_samples = revised(
+            streams, now.samples, rollout, elite, weights, schedule, arrived
+        )
 
-        guide, states, duration = self._reframe(now.guide, lessons, trial, taught, elite.level)
-        forecasts, directions = now.forecasts, None
-        if forecasts is not None:
-            forecasts, directions = renewed(forecasts, self.passage, states, duration)
+        guide, states, duration = self._reframe(
+            now.guide, samples, rollout, has_new_samples, elite.level
+        )
+        adjoints, directions = now.adjoints, None
+        if adjoints is not None:
+            adjoints, directions = renewed(adjoints, self.passage, states, duration)
         measured = jnp.any(elite.chosen) & ~schedule.searching
         log_p = jnp.where(measured, elite.log_p, now.log_p)
-        outcome = self._outcome(now, elite, taught, log_p)
+        outcome = self._outcome(now, elite, has_new_samples, log_p)
         if self._may_withhold_state:
             sees_state = cast(Network, guide.weights).sees_state(guide.frame)
             schedule = schedule.with_reprieve(outcome, is_blind=~sees_state)
         is_final = schedule.ends_with(outcome)
-        if forecasts is not None and guide.outlook is not None:
-            start = take(course.starts.points.state, jnp.int32(0))
-            outlook = foreseen(self.passage, forecasts, guide.frame, log_p, start, states)
-            guide = guide._replace(outlook=choose(is_final, guide.outlook, outlook))
-        # A search that finds nothing new fits the guide further to the lessons that it has.
-        has_lessons = taught | schedule.searching
+        if adjoints is not None and guide.chernoff is not None:
+            start = take(plan.starts.points.state, jnp.int32(0))
+            chernoff = chernoff_feature(self.passage, adjoints, guide.frame, log_p, start, states)
+            guide = guide._replace(chernoff=choose(is_final, guide.chernoff, chernoff))
+        # A search that finds nothing new fits the guide further to the samples that it has.
+        has_samples = has_new_samples | schedule.searching
         updates = jnp.where(arrived, updates, _CLIMBING_EFFORT * updates)
-        updates *= has_lessons & ~is_final
+        updates *= has_samples & ~is_final
         guide, gradients = self._fit(
-            branch(stream, _FIT), guide, lessons, updates.astype(jnp.int32), directions, schedule
+            branch(stream, _FIT), guide, samples, updates.astype(jnp.int32), directions, schedule
         )
         if guide.start_tilt is not None:
-            tilt = self._refit_starts(guide.start_tilt, course, elite, measured)
-            guide = guide._replace(start_tilt=choose(measured | taught, tilt, guide.start_tilt))
-        evenness = elite.effective() / self.paths
+            tilt = self._refit_starts(guide.start_tilt, plan, elite, measured)
+            guide = guide._replace(
+                start_tilt=choose(measured | has_new_samples, tilt, guide.start_tilt)
+            )
+        ess_fraction = elite.effective() / self.paths
         guide = guide._replace(
-            evenness=jnp.where(schedule.searching, guide.evenness, evenness),
-            offset=log_p - self._log_mean_at(guide, course),
+            ess_fraction=jnp.where(schedule.searching, guide.ess_fraction, ess_fraction),
+            offset=log_p - self._log_mean_at(guide, plan),
             cost=guide.cost + report.cost.to_float(),
         )
-        if guide.doublings is not None:
-            doublings = jnp.where(has_lessons, self._doublings(guide, lessons), guide.doublings)
-            guide = guide._replace(doublings=doublings)
+        if guide.log2_refresh is not None:
+            log2_refresh = jnp.where(
+                has_samples, self._log2_refresh(guide, samples), guide.log2_refresh
+            )
+            guide = guide._replace(log2_refresh=log2_refresh)
         # With no noise to steer, a law of the start may yet lead to the threshold.
         idle = gradients.not_finite + gradients.zero * ~arrived
         unfitted = jnp.where(updates > 0, idle > updates / 2, schedule.unfitted)
-        outcome = outcome._replace(shunned=self._shunned(guide, lessons))
-        # Only the first trial has the process's own law. Later ones may go where it never would.
+        outcome = outcome._replace(missed_flux=self._missed_flux(guide, samples))
+        # Only the first rollout has the process's own law. Later ones may go where it never would.
         status = jnp.where(schedule.round == 0, report.status, jnp.int32(Status.RUNNING))
         after = Training(
             guide=guide,
-            lessons=lessons,
+            samples=samples,
             level=elite.level,
             log_p=log_p,
             schedule=schedule.after(outcome)._replace(unfitted=unfitted),
-            forecasts=forecasts,
+            adjoints=adjoints,
         )
         return after, report._replace(status=status)
 
     def _outcome(
-        self, now: Training[Weights], elite: Elite, taught: Array, log_p: Array
+        self, now: Training[Weights], elite: Elite, has_new_samples: Array, log_p: Array
     ) -> Outcome:
-        """What the trial showed. The share that is shunned is known only after the fit."""
+        """What the rollout showed. The missed flux is known only after the fit."""
         arrived = elite.level >= self.passage.goal
-        evenness = elite.effective() / self.paths
+        ess_fraction = elite.effective() / self.paths
         good_share = self.tilting.good_share
         return Outcome(
             level=elite.level,
             arrived=arrived,
-            good=now.schedule.is_good(evenness, now.guide.evenness, good_share),
-            poor=evenness < good_share / jnp.where(arrived, 1, 2),
-            missed=jnp.where(taught, jnp.exp(elite.log_p - now.log_p), 0),
-            shunned=jnp.zeros((), real()),
+            good=now.schedule.is_good(ess_fraction, now.guide.ess_fraction, good_share),
+            poor=ess_fraction < good_share / jnp.where(arrived, 1, 2),
+            missed=jnp.where(has_new_samples, jnp.exp(elite.log_p - now.log_p), 0),
+            missed_flux=jnp.zeros((), real()),
             log_p=log_p,
             is_sound=arrived & (elite.effective() >= TRUSTED),
         )
 
-    def _doublings(self, guide: Learned[Weights], lessons: Lessons) -> Array:
-        probed = jax.tree.map(lambda x: x[:PROBES], lessons)
+    def _log2_refresh(self, guide: Learned[Weights], samples: Samples) -> Array:
+        probed = jax.tree.map(lambda x: x[:PROBES], samples)
         stands_for = probed.weight * probed.length
-        return doublings_for(
-            self.passage, self.on_states(guide), probed.step, stands_for, guide.evenness
+        return log2_refresh_for(
+            self.passage, self.on_states(guide), probed.step, stands_for, guide.ess_fraction
         )
 
-    def _shunned(self, guide: Learned[Weights], lessons: Lessons) -> Array:
+    def _missed_flux(self, guide: Learned[Weights], samples: Samples) -> Array:
         # A family of the user's may be unable to follow the backward equation, however it trains.
         if isinstance(self.form, NetworkForm) and can_probe(self.passage):
-            return shunned_share(self.passage, self.on_states(guide), lessons)
+            return missed_flux_share(self.passage, self.on_states(guide), samples)
         return jnp.zeros((), real())
 
     def _refit_starts(
-        self, tilt: StartTilt, course: Course, elite: Elite, measured: Array
+        self, tilt: StartTilt, plan: RolloutPlan, elite: Elite, measured: Array
     ) -> StartTilt:
         tails = self.passage.tails
-        latent = course.starts.latent
+        latent = plan.starts.latent
         assert tails is not None and latent is not None
         weights = elite.tempered_weights()
         tilt = choose(
-            jnp.any(course.pushes.scouts), tilt.with_tails_of(tails, latent, weights), tilt
+            jnp.any(plan.exploration.scouts), tilt.with_tails_of(tails, latent, weights), tilt
         )
         return choose(measured, tilt.fitted(tails, latent, weights), tilt)
 
-    def _elite(self, now: Training[Weights], trial: Trial) -> Elite:
+    def _elite(self, now: Training[Weights], rollout: Rollout) -> Elite:
         schedule = now.schedule
         goal = self.passage.goal
-        stays = schedule.searching | (schedule.arrived & (count(trial.peak >= goal) >= FEWEST))
-        level = next_level(trial, now.level, goal, schedule.pushed)
-        elite = elite_at(trial, jnp.where(stays, goal, level), goal)
-        return choose(schedule.searching, strange_hits(trial, elite, now.log_p), elite)
+        stays = schedule.searching | (schedule.arrived & (count(rollout.peak >= goal) >= FEWEST))
+        level = next_level(rollout, now.level, goal, schedule.exploring)
+        elite = elite_at(rollout, jnp.where(stays, goal, level), goal)
+        return choose(schedule.searching, strange_hits(rollout, elite, now.log_p), elite)
 
-    def _weights(self, now: Training[Weights], trial: Trial, elite: Elite) -> Array:
-        """How much each path of the elite counts in the lessons."""
+    def _weights(self, now: Training[Weights], rollout: Rollout, elite: Elite) -> Array:
+        """How much each path of the elite counts in the samples."""
         weights = elite.tempered_weights()
-        if now.forecasts is None:
+        if now.adjoints is None:
             return weights
-        crossings = before_crossing(trial, elite.level).step.after
-        return now.forecasts.balanced(self.passage, crossings, weights)
+        crossings = before_crossing(rollout, elite.level).step.after
+        return now.adjoints.balanced(self.passage, crossings, weights)
 
     def _reframe(
-        self, guide: Learned[Weights], lessons: Lessons, trial: Trial, taught: Array, level: Array
+        self,
+        guide: Learned[Weights],
+        samples: Samples,
+        rollout: Rollout,
+        has_new_samples: Array,
+        level: Array,
     ) -> tuple[Learned[Weights], Tree, Array]:
-        """The guide in a frame that covers the lessons; or with none, where the paths ended. With
+        """The guide in a frame that covers the samples; or with none, where the paths ended. With
         it come those states, and the latest of their times.
 
         The score is measured from the new level, which carries the guide over to that level."""
         dynamics = self.passage.dynamics
-        steps = jax.tree.map(lambda x: x[:_SURVEYED], lessons.step)
-        ends = take(trial.point, indices(steps.number.size) % self.paths)
-        by_lessons = taught | (guide.frame.level >= self.passage.goal)
-        numbers, states = choose(by_lessons, (steps.number, steps.before), (ends.step, ends.state))
-        later = choose(by_lessons, steps.after, ends.state)
+        steps = jax.tree.map(lambda x: x[:_SURVEYED], samples.step)
+        ends = take(rollout.point, indices(steps.number.size) % self.paths)
+        by_samples = has_new_samples | (guide.frame.level >= self.passage.goal)
+        numbers, states = choose(by_samples, (steps.number, steps.before), (ends.step, ends.state))
+        later = choose(by_samples, steps.after, ends.state)
         times = jax.vmap(dynamics.time)(numbers, states)
         both = jax.tree.map(lambda *x: jnp.concatenate(x), states, later)
         frame = guide.frame.covering(dynamics.observe(both))
@@ -351,14 +371,14 @@ class Learner(Record, Generic[Weights]):
         self,
         stream: Stream,
         guide: Learned[Weights],
-        lessons: Lessons,
+        samples: Samples,
         updates: Array,
         directions: Array | None,
         schedule: Schedule,
     ) -> tuple[Learned[Weights], Gradients]:
-        """The guide, fitted to the lessons; mostly along these `directions`, if there are any."""
+        """The guide, fitted to the samples; mostly along these `directions`, if there are any."""
 
-        def loss_of(weights: Weights, batch: Lessons) -> Array:
+        def loss_of(weights: Weights, batch: Samples) -> Array:
             on_states = self.on_states(guide._replace(weights=weights))
             return loss(self.tilting, on_states, guide.frame.centre.size, batch)
 
@@ -370,25 +390,25 @@ class Learner(Record, Generic[Weights]):
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
         xs = self.passage.dynamics.observe(
-            jax.tree.map(lambda x: x[:_SURVEYED], lessons.step.before)
+            jax.tree.map(lambda x: x[:_SURVEYED], samples.step.before)
         )
         if directions is None or not can_project():
             # A score can rise only by a jump, and so a jump process has no saddle.
             has_saddle = not self.passage.is_jump_process
             moved = self.form.off_saddle(guide.weights, guide.frame, xs) if has_saddle else None
             weights, gradients = fit(
-                stream, loss_of, shrunk, guide.weights, moved, lessons, settings
+                stream, loss_of, shrunk, guide.weights, moved, samples, settings
             )
         else:
             axes = Axes.spanning(directions, guide.frame, xs)
-            if guide.outlook is not None:
-                axes = axes._replace(pace=guide.outlook.pace_of_state(lessons.length.mean()))
-            weights, gradients = axes.fit(stream, loss_of, guide.weights, lessons, settings)  # type: ignore[arg-type, assignment]
+            if guide.chernoff is not None:
+                axes = axes._replace(pace=guide.chernoff.pace_of_state(samples.length.mean()))
+            weights, gradients = axes.fit(stream, loss_of, guide.weights, samples, settings)  # type: ignore[arg-type, assignment]
         return guide._replace(weights=weights), gradients
 
-    def _log_mean_at(self, guide: Learned[Weights], course: Course) -> Array:
+    def _log_mean_at(self, guide: Learned[Weights], plan: RolloutPlan) -> Array:
         """The logarithm of the mean of exp(guide) over the starts."""
-        starts, log_weight, _ = course.starts
+        starts, log_weight, _ = plan.starts
         times = jax.vmap(self.passage.dynamics.time)(starts.step, starts.state)
         values = jax.vmap(self.on_states(guide))(times, starts.state)
         return jax.nn.logsumexp(values + log_weight) - math.log(self.paths)

@@ -1,9 +1,9 @@
-"""Finding where a guide is too gloomy, just beside its paths.
+"""The flux that a guide misses, where it underestimates the committor just beside its paths.
 
-Paths go where a guide is too hopeful, and so they mend it. Where it is too gloomy few go, and the
-ensemble's roulette ends those. So training can settle on one channel, with even weights, while a
-far likelier one begins a jump away. The rates show that with no path: by the backward equation, the
-chance from a state follows from those of its successors.
+Overestimates of the committor attract samples and get corrected; underestimates do not, and the
+ensemble's roulette ends the few paths that go there. So training can settle on one channel, with
+even weights, while a far likelier one begins a jump away. The rates show that with no path: by the
+backward equation, the chance from a state follows from those of its successors.
 """
 
 import jax
@@ -17,10 +17,10 @@ from ...processes.jumps.thinning import GeneralGillespie
 from ...processes.passage import Passage
 from ..proposals import StateGuide, for_successors
 from ..tangents import is_large_network
-from .samples import Lessons
+from .samples import Samples
 
 _PROBES = 4096
-"""So many lessons have one successor looked at. The fewest lessons are as many."""
+"""This many samples have one successor looked at. The fewest samples are as many."""
 _SLACK = 2.0
 """In log probability. A weight window mends a guide that is too low by less."""
 
@@ -45,7 +45,7 @@ def _implied(passage: Passage, guide: StateGuide, x: JumpState) -> Array:
     return inflow - jnp.log(rates.sum() + decay)
 
 
-def shunned_share(passage: Passage, guide: StateGuide, lessons: Lessons) -> Array:
+def missed_flux_share(passage: Passage, guide: StateGuide, samples: Samples) -> Array:
     """About the share of p that passes through states at which the guide is far too low. It sees
     one jump ahead, so the true share may be much larger."""
 
@@ -59,9 +59,9 @@ def shunned_share(passage: Passage, guide: StateGuide, lessons: Lessons) -> Arra
         chance = rates[reaction] / rates.sum() * jnp.exp(there - here)
         level, ended = passage.evaluate(number + 1, beside)
         goes_on = (level < passage.goal) & ~ended & (chance > 0)
-        is_shunned = goes_on & (there > guide(time, beside) + _SLACK)
-        return jnp.where(is_shunned, rates.size * jnp.minimum(chance, 1), 0)
+        is_underestimated = goes_on & (there > guide(time, beside) + _SLACK)
+        return jnp.where(is_underestimated, rates.size * jnp.minimum(chance, 1), 0)
 
-    probed = jax.tree.map(lambda x: x[:_PROBES], lessons)
+    probed = jax.tree.map(lambda x: x[:_PROBES], samples)
     shares = jax.vmap(share_of_step)(indices(_PROBES), probed.step.number, probed.step.before)
     return jnp.mean(probed.weight * probed.length * shares)

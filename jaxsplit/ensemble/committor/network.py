@@ -17,12 +17,12 @@ from ...base.arrays import count, indices, product
 from ...base.noise import Stream, members, normals
 from ...base.records import Record, stored
 from ...base.types import Tree, real
-from .chernoff import Outlook
+from .chernoff import Chernoff
 from .features import Frame
 
 _WIDTH = 16
 _SQUARES = 4
-"""So many units of the first layer are squares. The log chance is near a quadratic form wherever
+"""This many units of the first layer are squares. The log chance is near a quadratic form wherever
 the dynamics are near linear, and ramps would need many units to draw one."""
 _ESTABLISHED = 0.15
 """Weights of this size have shown that they matter, and are not shrunk."""
@@ -37,7 +37,7 @@ _LOW_DIMENSION = 16
 _FIRST_GAIN = 0.1
 """It gives a family's parameters a gradient, and hardly steers."""
 BEYOND_NOISE = 1.5
-"""The noise in a number's weights seldom comes to so many times its usual size."""
+"""The noise in a number's weights seldom comes to this many times its usual size."""
 
 
 @stored("Layer", "matrix bias")
@@ -58,12 +58,12 @@ class Network(NamedTuple):
 
     @jax.jit  # A run reads its guide in many places, and so traces it only once.
     def __call__(
-        self, frame: Frame, time: Array, x: Tree, height: Array, outlook: Outlook | None = None
+        self, frame: Frame, time: Array, x: Tree, height: Array, chernoff: Chernoff | None = None
     ) -> Array:
         # Each product has the matrix on its right. Under `vmap` the lanes then lie first in every
         # array, and none has to be transposed.
         state, score = frame.place(x, height)
-        ahead = () if outlook is None else (outlook.feature(frame, time, x),)
+        ahead = () if chernoff is None else (chernoff.feature(frame, time, x),)
         features = jnp.concatenate([state, jnp.stack([score, *ahead, *frame.clock(time)])])
         sums = product(features, self.first.matrix) + self.first.bias
         unit = indices(_WIDTH)
@@ -115,12 +115,12 @@ def _ramp(x: Array) -> Array:
     return (x + jnp.sqrt(x**2 + 1)) / 2
 
 
-def flat_network(stream: Stream, frame: Frame, outlook: Outlook | None = None) -> Network:
+def flat_network(stream: Stream, frame: Frame, chernoff: Chernoff | None = None) -> Network:
     """A network with random hidden layers, whose value is zero everywhere."""
     numbers = frame.centre.size
-    features = numbers + 1 + (outlook is not None) + len(frame.clock(jnp.zeros((), real())))
+    features = numbers + 1 + (chernoff is not None) + len(frame.clock(jnp.zeros((), real())))
     rows = normals(members(stream, indices(features + _WIDTH + 1)), 0, _WIDTH)
-    # A random weight on a number that the lessons never move would stay in the guide as noise.
+    # A random weight on a number that the samples never move would stay in the guide as noise.
     scale = jnp.where(indices(features) < numbers, 0, _FIRST_WEIGHTS)
     return Network(
         first=Layer(matrix=rows[:features] * scale[:, None], bias=rows[-1] / 2),
@@ -179,7 +179,7 @@ class NetworkForm(Form[Network]):
 
     def shrunk(self, weights: Network, frame: Frame, noise: Array) -> Network:
         # A hundred paths cannot fix thousands of weights. So in a large state, a number gets a say
-        # only if the lessons show that it matters.
+        # only if the samples show that it matters.
         numbers = frame.centre.size
         if numbers <= _LOW_DIMENSION:
             return weights

@@ -1,4 +1,5 @@
-"""A network on a wide state, in coordinates in which a fit moves it mostly along the forecasts."""
+"""A network on a wide state, in coordinates in which a fit moves it mostly along the adjoint
+directions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,10 +15,10 @@ from ...parallel.factors import cholesky
 from .features import Frame
 from .fitting import Gradients, Optimisation, fit
 from .network import BEYOND_NOISE, Layer, Network
-from .samples import Lessons
+from .samples import Samples
 
 _SPREAD = 0.5
-"""That of the lessons along each axis, which is about that of any other feature."""
+"""That of the samples along each axis, which is about that of any other feature."""
 _LEAST_VARIANCE = 0.01
 """An axis is not stretched as if the others left less than this share of its variance to it."""
 _FREEDOM = 0.03
@@ -34,7 +35,7 @@ class Split(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """Combinations of the state's features that are about uncorrelated over the lessons."""
+    """Combinations of the state's features that are about uncorrelated over the samples."""
 
     rows: Array
     mean: Array
@@ -84,16 +85,16 @@ class Axes(NamedTuple):
     def fit(
         self,
         stream: Stream,
-        loss_of: Callable[[Network, Lessons], Array],
+        loss_of: Callable[[Network, Samples], Array],
         network: Network,
-        lessons: Lessons,
+        samples: Samples,
         settings: Optimisation,
     ) -> tuple[Network, Gradients]:
         """As `fitting.fit`, in these coordinates."""
 
-        def split_loss(split: Split, batch: Lessons) -> Array:
+        def split_loss(split: Split, batch: Samples) -> Array:
             return loss_of(self.joined(split), batch)
 
         start = self.split(network)
-        fitted, gradients = fit(stream, split_loss, self.shrunk, start, None, lessons, settings)
+        fitted, gradients = fit(stream, split_loss, self.shrunk, start, None, samples, settings)
         return self.joined(fitted), gradients

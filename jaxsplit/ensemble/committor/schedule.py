@@ -1,10 +1,11 @@
 """Which round comes next, and when training ends.
 
 The level first climbs to the threshold. A round that fails to raise it is followed by one with
-pushes. At the threshold, a few rounds settle the guide, and then a search with pushes looks for
-lost channels. If it finds any, the guide is settled again and the search is repeated. A guide
-that still shuns states through which the event comes is not settled; see `gloom`. If the last
-round finds its guide good, it changes nothing, so that fresh paths have tried the final guide.
+exploration tilts. At the threshold, a few rounds settle the guide, and then a search with
+exploration tilts looks for lost channels. If it finds any, the guide is settled again and the
+search is repeated. A guide that still underestimates states through which the event comes is not
+settled; see `missed_flux`. If the last round finds its guide good, it changes nothing, so that
+fresh paths have tried the final guide.
 
 The steps of a chain say little about each number of a wide state, and a fit to them is mostly
 noise. So there the guide begins with the score and the time, until fresh paths show it lacking.
@@ -23,29 +24,29 @@ from ...base.types import real
 from ...splitting.audits.scouts import NEGLIGIBLE_SHARE
 
 _SETTLING = 4
-"""So many rounds at the threshold come before a search, and so many after the last one.
+"""This many rounds at the threshold come before a search, and this many after the last one.
 One that shows the guide to be good counts for all of them."""
 _FAIR = 0.4
 _WORTH_A_ROUND = 1.1
-"""A guide with that share of a good one's evenness counts as good, once a round raises it by less
-than this factor. A round costs about a tenth of a run, and so must save as much."""
+"""A guide with that share of a good one's ESS fraction counts as good, once a round raises it by
+less than this factor. A round costs about a tenth of a run, and so must save as much."""
 _HARMED = 0.5
-"""But not if the round has left less than this share of the evenness."""
+"""But not if the round has left less than this share of the ESS fraction."""
 _USUAL_SEARCHES = 3
 _MOST_SEARCHES = 5
 """Searches go on while they find strange hits, and beyond the usual number if those matter."""
 _MOST_STALLS = 6
-"""After so many rounds in a row with no new best level, the threshold is out of reach."""
+"""After this many rounds in a row with no new best level, the threshold is out of reach."""
 _DEEPER = 4.0
-"""Each of them after the first lets the pushes go so much further, since the next rise of a flat
-score may be far rarer than all before it."""
+"""Each of them after the first lets the exploration tilts go further by this, since the next rise
+of a flat score may be far rarer than all before it."""
 _PATIENCE = 2
-"""A state that is withheld from the guide is shown to it after so many disappointing rounds."""
-_SHUNNED = 0.04
-"""A guide may shun this share of p. One that knows every channel seldom shuns more."""
+"""A state that is withheld from the guide is shown to it after this many disappointing rounds."""
+_MISSED_FLUX = 0.04
+"""A guide may miss this share of the flux. One that knows every channel seldom misses more."""
 _MANY_MENDINGS = 6
 _MOST_MENDINGS = 16
-"""Rounds are added for a guide that shuns more, and each reaches a jump further. One that needed
+"""Rounds are added for a guide that misses more, and each reaches a jump further. One that needed
 many was led from channel to channel, and may lack another that begins too far off to be seen."""
 _CREEP = math.log(5)
 """So was one under which a sound estimate rose by this much, with no search to explain it."""
@@ -65,8 +66,8 @@ class Outcome(NamedTuple):
     lack something."""
     missed: Array
     """After a search, the probability of its strange hits as a multiple of p; or zero."""
-    shunned: Array
-    """The share of p that the new guide shuns; see `gloom`."""
+    missed_flux: Array
+    """The share of p that the new guide misses; see `missed_flux`."""
     log_p: Array
     is_sound: Array
     """Whether that estimate is of the event itself, from paths that were worth enough."""
@@ -74,14 +75,14 @@ class Outcome(NamedTuple):
 
 @stored(
     "Schedule",
-    "round arrived pushed settling searches missed best_level stalls",
-    added="patience shunned mendings least_log_p crept unfitted",
+    "round arrived exploring=pushed settling searches missed best_level stalls",
+    added="patience missed_flux=shunned mendings least_log_p crept unfitted",
 )
 class Schedule(NamedTuple):
     round: Array
     arrived: Array
-    pushed: Array
-    """Whether the next trial has pushes."""
+    exploring: Array
+    """Whether the next rollout has exploration tilts."""
     settling: Array
     """How many more rounds must settle the guide."""
     searches: Array
@@ -91,8 +92,8 @@ class Schedule(NamedTuple):
     stalls: Array
     patience: Array
     """While this is positive, the guide sees only the score and the time."""
-    shunned: Array
-    """The share of p that the guide shuns, once it aims at the threshold."""
+    missed_flux: Array
+    """The share of p that the guide misses, once it aims at the threshold."""
     mendings: Array
     """How many rounds have been added for that."""
     least_log_p: Array
@@ -107,14 +108,14 @@ class Schedule(NamedTuple):
         return Schedule(
             round=jnp.int32(0),
             arrived=jnp.array(False),
-            pushed=jnp.array(False),
+            exploring=jnp.array(False),
             settling=jnp.int32(2 * _SETTLING),
             searches=jnp.int32(0),
             missed=jnp.zeros((), real()),
             best_level=level,
             stalls=jnp.int32(0),
             patience=jnp.int32(_PATIENCE * withholds_state),
-            shunned=jnp.zeros((), real()),
+            missed_flux=jnp.zeros((), real()),
             mendings=jnp.int32(0),
             least_log_p=jnp.full((), jnp.inf, real()),
             crept=jnp.array(False),
@@ -123,40 +124,43 @@ class Schedule(NamedTuple):
 
     @property
     def searching(self) -> Array:
-        return self.pushed & self.arrived
+        return self.exploring & self.arrived
 
     @property
     def scouting(self) -> Array:
-        """Whether the next trial looks for rare starts too. Short of the threshold, pushes get
-        their turn first."""
-        return self.pushed & (self.arrived | (self.stalls > 1))
+        """Whether the next rollout looks for rare starts too. Short of the threshold, exploration
+        tilts get their turn first."""
+        return self.exploring & (self.arrived | (self.stalls > 1))
 
     @property
     def deepening(self) -> Array:
-        """By how much, in log probability, pushes go further than the present level would ask."""
+        """By how much, in log probability, exploration tilts go further than the present level
+        would ask."""
         return _DEEPER * jnp.maximum(self.stalls - 1, 0).astype(real())
 
     @property
     def done(self) -> Array:
-        settled = (self.settling <= 0) & ~self.pushed
+        settled = (self.settling <= 0) & ~self.exploring
         return settled | (self.stalls >= _MOST_STALLS) | (self.round >= _MOST_ROUNDS)
 
     @property
-    def is_gloomy(self) -> Array:
-        """Whether the guide may still shun a channel."""
-        return (self.shunned > _SHUNNED) | (self.mendings >= _MANY_MENDINGS) | self.crept
+    def underestimates(self) -> Array:
+        """Whether the guide may still underestimate a channel."""
+        return (self.missed_flux > _MISSED_FLUX) | (self.mendings >= _MANY_MENDINGS) | self.crept
 
     @property
     def may_lack_a_channel(self) -> Array:
-        """Whether the last search, or the check on gloom, leaves the guide in doubt."""
-        return (self.missed > NEGLIGIBLE_SHARE) | self.is_gloomy
+        """Whether the last search, or the missed flux, leaves the guide in doubt."""
+        return (self.missed > NEGLIGIBLE_SHARE) | self.underestimates
 
-    def is_good(self, evenness: Array, before: Array, good_share: float) -> Array:
-        """Whether more training would cost more than it saves, for a guide whose trial had this
-        evenness, where the trial `before` it had that."""
-        has_levelled_off = (evenness < _WORTH_A_ROUND * before) & (evenness > _HARMED * before)
-        is_fair = evenness > _FAIR * good_share
-        return (evenness > good_share) | (self.arrived & is_fair & has_levelled_off)
+    def is_good(self, ess_fraction: Array, before: Array, good_share: float) -> Array:
+        """Whether more training would cost more than it saves, for a guide whose rollout had this
+        ESS fraction, where the rollout `before` it had that."""
+        has_levelled_off = (ess_fraction < _WORTH_A_ROUND * before) & (
+            ess_fraction > _HARMED * before
+        )
+        is_fair = ess_fraction > _FAIR * good_share
+        return (ess_fraction > good_share) | (self.arrived & is_fair & has_levelled_off)
 
     def with_reprieve(self, outcome: Outcome, is_blind: Array) -> "Schedule":
         """With patience for another round, if a guide that `is_blind` to the state has proved good
@@ -178,8 +182,8 @@ class Schedule(NamedTuple):
         settling = self.settling - settles * jnp.where(outcome.good, _SETTLING, 1)
         after_search = jnp.where(outcome.missed > 0, 2 * _SETTLING, _SETTLING)
         settling = jnp.where(self.searching, after_search, settling)
-        shunned = jnp.where(outcome.arrived, outcome.shunned, 0)
-        mends = (shunned > _SHUNNED) & (self.mendings < _MOST_MENDINGS)
+        missed_flux = jnp.where(outcome.arrived, outcome.missed_flux, 0)
+        mends = (missed_flux > _MISSED_FLUX) & (self.mendings < _MOST_MENDINGS)
         settling = jnp.where(mends, 2 * _SETTLING, settling)
 
         most = jnp.where(self.missed > NEGLIGIBLE_SHARE, _MOST_SEARCHES, _USUAL_SEARCHES)
@@ -195,14 +199,14 @@ class Schedule(NamedTuple):
         return Schedule(
             round=self.round + 1,
             arrived=outcome.arrived,
-            pushed=searches_next | (stalled & ~self.pushed),
+            exploring=searches_next | (stalled & ~self.exploring),
             settling=settling.astype(jnp.int32),
             searches=self.searches + self.searching,
             missed=jnp.where(self.searching, outcome.missed, self.missed),
             best_level=jnp.maximum(self.best_level, outcome.level),
             stalls=jnp.where(stalled, self.stalls + 1, 0),
             patience=jnp.maximum(self.patience - disappoints, 0),
-            shunned=shunned,
+            missed_flux=missed_flux,
             mendings=self.mendings + mends,
             least_log_p=jnp.where(has_found, jnp.inf, least_log_p),
             crept=self.crept | (compares & (outcome.log_p > least_log_p + _CREEP)),

@@ -23,7 +23,7 @@ from ...base.types import Function, Real, Tree, real
 from ..states import is_broken, trace_update
 
 _MARGIN = 4
-"""Rates are read so many gaps between floats from a break, where rounding cannot carry a
+"""Rates are read this many gaps between floats from a break, where rounding cannot carry a
 comparison with the time to the wrong side."""
 _SAME_TIME = 1e-12
 """Times that differ by this share, as 3 * 0.1 and 0.3 do, are meant to be one."""

@@ -23,17 +23,17 @@ _GAPS = 8
 _BELOW_ZERO = 1e-3
 _STRAY_EVENTS = 1e-6
 """A rate that touches zero may round below it. That is read as zero, up to the first share of its
-bound, or to what would make so many events by the horizon."""
+bound, or to what would make this many events by the horizon."""
 _SLIVER = 1e-12
 """The window that begins at a pole lasts this share of `dt`. Over it, the rate is a power."""
 _LEAST_EXPONENT = 0.01
 """A pole whose integral grows as a lower power of the time is taken to have none."""
 _PAST_POLE = 8
-"""A window just past a pole is cut to propose one part in so many of a usual window's events."""
+"""A window just past a pole is cut to propose one part in this many of a usual window's events."""
 _LOOKS = 1001
 """To explain a fault, the rates are looked at so often in the window, and at their switches."""
 _PROBES = 1024
-"""A search for pulses follows so many switches."""
+"""A search for pulses follows this many switches."""
 _FROM, _TO, _WHICH, _OFFSET = range(4)
 """The purposes of a probe's random numbers."""
 

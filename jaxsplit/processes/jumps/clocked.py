@@ -37,14 +37,14 @@ LOG_LARGEST_TILT = 60
 _MOST_HASTE = 2
 """If waits are cut shorter than by this factor, their weights have infinite variance."""
 _MOST_JUMPS_DUE = 64
-"""So many more jumps may be hurried into the time that is left."""
+"""This many more jumps may be hurried into the time that is left."""
 HALTED = -1
 PAUSED = -2
 """The `reaction` of a step in which only time has passed."""
 
 
 def tilt_for(change: Array) -> Array:
-    """The factor on the rate of a reaction that changes the guide by so much."""
+    """The factor on the rate of a reaction that changes the guide by this much."""
     return jnp.exp(jnp.clip(jnp.nan_to_num(change), np.log(LEAST_TILT), LOG_LARGEST_TILT))
 
 
@@ -62,7 +62,7 @@ def log_ratio(firing: Array, extra_rate: Array, wait: Array | float) -> Array:
 def restraint(total: Array, raised: Array, time_left: Array | None) -> Array:
     """A factor on all the tilted rates, whose sum is `raised` where the true one is `total`.
 
-    The ideal guide hurries a path only to meet a deadline. Where another is too gloomy, it would
+    The ideal guide hurries a path only to meet a deadline. Where another is too low, it would
     rush a path out of the state with next to no weight, and the ways through it would be lost.
     With no `time_left` the waits cannot matter, and are left as they are."""
     if time_left is None:

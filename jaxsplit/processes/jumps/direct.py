@@ -40,7 +40,7 @@ from .reactions import (
 )
 
 _FALLS_TO_A_RISE = 5
-"""A pilot's rates are raised until its score falls at most so many times for each rise."""
+"""A pilot's rates are raised until its score falls at most this many times for each rise."""
 
 
 class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):

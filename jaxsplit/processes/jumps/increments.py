@@ -16,7 +16,7 @@ from ...base.types import Tree
 _MOST_ENTRIES = 16
 """A comparison costs a sixteenth of a look-up, since a vector unit makes that many at once."""
 _PRODUCTS_A_LOOK_UP = 128
-"""In a product of matrices, so many terms cost as much as one look-up and its gradient."""
+"""In a product of matrices, this many terms cost as much as one look-up and its gradient."""
 
 
 def _is_flat_sequence(x: Tree) -> bool:

@@ -12,10 +12,10 @@ from ...base.arrays import choose, in_memory, indices
 from ...base.types import Function, Tree, real
 
 FEW = 16
-"""Up to so many rates are kept as separate numbers, which XLA fuses better than an array."""
+"""Up to this many rates are kept as separate numbers, which XLA fuses better than an array."""
 _LONGEST_FOLD = 20
 _FINAL_ROUNDS = 4
-_HEATS = 2**_FINAL_ROUNDS
+_GROUPS = 2**_FINAL_ROUNDS
 
 Rates = list[Array] | Array
 
@@ -75,7 +75,7 @@ def choose_reaction(rates: Rates, chances: list[Array]) -> tuple[Array, Array]:
     """
     if isinstance(rates, list):
         return _search_in_order(rates, chances[0]), total_rate(rates)
-    return _in_heats(rates, chances)
+    return _in_groups(rates, chances)
 
 
 def _sorting_network(length: int) -> Iterator[tuple[int, int]]:
@@ -108,8 +108,7 @@ def _in_rows(values: Array, width: int) -> Array:
 
 
 def _in_pairs(combine: Function, table: Array) -> Array:
-    """Its rows, combined in the order of a knockout. Equal rates then tie as they would there, so
-    a stored path is replayed by the same reactions."""
+    """Its rows, combined in pairs."""
     rows = list(table)
     while len(rows) > 1:
         half = 2 ** ((len(rows) - 1).bit_length() - 1)
@@ -117,33 +116,32 @@ def _in_pairs(combine: Function, table: Array) -> Array:
     return rows[0]
 
 
-def by_heat(values: Array, combine: Function) -> Array:
-    """The sum or the least of each heat's values, and perhaps of some zeros.
+def by_group(values: Array, combine: Function) -> Array:
+    """The sum or the least of each group's values, and perhaps of some zeros.
 
     XLA vectorises this only if it has few rows, and no padding fused into it.
     """
-    for width in (_HEATS**2, _HEATS) if values.size > _LONGEST_FOLD * _HEATS else (_HEATS,):
+    for width in (_GROUPS**2, _GROUPS) if values.size > _LONGEST_FOLD * _GROUPS else (_GROUPS,):
         rows = functools.partial(_in_rows, values, width)
         table = in_memory(rows) if values.size % width else rows()
         values = in_memory(functools.partial(_in_pairs, combine, table))
     return values
 
 
-def _in_heats(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
-    """A knockout among all the reactions, of which only the winning heat is played.
+def _in_groups(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
+    """Sample a group by its total rate, and then a reaction within it, each down a binary tree.
 
-    Reactions whose numbers differ by a multiple of `_HEATS` share a heat. The final is among the
-    heats' totals, so it can be played first.
+    Reactions whose numbers differ by a multiple of `_GROUPS` share a group.
     """
-    table = in_memory(lambda: _in_rows(jnp.where(rates >= 0, rates, jnp.nan), _HEATS))
-    totals = by_heat(table.ravel(), jnp.add)
-    heat, total = in_memory(lambda: _knockout(totals, chances[-_FINAL_ROUNDS:]))
-    entrants = in_memory(lambda: jnp.where(indices(_HEATS) == heat, table, 0).sum(1))
-    row, _ = _knockout(entrants, chances[:-_FINAL_ROUNDS])
-    return in_memory(lambda: _HEATS * row + heat), total
+    table = in_memory(lambda: _in_rows(jnp.where(rates >= 0, rates, jnp.nan), _GROUPS))
+    totals = by_group(table.ravel(), jnp.add)
+    group, total = in_memory(lambda: _tree_sample(totals, chances[-_FINAL_ROUNDS:]))
+    entrants = in_memory(lambda: jnp.where(indices(_GROUPS) == group, table, 0).sum(1))
+    row, _ = _tree_sample(entrants, chances[:-_FINAL_ROUNDS])
+    return in_memory(lambda: _GROUPS * row + group), total
 
 
-def _knockout(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
+def _tree_sample(rates: Array, chances: list[Array]) -> tuple[Array, Array]:
     winners = indices(2 ** len(chances))
     totals = jnp.pad(rates, (0, winners.size - rates.size))
     for chance in chances:

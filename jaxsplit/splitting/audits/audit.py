@@ -33,17 +33,17 @@ from . import margins, rare_starts, repetition, scouts
 
 _SHARE_CALLS = 1024
 _SHARE_CALLS_OF_A_BOX = 128
-"""The components are scored again at so many hits. A share is then good to 2%, or to 4%."""
+"""The components are scored again at this many hits. A share is then good to 2%, or to 4%."""
 _BUDGET = 0.1
 _STATES = 16
-"""Rates are searched for pulses at so many starts, and as many hits."""
+"""Rates are searched for pulses at this many starts, and as many hits."""
 _FEWEST_SCOUTS = 128
 _MOST_SCOUTS = 1024
 _STEPS_A_STAGE = 64
 """A run from an uncertain start has a scout for every fourth path, within these limits. In a stage
-each may take its share of the run's own cost, and at least so many steps."""
+each may take its share of the run's own cost, and at least this many steps."""
 _ENOUGH_DRAWS = 10
-"""A run that drew so many starts from a tail has seen it."""
+"""A run that drew this many starts from a tail has seen it."""
 _LAST_UNIFORM = 2.0**-23
 _DWARFS_TAIL = 1000 * _LAST_UNIFORM
 """An event so likely owes little to what lies beyond the last uniform."""

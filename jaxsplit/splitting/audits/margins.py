@@ -20,7 +20,7 @@ from .scouts import NEGLIGIBLE_SHARE
 _WATCHED = 256
 """How many hits are looked at."""
 _OTHER_UNITS = 5.0
-"""A margin is in other units if its mere scatter is so many times the other one's whole climb."""
+"""A margin is in other units if its mere scatter is this many times the other one's whole climb."""
 _TAIL = 1.28
 """The tail of a margin is taken from this many standard deviations on, where a normal law has a
 tenth left, and is carried on as an exponential. That errs on the side of a warning."""

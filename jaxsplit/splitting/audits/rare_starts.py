@@ -24,13 +24,13 @@ _RARE = 3e-3
 """A start with a larger weight is common enough for any run to have drawn it."""
 _STRATA = 12
 _STRATUM = 2.5
-"""Starts are divided among so many strata, each so wide in log weight."""
+"""Starts are divided among this many strata, each so wide in log weight."""
 _SPENT = 0.01
 """A stratum is given up once its whole weight has fallen to this share of p."""
 _UNSEEN = 5.0
-"""A tail was missed if scouts find so many times more in it than the run did."""
+"""A tail was missed if scouts find this many times more in it than the run did."""
 _DRIVES = 10.0
-"""It must also hold so many times its own chance of the event, or it drives nothing."""
+"""It must also hold this many times its own chance of the event, or it drives nothing."""
 
 
 class _Scouts(NamedTuple):

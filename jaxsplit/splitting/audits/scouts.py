@@ -31,23 +31,23 @@ from ..space import Particles
 NEGLIGIBLE_SHARE = 0.1
 """Scouts give up on failures that are surely less likely than this share of p."""
 _SURPRISE = 5.0
-"""Scouts report only if they find so many times what the run's own hits imply. Their error is a
+"""Scouts report only if they find this many times what the run's own hits imply. Their error is a
 factor of about 1.8, so this is nearly three of its deviations."""
 _FAR_SURPRISE = 3.0
-"""Failures that are strange only in where they lie must come to so many times p. A run may lose
+"""Failures that are strange only in where they lie must come to this many times p. A run may lose
 one of several like modes by chance, and still have p right."""
 _GAP = 10.0
-"""Hits that lie beyond a gap of so many times the range of the others belong to another mode."""
+"""Hits that lie beyond a gap of this many times the range of the others belong to another mode."""
 _STRAYS = 0.2
 """Hits lie in one direction if no more than this share lies under half way to their mean."""
 _PLAIN_HITS = 15
-"""A run whose first, plain draws hold so many hits has seen each mode that matters."""
+"""A run whose first, plain draws hold this many hits has seen each mode that matters."""
 _COMPARED_HITS = 128
-"""The range of scores that the run explains is that of so many of its hits."""
+"""The range of scores that the run explains is that of this many of its hits."""
 _KEEP = 0.15
 """About this share of the scouts passes from one width of the law to the next."""
 _MOVES = 8
-"""A chain makes so many moves at each width. Every state is kept, which makes up for `_KEEP`."""
+"""A chain makes this many moves at each width. Every state is kept, which makes up for `_KEEP`."""
 _CALLS_A_MOVE = 1.7
 """One for the move, and one more if it is accepted or is the chain's first."""
 _FEWEST_CHAINS = 3

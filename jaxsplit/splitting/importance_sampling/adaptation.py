@@ -35,11 +35,11 @@ _EXPLORING = (0.5, 0.25, 0.1, 0.08)
 """The share of broad draws in each round of adaptation, and then in the final draws."""
 ROUNDS = len(_EXPLORING) - 1
 GRADIENTS = 48
-"""The score is differentiated at so many failures, to find the directions that matter."""
+"""The score is differentiated at this many failures, to find the directions that matter."""
 _PILOT_WORTH = 5
-"""The pilot's failures are relatives, and together count for so many independent ones."""
+"""The pilot's failures are relatives, and together count for this many independent ones."""
 _SHORT_OF_QUANTILE = 1.5
-"""A proposal aims at the level with so many times a quantile's probability, to see both sides."""
+"""A proposal aims at the level with this many times a quantile's probability, to see both sides."""
 
 
 def spaced_levels(levels: Array, used: Array) -> Array:

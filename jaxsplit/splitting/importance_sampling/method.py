@@ -33,15 +33,15 @@ from .proposal import COMPONENTS, DIRECTIONS, Proposal
 
 _LEAST_BATCH = 256
 _WORK_A_DRAW = 64
-"""Besides its inputs, a draw holds about so many numbers while its weight is worked out."""
+"""Besides its inputs, a draw holds about this many numbers while its weight is worked out."""
 _NUMBERS_A_STEP = 2**22
-"""The final draws pause after so many numbers, which take some tenths of a second."""
+"""The final draws pause after this many numbers, which take some tenths of a second."""
 _DISAGREEMENT = 3.5
 """In standard errors. Chance alone sets a pilot and its draws so far apart once in 2,000 runs."""
 _PILOT_BIAS = 0.1
 """A pilot of a thousand is off by up to this in log p, which its own error bar leaves out."""
 _MANY_DRAWS = 200
-"""So many effective draws have measured a mode that the pilot missed."""
+"""This many effective draws have measured a mode that the pilot missed."""
 
 
 class _Draws(NamedTuple):

@@ -8,8 +8,8 @@ import pytest
 import jaxsplit as js
 from benchmarks.held_out import chance_by
 from jaxsplit.base.noise import Stream, members
-from jaxsplit.ensemble.committor.missed_flux import shunned_share
-from jaxsplit.ensemble.committor.samples import Lessons
+from jaxsplit.ensemble.committor.missed_flux import missed_flux_share
+from jaxsplit.ensemble.committor.samples import Samples
 from jaxsplit.ensemble.proposals import Steered, Step
 
 from ..support import assert_mean, assert_near, identity, repeat
@@ -50,13 +50,15 @@ def test_the_share_that_a_pit_hides(pit, share):
     passage = walk()
     at = points_at(passage, np.full(4096, 5))
     one = jnp.ones(4096)
-    lessons = Lessons(Step(at.step, at.state, at.state, None), one, one, one, one, at.step)
+    samples = Samples(Step(at.step, at.state, at.state, None), one, one, one, one, at.step)
 
     # But for its pit this guide is exact, and a third of its jumps go down.
     def guide(time, state):
         return state.x * np.log(DOWN / UP) - pit * (state.x == 4)
 
-    assert jax.jit(lambda: shunned_share(passage, guide, lessons))() == pytest.approx(share, 1e-4)
+    assert jax.jit(lambda: missed_flux_share(passage, guide, samples))() == pytest.approx(
+        share, 1e-4
+    )
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import jaxsplit as js
-from jaxsplit.times.entrances import usual_states
+from jaxsplit.times.entrances import regeneration_set
 
 from ..support import KEY, ROOT, assert_same, identity, keys
 
@@ -45,7 +45,7 @@ def assert_near_time(found, truth):
 
 def usual_among(starts, memory=None):
     cycles = SimpleNamespace(dynamics=SimpleNamespace(observe=identity))
-    return usual_states(cycles, SimpleNamespace(states=starts, size=len(starts), memory=memory))
+    return regeneration_set(cycles, SimpleNamespace(states=starts, size=len(starts), memory=memory))
 
 
 @pytest.mark.parametrize("width", [1, 2])
