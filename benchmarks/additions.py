@@ -24,7 +24,7 @@ from jaxsplit.models import Model
 from .held_out import chance_by
 from .tools import key, say, table
 
-MODELS = 10
+MODELS = 6
 _BIRTHS_AND_DEATHS = [[1, 0], [-1, 0], [0, 1], [0, -1]]
 
 
@@ -39,7 +39,7 @@ def graph(rng: np.random.Generator) -> Model:
     one = np.eye(20, dtype=int)
     jumps = one[targets] * (sources < 19)[:, None] - one[sources]
     speeds = _between(rng, 0.7, 5, 40) * np.where(sources < 19, 1, 0.1)
-    inflow = rng.uniform(2, 6)
+    inflow = rng.uniform(1, 2)
     flow = (jumps.T * speeds) @ one[sources]
     mean = inflow * np.linalg.solve(flow, linalg.expm(3 * flow) - one)[-1, 0]
     top = int(stats.poisson.isf(_between(rng, 1e-10, 1e-6), mean))
@@ -169,19 +169,13 @@ def _verdicts(found: np.ndarray) -> str:
 
 
 def rows() -> Iterator[list[Any]]:
-    whole: dict[Any, np.ndarray] = {}
-    for part, (families, *_) in PARTS.items():
-        for family in families:
-            if family not in whole:
-                whole[family] = _in_a_new_process(family, "")
-            both = whole[family], _in_a_new_process(family, part)
-            work = [error**2 * seconds for _, error, _, seconds in both]
-            yield [
-                part,
-                f"`{family.__name__}`",
-                np.median(work[1] / work[0]),
-                *map(_verdicts, both),
-            ]
+    cases = [(family, part) for part, (families, *_) in PARTS.items() for family in families]
+    wanted = [*dict.fromkeys((family, "") for family, _ in cases), *cases]
+    found = {case: _in_a_new_process(*case) for case in wanted}
+    for family, part in cases:
+        both = found[family, ""], found[family, part]
+        work = [error**2 * seconds for _, error, _, seconds in both]
+        yield [part, f"`{family.__name__}`", np.median(work[1] / work[0]), *map(_verdicts, both)]
 
 
 def main() -> None:

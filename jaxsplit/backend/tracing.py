@@ -173,7 +173,7 @@ def _is_numpy_integer(value: object) -> bool:
 
 
 Delivery = Callable[[list[counts.Number], list[jax.Array]], list[Floats]]
-"""What becomes of results that are too large for their integer type; see `integers`."""
+"""What becomes of results that are too large for their integer type; see `overflow`."""
 
 
 def trace(

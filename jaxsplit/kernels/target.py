@@ -36,7 +36,7 @@ class Target(Record):
     slack: float = static()
     """A score with atoms lies on the threshold if it misses it by less than this share."""
     lowered: Array | None = None
-    """A level that is the goal, if it is the lower; see `loop.minimum`."""
+    """A level that is the goal, if it is the lower; see `splitting.minimum`."""
 
     @property
     def goal(self) -> Array:

@@ -76,7 +76,7 @@ class Passage(Record, Generic[X]):
     slack: float = static()
     """A score with atoms lies on the threshold or the floor if it misses it by this share."""
     lowered: Array | None = field(default=None, kw_only=True)
-    """A level that is the goal, if it is the lower; see `loop.minimum`."""
+    """A level that is the goal, if it is the lower; see `splitting.minimum`."""
 
     @property
     def target(self) -> Array:

@@ -173,7 +173,7 @@ _DOUBTS = (
     Doubt(_found("unfitted_guide"), UNFITTED_GUIDE),
     Doubt(
         _found("uneven_guide"),
-        "The guide that was learned for this wide state left its own rollout with uneven weights, so "
+        "The guide that was learned for this wide state left its rollout with uneven weights, so "
         "rare heavy paths may be missing, and the error bar may be too small. {other}",
     ),
     Doubt(

@@ -135,7 +135,7 @@ class Space(Record, Generic[TracedProblem]):
 
     @property
     def suits_native_loops(self) -> bool:
-        """Whether its hot loops gain from being compiled whole; see `engine.native`."""
+        """Whether its hot loops gain from being compiled whole; see `backend.native`."""
         return self.simple_loops and self.problem.blackbox is None
 
     @property

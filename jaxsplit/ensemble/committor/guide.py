@@ -49,7 +49,7 @@ class Learned(NamedTuple, Generic[Weights]):
     chernoff: Chernoff | None = None
     """A further input of the network, for a large network whose event counts only late."""
     log2_refresh: Array | None = None
-    """The tilts of a jump process are held for two to this power of jumps; see `holding`."""
+    """The tilts of a jump process are held for two to this power of jumps."""
 
 
 @stored("Training", "guide samples=lessons level log_p schedule", added="adjoints=forecasts")
