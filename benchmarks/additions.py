@@ -18,6 +18,7 @@ from scipy import linalg, stats
 
 import jaxsplit as js
 from jaxsplit.ensemble.committor import learner
+from jaxsplit.ensemble.committor.adjoints import renewed
 from jaxsplit.ensemble.starts import StartTilt
 from jaxsplit.models import Model
 
@@ -127,17 +128,25 @@ def batch(rng: np.random.Generator) -> Model:
     return Model(problem, tails @ [1 - flawed, flawed])
 
 
+def _never(*_: Any) -> bool:
+    return False
+
+
+def _with_no_directions(*arguments: Any) -> tuple[Any, None]:
+    return renewed(*arguments)[0], None
+
+
 WIDE = (graph, fleet, queues)
 PARTS: dict[str, tuple[tuple[Any, ...], Any, str, Any]] = {
-    "Tangents, and the three below": (WIDE, learner, "is_large_network", False),
-    "Adjoint directions, and the two below": (WIDE, learner, "has_adjoints", False),
-    "The fit along them": (WIDE, learner, "can_project", False),
-    "The Chernoff feature": (WIDE[:2], learner, "has_chernoff_feature", False),
-    "Held tilts": ((*WIDE, gene, switch), learner, "can_hold", False),
-    "The check of missed flux": ((gene, switch), learner, "can_probe", False),
-    "The tilt of the start": ((batch,), StartTilt, "none", None),
+    "Tangents, with the next three": (WIDE, learner, "is_large_network", _never),
+    "Adjoint directions, with the next two": (WIDE, learner, "has_adjoints", _never),
+    "The fit along them": (WIDE, learner, "renewed", _with_no_directions),
+    "The Chernoff feature": (WIDE[:2], learner, "has_chernoff_feature", _never),
+    "Held tilts": ((*WIDE, gene, switch), learner, "can_hold", _never),
+    "The check of missed flux": ((gene, switch), learner, "can_probe", _never),
+    "The tilt of the start": ((batch,), StartTilt, "none", lambda passage: None),
 }
-"""The families on which each acts; and the function that turns it off by giving this value."""
+"""The families on which each acts; and a function, with the one that turns it off in its place."""
 
 
 def measure(family: str, part: str) -> list[tuple[float, float, bool, float]]:
@@ -145,8 +154,8 @@ def measure(family: str, part: str) -> list[tuple[float, float, bool, float]]:
     found = []
     with contextlib.ExitStack() as stack:
         if part:
-            _, owner, name, value = PARTS[part]
-            stack.enter_context(mock.patch.object(owner, name, return_value=value))
+            _, owner, name, replacement = PARTS[part]
+            stack.enter_context(mock.patch.object(owner, name, replacement))
         for seed in (0, *range(MODELS)):
             model = globals()[family](np.random.default_rng(seed))
             started = time.process_time()

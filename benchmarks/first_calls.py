@@ -14,6 +14,8 @@ import numpy as np
 
 import jaxsplit as js
 
+from . import large_models, path_models
+
 SWEEP = 30
 Call = Callable[[jax.Array], Any]
 
@@ -67,6 +69,13 @@ SWEEPS: dict[str, Callable[[float], Call]] = {
 }
 
 
+LEARNING = {
+    "`gene_bursts`": path_models.gene_bursts,
+    "`linear_oscillator`": path_models.linear_oscillator,
+    "`units30`": large_models.MODELS["units30"],
+}
+
+
 def timed(call: Call, seed: int) -> float:
     key = jax.random.key(seed)
     started = time.perf_counter()
@@ -82,6 +91,13 @@ def first(call: Call) -> list[float]:
     """The first call's seconds, and its processor seconds."""
     before = time.process_time()
     return [timed(call, 0), time.process_time() - before]
+
+
+def waits(problem: Any) -> list[float]:
+    """What a first answer takes beyond a later one, for one `n` and then another; and that one."""
+    calls = (estimate(problem, js.WeightedEnsemble(n)) for n in (10_000, 7000))
+    (cold, warm), (other_cold, other_warm) = ([first(x)[1], first(x)[1]] for x in calls)
+    return [cold - warm, other_cold - other_warm, warm]
 
 
 def later(call: Call) -> list[float]:
@@ -106,7 +122,9 @@ def sweep(make: Callable[[float], Call]) -> list[float]:
 
 if __name__ == "__main__":
     name = sys.argv[1]
-    if name in SWEEPS:
+    if name in LEARNING:
+        print(json.dumps(waits(LEARNING[name]().problem)))
+    elif name in SWEEPS:
         print(json.dumps(sweep(SWEEPS[name])))
     else:
         print(json.dumps(first(FIRST[name]()) if name in FIRST else later(SMALL[name]())))

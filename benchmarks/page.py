@@ -12,6 +12,7 @@ SECTIONS = {
     "paths": "Speed on paths",
     "ensemble": "The weighted ensemble",
     "guides": "Learned guides",
+    "additions": "Parts of the learner",
     "inertia": "Scores with no noise of their own",
     "jumps": "Jump processes and mean times",
     "networks": "SBML files and large networks",

@@ -57,7 +57,7 @@ HEADLINES = [
     ),
     Headline(
         "A first answer", "Seconds, compilation included",
-        "First answers and sweeps", "First answer, s", r"^\| `",
+        "First answers and sweeps", "First answer, s", r"^\| `([A-Z]|passage)",
     ),
 ]  # fmt: skip
 

@@ -33,6 +33,10 @@ def main() -> None:
     20%. Processor time counts both cores.""")
     rows = ([name, *measure(name)] for name in first_calls.FIRST)
     table("Call | First answer, s | Processor time, s", rows)
+    say("""`WeightedEnsemble(10_000)` with a guide to learn, in seconds of processor time. The wait
+    is what a first answer takes beyond a later one.""")
+    rows = ([name, *measure(name)] for name in first_calls.LEARNING)
+    table("Model | Wait | Wait for a second `n` | A later answer", rows)
     say("The fixed cost of a repeated call, from runs that do next to no work.")
     table("Call | Milliseconds", ([name, 1000 * measure(name)[0]] for name in first_calls.SMALL))
     say(f"""A Python loop over {first_calls.SWEEP} values of a number that a function closes over.

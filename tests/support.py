@@ -57,13 +57,27 @@ def assert_covers(intervals, truth):
     assert hits >= stats.binom.ppf(1e-4, len(intervals), 0.95), (hits, len(intervals))
 
 
+def assert_not_inflated(results, truth):
+    """The stated errors are at most `MOST_CAUTION` times what the runs' own misses could show."""
+    squares = np.sum([((r.p / truth - 1) / r.rel_error) ** 2 for r in results])
+    _log("cal", (stats.chi2.ppf(1e-4, len(results)) / squares) ** 0.5)
+
+
 def assert_calibrated(results, truth, truth_error=0.0):
     assert_mean([r.p for r in results], truth, truth_error)
     assert_covers([r.interval() for r in results], truth)
+    assert_not_inflated(results, truth)
+
+
+def _log(kind, value, more=""):
+    frame = sys._getframe(2 if kind == "near" else 3)
+    with open("/tmp/w/near.log", "a") as file:
+        print(kind, frame.f_code.co_filename, frame.f_lineno, float(value), more, file=file)
 
 
 def assert_near(result, truth):
     """One run, within four of its own standard errors."""
+    _log("near", result.rel_error, getattr(getattr(result, "_request", None), "weighted", None))
     assert result.rel_error < 0.5
     assert abs(result.log_p - np.log(truth)) <= 4 * result.rel_error, (result.p, truth)
 

@@ -1,7 +1,8 @@
 """A function of a traced problem, compiled once for all the problems of one form.
 
 XLA optimises a whole program or none of it, and takes five times as long over an optimised one.
-Most operations of a round of training are bookkeeping that runs once, which never repays that.
+Most operations of a round of training are bookkeeping that runs once, which never repays that. So
+a `Staged` function is cut into programs at its `hot` loops, and only those are optimised.
 """
 
 import functools
@@ -24,7 +25,7 @@ from ..base.workers import Workers
 from .jaxprs import evaluate_equations
 from .native import native_loops
 
-_NAME = "hot_loop"
+_HOT = "hot_loop"
 KEPT_FORMS = 32
 """The programs of a form take about 20 MB, so no more than this many forms keep theirs."""
 _REFUSAL = re.compile("INTERNAL|UNIMPLEMENTED|INVALID_ARGUMENT")
@@ -38,12 +39,12 @@ def hot(compute: Callable[[], T]) -> T:
     def call() -> T:
         return compute()
 
-    call.__name__ = _NAME
+    call.__name__ = _HOT
     return jax.jit(call)()
 
 
 def is_hot(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == _NAME
+    return equation.primitive.name == "jit" and equation.params["name"] == _HOT
 
 
 class Signature(NamedTuple):
@@ -83,6 +84,7 @@ class Compiled:
     """
 
     def __init__(self, function: Function, form: Signature, cold: bool = False) -> None:
+        self.cold = cold
         self.build = functools.partial(_jit, function, form, cold)
         self.may_fall_back = form.native and not cold
         self.jitted = self.build(native=self.may_fall_back)
@@ -155,6 +157,7 @@ class Staged:
     """`function(tree, *args)`, called like a `Compiled`.
 
     Args:
+        function: Its `hot` loops lie within no other loop or branch, and it does not end in one.
         spread: It makes a stage serve several replicas. `args` then have a row for each.
     """
 

@@ -5,6 +5,7 @@ The guide's own value after every reaction would cost reactions times species ti
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -96,11 +97,16 @@ def height_rises(passage: Passage, x: Tree, strides: Array) -> Array:
     return jnp.where(jnp.isfinite(rises), rises, 0).astype(numbers.dtype)
 
 
+def may_pause(passage: Passage) -> bool:
+    """Whether a long wait may be cut into steps, between which its tilts are set anew."""
+    return passage.horizon is not None and passage.max_steps >= _ROOM_FOR_PAUSES
+
+
 def _lifetime(passage: Passage, time: Array) -> Array | None:
     """For how long tilts that are set at this time suit the guide."""
-    if passage.horizon is None or passage.max_steps < _ROOM_FOR_PAUSES:
+    if not may_pause(passage):
         return None
-    deadline = passage.horizon
+    deadline: Any = passage.horizon
     if passage.after is not None:
         deadline = jnp.where(time < passage.after, passage.after, deadline)
     return jnp.maximum(_SHARE_OF_TIME_LEFT * (deadline - time), _SHORTEST * deadline).astype(real())

@@ -9,7 +9,7 @@ and so for how long tilts may be held.
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,14 @@ from ..base import purposes
 from ..base.arrays import choose, count, in_memory, indices, once, take, when, zeros
 from ..base.noise import Stream, derive
 from ..base.status import Status
-from ..base.types import Function, T, Tree
+from ..base.types import Function, Real, T, Tree
 from ..processes.dynamics import offered
-from ..processes.jumps.clocked import ClockedDynamics, JumpState, lifetime
+from ..processes.jumps.clocked import ClockedDynamics, JumpState, lifetime, longest_safe_wait
 from ..processes.jumps.thinning import draws_sizes
 from ..processes.passage import Arrival, Passage, PathPoint
 from ..splitting.space import Report
 from .proposals import Proposal, StateGuide, Step, for_successors, in_columns
-from .tangents import is_large_network
+from .tangents import is_large_network, may_pause
 
 MOST_LOG2_REFRESH = 3
 """Tilts serve for 1, 2, 4 or 8 jumps, which all divide a block of steps."""
@@ -84,8 +84,14 @@ def tilts_at(
 
     def of_one(setting: T, x: JumpState) -> Tilts:
         guide = for_successors(passage, guide_of(setting), x.clock.value, x)
-        factors = offered(passage.dynamics, ClockedDynamics).tilts_towards(guide, x)
-        return Tilts(value=guide(x), factors=factors, longest_wait=lifetime(guide))
+        jumps = offered(passage.dynamics, ClockedDynamics)
+        factors = jumps.tilts_towards(guide, x)
+        longest_wait = lifetime(guide)
+        if may_pause(passage):
+            horizon = cast(Real, passage.horizon)
+            safe = longest_safe_wait(jumps.steady_rates(x), factors, x.clock.value, horizon)
+            longest_wait = safe if longest_wait is None else jnp.minimum(longest_wait, safe)
+        return Tilts(value=guide(x), factors=factors, longest_wait=longest_wait)
 
     return jax.tree.map(jnp.transpose, _in_lanes(passage, of_one)(settings, states))
 

@@ -1,6 +1,7 @@
 """Saved results, and the files of every format version."""
 
 import shutil
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jaxsplit as js
 from jaxsplit.files import archive
 from jaxsplit.host.function import CHECK_INPUTS
 
-from ..formats.calls import RARE_START, SECOND, SWEEP, THIRD, interrupted_after
+from ..formats.calls import CALLS, RARE_START, SECOND, SWEEP, THIRD, interrupted_after
 from ..support import KEY, NORMAL, ROOT, Q, assert_near, assert_same, brownian, tail
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -220,6 +221,16 @@ def test_a_sweep_a_long_run_and_a_profile_of_format_4(tmp_path):
     )
     path = shutil.copy(folder / "sweep-finished.npz", tmp_path)
     assert_same(js.sweep(*SWEEP, checkpoint=path), curve)
+
+
+@pytest.mark.quick
+def test_a_checkpoint_of_format_5_keeps_its_replica_and_goes_on(tmp_path):
+    path = shutil.copy(FIRST.with_name("5") / "bridge-checkpoint.npz", tmp_path)
+    finished = np.load(path)["run/0/.log_p"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*done again")
+        result = js.estimate(KEY, *CALLS["continuous"], replicas=2, checkpoint=path)
+    assert result._runs.log_p[0] == finished and result.replicas == 2
 
 
 @pytest.mark.slow

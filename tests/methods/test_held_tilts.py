@@ -19,6 +19,7 @@ from jaxsplit.ensemble.weighted_step import (
     tilts_at,
 )
 
+from ..support import assert_mean
 from .test_wide_guides import STREAM, passage_of, points_at
 
 BLOCK = 8
@@ -64,6 +65,19 @@ def test_stale_tilts_leave_no_bias(kinds, options):
     assert hits.mean() > 0.1
     assert error < 0.06
     assert abs(found.mean() - 1) < 4 * error
+
+
+def test_a_hurried_wait_pauses_before_its_weight_has_a_heavy_tail():
+    """Births are hurried tenfold. With no pause a wait's weight would have a tail of index 1.1."""
+    passage = cells(1)
+    paths = 4000
+    states = points_at(passage, np.zeros((paths, 1), int)).state
+    stepper = passage.dynamics.stepper()
+    draws = stepper.draws(members(STREAM, jnp.arange(paths)), jnp.zeros(paths, int), 1)
+    tilts = tilts_at(passage, lambda _: lambda t, x: np.log(10) * x.x[0], None, states)
+    weights = np.exp(steered(passage, tilts, states, stepper.pick(draws, 0))[1])
+    assert weights.max() == pytest.approx(np.exp(2), rel=1e-3)
+    assert_mean(weights, 1)
 
 
 @pytest.mark.parametrize(("curvature", "log2_refresh"), [(0, 3), (0.005, 2), (0.01, 1), (0.1, 0)])

@@ -92,7 +92,6 @@ def test_estimators_coincide_on_a_continuous_score():
         assert other.p == pytest.approx(0.99**result.iterations, rel=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "p", "estimator"),
     [
@@ -117,6 +116,16 @@ def test_quantile():
 def test_one_walk_at_a_time_is_not_taken_for_a_stuck_chain():
     result = js.estimate(KEY, tail(4.0), js.LastParticle(200, batch=1))
     assert result.reliable and 0.3 < np.nanmean(result.acceptance) < 0.6
+
+
+def test_the_papers_laws_for_one_atom():
+    """An atom leaves the share `delta`, so the moves are Poisson plus negative binomial."""
+    n, p, delta = 50, Q(1.5), Q(1) / Q(0)
+    problem = js.Exceedance(lambda x: jnp.where((x > 0) & (x < 1), 0.0, x), NORMAL, 1.5)
+    results = repeat(problem, js.LastParticle(n, kernel=js.kernels.Rejection()), 300)
+    assert_calibrated(results, p)
+    assert_mean([r.iterations for r in results], n * (-np.log(p / delta) + 1 / delta - 1))
+    assert_mean([r.poisson_count for r in results], -n * np.log(p))
 
 
 @pytest.mark.slow

@@ -116,6 +116,36 @@ def test_a_sweep_of_the_drift_compiles_once(call):
     assert 5 < gentle - steep < 15
 
 
+@pytest.mark.quick
+def test_only_the_hot_loops_of_a_staged_function_are_optimised():
+    def function(scale, x):
+        doubled = 2 * x
+        power = compiling.hot(lambda: lax.fori_loop(0, 3, lambda _, y: scale * y, doubled))
+        return {"sum": power + doubled, "same": x, "constant": 1}
+
+    form, leaves = compiling.form_of(np.float32(3), simple_loops=True, native=False)
+    staged = compiling.Staged(function, form)
+    with compilations() as names:
+        for x in np.float32([1, 5]):
+            assert staged(leaves, x) == {"sum": 56 * x, "same": x, "constant": 1}
+    assert sum("stage" in name for name in names) == 3
+    (plan,) = staged.plans.values()
+    assert [stage.program.cold for stage in plan.stages] == [True, False, True]
+
+
+@pytest.mark.usefixtures("unoptimised_test")
+def test_another_n_compiles_no_training():
+    model = js.models.tandem_queue(rates=(1, 2, 3), capacity=8)
+    with compilations() as names:
+        first = js.estimate(KEY, model.problem, js.WeightedEnsemble(500))
+    assert any("stage" in name for name in names)
+    with compilations() as names:
+        second = js.estimate(KEY, model.problem, js.WeightedEnsemble(700))
+    assert names and not any("stage" in name for name in names)
+    assert_same(first._runs.fit, second._runs.fit)
+    assert_near(second, model.p)
+
+
 MATRIX = jnp.asarray(np.diag([1.0, 0.5, 2.0, 1.5]), jnp.float32)
 LABELLED = {
     "index": lambda k: lambda x: (MATRIX @ x)[k],

@@ -20,7 +20,7 @@ from ...processes.jumps.thinning import has_timed_jumps
 from ...processes.passage import Passage
 from ...processes.problems import orient
 from ...splitting.space import Report
-from ..proposals import Choosing, StateGuide, Tilting, tilting_of
+from ..proposals import Choosing, StateGuide, Step, Tilting, tilting_of
 from ..starts import StartTilt
 from ..tangents import SmoothGuide, is_large_network
 from ..weighted_step import MOST_LOG2_REFRESH, PROBES, can_hold, log2_refresh_for
@@ -56,14 +56,12 @@ _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _FEW_FOR_A_CHAIN = 8
 """The steps of a chain can set the weights of this many numbers."""
-_SURVEYED = 4096
-"""This many samples show the range of the states. The fewest samples are as many."""
+_SURVEYED_NUMBERS = 2**17
+_FEWEST_SURVEYED = 4096
+"""The range of the states is taken from as many samples as that many numbers can hold, and from no
+fewer than this. All the samples of a wide state would take as long as the rest of the round."""
 _EXPLORATION, _ADJOINT_TILTS, _STARTS, _NOISE, _KEEPING, _AHEAD, _SAMPLES, _MIXING, _FIT = range(9)
 """The purposes of a round's random streams."""
-
-
-def can_project():
-    return True
 
 
 class Learner(Record, Generic[Weights]):
@@ -336,6 +334,10 @@ class Learner(Record, Generic[Weights]):
         crossings = before_crossing(rollout, elite.level).step.after
         return now.adjoints.balanced(self.passage, crossings, weights)
 
+    def _surveyed(self, samples: Samples) -> Step:
+        rows = max(_SURVEYED_NUMBERS // size(self.passage.start.output), _FEWEST_SURVEYED)
+        return jax.tree.map(lambda x: x[:rows], samples.step)
+
     def _reframe(
         self,
         guide: Learned[Weights],
@@ -349,7 +351,7 @@ class Learner(Record, Generic[Weights]):
 
         The score is measured from the new level, which carries the guide over to that level."""
         dynamics = self.passage.dynamics
-        steps = jax.tree.map(lambda x: x[:_SURVEYED], samples.step)
+        steps = self._surveyed(samples)
         ends = take(rollout.point, indices(steps.number.size) % self.paths)
         by_samples = has_new_samples | (guide.frame.level >= self.passage.goal)
         numbers, states = choose(by_samples, (steps.number, steps.before), (ends.step, ends.state))
@@ -389,10 +391,8 @@ class Learner(Record, Generic[Weights]):
             return weights
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
-        xs = self.passage.dynamics.observe(
-            jax.tree.map(lambda x: x[:_SURVEYED], samples.step.before)
-        )
-        if directions is None or not can_project():
+        xs = self.passage.dynamics.observe(self._surveyed(samples).before)
+        if directions is None:
             # A score can rise only by a jump, and so a jump process has no saddle.
             has_saddle = not self.passage.is_jump_process
             moved = self.form.off_saddle(guide.weights, guide.frame, xs) if has_saddle else None

@@ -36,6 +36,10 @@ LOG_LARGEST_TILT = 60
 """A larger factor would take a rate beyond float32."""
 _MOST_HASTE = 2
 """If waits are cut shorter than by this factor, their weights have infinite variance."""
+_LOG_WEIGHT_OF_A_WAIT = 2.0
+"""A weight that has grown by this much can still be evened out by one split, into eight."""
+_SHORTEST_WAIT = 1e-5
+"""As a share of the horizon. A pause must move a clock in float32."""
 _MOST_JUMPS_DUE = 64
 """This many more jumps may be hurried into the time that is left."""
 HALTED = -1
@@ -51,6 +55,18 @@ def tilt_for(change: Array) -> Array:
 def lifetime(guide: StateFunction) -> Array | None:
     """The longest wait for which the tilts of this guide may stay as they are, if there is one."""
     return guide.lasts if isinstance(guide, Tangent) else None
+
+
+def longest_safe_wait(rates: Array, tilts: Array, time: Array, horizon: Real) -> Array:
+    """After this long a hurried wait should pause, so that the ensemble can split its path.
+
+    Its weight grows exponentially, and would otherwise have so heavy a tail that most runs miss
+    much of what passes through a state which the guide underestimates."""
+    total = rates.sum()
+    raised = jnp.sum(rates * tilts)
+    raised *= restraint(total, raised, jnp.maximum(horizon - time, 0))
+    wait = jnp.maximum(_LOG_WEIGHT_OF_A_WAIT / (raised - total), _SHORTEST_WAIT * horizon)
+    return jnp.where(raised > _MOST_HASTE * total, wait, jnp.inf)
 
 
 def log_ratio(firing: Array, extra_rate: Array, wait: Array | float) -> Array:
