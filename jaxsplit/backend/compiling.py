@@ -57,15 +57,18 @@ class Signature(NamedTuple):
     precision: np.dtype
     simple_loops: bool
     native: bool
+    steered: bool
 
 
-def form_of(tree: Tree, simple_loops: bool, native: bool) -> tuple[Signature, list[Floats]]:
-    """The form of a pytree, and its leaves."""
+def form_of(
+    tree: Tree, simple_loops: bool, native: bool, steered: bool = False
+) -> tuple[Signature, list[Floats]]:
+    """The form of a pytree, and its leaves. The options are those of `compiler_options`."""
     leaves, structure = jax.tree.flatten(tree)
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
     settings = platforms.settings()
     native = native and settings.native_loops
-    return Signature(structure, shapes, settings, real(), simple_loops, native), leaves
+    return Signature(structure, shapes, settings, real(), simple_loops, native, steered), leaves
 
 
 def compile_in_background(jitted: jax.stages.Wrapped, *args: Tree) -> Future | None:
@@ -132,7 +135,7 @@ def _jit(function: Function, form: Signature, cold: bool, native: bool) -> jax.s
             return function(jax.tree.unflatten(form.structure, leaves), *args)
 
     program.__name__ = function.__name__.strip("_")
-    options = platforms.compiler_options(form.simple_loops, cold, native)
+    options = platforms.compiler_options(form.simple_loops, cold, native, form.steered)
     return jax.jit(program, compiler_options=options)
 
 

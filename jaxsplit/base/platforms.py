@@ -148,8 +148,9 @@ _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 """It compiles in half the time, and its code is as fast unless it loops over small vectors."""
 _NO_LIBRARY_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 """XLA would hand large reductions to a library, which a native loop cannot call."""
-_USUAL_LEVEL = ("xla_backend_optimization_level", 2)
-"""XLA's default, 3, takes half as long again to compile, and its code is no faster."""
+_LOWER_LEVEL = ("xla_backend_optimization_level", 2)
+"""XLA's default, 3, takes half as long again to compile. It makes plain steps up to twice as fast,
+but not those that a network steers."""
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 WHOLE_GRAPHS: dict[str, object] = {
     "xla_gpu_enable_command_buffer": (
@@ -164,7 +165,7 @@ GPU present, so nothing shows that a loop with it can be captured. XLA's own sor
 
 
 def compiler_options(
-    simple_loops: bool = False, cold: bool = False, native: bool = False
+    simple_loops: bool = False, cold: bool = False, native: bool = False, steered: bool = False
 ) -> dict[str, object]:
     """Options for a top-level `jit`, as far as this release of XLA knows them.
 
@@ -172,6 +173,7 @@ def compiler_options(
         simple_loops: The program has no loop over small vectors.
         cold: It does so little work that optimising it would take longer than all its runs.
         native: It has native loops; see `native`.
+        steered: Its hot loops are steered by a network.
     """
     if platform() != "cpu":
         return dict(WHOLE_GRAPHS) if settings().captures_loops else {}
@@ -183,7 +185,7 @@ def compiler_options(
         parts: True,
         _OLDER_GENERATOR: simple_loops or native or not optimise,
         _NO_LIBRARY_SUMS: native,
-        _USUAL_LEVEL: optimise,
+        _LOWER_LEVEL: optimise and steered,
         _UNOPTIMISED: not optimise,
     }
     all_known = _accepted(*wanted)  # One probe then serves for all.

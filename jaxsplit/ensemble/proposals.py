@@ -160,6 +160,9 @@ class Tilting(Proposal):
 class Steered(Tilting):
     """The dynamics' own way: a shift of the noise, or a factor on each rate."""
 
+    def step_like(self, at: PathPoint, streams: Stream) -> Step:
+        return Unsteered(self.passage).step_like(at, streams)  # That is quicker to trace.
+
     def move(
         self,
         guide_of: Callable[[T], StateGuide],

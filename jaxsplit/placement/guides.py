@@ -7,7 +7,6 @@ runs of AMS judge the fit, and some parameters on the way to it.
 
 import functools
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from ..base.arrays import indices
 from ..base.noise import Stream, derive, members, root
 from ..base.records import evolve
 from ..base.status import ReliabilityWarning, SimulationError, Status
-from ..base.types import Function, Tree, real
+from ..base.types import Floats, Function, Tree, real
 from ..ensemble import WeightedEnsemble
 from ..ensemble.committor.guide import Guide, Training, network_guide
 from ..ensemble.committor.learner import UPDATES, Learner
@@ -65,26 +64,33 @@ def _begin(timed: bool | None, learner: Learner, stream: Stream) -> Training:
     return learner.begin(derive(stream, 0), timed)
 
 
+def _form_of(learner: Learner) -> tuple[Signature, list[Floats]]:
+    passage = learner.passage
+    return form_of(learner, Paths(passage, None).simple_loops, False, passage.can_be_steered)
+
+
 @functools.lru_cache(KEPT_FORMS)
-def _programs(form: Signature, timed: bool | None) -> tuple[Compiled, Staged]:
-    begin = functools.wraps(_begin)(functools.partial(_begin, timed))
-    return Compiled(begin, form, cold=True), Staged(_round, form)
+def _first_state(form: Signature, timed: bool | None) -> Compiled:
+    return Compiled(functools.wraps(_begin)(functools.partial(_begin, timed)), form, cold=True)
+
+
+_kept_rounds = functools.lru_cache(KEPT_FORMS)(functools.partial(Staged, _round))
+
+
+def _staged_round(learner: Learner, *args: Tree) -> tuple[Training, Report]:
+    form, leaves = _form_of(learner)
+    return _kept_rounds(form)(leaves, *args)
 
 
 def train(
     learner: Learner, stream: Stream, timed: bool | None, rounds: int, steps: int
 ) -> Training:
     """The usual rounds, and then `rounds` longer ones."""
-    simple_loops = Paths(learner.passage, None).simple_loops
-
-    def call(which: int, learner: Learner, *args: Tree) -> Any:
-        form, leaves = form_of(learner, simple_loops, native=False)
-        return _programs(form, timed)[which](leaves, *args)
+    program: Function = _staged_round
+    if learner.passage.blackbox is not None:
+        program = functools.partial(Session().run, program)
 
     def one_round(now: Training, updates: int) -> Training:
-        program = functools.partial(call, 1)
-        if learner.passage.blackbox is not None:
-            program = functools.partial(Session().run, program)
         after, report = program(learner, stream, now, np.int32(updates))
         if not report.ok:
             status, state, site = jax.device_get((report.status, report.faulty_state, report.site))
@@ -93,7 +99,8 @@ def train(
             )
         return after
 
-    now = call(0, learner, stream)
+    form, leaves = _form_of(learner)
+    now = _first_state(form, timed)(leaves, stream)
     while not now.schedule.done:
         now = one_round(now, min(steps, UPDATES))
     for _ in range(rounds):

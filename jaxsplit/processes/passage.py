@@ -18,7 +18,7 @@ from ..base.types import Floats, Real, Tree, real
 from ..host.steps import HostStep
 from ..inputs.tails import Tails
 from ..parallel.selection import flushed, successor
-from .abilities import ContinuousPaths, Idling, OwnClock
+from .abilities import ContinuousPaths, Idling, OwnClock, Steering
 from .chain import SimulatedChain
 from .dynamics import Dynamics, X, offered, run_block
 from .problems import FirstPassage, orient
@@ -104,6 +104,10 @@ class Passage(Record, Generic[X]):
     @property
     def is_jump_process(self) -> bool:
         return self.dynamics.ability(OwnClock) is not None
+
+    @property
+    def can_be_steered(self) -> bool:
+        return self.dynamics.ability(Steering) is not None
 
     def spread(self, step: Array, state: X) -> Array:
         """For a diffusion, the standard deviation of one step of the score."""

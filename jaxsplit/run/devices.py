@@ -126,15 +126,21 @@ def _round(form: Signature, mesh: Mesh | None, width: int) -> Staged:
 _kept = functools.lru_cache(KEPT_FORMS)(Programs)
 
 
+def _form_of(job: Job) -> tuple[Signature, list[Floats]]:
+    space = job.space
+    steered = job.trains is not None and space.problem.can_be_steered
+    return form_of(job, space.simple_loops, space.suits_native_loops, steered)
+
+
 def programs_of(job: Job, mesh: Mesh | None, width: int = 1) -> tuple[Programs, list[Floats]]:
     """The programs that serve a job, and its leaves, which are their first argument."""
-    form, leaves = form_of(job, job.space.simple_loops, job.space.suits_native_loops)
+    form, leaves = _form_of(job)
     return _kept(form, mesh, width, job.request.paths), leaves
 
 
 def round_of(job: Job, mesh: Mesh | None, width: int) -> tuple[Staged, list[Floats]]:
     """The same, for a round of training on states with no population. It serves every `n`."""
-    form, leaves = form_of(job.trainer(), job.space.simple_loops, job.space.suits_native_loops)
+    form, leaves = _form_of(job.trainer())
     return _round(form, mesh, width), leaves
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...backend.compiling import hot
 from ...base.arrays import count, indices, product, size, take
 from ...base.records import stored
 from ...base.types import Tree, real
@@ -21,7 +22,7 @@ from ...parallel.factors import solve_symmetric
 from ...processes.dynamics import offered
 from ...processes.jumps.clocked import ClockedDynamics
 from ...processes.passage import Passage
-from ..tangents import height_rises
+from ..tangents import has_linear_score, height_rises
 from .features import numbers_of
 
 _NARROW = 12
@@ -83,7 +84,9 @@ class Adjoints(NamedTuple):
         """The `weights` of paths that rose through these states, changed so that each channel's
         share goes as the root of what it was. A channel that is taught by few paths is steered
         badly, and then has fewer still."""
-        rises = _rises_at(passage, states, self.strides)
+        if has_linear_score(passage):  # It has one channel.
+            return weights
+        rises = hot(lambda: _rises_at(passage, states, self.strides))
         channels = self.slopes[:, 0] * self.strides
         cosines = product(rises, channels.T) / jnp.linalg.norm(channels, axis=1)
         nearest = jnp.argmax(jnp.nan_to_num(cosines), axis=1)
