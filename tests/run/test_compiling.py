@@ -133,15 +133,14 @@ def test_only_the_hot_loops_of_a_staged_function_are_optimised():
     assert [stage.program.cold for stage in plan.stages] == [True, False, True]
 
 
-@pytest.mark.usefixtures("unoptimised_test")
+@pytest.mark.slow
 def test_another_n_compiles_no_training():
-    model = js.models.tandem_queue(rates=(1, 2, 3), capacity=8)
-    with compilations() as names:
-        first = js.estimate(KEY, model.problem, js.WeightedEnsemble(500))
-    assert any("stage" in name for name in names)
+    model = js.models.gene_expression()
+    first = js.estimate(KEY, model.problem, js.WeightedEnsemble(2000))
     with compilations() as names:
         second = js.estimate(KEY, model.problem, js.WeightedEnsemble(700))
-    assert names and not any("stage" in name for name in names)
+    assert any("advance" in name for name in names)
+    assert not any("stage" in name for name in names)
     assert_same(first._runs.fit, second._runs.fit)
     assert_near(second, model.p)
 
