@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..backend.tracing import see_derivative_rules
 from ..base import platforms, purposes
-from ..base.arrays import Counter, choose, count, indices, size, some, zeros
+from ..base.arrays import Counter, choose, count, indices, some, zeros
 from ..base.noise import Stream, derive, members
 from ..base.records import derived, evolve, static, stored
 from ..base.status import Status
@@ -20,7 +20,6 @@ from ..processes.abilities import Tabulation
 from ..processes.dynamics import for_network, offered, steering_obstacle
 from ..processes.passage import Passage
 from ..processes.problems import FirstPassage, Problem
-from ..processes.wrapped import Wrapped
 from ..splitting.method import Bounds, Carried, Forks, Method, Trains
 from ..splitting.minimum import lowered_by_pilot, with_goal
 from ..splitting.outcome import Run
@@ -30,31 +29,26 @@ from ..splitting.stages import bare_state, summarise_weights
 from ..splitting.state import Purpose, State, add_report, joined, stop, unspent
 from . import teams
 from .committor.guide import Learned, Training, carried_over
-from .committor.learner import Learner
-from .committor.network import Network, NetworkForm
+from .committor.network import Network
 from .committor.rollouts import TOO_EARLY
+from .learned_guide import (
+    TangentPaths,
+    learner_of,
+    needs_network,
+    under_learned_guide,
+    with_training,
+)
 from .pilot import Pilot, climb, start_pilot
-from .population import Arrivals, Population, buffer_size, empty_population, is_over, one_pass
-from .proposals import StateGuide, Tilting
+from .population import Arrivals, Population, buffer_size, empty_population, is_over, some_passes
+from .proposals import StateGuide
 from .table import GuideTable, fit_guide, needs_model
 from .tangents import is_large_network
 from .weighted_paths import Rules
 
-_PASSES = 64
-"""One step of the method makes this many passes of the population."""
 _PILOT = 256
 _FINE_PILOT = 1024
 _LONG_RUN = 8000
 """From this many roots on, a steered diffusion gets the finer pilot."""
-_EVEN = 0.25
-"""A root should be worth this share of an independent hit."""
-_MOST_COPIES = 4
-_BEYOND_CERTAINTY = 20.0
-"""Far from its samples a network may rise without end, and paths that stray there would be split
-for ever. So its log chance counts only up to this, which is far more than its usual error."""
-_ENOUGH_IF_UNEVEN = 2500
-"""In a wide state, a guide that those copies cannot make even has holes that few paths find. With
-roots that were worth a few hundred hits, such runs have been off by over four of their errors."""
 
 
 @stored("EnsembleState", "pilot table population", added="training resting")
@@ -80,58 +74,6 @@ class EnsembleState(NamedTuple):
         """What the roots have delivered. With teams, the first rows may belong to no root."""
         arrivals = self.population.arrivals
         return arrivals if self.resting is None else teams.pooled(arrivals)
-
-
-def _score_is_enough(passage: Passage) -> bool:
-    """Whether the chance of the event depends on just the score and the time left."""
-    plain_question = passage.after is None and not passage.latent_size
-    table = passage.dynamics.ability(Tabulation)
-    # Cycles are short and start alike, so a table serves them whatever their jumps.
-    suffices = table is not None and (table.table_suffices or isinstance(passage.dynamics, Wrapped))
-    return size(passage.start.output) == 1 and plain_question and suffices
-
-
-def _learns(passage: Passage) -> bool:
-    # Training takes a million steps or so, which a simulator on the host cannot spare.
-    return passage.guide is None and not (passage.blackbox or _score_is_enough(passage))
-
-
-class _TangentPaths(Paths):
-    """Paths of a large network under a learned guide. XLA's quicker code generator would make
-    their steps nearly three times as slow."""
-
-    @property
-    def simple_loops(self) -> bool:
-        return False
-
-
-def _copies(guide: Learned, tilting: Tilting) -> Array:
-    """Into how many paths each root splits at once. Under a guide whose own rollouts had uneven
-    weights, single paths would deliver too skewed a weight for an interval."""
-    for_ess_fraction = jnp.clip(jnp.round(_EVEN / guide.ess_fraction), 1, _MOST_COPIES)
-    # A rollout that drew each step several times was only as even as this many unsteered paths.
-    return jnp.maximum(for_ess_fraction, tilting.steps_a_move)
-
-
-def _learner(passage: Passage) -> Learner[Network]:
-    return Learner(passage, NetworkForm(), platforms.settings().training_paths)
-
-
-def _passes(
-    rules: Rules, stream: Stream, population: Population, live: Array
-) -> tuple[Population, Report]:
-    """The passes of one step."""
-    # A black box pauses after every pass, so that a failure loses the fewest calls.
-    last = population.passes + (1 if rules.passage.blackbox else _PASSES)
-
-    def going(carry: tuple[Population, Report]) -> Array:
-        return live & carry[1].ok & (carry[0].passes < last) & ~is_over(carry[0])
-
-    def move(carry: tuple[Population, Report]) -> tuple[Population, Report]:
-        paths, report = one_pass(rules, stream, carry[0], going(carry))
-        return paths, carry[1].plus(report)
-
-    return lax.while_loop(going, move, (population, Report.empty(zeros(rules.passage.example))))
 
 
 class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
@@ -192,8 +134,12 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
 
     def make_space(self, problem: Problem) -> Space:
         space = see_derivative_rules(super().make_space(problem))
-        if isinstance(space, Paths) and _learns(space.passage) and is_large_network(space.passage):
-            return _TangentPaths(space.passage, space.lanes)
+        if (
+            isinstance(space, Paths)
+            and needs_network(space.passage)
+            and is_large_network(space.passage)
+        ):
+            return TangentPaths(space.passage, space.lanes)
         return space
 
     def bind(self, space: Space[Passage], sign: int) -> Self:
@@ -202,7 +148,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         if self.steer and obstacle:
             raise ValueError(f"`steer=True` cannot be honoured: {obstacle}. Leave `steer` out.")
         steer = self.steer is not False and not obstacle
-        learns = _learns(passage)
+        learns = needs_network(passage)
         # A simulator on the host is never called from two threads, and likes large batches.
         team_count = 1 if passage.blackbox else teams.team_count(self.n)
         settings = platforms.CPU if passage.blackbox else platforms.settings()
@@ -215,7 +161,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
     def _rules(self, passage: Passage, extra: EnsembleState) -> Rules:
         def guide(peak: Array) -> StateGuide:
             if extra.training is not None:
-                return _learner(passage).on_states(extra.training.guide)
+                return learner_of(passage).on_states(extra.training.guide)
             if extra.table is not None:
                 return functools.partial(extra.table.on_path, passage, peak=peak)
             given = passage.guide
@@ -234,13 +180,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         )
         if extra.training is None:
             return rules
-        learned = extra.training.guide
-        return rules._replace(
-            start_tilt=learned.start_tilt,
-            copies=_copies(learned, _learner(passage).tilting),
-            ceiling=_BEYOND_CERTAINTY - learned.offset,
-            log2_refresh=learned.log2_refresh if self.steer else None,
-        )
+        return under_learned_guide(rules, passage, extra.training.guide)
 
     def init(
         self, space: Space[Passage], stream: Stream, log_p_stop: Array
@@ -255,7 +195,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
             population = teams.stacked(population, self.n, self.parts)
             extra = extra._replace(population=population, resting=jnp.zeros(self.parts, bool))
         if self.learns:
-            extra = extra._replace(training=_learner(passage).begin(derive(stream, 0)))
+            extra = extra._replace(training=learner_of(passage).begin(derive(stream, 0)))
         elif passage.guide is None:
             # Steering turns the noise of a guide into variance, so a long run repays a better one.
             finer = self.steer and passage.is_diffusion and self.n >= _LONG_RUN
@@ -314,7 +254,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         assert state.extra.training is not None
         live = state.history.running & self.is_training(state)
         stream = state.draw(Purpose.MOVES)
-        training, report = _learner(space.problem).one_round(stream, state.extra.training, live)
+        training, report = learner_of(space.problem).one_round(stream, state.extra.training, live)
         return state._replace(
             history=add_report(state.history, report), extra=state.extra._replace(training=training)
         )
@@ -346,7 +286,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         stream = derive(state.stream, 0, purposes.FINAL)
         rules = self._rules(passage, extra)
         live = state.history.running & extra.has_guide
-        move = functools.partial(_passes, rules)
+        move = functools.partial(some_passes, rules)
         if extra.resting is None:
             paths, report = move(stream, extra.population, live)
             over = is_over(paths)
@@ -404,24 +344,12 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
             ends.level, Path(ends._replace(ended=jnp.zeros_like(ends.ended)), streams, ends)
         )
         run = summarise_weights(paths, state.history, hits, totals, arrivals.log_unit)
-        if (training := state.extra.training) is None:
-            return run
-        run = run._replace(fit=training.guide).with_findings(
-            missed=training.schedule.missed,
-            gloomy_guide=training.schedule.underestimates,
-            unfitted_guide=training.schedule.unfitted,
-        )
-        if training.adjoints is None:
-            return run
-        ess_fraction = training.guide.ess_fraction
-        is_uneven = (ess_fraction < _EVEN / _MOST_COPIES) & (
-            ess_fraction * self.n < _ENOUGH_IF_UNEVEN
-        )
-        return run.with_findings(uneven_guide=is_uneven)
+        training = state.extra.training
+        return run if training is None else with_training(run, training, self.n)
 
     def share_done(self, space: Space[Passage], state: State[EnsembleState]) -> Array:
         paths = state.extra.population
         finished = (paths.started.sum() - count(paths.paths.alive)) / self.n
         if state.extra.training is None:
             return finished
-        return (_learner(space.problem).share_done(state.extra.training) + finished) / 2
+        return (learner_of(space.problem).share_done(state.extra.training) + finished) / 2

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..base import platforms
-from ..base.arrays import choose, in_memory, indices, put, some, take
+from ..base.arrays import choose, in_memory, indices, put, some, take, zeros
 from ..base.derivatives import GROUPS, flagged_parameters
 from ..base.noise import Stream, derive, members, uniform
 from ..base.records import stored
@@ -25,6 +25,8 @@ from ..splitting.space import Report
 from .starts import draw_starts
 from .weighted_paths import Rules, WeightedPaths, advance
 
+_PASSES = 64
+"""One step of the method makes this many passes of the population."""
 _MOST_COPIES = 8
 """In one split. Roulette, likewise, spares at least one path in this many."""
 _SPLITS_A_ROOT = 300
@@ -245,3 +247,20 @@ def one_pass(
 
 def is_over(population: Population) -> Array:
     return (population.started == population.arrivals.totals.size) & ~some(population.paths.alive)
+
+
+def some_passes(
+    rules: Rules, stream: Stream, population: Population, live: Array
+) -> tuple[Population, Report]:
+    """The passes of one step."""
+    # A black box pauses after every pass, so that a failure loses the fewest calls.
+    last = population.passes + (1 if rules.passage.blackbox else _PASSES)
+
+    def going(carry: tuple[Population, Report]) -> Array:
+        return live & carry[1].ok & (carry[0].passes < last) & ~is_over(carry[0])
+
+    def move(carry: tuple[Population, Report]) -> tuple[Population, Report]:
+        paths, report = one_pass(rules, stream, carry[0], going(carry))
+        return paths, carry[1].plus(report)
+
+    return lax.while_loop(going, move, (population, Report.empty(zeros(rules.passage.example))))
