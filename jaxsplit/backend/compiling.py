@@ -203,6 +203,7 @@ class Staged:
                 given = zip([*shared, *inputs], [*jax.tree.leaves(tree), *values], strict=True)
                 return evaluate_equations(jaxpr, equations, constants | dict(given), outputs)
 
+            stage.__name__ = f"{self.function.__name__}_stage"
             cold = not any(map(is_hot, equations))
             return Compiled(stage if self.spread is None else self.spread(stage), self.form, cold)
 

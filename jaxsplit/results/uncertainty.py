@@ -46,8 +46,12 @@ class Pooled(NamedTuple):
     shares: Floats
 
 
-def pool(xp: ModuleType, log_p: Real, variance: Real, families: Real) -> Pooled:
-    """The mean of independent replicas, in which an extinct one counts as a zero."""
+def pool(
+    xp: ModuleType, log_p: Real, variance: Real, families: Real, one_event: Any = True
+) -> Pooled:
+    """The mean of independent replicas, in which an extinct one counts as a zero.
+
+    Their spread shows the error only if they estimate `one_event`."""
     log_p, variance, families = (widen(xp, x) for x in (log_p, variance, families))
     replicas = log_p.shape[-1]
     top = xp.max(log_p, axis=-1, keepdims=True)
@@ -59,12 +63,10 @@ def pool(xp: ModuleType, log_p: Real, variance: Real, families: Real) -> Pooled:
     if replicas > 1:
         spread = ((shares - 1 / replicas) ** 2).sum(-1) * replicas / (replicas - 1)
         # A few replicas overrule their own error bars only when they plainly disagree.
-        use = (
-            (replicas >= ENOUGH_REPLICAS)
-            | (spread > _PLAIN_DISAGREEMENT * variance)
-            | xp.any(weights == 0, -1)
+        use = one_event & (
+            (replicas >= ENOUGH_REPLICAS) | (spread > _PLAIN_DISAGREEMENT * variance)
         )
-        use &= spread > 0
+        use = (use | xp.any(weights == 0, -1)) & (spread > 0)
         variance = xp.where(use, spread, variance)
         dof = xp.where(use, xp.minimum(families, replicas - 1), dof)
     return Pooled(top[..., 0] + xp.log(weights.mean(-1)), variance, dof, families, shares)
@@ -136,7 +138,10 @@ def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Floats:
 
 def log_interval_of(xp: ModuleType, runs: Run, confidence: float) -> tuple[Floats, Floats]:
     """The logarithms of the ends of the replicas' interval."""
-    pooled = with_noisy_variance(xp, pool(xp, runs.log_p, runs.variance, runs.families), runs)
+    # Under `p_min`, each replica lowers its goal to a level of its own.
+    is_lowered = xp.broadcast_to(xp.asarray(runs.finding("lowered"), bool), runs.log_p.shape)
+    pooled = pool(xp, runs.log_p, runs.variance, runs.families, ~xp.any(is_lowered, -1))
+    pooled = with_noisy_variance(xp, pooled, runs)
     low, high = log_interval(xp, pooled.log_p, pooled.variance, pooled.dof, confidence)
     high = xp.where(pooled.log_p == -xp.inf, extinct_bound(xp, runs, confidence), high)
     trials = widen(xp, runs.climbed.trials)
