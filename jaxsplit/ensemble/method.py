@@ -220,7 +220,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
     ) -> State[EnsembleState]:
         if state.extra.training is None or not isinstance(carried.fit, Learned):
             return state
-        training = carried_over(state.extra.training, carried.fit, carried.log_p, space.goal)
+        training = carried_over(state.extra.training, carried.fit, carried.log_p, space.problem)
         return state._replace(extra=state.extra._replace(training=training))
 
     def fit_of(self, state: State[EnsembleState]) -> Learned[Network] | None:

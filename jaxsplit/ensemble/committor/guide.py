@@ -16,6 +16,8 @@ from ...backend.tracing import real_scalar
 from ...base.formatting import Table
 from ...base.records import Record, static, stored
 from ...base.types import Function, Real, Tree, real
+from ...processes.jumps.thinning import has_timed_jumps
+from ...processes.passage import Passage
 from ...processes.problems import FirstPassage, orient
 from ..starts import StartTilt
 from .adjoints import Adjoints
@@ -124,19 +126,30 @@ def network_guide(learned: Learned[Network], problem: FirstPassage) -> Guide:
     )
 
 
-def _flattened(guide: Learned[Network]) -> Network:
-    """The network, flatter, and with its clock stopped halfway."""
-    (matrix, bias), _, output = guide.weights
+def _timeless(guide: Learned[Network]) -> Network:
+    """The network, with its clock stopped halfway."""
+    matrix, bias = guide.weights.first
     frame = guide.frame
     halfway = frame.duration if frame.horizon is None else frame.horizon / 2
     clock = np.array(frame.clock(jnp.asarray(0.0 if halfway is None else halfway)))
     is_timeless = np.arange(len(matrix)) < len(matrix) - clock.size
     first = Layer(matrix * is_timeless[:, None], bias + clock @ matrix[~is_timeless])
-    return guide.weights._replace(first=first, output=_FLATTER * output)
+    return guide.weights._replace(first=first)
+
+
+def _flattened(guide: Learned[Network], passage: Passage) -> Network:
+    """The network, flatter. Its clock still serves steady jumps against the same horizon, and one
+    that was learned anew in a few rounds would leave heavier weights."""
+    is_steady = passage.is_jump_process and not has_timed_jumps(
+        passage.dynamics, passage.start.output
+    )
+    keeps_clock = is_steady and passage.after is None and passage.horizon == guide.frame.horizon
+    network = guide.weights if keeps_clock else _timeless(guide)
+    return network._replace(output=_FLATTER * network.output)
 
 
 def carried_over(
-    first: Training[Network], guide: Learned[Network], log_p: float, goal: Real
+    first: Training[Network], guide: Learned[Network], log_p: float, passage: Passage
 ) -> Training[Network]:
     """On the host, the `first` state of a training, with a `guide` that found `log_p` elsewhere.
 
@@ -144,14 +157,17 @@ def carried_over(
     new, old = (jax.tree.map(np.shape, x) for x in (first.guide, guide))
     if new != old:
         return first
+    goal = passage.goal
     # The network measures the score from the threshold, and the time as a share of the horizon.
-    frame = guide.frame._replace(level=goal, horizon=first.guide.frame.horizon)  # type: ignore[arg-type]
+    frame = guide.frame._replace(level=goal, horizon=first.guide.frame.horizon)
     sees_state = guide.weights.sees_state(frame)
     # Only the first round of all takes its paths to have the process's own law.
     schedule = first.schedule._replace(round=1, patience=first.schedule.patience * (not sees_state))  # type: ignore[arg-type]
     carried = first._replace(
-        guide=guide._replace(frame=frame, weights=_flattened(guide), cost=first.guide.cost),
-        level=goal,  # type: ignore[arg-type]
+        guide=guide._replace(
+            frame=frame, weights=_flattened(guide, passage), cost=first.guide.cost
+        ),
+        level=goal,
         log_p=log_p,  # type: ignore[arg-type]
         schedule=schedule,
     )
