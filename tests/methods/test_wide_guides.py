@@ -40,6 +40,14 @@ def units(fail, mend, down, score=jnp.sum, **options):
     return js.FirstPassage(process, np.zeros(len(mend), int), score, down, **options)
 
 
+def test_an_axis_along_which_no_sample_varies_is_left_out():
+    """Their number is no power of two, so their mean has rounding in it."""
+    one = jnp.ones(())
+    frame = Frame(jnp.linspace(0.003, 0.009, 20), jnp.full(20, 0.5), one, one, None, None)
+    axes = Axes.spanning(jnp.ones((1, 20)), frame, jnp.zeros((6553, 20), int))
+    assert not axes.rows.any()
+
+
 def like_units_fail(fail, count=20, down=5, horizon=6.0):
     """The chance that this many of the like units are down at once. Their number is a chain."""
     moves = np.diag(fail * (count - np.arange(down)), 1) + np.diag([*range(1, down), 0], -1)

@@ -130,8 +130,8 @@ def test_splitting_cannot_find_one_huge_jump_and_says_so():
 @pytest.mark.parametrize("make", CASES)
 def test_so_is_the_ensemble_with_its_learned_guide(make):
     problem, p = make()
-    # A run on the rising rate errs by 6%, so it takes more of them to pin down their mean.
-    runs = 20 if make is rising_rate else 6
+    # A run on timed rates errs by 6%, so it takes more of them to pin down their mean.
+    runs = 20 if make in (rising_rate, daily_arrivals) else 6
     method = js.WeightedEnsemble(20_000 if make is chain_in_a_window else 2000)
     results = repeat(problem, method, runs)
     assert_calibrated(results, p)

@@ -19,6 +19,9 @@ from .samples import Samples
 
 _SPREAD = 0.5
 """That of the samples along each axis, which is about that of any other feature."""
+_ROUNDING = 1e-4
+"""Features that spread by less are constant, but for the rounding of their mean. One that differs
+in a single sample spreads by a hundred times as much."""
 _LEAST_VARIANCE = 0.01
 """An axis is not stretched as if the others left less than this share of its variance to it."""
 _FREEDOM = 0.03
@@ -52,7 +55,8 @@ class Axes(NamedTuple):
         covariance = product((features - mean).T, features - mean) / len(features)
         rows = directions * frame.unit
         spreads = jnp.sqrt(jnp.sum(product(rows, covariance) * rows, axis=1, keepdims=True))
-        rows = jnp.where(spreads > 0, rows / spreads, 0)
+        varies = spreads > _ROUNDING * jnp.linalg.norm(rows, axis=1, keepdims=True)
+        rows = jnp.where(varies, rows / spreads, 0)
         correlation = product(product(rows, covariance), rows.T)
         whitening = cholesky(correlation + _LEAST_VARIANCE * jnp.eye(len(rows), dtype=real()))[1]
         rows = _SPREAD * product(whitening, rows)
