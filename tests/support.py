@@ -58,9 +58,9 @@ def assert_covers(intervals, truth):
 
 
 def assert_not_inflated(results, truth):
-    """The stated errors are at most `MOST_CAUTION` times what the runs' own misses could show."""
+    """The runs miss by no less than errors of 0.8 of the stated ones would, once in 10,000."""
     squares = np.sum([((r.p / truth - 1) / r.rel_error) ** 2 for r in results])
-    _log("cal", (stats.chi2.ppf(1e-4, len(results)) / squares) ** 0.5)
+    assert squares > 0.8**2 * stats.chi2.ppf(1e-4, len(results)), (squares, len(results))
 
 
 def assert_calibrated(results, truth, truth_error=0.0):
@@ -69,16 +69,10 @@ def assert_calibrated(results, truth, truth_error=0.0):
     assert_not_inflated(results, truth)
 
 
-def _log(kind, value, more=""):
-    frame = sys._getframe(2 if kind == "near" else 3)
-    with open("/tmp/w/near.log", "a") as file:
-        print(kind, frame.f_code.co_filename, frame.f_lineno, float(value), more, file=file)
-
-
-def assert_near(result, truth):
-    """One run, within four of its own standard errors."""
-    _log("near", result.rel_error, getattr(getattr(result, "_request", None), "weighted", None))
-    assert result.rel_error < 0.5
+def assert_near(result, truth, most_error=0.1):
+    """One run, within four of its own standard errors. `most_error` is about twice what such a run
+    should state, or more where its weights are skewed, so that an inflated error bar fails."""
+    assert result.rel_error < most_error
     assert abs(result.log_p - np.log(truth)) <= 4 * result.rel_error, (result.p, truth)
 
 

@@ -54,11 +54,11 @@ def test_diffrax_and_openmm_give_the_right_answers(monkeypatch):
     pytest.importorskip("diffrax"), pytest.importorskip("openmm")
     names = run_examples("simulators.md")
     spread = np.sqrt(-np.expm1(-0.2) / 2)
-    assert_near(names["by_diffrax"], autoregression(np.exp(-0.1), spread, 0.5, 3.5))
+    assert_near(names["by_diffrax"], autoregression(np.exp(-0.1), spread, 0.5, 3.5), most_error=0.3)
     # An exact flight in the trap turns the atom by this angle, and keeps it at 300 K.
     angle = 0.3 * np.sqrt(100 / 40)
     factor, spread = np.cos(angle), np.sin(angle) * np.sqrt(2.494 / 100)
-    assert_near(names["by_openmm"], autoregression(factor, spread, 0.1, 0.65))
+    assert_near(names["by_openmm"], autoregression(factor, spread, 0.1, 0.65), most_error=0.3)
     still = types.SimpleNamespace(normal=lambda mean, std, shape: np.zeros(shape))
     assert names["collide_and_fly"](still, np.ones((1, 3))) == pytest.approx(factor, abs=1e-4)
 
@@ -73,7 +73,7 @@ def test_a_new_kind_of_process_is_right_under_ams_and_the_ensemble():
     p = autoregression(np.exp(-0.1), np.sqrt(-np.expm1(-0.2) / 2), 0.5, 3.5)
     for result in (names["by_ams"], names["by_ensemble"]):
         assert result.reliable
-        assert_near(result, p)
+        assert_near(result, p, most_error=0.3)
 
 
 def fleet_by_the_forward_equation(wear):
@@ -99,7 +99,7 @@ def test_the_ageing_fleet():
     p = weights @ [fleet_by_the_forward_equation(0.02 + 0.01 * node) for node in nodes] / 2
     assert p == pytest.approx(6.10e-10, rel=1e-3)
     assert result.reliable and result.rel_error < 0.03
-    assert_near(result, p)
+    assert_near(result, p, most_error=0.2)
 
 
 @pytest.mark.slow

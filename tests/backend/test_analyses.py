@@ -316,7 +316,11 @@ def test_draws_of_small_counts_are_jaxs_own():
 def test_a_step_that_draws_a_large_count():
     chain = js.MarkovChain(lambda key, x: jax.random.poisson(key, 1e7))
     problem = js.FirstPassage(chain, 0, identity, 10_010_000, horizon=1)
-    assert_near(js.estimate(KEY, problem, js.MonteCarlo(40_000)), stats.poisson.sf(10_009_999, 1e7))
+    assert_near(
+        js.estimate(KEY, problem, js.MonteCarlo(40_000)),
+        stats.poisson.sf(10_009_999, 1e7),
+        most_error=0.3,
+    )
 
 
 @quick

@@ -77,7 +77,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     # Releases of JAX round differently, which on a lattice changes no path.
     unbroken = js.estimate(KEY, model.problem, method, replicas=2)
     assert (result.p, result.cost) == (pytest.approx(unbroken.p, rel=1e-5), unbroken.cost)
-    assert_near(result, model.p)
+    assert_near(result, model.p, most_error=0.5)
 
 
 @pytest.mark.slow
@@ -86,7 +86,11 @@ def test_a_checkpoint_of_format_2_resumes(name, tmp_path):
     path = shutil.copy(FIRST.with_name("2") / f"{name}-checkpoint.npz", tmp_path)
     result = js.estimate(KEY, *SECOND[name], checkpoint=path)
     # A fit magnifies the rounding of another processor, so only the law of the answer is fixed.
-    assert_near(result, js.models.repairable_system(3).p if name == "ensemble" else Q(8**0.5))
+    assert_near(
+        result,
+        js.models.repairable_system(3).p if name == "ensemble" else Q(8**0.5),
+        most_error=0.3,
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The score's code")
@@ -145,7 +149,7 @@ def test_a_result_and_a_journal_of_format_3(tmp_path):
     calls = []
     path = shutil.copy(folder / "journal.npz", tmp_path)
     result = js.estimate(*interrupted_after(None, calls), checkpoint=path)
-    assert_near(result, Q(1))
+    assert_near(result, Q(1), most_error=0.5)
     assert result.cost == 200
 
     # The solver returns its input, so the stored answers show which inputs were drawn then. A JAX
@@ -184,7 +188,7 @@ def test_results_of_format_3_open_and_are_saved_again_whole(name, tmp_path):
 def test_a_checkpoint_of_format_3_resumes_from_mid_run(name, tmp_path):
     path = shutil.copy(FIRST.with_name("3") / f"{name}-checkpoint.npz", tmp_path)
     result = js.estimate(KEY, *THIRD[name], checkpoint=path)
-    assert_near(result, STORED_THIRD[name][1])
+    assert_near(result, STORED_THIRD[name][1], most_error=0.5)
     assert_same(js.estimate(KEY, *THIRD[name], checkpoint=path), result)
 
 
@@ -237,4 +241,4 @@ def test_a_checkpoint_of_format_5_keeps_its_replica_and_goes_on(tmp_path):
 def test_a_checkpoint_of_format_4_resumes_from_mid_run(tmp_path):
     path = shutil.copy(FIRST.with_name("4") / "tails-checkpoint.npz", tmp_path)
     result = js.estimate(KEY, RARE_START, js.WeightedEnsemble(2000), checkpoint=path)
-    assert_near(result, stats.poisson.sf(10, [1, 10]) @ [1 - 1e-6, 1e-6])
+    assert_near(result, stats.poisson.sf(10, [1, 10]) @ [1 - 1e-6, 1e-6], most_error=0.2)

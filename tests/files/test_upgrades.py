@@ -48,7 +48,7 @@ def test_a_weighted_run_that_cannot_be_recognised_is_redone(tmp_path, monkeypatc
         return js.estimate(KEY, same_numbers, method, checkpoint=path)
 
     with pytest.warns(UserWarning, match="done again"):
-        assert_near(run(lambda x: 1.5 * x.sum()), Q(8**0.5 / 1.5))
+        assert_near(run(lambda x: 1.5 * x.sum()), Q(8**0.5 / 1.5), most_error=0.2)
 
 
 @slow

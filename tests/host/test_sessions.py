@@ -44,7 +44,7 @@ def test_a_step_runs_on_the_callers_thread_in_float64_with_a_complex_state():
     result = js.estimate(KEY, one_step(step, jnp.array(1 + 0j), jnp.imag, 1.0), PLAIN)
     database.close()
     assert seen == {(threading.get_ident(), "float64", "complex128")} and result.reliable
-    assert_near(result, Q(1))
+    assert_near(result, Q(1), most_error=0.3)
 
 
 @pytest.mark.parametrize("wrap", [identity, pytest.param(jax.jit, marks=pytest.mark.quick)])
@@ -81,7 +81,7 @@ def test_a_jitted_run_is_untouched_by_another_method():
     first = splitting(KEY)
     js.estimate(KEY, problem, PLAIN)
     assert_same(splitting(KEY), first)
-    assert_near(first, 1 / 15)
+    assert_near(first, 1 / 15, most_error=0.5)
 
 
 def test_another_threads_draws_are_not_the_scores():
@@ -122,7 +122,7 @@ def test_under_a_float32_jit_that_rounding_is_flagged():
 
 def test_a_box_gets_counts_that_do_not_wrap():
     problem = js.Exceedance(js.blackbox(lambda k: k**6), js.inputs.Poisson(60.0), 69.5**6)
-    assert_near(js.estimate(KEY, problem, PLAIN), stats.poisson.sf(69, 60))
+    assert_near(js.estimate(KEY, problem, PLAIN), stats.poisson.sf(69, 60), most_error=0.3)
 
 
 class Inertial:
@@ -147,7 +147,7 @@ def test_a_user_can_vouch_for_a_steps_own_noise():
     problem = one_step(workers.KeepsItsGenerator().step, 0.0, identity, 1.0, own_noise=True)
     result = js.estimate(KEY, problem, PLAIN)
     assert result.reliable
-    assert_near(result, Q(1))
+    assert_near(result, Q(1), most_error=0.2)
     with pytest.raises(ValueError, match="replays"):
         js.estimate(KEY, problem, js.AMS(100))
 
@@ -187,4 +187,4 @@ def test_an_executor_cannot_merge_the_calls_of_a_noisy_score():
     with MergesEqualTasks() as pool:
         box = js.blackbox(lambda bits: bits.sum() + rng.normal(), executor=pool)
         problem = js.Exceedance(box, js.inputs.Bernoulli(0.0, 2), 0.5)
-        assert_near(js.estimate(KEY, problem, PLAIN), Q(0.5))
+        assert_near(js.estimate(KEY, problem, PLAIN), Q(0.5), most_error=0.2)

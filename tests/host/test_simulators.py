@@ -29,7 +29,7 @@ def ruin(step, **options):
 def test_time_is_steps_times_dt():
     chain = js.MarkovChain(lambda key, n: n + jax.random.bernoulli(key), dt=0.1)
     result = js.estimate(KEY, js.FirstPassage(chain, 0, identity, 7, horizon=0.7), js.AMS(2000))
-    assert_near(result, 2.0**-7)
+    assert_near(result, 2.0**-7, most_error=0.3)
     np.testing.assert_allclose(result.durations, 0.7, rtol=1e-6)
 
 
@@ -40,7 +40,7 @@ def test_a_step_with_an_operation_that_returns_nothing():
         return n + jnp.where(jax.random.uniform(key) < 1 / 3, 1, -1)
 
     problem = js.FirstPassage(js.MarkovChain(step), 1, identity, 6, floor=0)
-    assert_near(js.estimate(KEY, problem, js.MonteCarlo(3000)), P)
+    assert_near(js.estimate(KEY, problem, js.MonteCarlo(3000)), P, most_error=0.3)
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_runs_are_right_repeat_and_pay_for_just_their_calls(method):
     calls = []
     problem = ruin(lambda rng, n: calls.append(n) or serve(rng, n))
     result = js.estimate(KEY, problem, method)
-    assert_near(result, P)
+    assert_near(result, P, most_error=0.5)
     assert result.cost == len(calls)
     assert_same(js.estimate(KEY, problem, method), result)
 
@@ -59,7 +59,7 @@ def test_runs_are_right_repeat_and_pay_for_just_their_calls(method):
 def test_batches_and_an_executor():
     method = js.WeightedEnsemble(500, guide=lambda t, n: 0.7 * n)
     assert_calibrated(repeat(ruin(serve, vectorized=True), method, 40), P)
-    assert_near(js.estimate(KEY, ruin(serve, vectorized=True), js.AMS(200)), P)
+    assert_near(js.estimate(KEY, ruin(serve, vectorized=True), js.AMS(200)), P, most_error=0.5)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         pooled = js.estimate(KEY, ruin(serve, executor=pool), method)
     assert_same(pooled, js.estimate(KEY, ruin(serve), method))
@@ -95,4 +95,4 @@ def test_a_state_keeps_its_float64_digits():
 
     chain = js.MarkovChain(js.blackbox(step))
     problem = js.FirstPassage(chain, 1e6 + 1e-3, lambda x: jnp.round(1e3 * (x - 1e6)), 6, floor=0)
-    assert_near(js.estimate(KEY, problem, js.MonteCarlo(3000)), P)
+    assert_near(js.estimate(KEY, problem, js.MonteCarlo(3000)), P, most_error=0.3)

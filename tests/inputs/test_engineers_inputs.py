@@ -49,4 +49,4 @@ def test_a_correlation_out_of_the_marginals_reach_is_refused():
 def test_multivariate_t():
     law = stats.multivariate_t([1.0, 0.0], pair(0.5), df=5)
     result = js.estimate(KEY, js.Exceedance(lambda x: x.sum(), law, 40.0))
-    assert_near(result, stats.t(5).sf(39 / 3**0.5))
+    assert_near(result, stats.t(5).sf(39 / 3**0.5), most_error=0.2)

@@ -51,7 +51,7 @@ def test_discrete_quantiles_have_the_tails_asked_for(law):
 def test_a_binomial_tail_of_1e_minus_64():
     law = stats.binom(1000, 0.01)
     result = js.estimate(KEY, js.Exceedance(identity, law, 100), js.ImportanceSampling(2000))
-    assert_near(result, law.pmf(np.arange(100, 1001)).sum())
+    assert_near(result, law.pmf(np.arange(100, 1001)).sum(), most_error=0.2)
 
 
 def pearson_of_two_events(p, q, normal):

@@ -84,7 +84,7 @@ def test_a_bad_guide_is_honest_or_flagged(steer):
 @slow
 def test_a_guide_with_no_slope_works_and_a_nan_is_a_fault():
     stairs = js.WeightedEnsemble(4000, guide=lambda t, x: jnp.floor(2 * x))
-    assert_near(js.estimate(KEY, MODEL.problem, stairs), MODEL.p)
+    assert_near(js.estimate(KEY, MODEL.problem, stairs), MODEL.p, most_error=0.3)
     broken = js.WeightedEnsemble(500, guide=lambda t, x: 2 * x + jnp.sqrt(3 - x))
     with pytest.raises(js.SimulationError, match="guide"):
         js.estimate(KEY, MODEL.problem, broken)

@@ -116,7 +116,7 @@ def test_float64_and_a_pytree_of_laws():
     with float64():
         result = js.estimate(KEY, js.Exceedance(lambda x: sum(x["load"]), inputs, 21.0))
     assert result.samples["spare"].dtype == np.float64
-    assert_near(result, Q(4))
+    assert_near(result, Q(4), most_error=0.2)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_blackbox_cost_is_the_calls_it_received(mode, method):
         )
         result = js.estimate(KEY, js.Exceedance(box, NORMAL, math.log(0.999)), method)
     assert result.cost == len(seen) and len(set(seen)) > 0.99 * len(seen)
-    assert_near(result, 1e-3)
+    assert_near(result, 1e-3, most_error=0.5)
 
 
 def test_blackbox_exceptions_arrive_with_their_input():

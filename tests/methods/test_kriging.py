@@ -241,7 +241,9 @@ def test_other_laws():
     assert_near(js.estimate(KEY, mixed, METHOD), stats.poisson.pmf(cracks, 2) @ Q(9 - cracks))
 
     density = js.inputs.Density(lambda x: -(x**2) / 2, lambda key: jax.random.normal(key))
-    assert_near(js.estimate(KEY, js.Exceedance(lambda x: x, density, 4.0), METHOD), Q(4))
+    assert_near(
+        js.estimate(KEY, js.Exceedance(lambda x: x, density, 4.0), METHOD), Q(4), most_error=0.2
+    )
 
 
 @slow

@@ -47,7 +47,7 @@ def test_a_guide_serves_another_run_and_further_replicas():
         second.guide(REPAIRS.problem)
     finer = js.estimate(KEY, REPAIRS.problem, METHOD, rel_error=0.004)
     assert finer.replicas > 2 and finer.cost < first.cost + finer.replicas * 1.5 * second.cost
-    assert_near(finer, REPAIRS.p)
+    assert_near(finer, REPAIRS.p, most_error=0.03)
 
 
 @slow
@@ -56,13 +56,13 @@ def test_a_channel_that_starts_away_from_the_threshold_is_found():
     # One heavy path can double a run's error, so each run goes on until its error is small.
     for result in repeat(model.problem, METHOD, 3, rel_error=0.12):
         assert result.rel_error < 0.15
-        assert_near(result, model.p)
+        assert_near(result, model.p, most_error=0.3)
 
 
 @slow
 def test_a_chain_whose_score_misleads():
     model = js.models.tandem_queue((1, 2, 3), 20)
-    assert_near(js.estimate(KEY, model.problem, js.WeightedEnsemble(4000)), model.p)
+    assert_near(js.estimate(KEY, model.problem, js.WeightedEnsemble(4000)), model.p, most_error=0.2)
 
 
 @slow
@@ -81,7 +81,7 @@ def test_a_flat_score_beside_a_reaction_that_does_not_matter():
     truth = linalg.expm(5 * (moves - np.diag(moves.sum(1))))[0, grown == 4].sum()
     for result in repeat(problem, js.WeightedEnsemble(10_000), 4):
         assert result.reliable and result.rel_error < 0.03
-        assert_near(result, truth)
+        assert_near(result, truth, most_error=0.2)
 
 
 @slow
@@ -96,7 +96,7 @@ def test_a_wide_chain_whose_score_says_all():
     truth = np.linalg.matrix_power(move + np.diag(1 - move.sum(1)), 150)[0, 14]
     for result in repeat(problem, js.WeightedEnsemble(10_000), 2):
         assert result.reliable and result.rel_error < 0.06
-        assert_near(result, truth)
+        assert_near(result, truth, most_error=0.2)
 
 
 @slow
@@ -108,7 +108,7 @@ def test_two_hundred_numbers_in_any_units():
     )
     result = js.estimate(KEY, problem, METHOD)
     assert result.reliable and result.rel_error < 0.05
-    assert_near(result, euler_reach(lambda x: 0 * x, 0.02**0.5, 0.0, -5.0, 5.0, 50))
+    assert_near(result, euler_reach(lambda x: 0 * x, 0.02**0.5, 0.0, -5.0, 5.0, 50), most_error=0.2)
 
 
 @slow

@@ -78,4 +78,4 @@ def test_a_toggle_whose_likeliest_way_begins_downhill_is_found_or_flagged():
     assert np.median([np.exp(float(r.log_p)) for r in results]) > p / 4
     for result in results:
         if result.reliable:
-            assert_near(result, p)
+            assert_near(result, p, most_error=0.3)

@@ -82,7 +82,7 @@ def test_unbiased_with_six_particles_counting_extinction_as_zero(problem, method
     result = jax.jit(lambda key: js.estimate(key, problem, method, replicas=20_000))(KEY)
     assert (result._runs.status == js.Status.EXTINCT).mean() > 0.1
     assert result.status == js.Status.OK and result.rel_error < 0.015
-    assert_near(result, p)
+    assert_near(result, p, most_error=0.03)
 
 
 @pytest.mark.slow
@@ -134,7 +134,7 @@ def test_a_step_that_reaches_and_ends_counts_as_reaching():
 def test_chains_may_use_any_sampler():
     chain = js.MarkovChain(lambda key, x: x + jax.random.poisson(key, 1.0))
     problem = js.FirstPassage(chain, 0, identity, 10, horizon=3)
-    assert_near(js.estimate(KEY, problem, js.MonteCarlo(100_000)), 1.102488e-3)
+    assert_near(js.estimate(KEY, problem, js.MonteCarlo(100_000)), 1.102488e-3, most_error=0.2)
 
 
 @pytest.mark.quick
@@ -142,7 +142,7 @@ def test_float64():
     with float64():
         result = js.estimate(KEY, brownian().problem, AMS)
         assert result.samples.dtype == np.float64
-        assert_near(result, 2.848947e-5)
+        assert_near(result, 2.848947e-5, most_error=0.2)
 
 
 def test_mean_duration_of_the_successful_paths():

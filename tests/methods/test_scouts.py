@@ -121,4 +121,4 @@ def test_on_paths_a_margin_in_other_units_is_flagged():
         (run(np.ones(2), np.array([3.6, 2e5])), each[1]),
     ]:
         assert "different units" not in (result.warning or "")
-        assert_near(result, truth)
+        assert_near(result, truth, most_error=0.5)

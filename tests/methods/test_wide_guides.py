@@ -246,7 +246,7 @@ def test_many_unlike_units_that_are_down_at_a_time():
 def test_neither_of_two_lines_is_lost(tmp_path):
     problem, truth = two_lines()
     for result in repeat(problem, js.WeightedEnsemble(10_000), 3):
-        assert_near(result, truth)
+        assert_near(result, truth, most_error=0.2)
         assert result.reliable and result.rel_error < 0.05
 
     # A molecule in the first stage counts while it can still arrive.

@@ -17,7 +17,9 @@ def test_the_default_guide_mends_the_tandem_queue():
     assert np.mean([(r.p / TANDEM.p - 1) ** 2 for r in results]) <= 0.08
     assert guide.cost > results[0].cost
     assert_near(
-        js.estimate(KEY, TANDEM.problem, js.WeightedEnsemble(10_000, guide=guide)), TANDEM.p
+        js.estimate(KEY, TANDEM.problem, js.WeightedEnsemble(10_000, guide=guide)),
+        TANDEM.p,
+        most_error=0.3,
     )
 
 

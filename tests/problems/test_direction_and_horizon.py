@@ -28,10 +28,12 @@ def test_a_fall_in_the_other_entry_points():
     assert -4.3 < low < -4 < high < -3.7
     slope = js.sensitivity(KEY, fall, -4.0)
     assert abs(slope.gradient - 2) < 4 * slope.std_error < 1
-    assert_near(js.estimate(KEY, fall(-4.0), js.AMS(2000, guide=lambda t, x: -x)), p)
+    assert_near(
+        js.estimate(KEY, fall(-4.0), js.AMS(2000, guide=lambda t, x: -x)), p, most_error=0.2
+    )
     queue = js.models.queue_overflow(8).problem.process
     strict = js.FirstPassage(queue, 1, lambda x: -x, -7, floor=0, event="<")
-    assert_near(js.estimate(KEY, strict, js.AMS(2000)), 1 / 255)
+    assert_near(js.estimate(KEY, strict, js.AMS(2000)), 1 / 255, most_error=0.2)
 
 
 @pytest.mark.parametrize("method", [js.AMS(2000), js.FixedEffort(4000, [-2.0, -3.0])])
@@ -40,7 +42,7 @@ def test_a_fall_is_a_rise_in_the_users_sign(method):
     rising = js.Diffusion(lambda t, x: 1.0, 1.0, 0.1)
     problem = js.FirstPassage(rising, -1.0, identity, -4.0, floor=0.0, event="<=")
     result = js.estimate(KEY, problem, method)
-    assert_near(result, model.p)
+    assert_near(result, model.p, most_error=0.2)
     assert np.all(result.samples <= -4) and np.all(np.diff(result.levels) < 0)
     low, high = result.tail_interval(-2.0, 0.9999)
     assert low < js.models.drifted_brownian(2.0, dt=0.1).p < high

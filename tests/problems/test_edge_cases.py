@@ -68,7 +68,7 @@ def test_not_rare_and_direction():
     low, high = js.estimate(KEY, tail(4, "<")).interval()
     assert 0.999 < low <= 1 - Q(4) <= high
     result = js.estimate(KEY, tail(-4, "<"))
-    assert_near(result, Q(4))
+    assert_near(result, Q(4), most_error=0.2)
     assert np.all(result.samples < -4) and np.all(np.diff(result.levels) < 0)
     assert -4 < result.levels[-1] < result.levels[0] < 0
     assert js.estimate(KEY, brownian(2.0, start=3.0).problem).p == 1
@@ -77,7 +77,7 @@ def test_not_rare_and_direction():
 @pytest.mark.quick
 def test_samples_are_in_the_users_units():
     result = js.estimate(KEY, js.Exceedance(identity, js.inputs.Normal(10, 2), 18))
-    assert_near(result, Q(4))
+    assert_near(result, Q(4), most_error=0.2)
     assert result.samples.min() >= 18
 
 
@@ -103,7 +103,7 @@ def test_far_tail_and_underflow():
     assert_calibrated(results, math.exp(-30))
     assert np.isfinite(results[0].samples).all()
     result = js.estimate(KEY, tail(15))
-    assert_near(result, 10**-50.435)
+    assert_near(result, 10**-50.435, most_error=0.5)
     assert "e-51" in str(result).splitlines()[0]
 
 

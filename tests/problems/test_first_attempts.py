@@ -187,4 +187,4 @@ def test_first_attempt(case):
         assert not result.reliable and "jax_enable_x64" in result.warning
     else:
         assert "float32" not in (result.warning or "")
-        assert_near(result, truth)
+        assert_near(result, truth, most_error=0.3)

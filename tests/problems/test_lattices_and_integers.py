@@ -21,7 +21,7 @@ TABLE = np.array([3.0, 5.0, 7.0])
 
 def assert_right(result, truth):
     assert result.reliable, result.warning
-    assert_near(result, truth)
+    assert_near(result, truth, most_error=0.2)
 
 
 def hill(n):

@@ -66,13 +66,17 @@ def test_nothing_after_the_horizon_counts_and_nothing_before_is_left_out():
     counter = js.MarkovChain(lambda key, x: x + jax.random.bernoulli(key))
     for horizon, p in ((2.9, 0.25), (3, 0.5)):
         problem = js.FirstPassage(counter, 0, identity, 2, horizon=horizon)
-        assert_near(js.estimate(KEY, problem, js.MonteCarlo(10_000)), p)
+        assert_near(js.estimate(KEY, problem, js.MonteCarlo(10_000)), p, most_error=0.03)
 
 
 def test_labels_are_matched():
     table = pd.DataFrame([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]], list("bca"), list("bca"))
     inputs = GaussianCopula(dict.fromkeys("abc", NORMAL), table)
-    assert_near(js.estimate(KEY, js.Exceedance(lambda x: x["b"] + x["c"], inputs, 8)), 1.241e-5)
+    assert_near(
+        js.estimate(KEY, js.Exceedance(lambda x: x["b"] + x["c"], inputs, 8)),
+        1.241e-5,
+        most_error=0.2,
+    )
     law = MultivariateNormal(pd.Series([1.0, 2, 3], list("abc")), table[list("cab")])
     np.testing.assert_array_equal(law.cov, [[1, 0, 0], [0, 1, 0.8], [0, 0.8, 1]])
     law = Normal(pd.Series([1.0, 2], list("ab")), pd.Series([20.0, 10], list("ba")))
@@ -89,7 +93,7 @@ def field(points, length, xp=np):
 @pytest.mark.parametrize("cov", [field(10, 0.5), field(50, 0.3), np.ones((2, 2))])
 def test_singular_matrices_are_ordinary(cov):
     problem = js.Exceedance(jnp.mean, MultivariateNormal(np.zeros(len(cov)), cov), 3)
-    assert_near(js.estimate(KEY, problem), Q(3 / np.sqrt(cov.mean())))
+    assert_near(js.estimate(KEY, problem), Q(3 / np.sqrt(cov.mean())), most_error=0.2)
 
 
 def test_the_maximum_of_a_smooth_field():
@@ -118,7 +122,7 @@ def test_triangles_contradictions_and_constants():
         GaussianCopula([NORMAL] * 3, [[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
     inputs = {"x": NORMAL, "a": Normal(1, 0), "b": 2.0}
     problem = js.Exceedance(lambda v: v["x"] - v["a"] - v["b"], inputs, 1)
-    assert_near(js.estimate(KEY, problem), Q(4))
+    assert_near(js.estimate(KEY, problem), Q(4), most_error=0.2)
     bounds = js.lipschitz_bounds(problem.score, inputs, 1, lipschitz=1, budget=40, box=(-7, 7))
     assert 0.9 * Q(4) < bounds.lower <= Q(4) <= bounds.upper
 
@@ -151,7 +155,7 @@ def test_slips_name_their_cause():
     plane = js.FirstPassage(
         js.Diffusion(lambda t, x: -x, 1.0, 1), [0.0, 0.0], lambda x: x[0], 2, horizon=1
     )
-    assert_near(js.estimate(KEY, plane, js.MonteCarlo(10_000)), Q(2))
+    assert_near(js.estimate(KEY, plane, js.MonteCarlo(10_000)), Q(2), most_error=0.2)
     rates = js.Diffusion(lambda t, x: 1 - x, lambda t, x: 1.5 * jnp.sqrt(x), 0.01)
     with pytest.raises(js.SimulationError, match=r"state -\d\S* at time \d"):
         js.estimate(KEY, js.FirstPassage(rates, 1.0, identity, 9, horizon=5), js.AMS(500))

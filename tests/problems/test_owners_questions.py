@@ -164,7 +164,7 @@ def everything_p(threshold=6):
     ],
 )
 def test_the_other_methods(method):
-    assert_near(js.estimate(KEY, everything_at_once(), method), everything_p())
+    assert_near(js.estimate(KEY, everything_at_once(), method), everything_p(), most_error=0.2)
 
 
 @slow

@@ -83,7 +83,7 @@ def test_too_little_precision_is_flagged(name):
 @pytest.mark.parametrize("name", ["threshold", "law", "offset"])
 def test_float64_gets_the_answer(name):
     with float64():
-        assert_near(js.estimate(KEY, TOO_COARSE[name]), Q(4))
+        assert_near(js.estimate(KEY, TOO_COARSE[name]), Q(4), most_error=0.2)
 
 
 @pytest.mark.slow
@@ -122,7 +122,7 @@ def test_every_entry_point_sees_it():
 def test_true_ties_are_no_rounding(score, threshold, event, p):
     result = js.estimate(KEY, js.Exceedance(score, NORMAL, threshold, event=event))
     assert result.reliable
-    assert_near(result, p)
+    assert_near(result, p, most_error=0.2)
 
 
 @pytest.mark.slow
@@ -152,7 +152,7 @@ def test_a_black_box_keeps_its_float64_meaning(score, law, threshold, tmp_path):
     box = js.blackbox(lambda x: sizes.append(len(x)) or score(x), vectorized=True)
     call = KEY, js.Exceedance(box, law, threshold), js.SubsetSimulation(4000)
     result = js.estimate(*call, checkpoint=tmp_path / "run")
-    assert_near(result, Q(4))
+    assert_near(result, Q(4), most_error=0.3)
     assert result.cost == sum(sizes) and result.tail(threshold) == pytest.approx(result.p)
     if law is NARROW or threshold == 0:
         assert_same(js.estimate(*call, checkpoint=tmp_path / "run"), result)
@@ -161,6 +161,6 @@ def test_a_black_box_keeps_its_float64_meaning(score, law, threshold, tmp_path):
 @pytest.mark.slow
 def test_a_black_box_under_jit_and_in_a_quantile():
     problem = js.Exceedance(js.blackbox(lambda x: 1e7 + x, vectorized=True), NORMAL, 1e7 + 4)
-    assert_near(jax.jit(lambda key: js.estimate(key, problem))(KEY), Q(4))
+    assert_near(jax.jit(lambda key: js.estimate(key, problem))(KEY), Q(4), most_error=0.3)
     low, high = js.quantile(KEY, problem, Q(4.3)).interval(0.9999)
     assert 1e7 + 4.2 < low < 1e7 + 4.3 < high < 1e7 + 4.4

@@ -28,7 +28,7 @@ def test_a_marked_pulse_has_its_full_mass():
     """Float32's own times would lose a part in 230 of it, which is 7 errors here."""
     result = js.estimate(KEY, pulse(3), js.MonteCarlo(8_000_000))
     assert result.reliable
-    assert_near(result, stats.poisson.sf(2, 2))
+    assert_near(result, stats.poisson.sf(2, 2), most_error=0.03)
 
 
 @slow
@@ -47,7 +47,7 @@ def test_doses_come_in_order_also_to_a_state_at_rest_and_at_the_horizon():
     schedule = [(0.3, lambda n: n + 3), (1.0, lambda n: n + 0.5), (0.1 * 3, lambda n: 2 * n)]
     problem = dosed([*schedule, (7.0, lambda n: n + 99)], 4.5, horizon=1.0, after=1.0)
     result = js.estimate(KEY, problem, js.MonteCarlo(50_000))
-    assert_near(result, stats.binom.sf(3, 6, np.exp(-0.7)))
+    assert_near(result, stats.binom.sf(3, 6, np.exp(-0.7)), most_error=0.03)
 
 
 def test_a_year_of_doses_is_one_branch():
@@ -93,7 +93,7 @@ def test_traced_times_and_the_gradient_of_a_rate():
 def test_a_pause_does_not_end_a_path_that_starts_on_its_floor(pauses):
     queue = js.JumpProcess(lambda t, n: [1.0, 2.0 * (n > 0)], [1, -1], **pauses)
     problem = js.FirstPassage(queue, 0, identity, 3, floor=0)
-    assert_near(js.estimate(KEY, problem, js.MonteCarlo(20_000)), 1 / 7)
+    assert_near(js.estimate(KEY, problem, js.MonteCarlo(20_000)), 1 / 7, most_error=0.03)
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_three_dependent_components_in_parallel():
     ],
 )
 def test_the_other_methods(method):
-    assert_near(js.estimate(KEY, CORNER, method), CORNER_P)
+    assert_near(js.estimate(KEY, CORNER, method), CORNER_P, most_error=0.3)
 
 
 def test_a_black_box_is_called_once_for_all_components(tmp_path):
@@ -100,7 +100,7 @@ def test_a_black_box_is_called_once_for_all_components(tmp_path):
     problem = js.Exceedance(js.blackbox(solver), PLANE, LIMITS, system="series")
     result = js.estimate(KEY, problem, js.SubsetSimulation(1000), checkpoint=tmp_path / "run")
     assert result.cost == len(calls)
-    assert_near(result, BEAM_P)
+    assert_near(result, BEAM_P, most_error=0.5)
     again = js.estimate(KEY, problem, js.SubsetSimulation(1000), checkpoint=tmp_path / "run")
     assert_same(again, result)
     js.save(tmp_path / "result", result)

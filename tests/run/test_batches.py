@@ -117,7 +117,7 @@ def test_a_checkpoint_keeps_its_buffer_on_another_platform(monkeypatch, tmp_path
 def test_wide_batches_of_monte_carlo_keep_the_first_hits(monkeypatch):
     use_an_accelerators_settings(monkeypatch, optimise=False)
     result = js.estimate(KEY, tail(1.0), js.MonteCarlo(600_000))
-    assert_near(result, Q(1.0))
+    assert_near(result, Q(1.0), most_error=0.03)
     assert (result.cost, len(result.samples)) == (600_000, 2**14) and result.samples.min() >= 1
     assert result.tail(0.0) == pytest.approx(0.5, abs=0.01)
     assert_same(js.estimate(KEY, tail(1.0), js.MonteCarlo(600_000)), result)

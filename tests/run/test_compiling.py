@@ -142,7 +142,7 @@ def test_another_n_compiles_no_training():
     assert any("advance" in name for name in names)
     assert not any("stage" in name for name in names)
     assert_same(first._runs.fit, second._runs.fit)
-    assert_near(second, model.p)
+    assert_near(second, model.p, most_error=0.2)
 
 
 MATRIX = jnp.asarray(np.diag([1.0, 0.5, 2.0, 1.5]), jnp.float32)
@@ -180,7 +180,7 @@ def test_a_loop_over_labels_compiles_once_and_its_checkpoints_tell_them_apart(tm
         found = [result(label) for label in np.arange(4)]
     assert not names
     for one, scale in zip(found, np.diag(MATRIX), strict=True):
-        assert_near(one, stats.norm.sf(1.5 / scale))
+        assert_near(one, stats.norm.sf(1.5 / scale), most_error=0.3)
     result(np.int64(1), checkpoint=tmp_path / "run")
     with pytest.raises(js.FileError, match="another problem"):
         result(np.int64(2), checkpoint=tmp_path / "run")

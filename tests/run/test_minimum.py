@@ -117,7 +117,7 @@ def test_a_hidden_failure_is_no_reliable_bound():
 def test_an_ensemble_that_arrives_is_as_right_as_ever():
     problem = js.models.queue_overflow(20).problem
     result = js.estimate(KEY, problem, js.WeightedEnsemble(4000), p_min=1e-9)
-    assert_near(result, walk_reaches(1 / 3, 1, 20))
+    assert_near(result, walk_reaches(1 / 3, 1, 20), most_error=0.3)
 
 
 @pytest.mark.quick

@@ -22,7 +22,7 @@ def test_a_curve_is_a_sequence_that_prints_plots_and_is_saved(tmp_path):
     curve = js.sweep(KEY, tail, np.array(THRESHOLDS), SUBSET, progress=True)
     assert devices._kept.cache_info().misses <= forms + 1
     for threshold, result in zip(curve.values, curve, strict=True):
-        assert_near(result, Q(threshold))
+        assert_near(result, Q(threshold), most_error=0.3)
     assert curve.reliable.all() and curve.cost == sum(result.cost for result in curve)
     assert curve[1:].values == (3.0, 4.0) and curve[-1].p == curve.p[-1]
     np.testing.assert_array_equal(np.transpose(curve.interval())[0], curve[0].interval())

@@ -302,7 +302,9 @@ def test_a_law_that_float32_cannot_hold_runs_in_float64():
         return math.log(-math.expm1(-hill_share(constant)))
 
     method = js.MonteCarlo(20_000)
-    assert_near(js.estimate(KEY, make_problem(1e-9), method), math.exp(log_chance(1e-9)))
+    assert_near(
+        js.estimate(KEY, make_problem(1e-9), method), math.exp(log_chance(1e-9)), most_error=0.03
+    )
     assert_mean(hill().simulate(KEY, [100.0], 20_000)["P"][:, 0], hill_share())
     found = js.sensitivity(KEY, make_problem, 1e-9, method)
     exact = (log_chance(1.0001e-9) - log_chance(0.9999e-9)) / 2e-13
@@ -319,7 +321,7 @@ def test_chances_of_converted_split_and_paired_networks():
     counts = np.arange(25.0)
     nanomolar = TEN["nanomolar"][1]().passage("X", 25, horizon=5.0)
     exact = chance_of_birth_and_death(10 + 0 * counts, counts, 10, 5.0)
-    assert_near(js.estimate(KEY, nanomolar, method), exact)
+    assert_near(js.estimate(KEY, nanomolar, method), exact, most_error=0.03)
     net = read({"X": 0}, ["<-> X; -X + 40"]).passage("X", 25, horizon=0.25)
     exact = chance_of_birth_and_death(40 + 0 * counts, counts, 0, 0.25)
     assert_near(js.estimate(KEY, net, method), exact)

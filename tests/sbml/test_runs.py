@@ -199,7 +199,7 @@ def test_a_checkpoint_knows_its_network(tmp_path):
         return read({"A": 0}, ["-> A; k"], {"k": 1}, events=[("time >= 1", {"k": "2"})])
 
     first = run(dosed())
-    assert_near(first, stats.poisson.sf(8, 3))
+    assert_near(first, stats.poisson.sf(8, 3), most_error=0.2)
     assert set(dosed().amounts(first.samples)["A"]) == {9}
     assert_same(run(dosed()), first)
     with pytest.raises(js.FileError, match="another problem"):
