@@ -1,5 +1,6 @@
 """From a file as people have it to text."""
 
+import codecs
 import io
 import lzma
 import os
@@ -10,8 +11,13 @@ from typing import Any, NamedTuple
 
 from .archive import FileError
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
-"""Only comments and names go beyond ASCII, so one code page does for all."""
+# The mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _DAMAGE = (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 _PACKING_LISTS = ("__macosx/", "manifest.xml", "metadata")
 """What macOS and COMBINE archives put beside the file that matters."""
@@ -68,11 +74,16 @@ def _unpack(data: bytes, name: str, kind: Kind) -> bytes:
 
 
 def _decode(data: bytes, name: str) -> str:
-    from charset_normalizer import from_bytes
-
-    if (text := from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
-        raise FileError(f"{name} is cut short, or is not text. Save it again as UTF-8.")
-    return str(text)
+    """A statistical detector refuses comments full of symbols, and misreads short files."""
+    encoding = next((e for mark, e in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and data[:2].count(0) == 1:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise FileError(f"{name} is cut short or is not {encoding} text ({error}).") from None
+        return data.decode("latin-1")  # Only comments go beyond ASCII, so any code page will do.
 
 
 def read(source: Any, kind: Kind) -> Text:
