@@ -134,13 +134,14 @@ def interpret(
     """The results of a jaxpr, on values of any kind.
 
     Args:
-        arguments: Its inputs; and before them its constants, unless it holds those itself.
+        arguments: Its inputs; and before them its constants, unless those that it holds will do.
         apply: The results of one of the jaxpr's operations, from its operands.
         lift: The value of a `Literal`, or of a constant that the jaxpr holds.
     """
     jaxpr, constants = opened(closed)
-    values = [*map(lift, constants), *arguments]
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+    inputs = (*jaxpr.constvars, *jaxpr.invars)
+    values = arguments if len(arguments) == len(inputs) else [*map(lift, constants), *arguments]
+    known = dict(zip(inputs, values, strict=True))
 
     def read(var: Var | Literal) -> T:
         return lift(var) if isinstance(var, Literal) else known[var]
