@@ -179,7 +179,7 @@ class Checkpoint:
         # Another release of JAX may trace the same function into other operations.
         comparable = self.header["code"].get("jax") == jax.__version__
         comparable &= self.code["functions"] is not None
-        comparable &= self.header["scheme"] == identity.SCHEME
+        comparable &= migrations.has_todays_digest(self.header, self.question.problem)
         if comparable and not self._same_code:
             raise self._refuse(_OTHER_CODE)
         if self.job.request.paths and self.job.space.problem.bridge and not self.header["bridge"]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..processes.dynamics import ReadFromFile
+from ..processes.problems import Problem
 from ..splitting.outcome import Climb
 from . import identity
 from .archive import Contents
@@ -43,6 +45,13 @@ def of_checkpoint(header: Header, arrays: dict[str, np.ndarray]) -> Contents:
 
 def scheme_of(header: Header) -> identity.Scheme:
     return _FIRST_SCHEME if header["scheme"] == 1 else identity.LATEST
+
+
+def has_todays_digest(header: Header, problem: Problem) -> bool:
+    """Whether its functions were digested as they are now. The fourth scheme changed only that of
+    a network from a file."""
+    is_from_file = isinstance(getattr(problem, "process", None), ReadFromFile)
+    return bool(header["scheme"] >= (4 if is_from_file else 3))
 
 
 def with_chernoff_rows(

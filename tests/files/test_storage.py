@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -235,6 +236,17 @@ def test_a_checkpoint_of_format_5_keeps_its_replica_and_goes_on(tmp_path):
         warnings.filterwarnings("error", ".*done again")
         result = js.estimate(KEY, *CALLS["continuous"], replicas=2, checkpoint=path)
     assert result._runs.log_p[0] == finished and result.replicas == 2
+
+
+def test_a_checkpoint_of_format_4_refuses_a_change_that_no_probe_sees(tmp_path, monkeypatch):
+    path = shutil.copy(FIRST.with_name("4") / "tails-checkpoint.npz", tmp_path)
+    monkeypatch.setattr(
+        jax, "__version__", archive.read(Path(path), "checkpoint")[0]["code"]["jax"]
+    )
+    process, start = RARE_START.process, RARE_START.start
+    other = js.FirstPassage(process, start, lambda x: x["faults"] % 1000, 11, horizon=1.0)
+    with pytest.raises(js.FileError, match="another problem"):
+        js.estimate(KEY, other, js.WeightedEnsemble(2000), checkpoint=path)
 
 
 @pytest.mark.slow
