@@ -43,7 +43,7 @@ def hot(compute: Callable[[], T]) -> T:
     return jax.jit(call)()
 
 
-def is_hot(equation: JaxprEqn) -> bool:
+def _is_hot(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == _HOT
 
 
@@ -71,7 +71,7 @@ def form_of(
     return Signature(structure, shapes, settings, real(), simple_loops, native, steered), leaves
 
 
-def compile_in_background(jitted: jax.stages.Wrapped, *args: Tree) -> Future | None:
+def _compile_in_background(jitted: jax.stages.Wrapped, *args: Tree) -> Future | None:
     """Compile on another thread, if there can be one. The compiler itself does not hear Ctrl-C."""
     workers = Workers(2)
     try:
@@ -101,7 +101,7 @@ class Compiled:
 
     def _begin(self, leaves: list[Floats], *args: Tree) -> None:
         self.begun = True
-        self.compiling = compile_in_background(self.jitted, leaves, *args)
+        self.compiling = _compile_in_background(self.jitted, leaves, *args)
 
     def __call__(self, leaves: list[Floats], *args: Tree) -> Any:
         if not self.begun and threading.current_thread() is threading.main_thread():
@@ -204,12 +204,12 @@ class Staged:
                 return evaluate_equations(jaxpr, equations, constants | dict(given), outputs)
 
             stage.__name__ = f"{self.function.__name__}_stage"
-            cold = not any(map(is_hot, equations))
+            cold = not any(map(_is_hot, equations))
             return Compiled(stage if self.spread is None else self.spread(stage), self.form, cold)
 
         stages: list[_Stage] = []
         wanted: list[Any] = list(jaxpr.outvars)
-        groups = [list(group) for _, group in itertools.groupby(jaxpr.eqns, is_hot)]
+        groups = [list(group) for _, group in itertools.groupby(jaxpr.eqns, _is_hot)]
         for equations in reversed(groups):
             made = {x for equation in equations for x in equation.outvars}
             outputs = [x for x in wanted if x in made] if stages else wanted

@@ -85,6 +85,14 @@ def with_noisy_variance(xp: ModuleType, pooled: Pooled, runs: Run) -> Pooled:
     return pooled._replace(dof=xp.minimum(pooled.dof, worth))
 
 
+def pooled_runs(xp: ModuleType, runs: Run) -> Pooled:
+    """The replicas as a result reports them."""
+    # Under `p_min`, each replica lowers its goal to a level of its own.
+    is_lowered = xp.broadcast_to(xp.asarray(runs.finding("lowered"), bool), runs.log_p.shape)
+    pooled = pool(xp, runs.log_p, runs.variance, runs.families, ~xp.any(is_lowered, -1))
+    return with_noisy_variance(xp, pooled, runs)
+
+
 def deviations(xp: ModuleType, confidence: float, dof: Real | None = None) -> Floats:
     """The two-sided normal quantile, or Student's with `dof` degrees of freedom."""
     tail = (1 - checks.scalar("confidence", confidence, checks.fractions)) / 2
@@ -138,10 +146,7 @@ def extinct_bound(xp: ModuleType, runs: Run, confidence: float) -> Floats:
 
 def log_interval_of(xp: ModuleType, runs: Run, confidence: float) -> tuple[Floats, Floats]:
     """The logarithms of the ends of the replicas' interval."""
-    # Under `p_min`, each replica lowers its goal to a level of its own.
-    is_lowered = xp.broadcast_to(xp.asarray(runs.finding("lowered"), bool), runs.log_p.shape)
-    pooled = pool(xp, runs.log_p, runs.variance, runs.families, ~xp.any(is_lowered, -1))
-    pooled = with_noisy_variance(xp, pooled, runs)
+    pooled = pooled_runs(xp, runs)
     low, high = log_interval(xp, pooled.log_p, pooled.variance, pooled.dof, confidence)
     high = xp.where(pooled.log_p == -xp.inf, extinct_bound(xp, runs, confidence), high)
     trials = widen(xp, runs.climbed.trials)
@@ -199,9 +204,7 @@ class Replicas:
 
     @functools.cached_property
     def pooled(self) -> Pooled:
-        runs = self.runs
-        pooled = pool(self.xp, runs.log_p, runs.variance, runs.families)
-        return with_noisy_variance(self.xp, pooled, runs)
+        return pooled_runs(self.xp, self.runs)
 
     def export(self, tree: Tree) -> Any:
         """Figures on their way out: NumPy scalars, or tracers that have no silent derivative."""

@@ -46,10 +46,6 @@ def _advance(place: Array, job: Job, steps: Array, state: State) -> tuple[State,
     return state, jnp.stack([history.status, level, history.log_weight.value, share, cost])
 
 
-def _train(job: Job, state: State) -> State:
-    return job.train(state)
-
-
 def _train_in_batch(job: Job, state: State) -> State:
     """A replica that has had its last round waits for the others."""
     return choose(jnp.asarray(job.is_training(state)), job.train(state), state)
@@ -123,7 +119,7 @@ def _round(form: Signature, mesh: Mesh | None, width: int) -> Staged:
     def spread(stage: Function) -> Function:
         return _on_devices(functools.wraps(stage)(lambda _, *args: stage(*args)), 0, mesh, width)
 
-    return Staged(_train if mesh is None and width == 1 else _train_in_batch, form, spread)
+    return Staged(Job.train if mesh is None and width == 1 else _train_in_batch, form, spread)
 
 
 _kept = functools.lru_cache(KEPT_FORMS)(Programs)
