@@ -11,6 +11,7 @@ import zlib
 import jax
 import matplotlib
 import pytest
+from matplotlib import pyplot
 
 from jaxsplit.base import platforms
 
@@ -105,6 +106,13 @@ def free_compiled_programs():
     """Thousands of compiled kernels would run into the system's limit on memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Examples leave their figures open, and Matplotlib warns in whichever test opens the 21st."""
+    yield
+    pyplot.close("all")
 
 
 @contextlib.contextmanager

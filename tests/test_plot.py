@@ -20,7 +20,6 @@ def ax():
     figure, ax = pyplot.subplots()
     yield ax
     figure.canvas.draw()
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize(("threshold", "event"), [(4.0, ">="), (-4.0, "<")])
