@@ -23,14 +23,11 @@ from jaxsplit.ensemble.starts import StartTilt
 from jaxsplit.models import Model
 
 from .held_out import chance_by
+from .random_models import between
 from .tools import key, say, table
 
 MODELS = 6
 _BIRTHS_AND_DEATHS = [[1, 0], [-1, 0], [0, 1], [0, -1]]
-
-
-def _between(rng: np.random.Generator, low: float, high: float, size: Any = None) -> Any:
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
 def graph(rng: np.random.Generator) -> Model:
@@ -39,11 +36,11 @@ def graph(rng: np.random.Generator) -> Model:
     targets = np.minimum(sources + rng.integers(1, 4, 40), 19)
     one = np.eye(20, dtype=int)
     jumps = one[targets] * (sources < 19)[:, None] - one[sources]
-    speeds = _between(rng, 0.7, 5, 40) * np.where(sources < 19, 1, 0.1)
+    speeds = between(rng, 0.7, 5, 40) * np.where(sources < 19, 1, 0.1)
     inflow = rng.uniform(1, 2)
     flow = (jumps.T * speeds) @ one[sources]
     mean = inflow * np.linalg.solve(flow, linalg.expm(3 * flow) - one)[-1, 0]
-    top = int(stats.poisson.isf(_between(rng, 1e-10, 1e-6), mean))
+    top = int(stats.poisson.isf(between(rng, 1e-10, 1e-6), mean))
     process = js.JumpProcess(
         lambda x: jnp.append(speeds * x[sources], inflow), np.vstack([jumps, one[:1]])
     )
@@ -53,7 +50,7 @@ def graph(rng: np.random.Generator) -> Model:
 
 def fleet(rng: np.random.Generator) -> Model:
     """Of 24 unlike units with repair, those that are down at time 10 weigh 14 or more."""
-    fail, mend = _between(rng, 1e-3, 2e-2, 24), _between(rng, 0.3, 3, 24)
+    fail, mend = between(rng, 1e-3, 2e-2, 24), between(rng, 0.3, 3, 24)
     weights = rng.integers(1, 4, 24)
     law = np.ones(1)
     chances = fail / (fail + mend) * -np.expm1(-10 * (fail + mend))
@@ -87,7 +84,7 @@ def _of_two_counts(rates: Any, start: Any, score: Any, top: int, horizon: float)
 
 def gene(rng: np.random.Generator) -> Model:
     """Messengers make proteins, whose count rises far above its mean by time 3."""
-    decay, messengers, proteins = _between(rng, 2, 10), rng.uniform(1, 4), rng.uniform(15, 30)
+    decay, messengers, proteins = between(rng, 2, 10), rng.uniform(1, 4), rng.uniform(15, 30)
     making = proteins / messengers
     top = int(proteins + 8 * np.sqrt(proteins * (1 + making / (1 + decay))))
 
@@ -113,7 +110,7 @@ def switch(rng: np.random.Generator) -> Model:
 
 def batch(rng: np.random.Generator) -> Model:
     """A drift relaxes to a normal level, which a rare flaw raises. The end point is normal."""
-    spread, flawed, flaw = rng.uniform(0.3, 1.5), _between(rng, 1e-8, 1e-5), rng.uniform(2, 6)
+    spread, flawed, flaw = rng.uniform(0.3, 1.5), between(rng, 1e-8, 1e-5), rng.uniform(2, 6)
     kept = 0.9 ** np.arange(20)
     deviation = np.hypot(spread * 0.1 * kept.sum(), np.sqrt(0.1 * np.sum(kept**2)))
     top = deviation * rng.uniform(5, 6)

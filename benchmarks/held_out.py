@@ -13,17 +13,25 @@ import jaxsplit as js
 from jaxsplit.models import Model
 
 
-def chance_by(rates, jumps, start, is_hit, horizon, limits) -> float:
-    """By uniformisation, on counts from 0 to their `limits`."""
+def moves_in_box(rates, jumps, limits):
+    """All the counts from 0 to their `limits`, one a column, and the rates between them."""
     shape = np.add(limits, 1)
     states = np.indices(shape).reshape(len(shape), -1)
     here = np.arange(states.shape[1])
     moves = sparse.csr_array((here.size, here.size))
     for rate, jump in zip(rates(states), jumps, strict=True):
         after = states + np.array(jump)[:, None]
-        allowed = np.all((after >= 0) & (after < shape[:, None]), axis=0) & ~is_hit(states)
+        allowed = np.all((after >= 0) & (after < shape[:, None]), axis=0)
         there = np.ravel_multi_index(after, shape, mode="clip")
         moves += sparse.csr_array((rate * allowed, (here, there)), moves.shape)
+    return states, moves
+
+
+def chance_by(rates, jumps, start, is_hit, horizon, limits) -> float:
+    """By uniformisation, on counts from 0 to their `limits`."""
+    shape = np.add(limits, 1)
+    states, moves = moves_in_box(rates, jumps, limits)
+    moves = sparse.diags_array(1.0 * ~is_hit(states)) @ moves
     leaving = moves.sum(axis=1)
     fastest = leaving.max()
     step = (moves + sparse.diags_array(fastest - leaving)) / fastest

@@ -33,7 +33,8 @@ def _score_is_enough(passage: Passage) -> bool:
     table = passage.dynamics.ability(Tabulation)
     # Cycles are short and start alike, so a table serves them whatever their jumps.
     suffices = table is not None and (table.table_suffices or isinstance(passage.dynamics, Wrapped))
-    return size(passage.start.output) == 1 and plain_question and suffices
+    is_scalar = size(passage.start.output) == 1 and not passage.has_numbered_states
+    return is_scalar and plain_question and suffices
 
 
 def needs_network(passage: Passage) -> bool:

@@ -35,8 +35,10 @@ _FILL = 0.8
 """New roots enter up to this share of the buffer, which leaves the rest for splits."""
 _FIRST_SPLITS_A_SLOT = 16
 """The allowance of splits with which a run begins, before any root has earned its own."""
-_LOG_HEAVIEST = 70
-"""No weight is further above the first hit's, in logarithm, so that float32 holds their sum."""
+_LOG_LIGHTEST = 10.0
+"""A path this much lighter than the heaviest hit could add nothing, even if it were sure to hit."""
+_LOG_HOPELESS = 40.0
+"""Nor is one spared whose importance has fallen this far, lest a trap in the guide hold it."""
 _MOVES, _CHANCES, _STARTS = range(3)
 """The purposes of a pass's random streams."""
 
@@ -46,7 +48,7 @@ class Arrivals(NamedTuple):
     """The weight that each root has delivered, and one of its hits, drawn by weight."""
 
     log_unit: Array
-    """The log weight of the first hit, in units of which all the others are held."""
+    """The log weight of the heaviest hit, in units of which all the others are held."""
     totals: Array
     keys: Array
     """The key of each root's sample, in the race that `_deliver` holds."""
@@ -108,21 +110,21 @@ def empty_population(
 
 def _deliver(arrivals: Arrivals, paths: WeightedPaths, hit: Array, chance: Array) -> Arrivals:
     """Credit each hit's weight to its root."""
-    first = jnp.max(jnp.where(hit, paths.log_weight, -jnp.inf))
-    log_unit = jnp.where(arrivals.log_unit > -jnp.inf, arrivals.log_unit, first)
-    weights = jnp.where(hit, jnp.exp(jnp.minimum(paths.log_weight - log_unit, _LOG_HEAVIEST)), 0)
+    log_unit = jnp.max(paths.log_weight, where=hit, initial=arrivals.log_unit)
+    rescale = jnp.where(arrivals.log_unit > -jnp.inf, jnp.exp(arrivals.log_unit - log_unit), 1)
+    weights = jnp.where(hit, jnp.exp(paths.log_weight - log_unit), 0)
     roots = jnp.where(hit, paths.root, arrivals.totals.size)
     # The hit with the largest key is a draw by weight: it wins a race of exponential times.
     keys = in_memory(lambda: weights / (1e-9 - jnp.log(chance)))
-    best = arrivals.keys.at[roots].max(keys, mode="drop")
-    gradients = arrivals.gradients
+    best = (rescale * jnp.maximum(arrivals.keys, 0)).at[roots].max(keys, mode="drop")
+    gradients = rescale * arrivals.gradients
     if gradients.size:
         terms = jnp.where(hit[:, None], weights[:, None] * paths.gradient, 0)
         gradients += sum_by(roots % GROUPS, terms, GROUPS)
     winners = sole_writers(roots, hit & (keys >= take(best, roots)), best.size)
     return Arrivals(
         log_unit=log_unit,
-        totals=arrivals.totals + sum_by(roots, weights, best.size),
+        totals=rescale * arrivals.totals + sum_by(roots, weights, best.size),
         keys=best,
         samples=put(arrivals.samples, roots, paths.point, winners),
         gradients=gradients,
@@ -130,10 +132,14 @@ def _deliver(arrivals: Arrivals, paths: WeightedPaths, hit: Array, chance: Array
 
 
 def _roulette(
-    rules: Rules, paths: WeightedPaths, going: Array, chance: Array
+    rules: Rules, paths: WeightedPaths, going: Array, chance: Array, log_unit: Array
 ) -> tuple[Array, Array]:
     """Which of the `going` paths survive, and the probability with which each did."""
-    survival = jnp.where(paths.log_importance <= -rules.window, _importance(paths), 1)
+    may_matter = paths.log_weight > log_unit - _LOG_LIGHTEST
+    may_matter &= paths.log_importance > -_LOG_HOPELESS
+    is_spared = rules.has_dropped(paths.log_importance) & may_matter
+    plays = (paths.log_importance <= -rules.window) & ~is_spared
+    survival = jnp.where(plays, _importance(paths), 1)
     return going & (chance <= survival), survival
 
 
@@ -229,7 +235,8 @@ def one_pass(
     hit = paths.alive & (paths.point.level >= rules.passage.goal)
     arrivals = _deliver(population.arrivals, paths, hit, chance)
 
-    alive, survival = _roulette(rules, paths, paths.alive & ~hit & ~paths.point.ended, chance)
+    going = paths.alive & ~hit & ~paths.point.ended
+    alive, survival = _roulette(rules, paths, going, chance, arrivals.log_unit)
     splits = _grant_splits(rules, paths, alive, population.spare_splits)
     paths, in_use = _split(paths, alive, survival, splits)
     roots, entering = _admit_roots(rules, population, splits, streams_for(_STARTS), live)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ from ..base import purposes
 from ..base.arrays import count, indices, take
 from ..base.noise import Stream, derive, uniform
 from ..base.records import evolve, stored
-from ..base.types import Function, T, Tree, real
+from ..base.types import Function, Real, T, Tree, real
 from ..processes.abilities import Appraisal, Steering
-from ..processes.dynamics import for_network, offered, steering_obstacle
+from ..processes.dynamics import for_network, offered, steering_obstacle, with_forcing
 from ..processes.passage import Passage, PathPoint
 from .tangents import SmoothGuide
 
@@ -147,6 +147,10 @@ class Tilting(Proposal):
     """A guide is good if the weights of its hits are worth this share of the paths."""
     regression_weight = 0.03
     """How much the third loss of `fitting` counts."""
+
+    def with_forcing(self, share: Real) -> Self:
+        """The same law, but that it forces rare jumps in about this share of the paths."""
+        return type(self)(evolve(self.passage, dynamics=with_forcing(self.dynamics, share)))
 
     @abstractmethod
     def appraise(self, guide: StateGuide, step: Step) -> Appraisal:

@@ -12,15 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..backend.jaxprs import operation_names
 from ..base.arrays import size
 from ..base.types import Tree, real
 from ..processes.abilities import StateFunction, Tangent
 from ..processes.passage import Passage
 
-_LINEAR_NAMES = """add broadcast_in_dim concatenate convert_element_type jit neg reduce_sum reshape
-slice squeeze sub"""
-_LINEAR = frozenset(_LINEAR_NAMES.split())
 _SHARE_OF_TIME_LEFT = 1 / 8
 _SHORTEST = 1 / 256
 """A tangent holds for that share of the time left, since a guide changes fastest near the end, and
@@ -62,7 +58,7 @@ class SmoothGuide:
             return value + jnp.real(sum(jax.tree.leaves(terms))) + of_height(y)
 
         lasts = _lifetime(passage, time)
-        if not has_linear_score(passage):
+        if not passage.has_linear_score:
             return Tangent(near, slope, rest=of_height, lasts=lasts)
         # A linear score need not be worked out at each successor: its slope is the same everywhere.
         origin = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), observe(state))
@@ -73,12 +69,8 @@ class SmoothGuide:
 
 def is_large_network(passage: Passage) -> bool:
     """Whether it is a jump process of so many reactions that a tangent should steer it."""
-    return passage.is_jump_process and passage.dynamics.stepper().is_wide
-
-
-def has_linear_score(passage: Passage) -> bool:
-    """Whether the score's operations show it to have one slope everywhere."""
-    return _LINEAR.issuperset(operation_names(passage.score.as_written[0].jaxpr))
+    is_wide = passage.is_jump_process and passage.dynamics.stepper().is_wide
+    return is_wide and not passage.has_numbered_states
 
 
 def _as_floats(x: Tree) -> Tree:

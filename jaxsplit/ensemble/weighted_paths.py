@@ -27,6 +27,9 @@ from .weighted_step import Move, Recorder, weighted_block, worst_fault
 
 _LARGEST_GUIDE = 1e6
 """A guide is clipped to this, so that a difference of two infinite ones is no NaN."""
+_DROP = 3.0
+"""A path waits once it has left the window, so only a single jump takes its log importance this
+far down."""
 _BOOKKEEPING = 60
 _GRADIENT = 500
 """About what weights and a gradient add to the `Program.weight` of a step."""
@@ -73,6 +76,15 @@ class Rules(NamedTuple):
         window would have them wait for most of each block."""
         return math.log(2 if self.steers else 3)
 
+    @property
+    def forces(self) -> bool:
+        return self.steers and self.passage.is_jump_process
+
+    def has_dropped(self, log_importance: Array) -> Array | bool:
+        """Which paths have taken a jump that the guide despises. Whether it is right to is what
+        they are there to show, so they go on as they are."""
+        return self.forces and log_importance < -_DROP
+
     def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:
         return self.clipped(self.guide(peak)(self.passage.dynamics.time(step, state), state))
 
@@ -103,6 +115,7 @@ class _InWindow(Recorder[WeightedPaths]):
     def going(self, index: Array, now: WeightedPaths, reading: Array | None) -> Array:
         log_importance = now.log_importance if reading is None else reading
         within = (jnp.abs(log_importance) < self.rules.window) | (index == 0)
+        within |= self.rules.has_dropped(log_importance)
         is_short = now.point.level < self.rules.passage.goal
         return self.live & now.alive & ~now.point.ended & is_short & within
 

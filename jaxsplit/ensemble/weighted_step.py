@@ -96,10 +96,10 @@ def tilts_at(
     return jax.tree.map(jnp.transpose, _in_lanes(passage, of_one)(settings, states))
 
 
-def steered(passage: Passage, tilts: Tilts, states: JumpState, draws: Any) -> tuple[Tree, Array]:
+def steered(passage: Passage, tilts: Tilts, at: PathPoint, draws: Any) -> tuple[Tree, Array]:
     """The next state of each lane, and the log likelihood ratio of its step."""
     steer = offered(passage.dynamics, ClockedDynamics).steer_by
-    return _in_lanes(passage, steer)(states, draws, tilts.factors.T, tilts.longest_wait)
+    return _in_lanes(passage, steer)(at.step, at.state, draws, tilts.factors.T, tilts.longest_wait)
 
 
 def holding_loop(
@@ -229,7 +229,7 @@ def weighted_block(
     def held_step(tilts: Tilts, index: Array, now: T) -> T:
         at = recorder.points(now)
         draw: Tree = proposal.stepper.pick(noise, index)
-        state, log_ratio = steered(passage, tilts, at.state, draw)
+        state, log_ratio = steered(passage, tilts, at, draw)
         going = recorder.going(index, now, tilts.value)
         return arrive(index, now, going, Step(at.step, at.state, state, draw), log_ratio)
 

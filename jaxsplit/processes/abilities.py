@@ -12,7 +12,7 @@ from jax import Array
 from ..backend.lattices import Units
 from ..backend.tracing import Traced
 from ..base.noise import Stream
-from ..base.types import Tree
+from ..base.types import Real, Tree
 
 X = Any
 StateFunction = Callable[[X], Array]
@@ -53,6 +53,11 @@ class Steering(ABC):
 
     def for_network(self) -> Self:
         """The same dynamics, set to be steered by a guide that is a large function."""
+        return self
+
+    def with_forcing(self, share: Real) -> Self:
+        """The same dynamics, set to force the jumps that a guide would starve, in about this
+        `share` of the paths. Noise has no such part: every direction of it is tried anyway."""
         return self
 
     @abstractmethod

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..backend import lattices
+from ..backend.linearity import is_affine
 from ..backend.tracing import Traced
 from ..base import purposes
 from ..base.arrays import indices, size
@@ -104,6 +105,17 @@ class Passage(Record, Generic[X]):
     @property
     def is_jump_process(self) -> bool:
         return self.dynamics.ability(OwnClock) is not None
+
+    @property
+    def has_linear_score(self) -> bool:
+        return is_affine(*self.score.as_written)
+
+    @property
+    def has_numbered_states(self) -> bool:
+        """Whether the state is one integer that the score may not tell from every other."""
+        (first, *others) = jax.tree.leaves(self.start.output)
+        is_integer = not others and first.size == 1 and first.dtype.kind in "iu"
+        return is_integer and not self.has_linear_score
 
     @property
     def can_be_steered(self) -> bool:

@@ -22,7 +22,7 @@ from ...parallel.factors import solve_symmetric
 from ...processes.dynamics import offered
 from ...processes.jumps.clocked import ClockedDynamics
 from ...processes.passage import Passage
-from ..tangents import has_linear_score, height_rises
+from ..tangents import height_rises
 from .features import numbers_of
 
 _NARROW = 12
@@ -84,7 +84,7 @@ class Adjoints(NamedTuple):
         """The `weights` of paths that rose through these states, changed so that each channel's
         share goes as the root of what it was. A channel that is taught by few paths is steered
         badly, and then has fewer still."""
-        if has_linear_score(passage):  # It has one channel.
+        if passage.has_linear_score:  # It has one channel.
             return weights
         rises = hot(lambda: _rises_at(passage, states, self.strides))
         channels = self.slopes[:, 0] * self.strides

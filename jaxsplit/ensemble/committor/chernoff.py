@@ -22,7 +22,6 @@ from ...base.types import Tree, real
 from ...processes.dynamics import offered
 from ...processes.jumps.clocked import ClockedDynamics
 from ...processes.passage import Passage
-from ..tangents import has_linear_score
 from .adjoints import LAGS, Adjoints
 from .exploration import steepness_of
 from .features import SCORE_RANGE, Frame, bounded, numbers_of
@@ -62,7 +61,7 @@ class Chernoff(NamedTuple):
 
     @staticmethod
     def none(passage: Passage, numbers: int) -> "Chernoff":
-        shape = (len(_KNOTS), 1 if has_linear_score(passage) else _MOST_CHANNELS)
+        shape = (len(_KNOTS), 1 if passage.has_linear_score else _MOST_CHANNELS)
         return Chernoff(
             slopes=jnp.zeros((numbers, *shape), real()),
             offsets=jnp.zeros(shape, real()),

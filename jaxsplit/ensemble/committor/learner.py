@@ -52,6 +52,9 @@ UPDATES = 300
 LEARNING_RATE = 0.01
 _CLIMBING_EFFORT = 0.6
 """A fit short of the threshold takes this share of the updates."""
+_FORCED_SHARE = 0.1
+"""Of a rollout's paths, once the guide aims at the threshold. On the climb, those that a rare jump
+took straight there would end it before the guide had learned the usual way."""
 _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _FEW_FOR_A_CHAIN = 8
@@ -133,9 +136,12 @@ class Learner(Record, Generic[Weights]):
             duration=jnp.ones((), real()) if timed and not sees_horizon else None,
         )
         zero = jnp.zeros((), real())
+        weights = self.form.flat(stream, frame)
+        if isinstance(weights, Network) and passage.has_numbered_states:
+            weights = weights.with_indicators()  # type: ignore[assignment]
         guide = Learned(
             frame,
-            self.form.flat(stream, frame),
+            weights,
             start_tilt=StartTilt.none(passage),
             ess_fraction=zero,
             offset=zero,
@@ -184,7 +190,7 @@ class Learner(Record, Generic[Weights]):
             self.passage, guide.start_tilt, branch(stream, _STARTS), exploration.scouts, least_mass
         )
         return RolloutPlan(
-            tilting=self.tilting,
+            tilting=self.tilting.with_forcing(_FORCED_SHARE * schedule.arrived),
             guide=self.on_states(guide),
             frame=guide.frame,
             exploration=exploration,

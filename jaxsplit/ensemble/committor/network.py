@@ -18,12 +18,14 @@ from ...base.noise import Stream, members, normals
 from ...base.records import Record, stored
 from ...base.types import Tree, real
 from .chernoff import Chernoff
-from .features import Frame
+from .features import Frame, numbers_of
 
 _WIDTH = 16
 _SQUARES = 4
 """This many units of the first layer are squares. The log chance is near a quadratic form wherever
 the dynamics are near linear, and ramps would need many units to draw one."""
+_INDICATORS = 64
+"""States whose numbers differ by a multiple of this share an indicator."""
 _ESTABLISHED = 0.15
 """Weights of this size have shown that they matter, and are not shrunk."""
 _FIRST_WEIGHTS = 0.5
@@ -47,7 +49,7 @@ class Layer(NamedTuple):
     bias: Array
 
 
-@stored("Network", "first second output")
+@stored("Network", "first second output", added="by_state")
 class Network(NamedTuple):
     """Two hidden layers, both of which feed the output."""
 
@@ -55,6 +57,9 @@ class Network(NamedTuple):
     second: Layer
     output: Array
     """It has a row for the second layer, and one for the first."""
+    by_state: Array | None = None
+    """If states are numbered, what each adds to the first layer. A state's number says nothing of
+    its neighbours', so each gets an indicator of its own."""
 
     @jax.jit  # A run reads its guide in many places, and so traces it only once.
     def __call__(
@@ -66,11 +71,17 @@ class Network(NamedTuple):
         ahead = () if chernoff is None else (chernoff.feature(frame, time, x),)
         features = jnp.concatenate([state, jnp.stack([score, *ahead, *frame.clock(time)])])
         sums = product(features, self.first.matrix) + self.first.bias
+        if self.by_state is not None:
+            number = numbers_of(x)[0] % _INDICATORS
+            sums += product((indices(_INDICATORS) == number).astype(real()), self.by_state)
         unit = indices(_WIDTH)
         is_linear = unit == _WIDTH - 1
         shallow = jnp.where(unit < _SQUARES, sums**2 / 2, jnp.where(is_linear, sums, _ramp(sums)))
         deep = _ramp(product(shallow, self.second.matrix) + self.second.bias)
         return OUTPUT_SCALE * (product(deep, self.output[0]) + product(shallow, self.output[1]))
+
+    def with_indicators(self) -> "Network":
+        return self._replace(by_state=jnp.zeros((_INDICATORS, _WIDTH), real()))
 
     def reframed(self, old: Frame, new: Frame) -> "Network":
         """The same function of the state's numbers, for their features in another frame."""

@@ -28,6 +28,7 @@ from .clocked import (
     restraint,
     tilt_for,
 )
+from .forcing import forced
 from .reactions import (
     FEW,
     Rates,
@@ -143,14 +144,16 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         return self._each(lambda *one: tilt_for(guide(self._successor(x, *one)) - here), rates)
 
     def steer_by(
-        self, x: JumpState, draw: list[Array], tilts: Any, longest_wait: Array | None
+        self, step: Array, x: JumpState, draw: list[Array], tilts: Any, longest_wait: Array | None
     ) -> tuple[JumpState, Array]:
         rates = self.rates(x.x)
+        time_left = None if self.horizon is None else self._time_left(x)
         tilts = list(tilts) if isinstance(rates, list) else tilts
+        tilts = self._forced(step, rates, tilts, time_left)
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)
-        scale = restraint(total, raised, None if self.horizon is None else self._time_left(x))
+        scale = restraint(total, raised, time_left)
         used = jax.tree.map(lambda r: r * scale, tilted)
         after, wait = self._fire(x, used, draw, are_rates(rates), longest_wait)
         firing = -jnp.log(self._of_fired(tilts, after) * scale)
@@ -191,7 +194,8 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         return evolve(self, climbing=height)
 
     def _raised(self, x: JumpState, rates: Rates, height: Callable[[Tree], Array]) -> Rates:
-        """The rates, with rises at least a fifth as likely as falls, and likely by the horizon."""
+        """The rates, with rises at least a fifth as likely as falls, and likely by the horizon.
+        Rare jumps are forced as often, so that the pilot sees every state."""
         changes = self._each(lambda *one: height(self._successor(x, *one).x) - height(x.x), rates)
         up, down = (
             total_rate(
@@ -202,9 +206,9 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         wanted = jnp.maximum(
             down / _FALLS_TO_A_RISE, 0 if self.horizon is None else 1 / self.horizon
         )
-        return jax.tree.map(
-            lambda r, c: jnp.where((c > 0) & (up < wanted), r / up * wanted, r), rates, changes
-        )
+        tilts = jax.tree.map(lambda c: jnp.where((c > 0) & (up < wanted), wanted / up, 1), changes)
+        tilts = forced(rates, tilts, 1 / _FALLS_TO_A_RISE, None)
+        return jax.tree.map(jnp.multiply, rates, tilts)
 
     def transitions(
         self, steps: Array, states: JumpState, streams: Stream, active: Array
