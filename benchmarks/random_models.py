@@ -30,7 +30,7 @@ def _sometimes(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 def stiff_chance(moves: np.ndarray, is_hit: np.ndarray, horizon: float) -> float:
-    """From the first state, by squaring a short step. That never subtracts, so any size is exact."""
+    """From the first state, by squaring a short step. No small chance is lost to a difference."""
     step = moves * ~is_hit[:, None] * horizon / 2**_DOUBLINGS
     step += np.diag(1 - step.sum(axis=1))
     return np.linalg.matrix_power(step, 2**_DOUBLINGS)[0, is_hit].sum()

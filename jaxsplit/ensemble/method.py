@@ -17,7 +17,7 @@ from ..base.records import derived, evolve, static, stored
 from ..base.status import Status
 from ..base.types import Floats, Function
 from ..processes.abilities import Tabulation
-from ..processes.dynamics import for_network, offered, steering_obstacle, with_forcing
+from ..processes.dynamics import for_network, offered, steering_obstacle
 from ..processes.passage import Passage
 from ..processes.problems import FirstPassage, Problem
 from ..splitting.method import Bounds, Carried, Forks, Method, Trains
@@ -45,8 +45,6 @@ from .table import GuideTable, fit_guide, needs_model
 from .tangents import is_large_network
 from .weighted_paths import Rules
 
-_FORCED_SHARE = 0.04
-"""Of the paths of a jump process. Where the guide is right, they add as much to its variance."""
 _PILOT = 256
 _FINE_PILOT = 1024
 _LONG_RUN = 8000
@@ -131,6 +129,10 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         return bool(self.learns)
 
     @property
+    def forces_jumps(self) -> bool:
+        return bool(self.steer)
+
+    @property
     def parts(self) -> int:
         return self.team_count or 1
 
@@ -173,7 +175,7 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         is_network = self.learns or (passage.guide and passage.guide.program.uses("dot_general"))
         dynamics = for_network(passage.dynamics) if is_network else passage.dynamics
         rules = Rules(
-            passage=evolve(passage, guide=None, dynamics=with_forcing(dynamics, _FORCED_SHARE)),
+            passage=evolve(passage, guide=None, dynamics=dynamics),
             guide=guide,
             steers=bool(self.steer),
             flags=self.differentiated or (),

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ from ..base import purposes
 from ..base.arrays import count, indices, take
 from ..base.noise import Stream, derive, uniform
 from ..base.records import evolve, stored
-from ..base.types import Function, Real, T, Tree, real
+from ..base.types import Function, T, Tree, real
 from ..processes.abilities import Appraisal, Steering
-from ..processes.dynamics import for_network, offered, steering_obstacle, with_forcing
+from ..processes.dynamics import for_network, offered, steering_obstacle
 from ..processes.passage import Passage, PathPoint
 from .tangents import SmoothGuide
 
@@ -39,6 +39,18 @@ class Step(NamedTuple):
     after: Tree
     draw: Any
     """Whatever else it takes to work out the step's likelihood under another guide."""
+
+
+class Lanes(NamedTuple):
+    """The paths that are about to move. Every field but the first has a row for each."""
+
+    guide_of: Callable[[Any], StateGuide]
+    """It makes a path's guide from its row of `settings`."""
+    settings: Any
+    at: PathPoint
+    going: Array
+    forcing: Array | None = None
+    """The chance of a forced jump."""
 
 
 def for_successors(
@@ -95,24 +107,15 @@ class Proposal(ABC):
         return self.stepper.draws(streams, age, length)
 
     @abstractmethod
-    def move(
-        self,
-        guide_of: Callable[[T], StateGuide],
-        settings: T,
-        at: PathPoint,
-        noise: Any,
-        index: Array,
-        going: Array,
-    ) -> tuple[Step, Array]:
-        """Move `index` of a block, and its log likelihood ratio, in every lane. A lane follows the
-        guide of its own row of `settings`."""
+    def move(self, lanes: Lanes, noise: Any, index: Array) -> tuple[Step, Array]:
+        """Move `index` of a block, and its log likelihood ratio, in every lane."""
 
     def step_like(self, at: PathPoint, streams: Stream) -> Step:
         """The shapes of a step from these points."""
 
         def step(at: PathPoint) -> Step:
             noise = self.noise(streams, at.step, self.dynamics.sizes.ensemble)
-            return self.move(lambda _: _flat, at.step, at, noise, jnp.int32(0), ~at.ended)[0]
+            return self.move(Lanes(lambda _: _flat, at.step, at, ~at.ended), noise, jnp.int32(0))[0]
 
         return jax.eval_shape(step, at)
 
@@ -124,16 +127,9 @@ def _flat(time: Array, state: Tree) -> Array:
 class Unsteered(Proposal):
     """The process's own law."""
 
-    def move(
-        self,
-        guide_of: Callable[[T], StateGuide],
-        settings: T,
-        at: PathPoint,
-        noise: Any,
-        index: Array,
-        going: Array,
-    ) -> tuple[Step, Array]:
+    def move(self, lanes: Lanes, noise: Any, index: Array) -> tuple[Step, Array]:
         axis = self.dynamics.axis
+        at, going = lanes.at, lanes.going
         draw = self.stepper.pick(noise, index)
         after = self.stepper.move_lanes(axis, at.step, at.state, draw, going)
         draw = jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), draw)
@@ -147,10 +143,6 @@ class Tilting(Proposal):
     """A guide is good if the weights of its hits are worth this share of the paths."""
     regression_weight = 0.03
     """How much the third loss of `fitting` counts."""
-
-    def with_forcing(self, share: Real) -> Self:
-        """The same law, but that it forces rare jumps in about this share of the paths."""
-        return type(self)(evolve(self.passage, dynamics=with_forcing(self.dynamics, share)))
 
     @abstractmethod
     def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
@@ -167,25 +159,19 @@ class Steered(Tilting):
     def step_like(self, at: PathPoint, streams: Stream) -> Step:
         return Unsteered(self.passage).step_like(at, streams)  # That is quicker to trace.
 
-    def move(
-        self,
-        guide_of: Callable[[T], StateGuide],
-        settings: T,
-        at: PathPoint,
-        noise: Any,
-        index: Array,
-        going: Array,
-    ) -> tuple[Step, Array]:
+    def move(self, lanes: Lanes, noise: Any, index: Array) -> tuple[Step, Array]:
         dynamics = self.dynamics
+        guide_of, settings, at, _, forcing = lanes
 
-        def steer(setting: T, number: Array, x: Tree, draw: Tree) -> tuple[Step, Array]:
+        def steer(setting: T, forcing: Any, number: Array, x: Tree, draw: Tree) -> Tree:
             guide = for_successors(self.passage, guide_of(setting), dynamics.time(number, x), x)
-            after, log_ratio, draw = offered(dynamics, Steering).steer(number, x, draw, guide)
+            forced = offered(dynamics, Steering).with_forcing(forcing)
+            after, log_ratio, draw = offered(forced, Steering).steer(number, x, draw, guide)
             return Step(number, x, after, draw), log_ratio
 
         draws = self.stepper.pick(noise, index)
-        steer_all = in_lanes(guide_of(settings), steer, (0, 0, 0, dynamics.axis))
-        return steer_all(settings, at.step, at.state, draws)
+        steer_all = in_lanes(guide_of(settings), steer, (0, 0, 0, 0, dynamics.axis))
+        return steer_all(settings, forcing, at.step, at.state, draws)
 
     def appraise(self, guide: StateGuide, step: Step) -> Appraisal:
         now = self.dynamics.time(step.number, step.before)
@@ -213,15 +199,8 @@ class Choosing(Tilting):
         values = jax.vmap(for_successors(self.passage, guide, later, x))(candidates)
         return jax.nn.log_softmax(jnp.nan_to_num(values))
 
-    def move(
-        self,
-        guide_of: Callable[[T], StateGuide],
-        settings: T,
-        at: PathPoint,
-        noise: Any,
-        index: Array,
-        going: Array,
-    ) -> tuple[Step, Array]:
+    def move(self, lanes: Lanes, noise: Any, index: Array) -> tuple[Step, Array]:
+        guide_of, settings, at, going, _ = lanes
         draws, chances = noise
 
         def candidate(which: Array) -> Tree:

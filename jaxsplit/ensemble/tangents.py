@@ -19,7 +19,7 @@ from ..processes.passage import Passage
 
 _SHARE_OF_TIME_LEFT = 1 / 8
 _SHORTEST = 1 / 256
-"""A tangent holds for that share of the time left, since a guide changes fastest near the end, and
+"""Tilts hold for that share of the time left, since a guide changes fastest near the end, and
 for at least this share of the whole. So a path pauses at most 35 times on its way to a deadline."""
 _ROOM_FOR_PAUSES = 1000
 """Under a `max_steps` that is lower than this, pauses could be what makes a path run out."""
@@ -57,7 +57,7 @@ class SmoothGuide:
             )
             return value + jnp.real(sum(jax.tree.leaves(terms))) + of_height(y)
 
-        lasts = _lifetime(passage, time)
+        lasts = lifetime_of_tilts(passage, time)
         if not passage.has_linear_score:
             return Tangent(near, slope, rest=of_height, lasts=lasts)
         # A linear score need not be worked out at each successor: its slope is the same everywhere.
@@ -89,14 +89,12 @@ def height_rises(passage: Passage, x: Tree, strides: Array) -> Array:
     return jnp.where(jnp.isfinite(rises), rises, 0).astype(numbers.dtype)
 
 
-def may_pause(passage: Passage) -> bool:
-    """Whether a long wait may be cut into steps, between which its tilts are set anew."""
-    return passage.horizon is not None and passage.max_steps >= _ROOM_FOR_PAUSES
+def lifetime_of_tilts(passage: Passage, time: Array) -> Array | None:
+    """For how long tilts that are set at this time suit the guide. A longer wait is cut into steps.
 
-
-def _lifetime(passage: Passage, time: Array) -> Array | None:
-    """For how long tilts that are set at this time suit the guide."""
-    if not may_pause(passage):
+    Tilts that stayed as they were would best suit a guide that falls steadily with the time, and a
+    fit would settle on such a one. The paths that come late would then be lost."""
+    if passage.horizon is None or passage.max_steps < _ROOM_FOR_PAUSES:
         return None
     deadline: Any = passage.horizon
     if passage.after is not None:

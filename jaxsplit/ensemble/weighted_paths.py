@@ -19,6 +19,7 @@ from ..base.types import Real, Tree, real
 from ..parallel.fusing import fused_loop
 from ..processes.abilities import Likelihood
 from ..processes.dynamics import offered
+from ..processes.jumps.forcing import usual_chance
 from ..processes.passage import Passage, PathPoint
 from ..splitting.space import Report
 from .proposals import StateGuide, Steered, Unsteered
@@ -127,6 +128,9 @@ class _InWindow(Recorder[WeightedPaths]):
 
     def guide_of(self, setting: Array) -> StateGuide:
         return self.rules.guide(setting)
+
+    def forcing(self, now: WeightedPaths) -> Array:
+        return usual_chance(now.point.step)
 
     def log_importance(self, log_weight: Array, step: Array, state: Tree, peak: Array) -> Array:
         return log_weight + jax.vmap(self.rules.guide_at)(step, state, peak) + self.offset

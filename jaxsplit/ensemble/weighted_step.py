@@ -21,12 +21,12 @@ from ..base.noise import Stream, derive
 from ..base.status import Status
 from ..base.types import Function, Real, T, Tree
 from ..processes.dynamics import offered
-from ..processes.jumps.clocked import ClockedDynamics, JumpState, lifetime, longest_safe_wait
+from ..processes.jumps.clocked import ClockedDynamics, JumpState, longest_safe_wait
 from ..processes.jumps.thinning import draws_sizes
 from ..processes.passage import Arrival, Passage, PathPoint
 from ..splitting.space import Report
-from .proposals import Proposal, StateGuide, Step, for_successors, in_columns
-from .tangents import is_large_network, may_pause
+from .proposals import Lanes, Proposal, StateGuide, Step, for_successors, in_columns
+from .tangents import is_large_network, lifetime_of_tilts
 
 MOST_LOG2_REFRESH = 3
 """Tilts serve for 1, 2, 4 or 8 jumps, which all divide a block of steps."""
@@ -86,20 +86,25 @@ def tilts_at(
         guide = for_successors(passage, guide_of(setting), x.clock.value, x)
         jumps = offered(passage.dynamics, ClockedDynamics)
         factors = jumps.tilts_towards(guide, x)
-        longest_wait = lifetime(guide)
-        if may_pause(passage):
+        longest_wait = lifetime_of_tilts(passage, x.clock.value)
+        if longest_wait is not None:
             horizon = cast(Real, passage.horizon)
             safe = longest_safe_wait(jumps.steady_rates(x), factors, x.clock.value, horizon)
-            longest_wait = safe if longest_wait is None else jnp.minimum(longest_wait, safe)
+            longest_wait = jnp.minimum(longest_wait, safe)
         return Tilts(value=guide(x), factors=factors, longest_wait=longest_wait)
 
     return jax.tree.map(jnp.transpose, _in_lanes(passage, of_one)(settings, states))
 
 
-def steered(passage: Passage, tilts: Tilts, at: PathPoint, draws: Any) -> tuple[Tree, Array]:
+def steered(
+    passage: Passage, tilts: Tilts, states: JumpState, draws: Any, forcing: Array | None = None
+) -> tuple[Tree, Array]:
     """The next state of each lane, and the log likelihood ratio of its step."""
-    steer = offered(passage.dynamics, ClockedDynamics).steer_by
-    return _in_lanes(passage, steer)(at.step, at.state, draws, tilts.factors.T, tilts.longest_wait)
+
+    def steer(forcing: Array | None, *step: Any) -> tuple[Tree, Array]:
+        return offered(passage.dynamics, ClockedDynamics).with_forcing(forcing).steer_by(*step)
+
+    return _in_lanes(passage, steer)(forcing, states, draws, tilts.factors.T, tilts.longest_wait)
 
 
 def holding_loop(
@@ -175,6 +180,10 @@ class Recorder(ABC, Generic[T]):
     def guide_of(self, setting: Any) -> StateGuide:
         """The guide of one path."""
 
+    def forcing(self, now: T) -> Array | None:
+        """For each path, the chance of a forced jump in its next step."""
+        return None
+
     @abstractmethod
     def record(self, index: Array, now: T, move: Move) -> T:
         """The record after step `index` of the block."""
@@ -217,8 +226,8 @@ def weighted_block(
         at = recorder.points(now)
         if proposal.stepper.loops:  # A user's own loop might never return from an ended path.
             at = at._replace(state=choose(going, at.state, recorder.points(start).state))
-        settings = recorder.settings(now)
-        step, log_ratio = proposal.move(recorder.guide_of, settings, at, noise, index, going)
+        lanes = Lanes(recorder.guide_of, recorder.settings(now), at, going, recorder.forcing(now))
+        step, log_ratio = proposal.move(lanes, noise, index)
         return arrive(index, now, going, step, log_ratio)
 
     def look(now: T) -> Tilts:
@@ -229,7 +238,7 @@ def weighted_block(
     def held_step(tilts: Tilts, index: Array, now: T) -> T:
         at = recorder.points(now)
         draw: Tree = proposal.stepper.pick(noise, index)
-        state, log_ratio = steered(passage, tilts, at, draw)
+        state, log_ratio = steered(passage, tilts, at.state, draw, recorder.forcing(now))
         going = recorder.going(index, now, tilts.value)
         return arrive(index, now, going, Step(at.step, at.state, state, draw), log_ratio)
 

@@ -147,6 +147,13 @@ class Checkpoint:
             return StoredPrecision(exists=False, wasted=None)
         return StoredPrecision(exists=True, wasted=place.read()[0].get("wasted"))
 
+    @staticmethod
+    def is_by(place: Place, method: Method) -> bool:
+        """Whether the checkpoint at `place` is of a run by this method."""
+        header = migrations.of_checkpoint(*place.read())[0]
+        digest = identity.of_numbers(method, migrations.scheme_of(header))
+        return bool(header.get("call", {}).get("method") == digest)
+
     def _call(self, scheme: identity.Scheme) -> dict[str, Any]:
         log_p_stop = float(self.job.log_p_stop)
         log_p_min = self.job.log_p_min

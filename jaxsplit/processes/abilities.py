@@ -55,9 +55,9 @@ class Steering(ABC):
         """The same dynamics, set to be steered by a guide that is a large function."""
         return self
 
-    def with_forcing(self, share: Real) -> Self:
-        """The same dynamics, set to force the jumps that a guide would starve, in about this
-        `share` of the paths. Noise has no such part: every direction of it is tried anyway."""
+    def with_forcing(self, chance: Real | None) -> Self:
+        """The same dynamics, in whose steered step the jumps that a guide would starve share this
+        `chance`. Noise has no such part: every direction of it is tried anyway."""
         return self
 
     @abstractmethod

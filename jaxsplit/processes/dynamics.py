@@ -169,12 +169,6 @@ def for_network(dynamics: Dynamics) -> Dynamics:
     return dynamics if steering is None else cast(Dynamics, steering.for_network())
 
 
-def with_forcing(dynamics: Dynamics, share: Real) -> Dynamics:
-    """The same dynamics, set to force rare jumps in about this share of their steered paths."""
-    steering = dynamics.ability(Steering)
-    return dynamics if steering is None else cast(Dynamics, steering.with_forcing(share))
-
-
 def time_like(dynamics: Dynamics, start: Tree) -> jax.ShapeDtypeStruct:
     """The type of the time of a path from a start with these shapes."""
     time = jax.eval_shape(lambda x: dynamics.time(jnp.int32(0), dynamics.begin(x)), start)

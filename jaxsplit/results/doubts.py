@@ -203,6 +203,13 @@ _DOUBTS = (
         "draw such starts; or estimate from each kind of start apart, and weigh by their chances.",
     ),
     Doubt(
+        lambda r: _matters(r, _mean(r, "missed_jump")),
+        "The run missed a jump that is too rare for its paths to take: scouts found that it adds "
+        "roughly {missed_jump:.2g} times p. Use `js.WeightedEnsemble` with its steering, which "
+        "forces such jumps; for a quantile, `js.sweep` over some thresholds.",
+        of_the_model=True,
+    ),
+    Doubt(
         _found("pulse"),
         "`rates` is not smooth over `dt`: a rate peaks at {pulse:.6g} near time {pulse_time:.6g}, "
         "so briefly that paths may step over it, and p may be far too low. Mark the ends of the "

@@ -16,7 +16,7 @@ from ..splitting.outcome import Run
 from . import uncertainty
 
 _USUAL = 0.95
-_SHARES_OF_P = ("missed", "missed_start", "rounding")
+_SHARES_OF_P = ("missed", "missed_start", "missed_jump", "rounding")
 """These findings say by what share of itself an estimate may be too low."""
 _ROUGHNESS = 2
 """They may themselves be too low by this factor."""

@@ -13,7 +13,7 @@ import numpy as np
 from ..base import checks
 from ..base.status import Status
 from ..base.types import Floats, Function, Real
-from ..splitting.outcome import Curve, Request, Run, curve_of
+from ..splitting.outcome import Curve, Run, curve_of
 from . import uncertainty
 from .uncertainty import Replicas, widen
 
@@ -134,16 +134,17 @@ def quantile(xp: ModuleType, runs: Run, log_p: Real, sign: int) -> Floats:
     return xp.where(xp.isnan(runs.log_p).any(), xp.nan, sign * level)
 
 
-def require_curve(request: Request) -> None:
+def require_curve(replicas: Replicas) -> None:
+    request = replicas.request
     if request.ranking:
         raise ValueError(
             f"`tail` reads the levels of the score, which a run with `{request.ranking}` "
             "does not have. Call `js.estimate` at each threshold, or `js.sweep` over them all."
         )
-    if request.weighted and request.paths:
+    if replicas.runs.curve is None:
         raise ValueError(
-            "`tail` needs the levels of a run, and `WeightedEnsemble` has none. Use `js.AMS`, or "
-            "call `js.sweep` over the thresholds."
+            "`tail` needs the levels of a run, and `WeightedEnsemble` has none. Name no method, "
+            "or call `js.sweep` over the thresholds."
         )
     if request.guided:
         raise ValueError(
@@ -154,7 +155,7 @@ def require_curve(request: Request) -> None:
 
 def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Pooled]:
     """The pooled figures at each threshold `x`, and the namespace that they are in."""
-    require_curve(replicas.request)
+    require_curve(replicas)
     x = checks.numbers("x", x, lambda x: ~np.isnan(x), "a number")
     xp = uncertainty.namespace((x, replicas.log_p, replicas.runs.log_p))
     runs = replicas.runs
@@ -166,7 +167,8 @@ def log_tail(replicas: Replicas, x: Real) -> tuple[ModuleType, uncertainty.Poole
             "`x` lies beyond the threshold, where this run did not go. Estimate again with "
             "the furthest `x` as the threshold."
         )
-    if replicas.request.weighted:  # Its draws say nothing of what lies far below the threshold.
+    # Importance sampling says nothing of what lies far below the threshold.
+    if replicas.request.weighted and not replicas.request.paths:
         short = levels[:, None] < widen(xp, curve_of(runs).level)[..., None, :, 0, 0]
         if xp is np and short.any():
             raise ValueError(

@@ -20,6 +20,8 @@ from ..splitting.method import Carried, Method
 from ..splitting.subset import SubsetSimulation
 from .driver import Plan
 
+DEFAULT_N = 10_000
+
 
 class Call(NamedTuple):
     """What an entry point was given, once it has been checked."""
@@ -70,9 +72,10 @@ def check_problem(problem: Problem, needs_threshold: bool = True) -> None:
 
 
 def choose_method(problem: Problem, method: object) -> Method:
-    """The user's method, checked against the problem; or the default for its kind."""
+    """The user's method, checked against the problem; or the splitting method for its kind. Calls
+    that can use any other go by `defaults`."""
     if method is None:
-        return SubsetSimulation(10_000) if isinstance(problem, Exceedance) else AMS(10_000)
+        return (SubsetSimulation if isinstance(problem, Exceedance) else AMS)(DEFAULT_N)
     if isinstance(method, HostMethod):
         raise TypeError(
             f"`{type(method).__name__}` serves `estimate`, `sweep`, `quantile` and `sensitivity`, "

@@ -85,13 +85,16 @@ def _on_devices(function: Function, shared: int, mesh: Mesh | None, width: int) 
 class Programs:
     """`begin`, `advance` and `finish`, for the jobs of one form."""
 
-    def __init__(self, form: Signature, mesh: Mesh | None, width: int, paths: bool) -> None:
-        # Paths are all run by `advance`. On inputs the other two call the score, many times.
+    def __init__(
+        self, form: Signature, mesh: Mesh | None, width: int, paths: bool, scouts_jumps: bool
+    ) -> None:
+        # Paths are run by `advance`, but for scouts. On inputs the other two call the score.
         self.begin = Compiled(_on_devices(_begin, 4, mesh, width), form, cold=paths)
         self.advance = Compiled(_on_devices(_advance, 1, mesh, width), form)
         # What runs once for each replica does not repay XLA's slower code generator.
+        cold = paths and not scouts_jumps
         quick = form._replace(simple_loops=True)
-        self.finish = Compiled(_on_devices(_finish, 0, mesh, width), quick, cold=paths)
+        self.finish = Compiled(_on_devices(_finish, 0, mesh, width), quick, cold)
         self.state_bytes: int | None = None
         self.bears_threads = False
         """These two are known after `prepare`."""
@@ -134,7 +137,7 @@ def _form_of(job: Job) -> tuple[Signature, list[Floats]]:
 def programs_of(job: Job, mesh: Mesh | None, width: int = 1) -> tuple[Programs, list[Floats]]:
     """The programs that serve a job, and its leaves, which are their first argument."""
     form, leaves = _form_of(job)
-    return _kept(form, mesh, width, job.request.paths), leaves
+    return _kept(form, mesh, width, job.request.paths, job.scouts_jumps), leaves
 
 
 def round_of(job: Job, mesh: Mesh | None, width: int) -> tuple[Staged, list[Floats]]:

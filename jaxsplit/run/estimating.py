@@ -10,6 +10,7 @@ import numpy as np
 from ..backend.precision import in_enough_precision
 from ..base import checks
 from ..base.arrays import Counter
+from ..base.records import evolve
 from ..base.status import ReliabilityWarning, Status
 from ..base.types import FilePath, Floats, float64, real
 from ..files.checkpoint import Checkpoint, Question
@@ -22,6 +23,7 @@ from ..inputs.law import Constant
 from ..processes.problems import Exceedance, Problem
 from ..results import minimum, uncertainty
 from ..results.result import Result, replicas_of
+from ..results.trials import with_trial
 from ..results.walk_result import make_result
 from ..splitting.job import Job, make_job
 from ..splitting.method import Carried, Method
@@ -35,6 +37,7 @@ from .arguments import (
     refuse_tracers,
     refuse_under_trace,
 )
+from .defaults import chosen
 from .driver import Driver, Plan
 from .faults import raise_fault
 
@@ -52,6 +55,7 @@ def drive(
     carried: Carried | None = None,
 ) -> Result:
     """Run a job from the host."""
+    job = evolve(job, most_variance=real().type(plan.most_variance))
     driver = Driver(job, key_data, plan, progress, session, checkpoint)
     if carried is not None:
         driver.carry(carried)
@@ -139,14 +143,22 @@ def answer(call: Call) -> Result:
     return with_extra_cost(result, calls=1)  # One call showed the scores' structure.
 
 
-def _traced_or_driven(call: Call, method: Method) -> Result:
-    job = _job_of(call, method)
+def _traced_or_driven(call: Call) -> Result:
+    job = _job_of(call, cast(Method, call.method))
     if not checks.under_trace(call.key_data, job):
         return drive_precisely(job, call)
     plan = call.plan
     refuse_under_trace(rel_error=plan.rel_error, progress=call.progress, checkpoint=call.checkpoint)
+    if plan.most_variance < np.inf:  # It is a trial, which has no part in any derivative.
+        job = jax.lax.stop_gradient(evolve(job, most_variance=real().type(plan.most_variance)))
     runs = differentiable_runs(job, jnp.asarray(call.key_data), plan.replicas)
     return make_result(*runs, job.request)
+
+
+def _by_default(call: Call) -> Result:
+    method, trial = chosen(call, _traced_or_driven)
+    result = _traced_or_driven(call._replace(method=method))
+    return result if trial is None else with_trial(result, trial)
 
 
 def _warned(result: Result) -> Result:
@@ -179,7 +191,8 @@ def estimate(
         key: A JAX random key. One key gives one answer on any number of lanes or cores, and to
             within rounding on any number of devices. On another kind of device it may give another.
         problem: An `Exceedance` or a `FirstPassage`.
-        method: By default `SubsetSimulation(10_000)` for inputs, and `AMS(10_000)` for paths.
+        method: By default `SubsetSimulation(10_000)` for inputs. For paths it is `AMS(10_000)` if
+            a trial shows that to work, and otherwise `WeightedEnsemble(10_000)`.
         replicas: Independent runs, spread over the cores or the devices, and averaged.
         rel_error: Add replicas until the relative standard error is this small, or until
             `max_replicas` (by default 1,000) have run or `max_cost` is passed. The status is then
@@ -192,7 +205,7 @@ def estimate(
         checkpoint: A file for the state of the run. The same call resumes from it.
         throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault sets
             `status` and makes `p` NaN.
-        scouts: Look for a failure mode that the score hides, and flag the result if there is one.
+        scouts: Look for a failure mode or a rare jump that the run missed, and flag the result.
             On random inputs that takes up to a tenth more calls, at inputs far beyond the usual, so
             turn it off for a solver that would hang or crash there.
 
@@ -214,6 +227,7 @@ def estimate(
     plan = make_plan(replicas, rel_error, max_cost, max_replicas)
     plan = plan._replace(log_p_min=log_minimum(p_min, method))
     checks.boolean("scouts", scouts)
+    run = _by_default if method is None else _traced_or_driven
     if isinstance(method, HostMethod):
         refuse_tracers(type(method).__name__, key_data, problem)
     else:
@@ -222,4 +236,4 @@ def estimate(
     is_on_host = _is_host_system(problem) and not checks.under_trace(key_data, problem, p_min)
     if isinstance(method, HostMethod) or is_on_host:
         return _warned(answer(call))
-    return _warned(in_enough_precision(lambda: _traced_or_driven(call, method)))
+    return _warned(in_enough_precision(lambda: run(call)))

@@ -183,7 +183,7 @@ def quantile(
         problem: An `Exceedance` or a `FirstPassage`, whose threshold is set aside.
         p: The probability, strictly between 0 and 1.
         method: One that finds its own levels, with no guide, or `AdaptiveKriging`; by
-            default as in `estimate`.
+            default `SubsetSimulation(10_000)` for inputs, and `AMS(10_000)` for paths.
         replicas: Independent runs, which are averaged.
         progress: Show a bar. By default one appears after two seconds, if a person is watching.
         checkpoint: A file for the state of the run. The same call resumes from it.

@@ -187,7 +187,7 @@ def reactive_paths(
     count: int = 100,
     every: int = 1,
 ) -> ReactivePaths:
-    """Paths that reach the threshold, from the run that `estimate` makes with the same arguments.
+    """Paths that reach the threshold, from the run that `estimate` makes by the same method.
 
     No run stores its paths. This repeats the run, noting only where each particle was born, and
     then replays the lineages of some hits. The paths differ in length, so it cannot be traced.

@@ -26,6 +26,7 @@ from ..results.walk_result import make_result
 from ..splitting.job import Job, make_job
 from ..splitting.method import Method
 from .arguments import Call, HostMethod, check_problem, choose_method, refuse_tracers
+from .defaults import by_kind
 from .driver import Plan
 from .faults import raise_fault
 
@@ -131,7 +132,7 @@ def sensitivity(
         key: A JAX random key.
         make_problem: `make_problem(params)` returns the problem.
         params: A pytree of floats.
-        method: How to estimate; by default as in `estimate`.
+        method: How to estimate; by default as `estimate` does under `jax.grad`.
         replicas: Independent runs, which are averaged.
         throw: Raise `SimulationError` on a fault. Otherwise a fault only sets `status`.
         scouts: Look for a failure mode that the score hides, as in `estimate`.
@@ -167,7 +168,8 @@ def sensitivity(
     def job_of(params: Tree) -> Job:
         problem = make_problem(params)
         check_problem(problem)
-        return make_job(problem, choose_method(problem, method), scouts=scouts)
+        chosen = by_kind(problem) if method is None else choose_method(problem, method)
+        return make_job(problem, chosen, scouts=scouts)
 
     answer = in_enough_precision(lambda: _differentiate(key_data, job_of, params, replicas, throw))
     return answer if checks.under_trace(answer) else _warned(answer)

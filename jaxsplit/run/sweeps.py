@@ -19,6 +19,7 @@ from ..results.result import Result, replicas_of
 from ..results.sweep_result import Sweep
 from ..splitting.method import Carried, Method
 from .arguments import Call, HostMethod, check_problem, choose_method, make_plan, refuse_tracers
+from .defaults import ENSEMBLE
 from .estimating import answer, with_extra_cost
 from .progress import Bar
 
@@ -113,7 +114,7 @@ def sweep(
         chosen = method
         if not isinstance(chosen, HostMethod):
             is_usual = chosen is None and isinstance(problem, FirstPassage)
-            chosen = WeightedEnsemble(10_000) if is_usual else choose_method(problem, chosen)
+            chosen = ENSEMBLE if is_usual else choose_method(problem, chosen)
         return Call(_own_key(key_data, index), problem, chosen, plan, False, None, throw, scouts)
 
     results: list[Result] | int = 0

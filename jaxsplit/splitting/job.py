@@ -14,6 +14,7 @@ from ..base import checks, platforms
 from ..base.arrays import size
 from ..base.noise import Stream, derive, root
 from ..base.records import Record, evolve, static
+from ..base.status import Status
 from ..base.types import Real, T, Tree, real
 from ..host.function import HostFunction, with_host_functions
 from ..kernels.target import Target
@@ -26,7 +27,7 @@ from .audits.audit import audited, measure_margins, with_contributions, with_kno
 from .method import Bounds, Forks, Method, SharesFit, Trains
 from .outcome import Request, Run
 from .space import Space
-from .state import State
+from .state import State, stop
 
 _NUMBERS_SIDE_BY_SIDE = 2**24
 """Replicas that advance together hold no more state than this. Their blocks of noise may be thirty
@@ -42,6 +43,8 @@ class Job(Record):
     """Whether to search for failures that the score hides."""
     log_p_min: Any = None
     """Below this, a bound will do."""
+    most_variance: Any = np.inf
+    """A trial ends at the level where the variance of log p has passed this."""
 
     @property
     def blackbox(self) -> HostFunction | None:
@@ -51,6 +54,12 @@ class Job(Record):
     def draws_sizes(self) -> bool:
         """Whether its process has jumps of random size."""
         return self.request.paths and draws_sizes(self.space.problem.dynamics)
+
+    @property
+    def scouts_jumps(self) -> bool:
+        """Whether scouts look for rare jumps after the run."""
+        has_jumps = self.request.paths and self.space.problem.is_jump_process
+        return self.scouts and has_jumps and not self.method.forces_jumps
 
     @property
     def shared_fit(self) -> SharesFit | None:
@@ -119,6 +128,8 @@ class Job(Record):
     def _watched(self, step: Callable[[Space, State], State], state: State) -> State:
         space = self.space_of(state)
         state = step(space, state)
+        is_hopeless = state.history.variance > self.most_variance
+        state = state._replace(history=stop(state.history, is_hopeless, Status.OK))
         if self.log_p_min is None:
             return state
         watched = self.method.watched if isinstance(self.method, Bounds) else minimum.watched

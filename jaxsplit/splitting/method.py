@@ -57,6 +57,11 @@ class Method(Record, Generic[Extra]):
         return None
 
     @property
+    def forces_jumps(self) -> bool:
+        """Whether its paths take every enabled jump, however rare."""
+        return False
+
+    @property
     def estimator(self) -> str | None:
         return None
 

@@ -14,9 +14,11 @@ from jax import Array
 
 from ...base.arrays import in_memory, indices
 from ...base.noise import Stream, derive, members, normals, uniform
+from ...base.types import Real
 from ...processes.passage import Passage
 from .adjoints import Adjoints
 from .features import Frame
+from .schedule import Schedule
 
 _WEAKEST = 3.0
 _STRONGEST = 30.0
@@ -33,6 +35,11 @@ _SCOUTS = 0.4
 _LEAST_DETOUR = 3.0
 """In log probability. Paths are tilted this much further, so that a common event has searches
 too."""
+_UNTILTED = 0.7
+"""This share of the detours has no exploration tilt, and is left to its forced jumps."""
+_LEAST_FORCING = 0.02
+_MOST_FORCING = 0.7
+"""In each step of a detour. The least finds one rare jump, and the most a run of them."""
 _ADJOINT_SHARE = 0.6
 """If there are adjoint directions, this share of the exploration tilts follows one all the way,
 with no guide."""
@@ -69,6 +76,10 @@ class Exploration(NamedTuple):
     """The factors on the guide, during the exploration tilt and after it."""
     scouts: Array
     """The paths that are not tilted, but start in the tails of the start's law."""
+    since: Real = 0
+    """A path follows the guide for this many steps first."""
+    forcing: Real = 0
+    """From then on, the least chance of a forced jump in each step."""
     adjoint_tilts: AdjointTilts | None = None
 
     def at(self, frame: Frame, times: Array) -> "Exploration":
@@ -115,6 +126,33 @@ def draw_exploration(
     )
 
 
+def with_forced_jumps(
+    exploration: Exploration, stream: Stream, schedule: Schedule, usual_steps: Array
+) -> Exploration:
+    """The exploration of a jump process, whose paths to the event take `usual_steps`.
+
+    Rare jumps are forced once the guide aims at the threshold. On the climb, the paths that one of
+    them took straight there would end it before the guide had learned the usual way.
+
+    In a search, half of the paths follow the guide for a while, and then make a detour on which
+    many jumps are forced. They follow only a share of the guide, which knows nothing of where they
+    are, and might rush them on.
+    """
+    paths = indices(exploration.until.size)
+    start, strength, kind = _chances(members(stream, paths), 3)
+    is_detour = schedule.searching & (paths % 2 == 1) & ~exploration.scouts
+    is_untilted = is_detour & (kind < _UNTILTED)
+    share = jnp.where(is_detour, jnp.sqrt(exploration.guide_after), exploration.guide_after)
+    forcing = _LEAST_FORCING * (_MOST_FORCING / _LEAST_FORCING) ** strength
+    return exploration._replace(
+        slope=exploration.slope * ~is_untilted[:, None],
+        since=is_detour * usual_steps * start**2,
+        guide_during=jnp.where(is_untilted, share, exploration.guide_during),
+        guide_after=share,
+        forcing=jnp.where(is_detour, forcing, 0),
+    )
+
+
 def steepness_of(passage: Passage, frame: Frame, log_p: Array) -> Array:
     """How fast the log probability falls on the way to the level, for each unit of the height."""
     risen = jnp.clip(1 - (passage.goal - frame.level) / frame.span, _LEAST_RISE, 1)
@@ -146,6 +184,8 @@ def with_adjoint_tilts(
         gain=steepness * _LEAST_GAIN * (_MOST_GAIN / _LEAST_GAIN) ** gain,
     )
     return exploration._replace(
+        since=jnp.where(is_adjoint, 0, exploration.since),
+        forcing=jnp.where(is_adjoint, 0, exploration.forcing),
         until=jnp.where(is_adjoint, -jnp.inf, exploration.until),
         guide_during=jnp.where(is_adjoint, 0, exploration.guide_during),
         adjoint_tilts=adjoint_tilts,

@@ -26,17 +26,15 @@ from ..tangents import SmoothGuide, is_large_network
 from ..weighted_step import MOST_LOG2_REFRESH, PROBES, can_hold, log2_refresh_for
 from .adjoints import Adjoints, has_adjoints, renewed
 from .chernoff import Chernoff, chernoff_feature, has_chernoff_feature
-from .exploration import draw_exploration, with_adjoint_tilts
+from .exploration import draw_exploration, with_adjoint_tilts, with_forced_jumps
 from .features import Frame, numbers_of
 from .fitting import Gradients, Optimisation, fit, loss
 from .guide import Learned, Training
-from .missed_flux import can_probe, missed_flux_share
 from .network import FamilyForm, Form, Network, NetworkForm, Weights, flat_network
 from .projected import Axes
 from .rollouts import TOO_EARLY, Rollout, RolloutPlan, Streams, rollout_starts, run_rollout
 from .samples import (
     FEWEST,
-    TRUSTED,
     Elite,
     Samples,
     before_crossing,
@@ -52,9 +50,9 @@ UPDATES = 300
 LEARNING_RATE = 0.01
 _CLIMBING_EFFORT = 0.6
 """A fit short of the threshold takes this share of the updates."""
-_FORCED_SHARE = 0.1
-"""Of a rollout's paths, once the guide aims at the threshold. On the climb, those that a rare jump
-took straight there would end it before the guide had learned the usual way."""
+_LEAST_WEIGHT = 0.1
+"""A hit of a jump process counts for at least this share of an even weight. A fit would otherwise
+lower the guide without end wherever only forced jumps lead, and it would never learn the way on."""
 _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _FEW_FOR_A_CHAIN = 8
@@ -64,6 +62,7 @@ _FEWEST_SURVEYED = 4096
 """The range of the states is taken from as many samples as that many numbers can hold, and from no
 fewer than this. All the samples of a wide state would take as long as the rest of the round."""
 _EXPLORATION, _ADJOINT_TILTS, _STARTS, _NOISE, _KEEPING, _AHEAD, _SAMPLES, _MIXING, _FIT = range(9)
+_DETOURS = 9
 """The purposes of a round's random streams."""
 
 
@@ -163,19 +162,17 @@ class Learner(Record, Generic[Weights]):
         samples = blank_samples(self.tilting.step_like(starts, streams))
         return Training(guide, samples, level, log_p=zero, schedule=schedule, adjoints=adjoints)
 
-    def _plan(
-        self,
-        stream: Stream,
-        guide: Learned[Weights],
-        log_p: Array,
-        schedule: Schedule,
-        adjoints: Adjoints | None,
-    ) -> RolloutPlan:
+    def _plan(self, stream: Stream, now: Training[Weights]) -> RolloutPlan:
+        guide, log_p, schedule, adjoints = now.guide, now.log_p, now.schedule, now.adjoints
         scouting = schedule.scouting & (guide.start_tilt is not None)
         aim = log_p - schedule.deepening
         exploration = draw_exploration(
             branch(stream, _EXPLORATION), guide.frame, self.paths, aim, schedule.exploring, scouting
         )
+        if self.passage.is_jump_process:
+            exploration = with_forced_jumps(
+                exploration, branch(stream, _DETOURS), schedule, now.samples.length.mean()
+            )
         if adjoints is not None:
             exploration = with_adjoint_tilts(
                 exploration,
@@ -190,11 +187,12 @@ class Learner(Record, Generic[Weights]):
             self.passage, guide.start_tilt, branch(stream, _STARTS), exploration.scouts, least_mass
         )
         return RolloutPlan(
-            tilting=self.tilting.with_forcing(_FORCED_SHARE * schedule.arrived),
+            tilting=self.tilting,
             guide=self.on_states(guide),
             frame=guide.frame,
             exploration=exploration,
             exploring=schedule.exploring,
+            forces=schedule.arrived,
             log_p=log_p,
             streams=Streams(*(branch(stream, x) for x in (_NOISE, _KEEPING, _AHEAD))),
             starts=starts,
@@ -211,7 +209,7 @@ class Learner(Record, Generic[Weights]):
         """Run a rollout, choose its elite, and fit the guide to them."""
         schedule = now.schedule
         stream = in_memory(lambda: stream)
-        plan = self._plan(stream, now.guide, now.log_p, schedule, now.adjoints)
+        plan = self._plan(stream, now)
         # A channel that a search has found may be slow, and at first few paths take it. If they
         # were cut off as stragglers, the guide would lose the channel again.
         awaited = jnp.where(schedule.missed > 0, now.samples.step.number.max(), 0)
@@ -268,7 +266,6 @@ class Learner(Record, Generic[Weights]):
         # With no noise to steer, a law of the start may yet lead to the threshold.
         idle = gradients.not_finite + gradients.zero * ~arrived
         unfitted = jnp.where(updates > 0, idle > updates / 2, schedule.unfitted)
-        outcome = outcome._replace(missed_flux=self._missed_flux(guide, samples))
         # Only the first rollout has the process's own law. Later ones may go where it never would.
         status = jnp.where(schedule.round == 0, report.status, jnp.int32(Status.RUNNING))
         after = Training(
@@ -284,7 +281,6 @@ class Learner(Record, Generic[Weights]):
     def _outcome(
         self, now: Training[Weights], elite: Elite, has_new_samples: Array, log_p: Array
     ) -> Outcome:
-        """What the rollout showed. The missed flux is known only after the fit."""
         arrived = elite.level >= self.passage.goal
         ess_fraction = elite.effective() / self.paths
         good_share = self.tilting.good_share
@@ -294,9 +290,7 @@ class Learner(Record, Generic[Weights]):
             good=now.schedule.is_good(ess_fraction, now.guide.ess_fraction, good_share),
             poor=ess_fraction < good_share / jnp.where(arrived, 1, 2),
             missed=jnp.where(has_new_samples, jnp.exp(elite.log_p - now.log_p), 0),
-            missed_flux=jnp.zeros((), real()),
             log_p=log_p,
-            is_sound=arrived & (elite.effective() >= TRUSTED),
         )
 
     def _log2_refresh(self, guide: Learned[Weights], samples: Samples) -> Array:
@@ -305,12 +299,6 @@ class Learner(Record, Generic[Weights]):
         return log2_refresh_for(
             self.passage, self.on_states(guide), probed.step, stands_for, guide.ess_fraction
         )
-
-    def _missed_flux(self, guide: Learned[Weights], samples: Samples) -> Array:
-        # A family of the user's may be unable to follow the backward equation, however it trains.
-        if isinstance(self.form, NetworkForm) and can_probe(self.passage):
-            return missed_flux_share(self.passage, self.on_states(guide), samples)
-        return jnp.zeros((), real())
 
     def _refit_starts(
         self, tilt: StartTilt, plan: RolloutPlan, elite: Elite, measured: Array
@@ -335,6 +323,10 @@ class Learner(Record, Generic[Weights]):
     def _weights(self, now: Training[Weights], rollout: Rollout, elite: Elite) -> Array:
         """How much each path of the elite counts in the samples."""
         weights = elite.tempered_weights()
+        if self.passage.is_jump_process:
+            least = _LEAST_WEIGHT * elite.chosen / jnp.maximum(count(elite.chosen), 1)
+            weights = jnp.maximum(weights, least * now.schedule.arrived)
+            weights /= weights.sum()
         if now.adjoints is None:
             return weights
         crossings = before_crossing(rollout, elite.level).step.after

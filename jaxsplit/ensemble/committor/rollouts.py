@@ -27,6 +27,7 @@ from ...base.noise import Stream, below, derive, members
 from ...base.types import Tree, real
 from ...parallel.packing import Stacked, stack_columns, unstack_columns
 from ...parallel.selection import positions
+from ...processes.jumps.forcing import usual_chance
 from ...processes.passage import Passage, PathPoint
 from ...splitting.blocks import run_plainly
 from ...splitting.space import Report
@@ -117,6 +118,8 @@ class RolloutPlan(Recorder[Rollout]):
     frame: Frame
     exploration: Exploration
     exploring: Array
+    forces: Array
+    """Whether every path may be forced to a rare jump, as in the ensemble."""
     log_p: Array
     """The log probability of the level that the guide aims at."""
     streams: Streams
@@ -136,7 +139,13 @@ class RolloutPlan(Recorder[Rollout]):
 
     def settings(self, now: Rollout) -> tuple[Array, Array]:
         factor = jnp.where(now.tilted, self.exploration.guide_during, self.exploration.guide_after)
-        return factor, self.exploration.slope * now.tilted[:, None]
+        has_begun = now.point.step >= self.exploration.since
+        is_tilted = has_begun & now.tilted
+        return jnp.where(has_begun, factor, 1), self.exploration.slope * is_tilted[:, None]
+
+    def forcing(self, now: Rollout) -> Array:
+        on_detour = self.exploration.forcing * (now.point.step >= self.exploration.since)
+        return jnp.maximum(self.forces * usual_chance(now.point.step), on_detour)
 
     def guide_of(self, setting: tuple[Array, Array]) -> StateGuide:
         factor, slope = setting

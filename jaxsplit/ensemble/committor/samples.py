@@ -36,8 +36,9 @@ _SURPRISE = 3.0
 """A hit is strange if the guide makes it less likely, by so much in logarithm, than both its own
 share of the event and the exploration tilt that found it."""
 _FAINTEST = 8.0
-"""Its log weight may lie so far below log p, since a blind exploration tilt wastes about as
-much."""
+_WASTED_SHARE = 0.15
+"""Its log weight may lie below log p by the first, and by that share of log p, since blind
+exploration wastes about as much."""
 _MOST = 2**15
 _FEWEST = 2**12
 _MOST_NUMBERS = 2**23
@@ -48,7 +49,6 @@ _MOST_TELLING = 2.0
 """No step is favoured for a log likelihood ratio beyond this."""
 _FRESH = 0.7
 """At the threshold, a round replaces this share of the samples. The rest steady the fit."""
-_FEWEST_STRANGE = 4
 _STRANGE_SHARE = 0.35
 _HALF_TRUST = 20
 """Strange hits get up to that share of the samples, and half of it if there are this many. A fit to
@@ -132,7 +132,8 @@ def next_level(rollout: Rollout, present: Array, goal: Array, exploring: Array) 
 def strange_hits(rollout: Rollout, hits: Elite, log_p: Array) -> Elite:
     """Those hits of a search that the guide would seldom make, and that may carry probability."""
     unforeseen = rollout.guided_log_weight > jnp.maximum(log_p, hits.log_weight) + _SURPRISE
-    return hits._replace(chosen=hits.chosen & unforeseen & (hits.log_weight > log_p - _FAINTEST))
+    faintest = log_p * (1 + _WASTED_SHARE) - _FAINTEST
+    return hits._replace(chosen=hits.chosen & unforeseen & (hits.log_weight > faintest))
 
 
 @stored("Lessons", "step weight length distinct log_chance protected_until")
@@ -215,7 +216,7 @@ def revised(
     protected_until = schedule.round + schedule.searching * jnp.int32(_PROTECTION)
     new = _drawn(drawing, rollout, elite, weights, rows, protected_until)
     paths = count(elite.chosen)
-    has_new_samples = (new.length[0] > 0) & (~schedule.searching | (paths >= _FEWEST_STRANGE))
+    has_new_samples = new.length[0] > 0
     share = jnp.where(schedule.arrived & arrived, _FRESH, 1)
     share = jnp.where(schedule.searching, _STRANGE_SHARE * paths / (paths + _HALF_TRUST), share)
     is_fresh = in_memory(lambda: uniform(derive(mixing, indices(rows))) <= share)

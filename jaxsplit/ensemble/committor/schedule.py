@@ -3,8 +3,8 @@
 The level first climbs to the threshold. A round that fails to raise it is followed by one with
 exploration tilts. At the threshold, a few rounds settle the guide, and then a search with
 exploration tilts looks for lost channels. If it finds any, the guide is settled again and the
-search is repeated. A guide that still underestimates states through which the event comes is not
-settled; see `missed_flux`. If the last round finds its guide good, it changes nothing, so that
+search is repeated. A guide under which the estimate is still rising is being led to likelier
+channels, and is not settled. If the last round finds its guide good, it changes nothing, so that
 fresh paths have tried the final guide.
 
 The steps of a chain say little about each number of a wide state, and a fit to them is mostly
@@ -42,14 +42,12 @@ _DEEPER = 4.0
 of a flat score may be far rarer than all before it."""
 _PATIENCE = 2
 """A state that is withheld from the guide is shown to it after this many disappointing rounds."""
-_MISSED_FLUX = 0.04
-"""A guide may miss this share of the flux. One that knows every channel seldom misses more."""
-_MANY_MENDINGS = 6
-_MOST_MENDINGS = 16
-"""Rounds are added for a guide that misses more, and each reaches a jump further. One that needed
-many was led from channel to channel, and may lack another that begins too far off to be seen."""
-_CREEP = math.log(5)
-"""So was one under which a sound estimate rose by this much, with no search to explain it."""
+_RISE = math.log(2)
+"""An estimate that passes all before it by this much shows a likelier channel."""
+_MANY_RISES = 2
+_MANY_POOR_ROUNDS = 7
+"""A rare jump takes a guide to its channel in a few rounds. One that has had this many of both crept
+from channel to channel, and may lack another that begins too far off to be seen."""
 _MOST_ROUNDS = 60
 """Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
 
@@ -66,17 +64,13 @@ class Outcome(NamedTuple):
     lack something."""
     missed: Array
     """After a search, the probability of its strange hits as a multiple of p; or zero."""
-    missed_flux: Array
-    """The share of p that the new guide misses; see `missed_flux`."""
     log_p: Array
-    is_sound: Array
-    """Whether that estimate is of the event itself, from paths that were worth enough."""
 
 
 @stored(
     "Schedule",
     "round arrived exploring=pushed settling searches missed best_level stalls",
-    added="patience missed_flux=shunned mendings least_log_p crept unfitted",
+    added="patience rises=mendings highest_log_p poor_rounds unfitted",
 )
 class Schedule(NamedTuple):
     round: Array
@@ -92,14 +86,11 @@ class Schedule(NamedTuple):
     stalls: Array
     patience: Array
     """While this is positive, the guide sees only the score and the time."""
-    missed_flux: Array
-    """The share of p that the guide misses, once it aims at the threshold."""
-    mendings: Array
-    """How many rounds have been added for that."""
-    least_log_p: Array
-    """Of the sound estimates since a search last found anything."""
-    crept: Array
-    """Whether a later one was far higher."""
+    rises: Array
+    """How often the estimate at the threshold has risen well past the `highest_log_p` so far."""
+    highest_log_p: Array
+    poor_rounds: Array
+    """How many rounds at the threshold have had uneven weights."""
     unfitted: Array
     """Whether most gradients of the last fit were not finite, or short of the threshold zero."""
 
@@ -115,10 +106,9 @@ class Schedule(NamedTuple):
             best_level=level,
             stalls=jnp.int32(0),
             patience=jnp.int32(_PATIENCE * withholds_state),
-            missed_flux=jnp.zeros((), real()),
-            mendings=jnp.int32(0),
-            least_log_p=jnp.full((), jnp.inf, real()),
-            crept=jnp.array(False),
+            rises=jnp.int32(0),
+            highest_log_p=jnp.zeros((), real()),
+            poor_rounds=jnp.int32(0),
             unfitted=jnp.array(False),
         )
 
@@ -146,11 +136,11 @@ class Schedule(NamedTuple):
     @property
     def underestimates(self) -> Array:
         """Whether the guide may still underestimate a channel."""
-        return (self.missed_flux > _MISSED_FLUX) | (self.mendings >= _MANY_MENDINGS) | self.crept
+        return (self.rises >= _MANY_RISES) & (self.poor_rounds >= _MANY_POOR_ROUNDS)
 
     @property
     def may_lack_a_channel(self) -> Array:
-        """Whether the last search, or the missed flux, leaves the guide in doubt."""
+        """Whether the last search, or the rises of the estimate, leaves the guide in doubt."""
         return (self.missed > NEGLIGIBLE_SHARE) | self.underestimates
 
     def is_good(self, ess_fraction: Array, before: Array, good_share: float) -> Array:
@@ -182,33 +172,29 @@ class Schedule(NamedTuple):
         settling = self.settling - settles * jnp.where(outcome.good, _SETTLING, 1)
         after_search = jnp.where(outcome.missed > 0, 2 * _SETTLING, _SETTLING)
         settling = jnp.where(self.searching, after_search, settling)
-        missed_flux = jnp.where(outcome.arrived, outcome.missed_flux, 0)
-        mends = (missed_flux > _MISSED_FLUX) & (self.mendings < _MOST_MENDINGS)
-        settling = jnp.where(mends, 2 * _SETTLING, settling)
-
+        has_risen = settles & (outcome.log_p > self.highest_log_p + _RISE)
+        settling = jnp.where(has_risen, 2 * _SETTLING, settling)
+        searches = jnp.where(has_risen, 0, self.searches)
         most = jnp.where(self.missed > NEGLIGIBLE_SHARE, _MOST_SEARCHES, _USUAL_SEARCHES)
-        worth_a_search = (self.searches == 0) | ((self.missed > 0) & (self.searches < most))
+        worth_a_search = (searches == 0) | ((self.missed > 0) & (searches < most))
         searches_next = settles & (settling <= _SETTLING) & worth_a_search
         stalled = (outcome.level <= self.best_level) & ~outcome.arrived
         is_poor = jnp.where(self.searching, outcome.missed > NEGLIGIBLE_SHARE, outcome.poor)
         disappoints = (stalled | is_poor).astype(jnp.int32)
 
-        compares = outcome.is_sound & ~self.searching & (self.missed == 0)
-        least_log_p = jnp.minimum(self.least_log_p, jnp.where(compares, outcome.log_p, jnp.inf))
-        has_found = self.searching & (outcome.missed > 0)
+        highest_log_p = jnp.maximum(self.highest_log_p, outcome.log_p)
         return Schedule(
             round=self.round + 1,
             arrived=outcome.arrived,
             exploring=searches_next | (stalled & ~self.exploring),
             settling=settling.astype(jnp.int32),
-            searches=self.searches + self.searching,
+            searches=searches + self.searching,
             missed=jnp.where(self.searching, outcome.missed, self.missed),
             best_level=jnp.maximum(self.best_level, outcome.level),
             stalls=jnp.where(stalled, self.stalls + 1, 0),
             patience=jnp.maximum(self.patience - disappoints, 0),
-            missed_flux=missed_flux,
-            mendings=self.mendings + mends,
-            least_log_p=jnp.where(has_found, jnp.inf, least_log_p),
-            crept=self.crept | (compares & (outcome.log_p > least_log_p + _CREEP)),
+            rises=self.rises + has_risen,
+            highest_log_p=jnp.where(self.arrived, highest_log_p, outcome.log_p),
+            poor_rounds=self.poor_rounds + (settles & outcome.poor),
             unfitted=self.unfitted,
         )

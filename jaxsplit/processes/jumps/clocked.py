@@ -29,7 +29,7 @@ from ..abilities import (
 )
 from ..dynamics import BlockSizes, Draw, Dynamics
 from ..states import is_broken
-from .forcing import chance_at, forced
+from .forcing import forced
 from .increments import SparseTables, rises
 from .reactions import Rates
 
@@ -142,7 +142,7 @@ class ClockedDynamics(
     tables: SparseTables | None
     """The increments of a large network, if they are known and sparse."""
     forcing: Real | None = field(default=None, kw_only=True)
-    """About the share of steered paths in which a rare jump is forced."""
+    """The chance of a forced jump in a steered step."""
 
     sizes = BlockSizes(longest=32, lane_multiple=3, ensemble=8)
 
@@ -185,17 +185,15 @@ class ClockedDynamics(
 
     @abstractmethod
     def steer_by(
-        self, step: Array, x: JumpState, draw: Draw, tilts: Array, longest_wait: Array | None
+        self, x: JumpState, draw: Draw, tilts: Array, longest_wait: Array | None
     ) -> tuple[JumpState, Array]:
         """A step with these factors on the rates, and its log likelihood ratio."""
 
-    def with_forcing(self, share: Real) -> Self:
-        return evolve(self, forcing=share)
+    def with_forcing(self, chance: Real | None) -> Self:
+        return evolve(self, forcing=chance)
 
-    def _forced(self, step: Array, rates: Rates, tilts: Rates, time_left: Array | None) -> Any:
-        if self.forcing is None:
-            return tilts
-        return forced(rates, tilts, chance_at(self.forcing, step), time_left)
+    def _forced(self, rates: Rates, tilts: Rates, time_left: Array | None) -> Any:
+        return tilts if self.forcing is None else forced(rates, tilts, self.forcing, time_left)
 
     @abstractmethod
     def _tilts(self, x: JumpState, draw: Draw, guide: StateFunction) -> Any:
@@ -204,7 +202,7 @@ class ClockedDynamics(
     def steer(
         self, step: Array, x: JumpState, draw: Draw, guide: StateFunction
     ) -> tuple[JumpState, Array, Draw]:
-        return *self.steer_by(step, x, draw, self._tilts(x, draw, guide), lifetime(guide)), draw
+        return *self.steer_by(x, draw, self._tilts(x, draw, guide), lifetime(guide)), draw
 
     def tilts_towards(self, guide: StateFunction, x: JumpState) -> Array:
         """The factor on each rate, even that of a reaction which cannot fire until later."""

@@ -144,12 +144,12 @@ class Gillespie(ClockedDynamics[list[Array]], PrecisionChecks):
         return self._each(lambda *one: tilt_for(guide(self._successor(x, *one)) - here), rates)
 
     def steer_by(
-        self, step: Array, x: JumpState, draw: list[Array], tilts: Any, longest_wait: Array | None
+        self, x: JumpState, draw: list[Array], tilts: Any, longest_wait: Array | None
     ) -> tuple[JumpState, Array]:
         rates = self.rates(x.x)
         time_left = None if self.horizon is None else self._time_left(x)
         tilts = list(tilts) if isinstance(rates, list) else tilts
-        tilts = self._forced(step, rates, tilts, time_left)
+        tilts = self._forced(rates, tilts, time_left)
         tilted = jax.tree.map(jnp.multiply, rates, tilts)
         total = total_rate(rates)
         raised = total_rate(tilted)

@@ -16,15 +16,18 @@ from ...base.arrays import count
 from ...base.types import Real, real
 from .reactions import Rates, total_rate
 
-_EARLY_STEPS = 8
-"""The chance of a forced jump is even over about this many steps, and then falls as one over the
-step's number. So it adds up to about the same on a path of ten steps and on one of thousands."""
+_FIRST_CHANCE = 0.01
+"""A tenth of the paths or so are then forced, and add as much to the variance of a weight."""
+_EARLY_STEPS = 4
+"""The chance is even over about this many steps, and then falls as one over the step's number. So
+it adds up to much the same on a path of ten steps and on one of thousands."""
 _LARGEST_TILT = 1e26
+"""A larger factor would take a rate beyond float32."""
 
 
-def chance_at(share: Real, step: Array) -> Array:
-    """That of a forced jump in the step after `step` others, for about this `share` of paths."""
-    return share / (step + _EARLY_STEPS).astype(real())
+def usual_chance(step: Array) -> Array:
+    """That of a forced jump in the step after `step` others."""
+    return _FIRST_CHANCE * _EARLY_STEPS / (step + _EARLY_STEPS).astype(real())
 
 
 def forced(rates: Rates, tilts: Rates, chance: Real, time_left: Array | None) -> Rates:

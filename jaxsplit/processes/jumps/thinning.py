@@ -295,14 +295,14 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         return tilt_for(self._changes(x, self._window(x), draw, guide)[1])
 
     def steer_by(
-        self, step: Array, x: JumpState, draw: Stream, tilts: Array, longest_wait: Array | None
+        self, x: JumpState, draw: Stream, tilts: Array, longest_wait: Array | None
     ) -> tuple[JumpState, Array]:
         window = self._window(x)
         time_left = window.length if self._waits_matter else None
         if longest_wait is not None:
             window = window.ending_by(x.clock.value + longest_wait, x.clock)
         rates = self._outcome_rates(window)
-        tilts = self._forced(step, rates, tilts, time_left)
+        tilts = self._forced(rates, tilts, time_left)
         tilted = rates * tilts
         total = rates.sum()
         raised = tilted.sum()

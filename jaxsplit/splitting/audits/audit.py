@@ -1,7 +1,7 @@
 """The checks that a run gets besides its method, for faults that leave no sign in the run itself.
 
 Each adds what it spent to the run's cost. Calls of a score or a simulator are held to `_BUDGET` of
-that, but for the scouts of an uncertain start.
+that, but for the scouts on paths.
 """
 
 import math
@@ -29,7 +29,8 @@ from ..outcome import Run
 from ..points import Points
 from ..space import Space
 from ..state import State
-from . import margins, rare_starts, repetition, scouts
+from . import margins, rare_jumps, rare_starts, repetition, scouts
+from .strata import STAGES
 
 _SHARE_CALLS = 1024
 _SHARE_CALLS_OF_A_BOX = 128
@@ -44,6 +45,8 @@ _STEPS_A_STAGE = 64
 each may take its share of the run's own cost, and at least this many steps."""
 _ENOUGH_DRAWS = 10
 """A run that drew this many starts from a tail has seen it."""
+_LOG_HUGE = 80.0
+"""The logarithm of a number that float32 still holds."""
 _LAST_UNIFORM = 2.0**-23
 _DWARFS_TAIL = 1000 * _LAST_UNIFORM
 """An event so likely owes little to what lies beyond the last uniform."""
@@ -109,8 +112,12 @@ def audited(run: Run, method: Method, space: Space, state: State, with_scouts: b
     if not (with_scouts and method.climbs_score) or space.exact:
         return run
     if isinstance(problem, Passage):
+        ranked = evolve(problem, guide=None) if method.weighted else problem
+        levels = _levels_for_scouts(run, method, ranked, stream)
+        if problem.is_jump_process and not method.forces_jumps:
+            run = _with_rare_jumps(run, ranked, levels, stream)
         if problem.latent_size and run.fit is None:  # A run that learns has sent its own scouts.
-            run = _with_rare_starts(run, method, space, state, stream)
+            run = _with_rare_starts(run, method, space, state, levels, stream)
         return _with_margins(run, problem, stream)
     if isinstance(space, Points) and space.target.law.gaussian:  # Scouts widen a normal law.
         return _with_scouts(run, space, state, method.final_hits(space, state), stream, budget)
@@ -144,28 +151,45 @@ def _with_pulses(run: Run, passage: Passage, rates: TimedRates, stream: Stream) 
     return run.with_findings(pulse_time=time, pulse=height)
 
 
-def _with_rare_starts(run: Run, method: Method, space: Space, state: State, stream: Stream) -> Run:
-    passage = with_host_functions(space.problem, forgiving=True)
-    shares = (1 + indices(rare_starts.STAGES)) / rare_starts.STAGES
-    if method.weighted:  # It has no levels, and knows of a tail only what it has drawn there.
-        passage = evolve(passage, guide=None)
+def _levels_for_scouts(run: Run, method: Method, passage: Passage, stream: Stream) -> Array:
+    """Some of the run's own; or with weights, even ones up to the goal."""
+    shares = (1 + indices(STAGES)) / STAGES
+    if method.weighted:
         start = jnp.minimum(passage.origin(stream).level, passage.goal)
-        levels = passage.goal - (1 - shares) * (passage.goal - start)
+        return (passage.goal - (1 - shares) * (passage.goal - start)).astype(real())
+    return take(jnp.asarray(run.climbed.levels), (shares * (run.climbed.stages - 1)).astype(int))
+
+
+def _with_rare_jumps(run: Run, passage: Passage, levels: Array, stream: Stream) -> Run:
+    stages = STAGES if run.climb is None else run.climb.stages
+    steps_a_stage = jnp.where(run.status == Status.OK, run.spent.to_float() / stages, 0)
+    found = rare_jumps.search(passage, stream, levels, run.log_p, steps_a_stage.astype(real()))
+    missed = jnp.exp(jnp.minimum(found.log_missed[-1] - run.log_p, _LOG_HUGE))
+    run = run.with_cost(found.steps).with_findings(missed_jump=jnp.nan_to_num(missed))
+    if (curve := run.curve) is None:
+        return run
+    # They may matter lower down too, where only the tail curve's band can say so.
+    log_missed = take(found.log_missed, count(levels < curve.level[..., None], 2))
+    gap = jnp.nan_to_num(jax.nn.softplus(log_missed - curve.log_at), posinf=0)
+    return run._replace(curve=curve._replace(variance=curve.variance + gap**2))
+
+
+def _with_rare_starts(
+    run: Run, method: Method, space: Space, state: State, levels: Array, stream: Stream
+) -> Run:
+    passage = with_host_functions(space.problem, forgiving=True)
+    if method.weighted:  # It knows of a tail only what it has drawn there.
+        passage = evolve(passage, guide=None)
         seen = jnp.where(passage.tails.masses * method.n > _ENOUGH_DRAWS, jnp.inf, 0)
     else:
         hits = method.final_hits(space, state)
-        stages = (shares * (run.climbed.stages - 1)).astype(jnp.int32)
-        levels = (
-            jnp.minimum(take(run.climbed.levels, stages), hits.boundary).at[-1].set(hits.boundary)
-        )
         holding = jax.vmap(passage.tails.holding)(hits.particles.body.latent)
         seen = jnp.sum(hits.weights[:, None, None] * holding, axis=0) / hits.weights.sum()
     total = min(max(method.n // 4, _FEWEST_SCOUTS), _MOST_SCOUTS)
-    countable = 2**30 / (total * rare_starts.STAGES)
+    countable = 2**30 / (total * STAGES)
     # A start from far out may be far slower than any that the run has seen.
     most_steps = jnp.clip(run.spent.to_float() / total, _STEPS_A_STAGE, countable)
     most_steps = jnp.where(run.status == Status.OK, most_steps, 0).astype(jnp.int32)
-    levels = levels.astype(real())
     found = rare_starts.search(passage, stream, levels, seen, run.log_p, total, most_steps)
     return run.with_cost(found.steps).with_findings(missed_start=found.missed)
 

@@ -1,7 +1,6 @@
 """Scouts for a rare part of a start's law, which a run never drew and which drives the event.
 
 They start in the tails of the law, with the weights that make that exact, and climb by splitting.
-Starts of unlike rarity are resampled apart, so that the rarest and strongest crowd out no others.
 """
 
 import math
@@ -12,21 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...base.arrays import indices, take
-from ...base.noise import Stream, derive, members, uniform
+from ...base.noise import Stream, derive, members
 from ...base.types import Floats, real
-from ...parallel.selection import count_below
 from ...processes.passage import Passage, PathPoint
 from ..blocks import run_plainly
 from .scouts import NEGLIGIBLE_SHARE
+from .strata import STAGES, resampled
 
-STAGES = 16
 _RARE = 3e-3
 """A start with a larger weight is common enough for any run to have drawn it."""
-_STRATA = 12
-_STRATUM = 2.5
-"""Starts are divided among this many strata, each so wide in log weight."""
-_SPENT = 0.01
-"""A stratum is given up once its whole weight has fallen to this share of p."""
 _UNSEEN = 5.0
 """A tail was missed if scouts find this many times more in it than the run did."""
 _DRIVES = 10.0
@@ -44,21 +37,6 @@ class Found(NamedTuple):
     missed: Array
     """As a multiple of p."""
     steps: Array
-
-
-def _resampled(stream: Stream, scouts: _Scouts, strata: Array, log_p: Floats) -> _Scouts:
-    """As many scouts again, divided evenly among the strata, and within each by weight."""
-    total = scouts.root.size
-    own = strata[scouts.root]
-    by_stratum = jnp.where(own == indices(_STRATA)[:, None], scouts.log_weight, -jnp.inf)
-    log_totals = jax.nn.logsumexp(by_stratum, axis=1)[own]
-    alive = (scouts.log_weight > -jnp.inf) & (log_totals > log_p + math.log(_SPENT))
-    chances = jnp.where(alive, jnp.exp(scouts.log_weight - log_totals), 0)
-    reach = jnp.cumsum(chances)
-    places = (indices(total) + uniform(stream)) / total * reach[-1]
-    rows = jnp.minimum(count_below(reach, places), total - 1)
-    log_weight = jnp.where(alive, log_totals + jnp.log(reach[-1] / total), -jnp.inf)
-    return take(scouts._replace(log_weight=log_weight), rows)
 
 
 def search(
@@ -83,11 +61,12 @@ def search(
 
     latent, log_weight = jax.vmap(start)(members(derive(stream, 0), indices(total)))
     rarity = math.log(_RARE) - log_weight
-    strata = jnp.clip(rarity / _STRATUM, 0, _STRATA - 1).astype(jnp.int32)
     log_weight = jnp.where((rarity > 0) & (most_steps > 0), log_weight - math.log(total), -jnp.inf)
 
     def stage(number: Array, carry: tuple[_Scouts, Array]) -> tuple[_Scouts, Array]:
-        scouts = _resampled(derive(stream, 1, number), carry[0], strata, log_p)
+        before, choice = carry[0], derive(stream, 1, number)
+        rows, log_weight = resampled(choice, before.log_weight, rarity[before.root], log_p)
+        scouts = take(before, rows)._replace(log_weight=log_weight)
         streams = members(derive(stream, 2, number), indices(total))
         going = scouts.log_weight > -jnp.inf
         level = levels[number]
