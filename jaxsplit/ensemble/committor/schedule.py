@@ -46,8 +46,10 @@ _RISE = math.log(2)
 """An estimate that passes all before it by this much shows a likelier channel."""
 _MANY_RISES = 2
 _MANY_POOR_ROUNDS = 7
-"""A rare jump takes a guide to its channel in a few rounds. One that has had this many of both crept
+"""A rare jump takes a guide to its channel in a few rounds. One with this many of both crept
 from channel to channel, and may lack another that begins too far off to be seen."""
+_TELLING_SHARE = 0.01
+"""But a search that then finds this share of p has shown what the guide was creeping towards."""
 _MOST_ROUNDS = 60
 """Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
 
@@ -182,6 +184,7 @@ class Schedule(NamedTuple):
         is_poor = jnp.where(self.searching, outcome.missed > NEGLIGIBLE_SHARE, outcome.poor)
         disappoints = (stalled | is_poor).astype(jnp.int32)
 
+        explains_rises = self.searching & (outcome.missed > _TELLING_SHARE)
         highest_log_p = jnp.maximum(self.highest_log_p, outcome.log_p)
         return Schedule(
             round=self.round + 1,
@@ -193,7 +196,7 @@ class Schedule(NamedTuple):
             best_level=jnp.maximum(self.best_level, outcome.level),
             stalls=jnp.where(stalled, self.stalls + 1, 0),
             patience=jnp.maximum(self.patience - disappoints, 0),
-            rises=self.rises + has_risen,
+            rises=jnp.where(explains_rises, 0, self.rises + has_risen),
             highest_log_p=jnp.where(self.arrived, highest_log_p, outcome.log_p),
             poor_rounds=self.poor_rounds + (settles & outcome.poor),
             unfitted=self.unfitted,
