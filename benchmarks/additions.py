@@ -140,7 +140,6 @@ PARTS: dict[str, tuple[tuple[Any, ...], Any, str, Any]] = {
     "The fit along them": (WIDE, learner, "renewed", _with_no_directions),
     "The Chernoff feature": (WIDE[:2], learner, "has_chernoff_feature", _never),
     "Held tilts": ((*WIDE, gene, switch), learner, "can_hold", _never),
-    "The check of missed flux": ((gene, switch), learner, "can_probe", _never),
     "The tilt of the start": ((batch,), StartTilt, "none", lambda passage: None),
 }
 """The families on which each acts; and a function, with the one that turns it off in its place."""

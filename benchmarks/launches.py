@@ -40,7 +40,7 @@ CASES = {
 
 
 def every_method() -> dict[str, tuple[Any, Any]]:
-    """Each method on each kind of problem, and some large models."""
+    """Each method and each kind of problem, and some large models."""
     weights = np.random.default_rng(0).normal(size=(100, 100)) / 100
     matrix = js.Diffusion(lambda t, x: weights @ x - x, 1.0, 0.01)
     network = js.Diffusion(
@@ -61,8 +61,7 @@ def every_method() -> dict[str, tuple[Any, Any]]:
         "inputs, SubsetSimulation": (TAIL, js.SubsetSimulation(1000)),
     }
     cases["inputs, ImportanceSampling"] = CASES["subset"][0], js.ImportanceSampling(1000)
-    cases["paths, WeightedEnsemble"] = timed, js.WeightedEnsemble(1000)
-    cases["teams"] = README, js.WeightedEnsemble(50_000)
+    cases["paths, WeightedEnsemble in teams"] = timed, js.WeightedEnsemble(50_000)
     cases["learned guide"] = js.models.gene_expression().problem, js.WeightedEnsemble(1000)
     for method in (js.AMS(1000), js.WeightedEnsemble(1000)):
         cases[f"jumps, {type(method).__name__}"] = js.models.repairable_system().problem, method
@@ -72,14 +71,10 @@ def every_method() -> dict[str, tuple[Any, Any]]:
     dosed = js.FirstPassage(turns, np.arange(40), lambda x: x[0], 60, horizon=1)
     cases["large network, schedule"] = dosed, js.AMS(1000)
     cases["large network, learned guide"] = dosed, js.WeightedEnsemble(1000)
-    for kind, problem in (("inputs", TAIL), ("paths", CASES["queue"][0])):
-        for method in (
-            js.MonteCarlo(1000),
-            js.LastParticle(1000),
-            js.FixedEffort(1000, [2, 4]),
-            js.Branching(1000, [2, 4], 5),
-        ):
-            cases[f"{kind}, {type(method).__name__}"] = problem, method
+    cases["inputs, LastParticle"] = TAIL, js.LastParticle(1000)
+    cases["inputs, FixedEffort"] = TAIL, js.FixedEffort(1000, [2, 4])
+    cases["paths, MonteCarlo"] = CASES["queue"][0], js.MonteCarlo(1000)
+    cases["paths, Branching"] = README, js.Branching(1000, [2, 4], 5)
     return cases
 
 
@@ -130,7 +125,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default all")
     parser.add_argument("--json", action="store_true", help="print launches by case")
     parser.add_argument("--compile", action="store_true", help="only compile every method")
-    parser.add_argument("--but", action="append", default=[], help="a case not to compile")
+    parser.add_argument("--but", nargs="+", default=[], help="cases not to compile")
     args = parser.parse_args()
     if args.compile:
         times = (

@@ -24,6 +24,7 @@ SECTIONS = {
     "importance": "Importance sampling",
     "kriging": "Adaptive Kriging",
     "curves": "Curves and the long run",
+    "trust": "Models drawn at random",
     "calibration": "Calibration",
     "owners": "Models as their owners write them",
     "walks": "The last particle",

@@ -17,7 +17,7 @@ from ..base.noise import Stream, derive, uniform
 from ..base.records import evolve, stored
 from ..base.types import Function, T, Tree, real
 from ..processes.abilities import Appraisal, Steering
-from ..processes.dynamics import for_network, offered, steering_obstacle
+from ..processes.dynamics import for_network, offered, steering_obstacle, steering_with
 from ..processes.passage import Passage, PathPoint
 from .tangents import SmoothGuide
 
@@ -165,8 +165,7 @@ class Steered(Tilting):
 
         def steer(setting: T, forcing: Any, number: Array, x: Tree, draw: Tree) -> Tree:
             guide = for_successors(self.passage, guide_of(setting), dynamics.time(number, x), x)
-            forced = offered(dynamics, Steering).with_forcing(forcing)
-            after, log_ratio, draw = offered(forced, Steering).steer(number, x, draw, guide)
+            after, log_ratio, draw = steering_with(dynamics, forcing).steer(number, x, draw, guide)
             return Step(number, x, after, draw), log_ratio
 
         draws = self.stepper.pick(noise, index)

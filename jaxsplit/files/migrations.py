@@ -1,7 +1,6 @@
 """From the files of earlier formats to today's form. The manual's "File formats" lists them."""
 
 import re
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -55,12 +54,14 @@ def has_todays_digest(header: Header, problem: Problem) -> bool:
 
 
 def with_chernoff_rows(
-    arrays: dict[str, np.ndarray], wanted: Iterable[str]
+    arrays: dict[str, np.ndarray], wanted: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """A checkpoint's arrays, in which a guide that lacks a `wanted` Chernoff feature gives it no
-    weight."""
+    weight. One for a weighted sum has lost the channels that it never used."""
     arrays = dict(arrays)
-    for name in wanted:
+    for name, shape in wanted.items():
+        if name in arrays and name.endswith((".outlook.slopes", ".outlook.offsets")):
+            arrays[name] = arrays[name][..., : shape.shape[-1]]
         matrix = name.replace(".outlook.scale", ".weights.first.matrix")
         if name not in arrays and matrix in arrays:
             arrays[matrix] = np.insert(arrays[matrix], -_CLOCK_ROWS, 0, axis=0)

@@ -169,6 +169,11 @@ def for_network(dynamics: Dynamics) -> Dynamics:
     return dynamics if steering is None else cast(Dynamics, steering.for_network())
 
 
+def steering_with(dynamics: Dynamics, forcing: Real | None) -> Steering:
+    """The steering of dynamics that have it, with this chance of a forced jump."""
+    return offered(cast(Dynamics, offered(dynamics, Steering).with_forcing(forcing)), Steering)
+
+
 def time_like(dynamics: Dynamics, start: Tree) -> jax.ShapeDtypeStruct:
     """The type of the time of a path from a start with these shapes."""
     time = jax.eval_shape(lambda x: dynamics.time(jnp.int32(0), dynamics.begin(x)), start)

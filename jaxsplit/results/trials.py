@@ -12,7 +12,7 @@ from . import uncertainty
 from .result import Result, replicas_of
 
 
-def _up_to_the_event(xp: ModuleType, trial: Run, log_p: Real, variance: Real) -> Curve:
+def _up_to_the_event(xp: ModuleType, trial: Run, log_p: Floats, variance: Real) -> Curve:
     """The curve of one replica, as far as it came, and then a row that leads to this estimate.
 
     Whatever the trial missed of the event, it missed at every lower level too. Between its last

@@ -14,7 +14,7 @@ from jaxsplit.ensemble.committor.features import Frame
 from jaxsplit.ensemble.committor.network import flat_network
 from jaxsplit.ensemble.committor.projected import Axes
 from jaxsplit.ensemble.population import empty_population, is_over, one_pass
-from jaxsplit.ensemble.proposals import Steered
+from jaxsplit.ensemble.proposals import Lanes, Steered
 from jaxsplit.ensemble.tangents import SmoothGuide
 from jaxsplit.ensemble.weighted_paths import Rules
 from jaxsplit.files import migrations
@@ -90,7 +90,7 @@ def test_the_tangent_of_a_linear_guide_tilts_as_the_guide_does(count, options):
     @jax.jit
     def ratios():
         noise = tilting.noise(members(STREAM, jnp.arange(32)), at.step, 1)
-        steps, taken = tilting.move(lambda _: guide, at.step, at, noise, 0, ~at.ended)
+        steps, taken = tilting.move(Lanes(lambda _: guide, at.step, at, ~at.ended), noise, 0)
         by_successors = tilting.appraise_all(guide.__call__, steps)
         return taken, tilting.appraise_all(guide, steps), by_successors
 
@@ -108,7 +108,9 @@ def test_tilts_follow_the_time_through_a_long_wait(after):
     at = points_at(passage, np.zeros((1, 10), int))
     tilting = Steered(passage)
     noise = tilting.noise(members(STREAM, jnp.arange(1)), at.step, 1)
-    step, _ = jax.jit(lambda: tilting.move(lambda _: guide, at.step, at, noise, 0, ~at.ended))()
+    step, _ = jax.jit(
+        lambda: tilting.move(Lanes(lambda _: guide, at.step, at, ~at.ended), noise, 0)
+    )()
     assert step.after.clock.value[0] == (after or 8.0) / 8
     assert not jax.vmap(passage.evaluate)(at.step + 1, step.after)[1][0]
 
@@ -182,11 +184,17 @@ def test_a_score_of_many_channels_has_no_chernoff():
     assert chernoff.feature(frame, 1.0, np.ones(20)) == 0
 
 
+def test_a_stored_chernoff_feature_of_a_weighted_sum_keeps_its_one_channel():
+    name, stored = "stage/0/.guide.outlook.offsets", np.arange(12.0).reshape(3, 4)
+    found = migrations.with_chernoff_rows({name: stored}, {name: np.zeros((3, 1))})
+    np.testing.assert_array_equal(found[name], stored[:, :1])
+
+
 def test_a_stored_guide_with_no_chernoff_stays_the_same_function():
     frame = Frame(np.zeros(18), np.ones(18), 17.0, 17.0, 3.0, None)
     old = flat_network(STREAM, frame)._replace(output=jnp.ones((2, 16)))
     name = "stage/0/.guide.weights.first.matrix"
-    wanted = [name, "stage/0/.guide.outlook.scale"]
+    wanted = dict.fromkeys([name, "stage/0/.guide.outlook.scale"])
     matrix = migrations.with_chernoff_rows({name: np.asarray(old.first.matrix)}, wanted)[name]
     new = old._replace(first=old.first._replace(matrix=matrix))
     blank = jax.tree.map(jnp.zeros_like, Chernoff.none(passage_of(two_lines()[0]), 18))

@@ -15,8 +15,7 @@ from ...backend.native import native
 from ...base.arrays import choose, count, indices, some, take
 from ...base.noise import Stream, derive, members
 from ...base.types import Floats, Tree, real
-from ...processes.abilities import Steering
-from ...processes.dynamics import offered
+from ...processes.dynamics import steering_with
 from ...processes.passage import Passage, PathPoint
 from .strata import STAGES, resampled
 
@@ -66,11 +65,11 @@ def _to_level(
         before, age, steps = carry
         moving = going(before)
         chance = _FIRST_CHANCE / (age + 1).astype(real())
-        steering = offered(offered(dynamics, Steering).with_forcing(chance), Steering)
+        steering = steering_with(dynamics, chance)
         draws = stepper.pick(stepper.draws(streams, jnp.full(_SCOUTS, age), 1), 0)
         # A user's own loop might never return from a state at which a path has ended.
         at = choose(moving, before.points, first.points) if stepper.loops else before.points
-        steer = jax.vmap(lambda *one: steering.steer(*one, _flat)[:2])
+        steer = jax.vmap(lambda number, x, draw: steering.steer(number, x, draw, _flat)[:2])
         state, log_ratio = steer(at.step, at.state, draws)
         reached, ended = jax.vmap(passage.evaluate)(at.step + 1, state)
         ended |= jax.vmap(passage.broken)(state, at.state)
@@ -98,7 +97,7 @@ def search(
     """Send scouts up the `levels` of a run that took so many steps in each of its own stages. With
     none, no scout is sent."""
 
-    def stage(stream: Stream, before: _Scouts, number: Array) -> tuple[_Scouts, Tree]:
+    def stage(stream: Stream, before: _Scouts, number: Array) -> tuple[_Scouts, tuple]:
         choice, noise = derive(stream, 1, number), derive(stream, 2, number)
         rows, log_weight = resampled(choice, before.log_weight, before.rarity, log_p)
         scouts = take(before, rows)._replace(log_weight=log_weight)
