@@ -22,13 +22,14 @@ def _up_to_the_event(xp: ModuleType, trial: Run, log_p: Floats, variance: Real) 
     goal = trial.goal
     is_known = (curve.level < goal) & (curve.log_at > -xp.inf)
     own = xp.where(trial.hits > 0, trial.log_p, -xp.inf)
-    missed = xp.maximum(-xp.expm1(xp.minimum(own - log_p, 0)), 0)
+    missed = -xp.expm1(xp.minimum(own - log_p, 0))
 
     def raised(log_tail: Floats) -> Floats:
         top = xp.maximum(log_tail, log_p)
-        return top + xp.log(xp.exp(log_tail - top) + missed * xp.exp(log_p - top))
+        tail, p = xp.exp(log_tail - top), xp.exp(log_p - top)
+        return top + xp.log(xp.maximum(tail + missed * p, p))
 
-    log_at, log_above = (xp.maximum(raised(x), log_p) for x in (curve.log_at, curve.log_above))
+    log_at, log_above = raised(curve.log_at), raised(curve.log_above)
     gap = xp.min(xp.where(is_known, log_above, 0)) - log_p
     just_short = xp.nextafter(goal, xp.asarray(-xp.inf, goal.dtype))
     is_last = xp.arange(curve.level.shape[-1]) > 0

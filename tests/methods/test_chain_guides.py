@@ -13,7 +13,7 @@ from ..support import assert_near, repeat
 
 def test_the_state_stays_withheld_from_a_guide_that_is_good_without_it():
     out_of_patience = Schedule.first(jnp.zeros(()), False)._replace(arrived=jnp.array(True))
-    good = Outcome(*map(jnp.array, (1.0, True, True, False, 0, 0, -9, True)))
+    good = Outcome(*map(jnp.array, (1.0, True, True, False, 0, -9)))
 
     def is_withheld(schedule=out_of_patience, outcome=good, is_blind=True):
         return schedule.with_reprieve(outcome, jnp.array(is_blind)).patience > 0

@@ -97,13 +97,13 @@ def test_the_default_counts_a_common_cause_and_keeps_its_tail():
 def test_ams_is_flagged_only_for_a_rare_jump_that_matters():
     for result in repeat(plant(1e-7), AMS, 20):
         assert not result.reliable and "too rare for its paths" in result.warning
-    harmless = repeat(plant(1e-9, fails=0.02), AMS, 20)
+    harmless = repeat(plant(1e-9, fails=0.05), AMS, 20)
     assert all(result.reliable for result in harmless)
-    assert_calibrated(harmless, plant_tails(1e-9, fails=0.02)[4])
+    assert_calibrated(harmless, plant_tails(1e-9, fails=0.05)[4])
 
 
 def test_a_trial_that_passes_is_paid_for_and_not_used():
-    problem = plant(1e-9, fails=0.02)
+    problem = plant(1e-9, fails=0.05)
     default, named = js.estimate(KEY, problem), js.estimate(KEY, problem, AMS)
     assert default.log_p == named.log_p
     assert default.cost == pytest.approx(2 * named.cost, rel=0.1)
