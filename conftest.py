@@ -32,7 +32,24 @@ def start_with_one_thread():
     and a child process gets the usual number."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PJRT_NPROC", "1")
-        jax.devices()
+        if jax.__version_info__ < (0, 11):  # Later releases have the one generator.
+            use_the_quicker_generator(patch)
+        jax.jit(lambda: 0)()
+
+
+def use_the_quicker_generator(patch):
+    """XLA's older code generator compiles in half the time, so it serves the many small programs
+    of the tests themselves. A plain call's programs keep the options that they have for users."""
+    option = "xla_cpu_use_fusion_emitters"
+    flags = f"--{option}=false --xla_cpu_parallel_codegen_split_count=1"
+    patch.setenv("XLA_FLAGS", flags, prepend=" ")
+    usual = platforms.compiler_options
+
+    def compiler_options(*arguments, **keywords):
+        options = usual(*arguments, **keywords)
+        return {option: True} | options if platforms.platform() == "cpu" else options
+
+    platforms.compiler_options = compiler_options
 
 
 def pytest_configure(config):
