@@ -76,7 +76,7 @@ def with_training(run: Run, training: Training[Network], n: int) -> Run:
     """A run of `n` roots, with its guide and the doubts that the training has left."""
     run = run._replace(fit=training.guide).with_findings(
         missed=training.schedule.missed,
-        gloomy_guide=training.schedule.underestimates,
+        gloomy_guide=training.schedule.has_crept(training.guide.ess_fraction),
         unfitted_guide=training.schedule.unfitted,
     )
     if training.adjoints is None:

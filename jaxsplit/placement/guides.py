@@ -230,7 +230,7 @@ def learn_guide(
     _require_finite(learner, trained)
     if trained.schedule.unfitted:
         warnings.warn(UNFITTED_GUIDE, ReliabilityWarning, stacklevel=2)
-    if trained.schedule.may_lack_a_channel:
+    if trained.schedule.may_lack_a_channel(trained.guide.ess_fraction):
         warnings.warn(
             "The last checks still found ways to the event that the guide did not know. Raise `n`.",
             ReliabilityWarning,

@@ -97,7 +97,7 @@ def _climber(stream: Stream, passage: Passage, survey: Survey) -> tuple[Climber,
         if trained.schedule.arrived:
             learned = trained.guide
             log_p = float(trained.log_p)
-            in_doubt = bool(trained.schedule.may_lack_a_channel)
+            in_doubt = bool(trained.schedule.may_lack_a_channel(trained.guide.ess_fraction))
     has_guide = learned is not None or passage.guide is None
     steers = has_guide and steering_obstacle(passage.dynamics, passage.score) is None
     depths = survey.depths

@@ -44,12 +44,13 @@ _PATIENCE = 2
 """A state that is withheld from the guide is shown to it after this many disappointing rounds."""
 _RISE = math.log(2)
 """An estimate that passes all before it by this much shows a likelier channel."""
-_MANY_RISES = 2
-_MANY_POOR_ROUNDS = 7
-"""A rare jump takes a guide to its channel in a few rounds. One with this many of both crept
-from channel to channel, and may lack another that begins too far off to be seen."""
-_TELLING_SHARE = 0.01
-"""But a search that then finds this share of p has shown what the guide was creeping towards."""
+_CREEP = math.log(5)
+_MANY_POOR_ROUNDS = 4
+"""A guide under which the estimate has risen by this much, in as many rounds of uneven weights, has
+crept from channel to channel. It may lack another that begins too far off to be seen."""
+_NEARLY_EXACT = 0.7
+"""But not if a search that found much of p explains the rise. Nor if its ESS fraction ends above
+this, as it does where it has only been slow to learn a rare jump."""
 _MOST_ROUNDS = 60
 """Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
 
@@ -72,7 +73,7 @@ class Outcome(NamedTuple):
 @stored(
     "Schedule",
     "round arrived exploring=pushed settling searches missed best_level stalls",
-    added="patience rises=mendings highest_log_p poor_rounds unfitted",
+    added="patience creep highest_log_p poor_rounds unfitted",
 )
 class Schedule(NamedTuple):
     round: Array
@@ -88,8 +89,8 @@ class Schedule(NamedTuple):
     stalls: Array
     patience: Array
     """While this is positive, the guide sees only the score and the time."""
-    rises: Array
-    """How often the estimate at the threshold has risen well past the `highest_log_p` so far."""
+    creep: Array
+    """By how much the estimate at the threshold has risen, with no search to explain it."""
     highest_log_p: Array
     poor_rounds: Array
     """How many rounds at the threshold have had uneven weights."""
@@ -108,7 +109,7 @@ class Schedule(NamedTuple):
             best_level=level,
             stalls=jnp.int32(0),
             patience=jnp.int32(_PATIENCE * withholds_state),
-            rises=jnp.int32(0),
+            creep=jnp.zeros((), real()),
             highest_log_p=jnp.zeros((), real()),
             poor_rounds=jnp.int32(0),
             unfitted=jnp.array(False),
@@ -135,15 +136,14 @@ class Schedule(NamedTuple):
         settled = (self.settling <= 0) & ~self.exploring
         return settled | (self.stalls >= _MOST_STALLS) | (self.round >= _MOST_ROUNDS)
 
-    @property
-    def underestimates(self) -> Array:
-        """Whether the guide may still underestimate a channel."""
-        return (self.rises >= _MANY_RISES) & (self.poor_rounds >= _MANY_POOR_ROUNDS)
+    def has_crept(self, ess_fraction: Array) -> Array:
+        """Whether a guide that ends with this ESS fraction may still underestimate a channel."""
+        was_slow = (self.creep > _CREEP) & (self.poor_rounds >= _MANY_POOR_ROUNDS)
+        return was_slow & (ess_fraction < _NEARLY_EXACT)
 
-    @property
-    def may_lack_a_channel(self) -> Array:
-        """Whether the last search, or the rises of the estimate, leaves the guide in doubt."""
-        return (self.missed > NEGLIGIBLE_SHARE) | self.underestimates
+    def may_lack_a_channel(self, ess_fraction: Array) -> Array:
+        """Whether that, or the last search, leaves the guide in doubt."""
+        return (self.missed > NEGLIGIBLE_SHARE) | self.has_crept(ess_fraction)
 
     def is_good(self, ess_fraction: Array, before: Array, good_share: float) -> Array:
         """Whether more training would cost more than it saves, for a guide whose rollout had this
@@ -184,19 +184,20 @@ class Schedule(NamedTuple):
         is_poor = jnp.where(self.searching, outcome.missed > NEGLIGIBLE_SHARE, outcome.poor)
         disappoints = (stalled | is_poor).astype(jnp.int32)
 
-        explains_rises = self.searching & (outcome.missed > _TELLING_SHARE)
+        missed = jnp.where(self.searching, outcome.missed, self.missed)
         highest_log_p = jnp.maximum(self.highest_log_p, outcome.log_p)
+        creep = self.creep + jnp.where(settles, highest_log_p - self.highest_log_p, 0)
         return Schedule(
             round=self.round + 1,
             arrived=outcome.arrived,
             exploring=searches_next | (stalled & ~self.exploring),
             settling=settling.astype(jnp.int32),
             searches=searches + self.searching,
-            missed=jnp.where(self.searching, outcome.missed, self.missed),
+            missed=missed,
             best_level=jnp.maximum(self.best_level, outcome.level),
             stalls=jnp.where(stalled, self.stalls + 1, 0),
             patience=jnp.maximum(self.patience - disappoints, 0),
-            rises=jnp.where(explains_rises, 0, self.rises + has_risen),
+            creep=jnp.where(missed > NEGLIGIBLE_SHARE, 0, creep),
             highest_log_p=jnp.where(self.arrived, highest_log_p, outcome.log_p),
             poor_rounds=self.poor_rounds + (settles & outcome.poor),
             unfitted=self.unfitted,
