@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...base.arrays import count
+from ...base.arrays import count, size
 from ...base.types import Real, real
-from .reactions import Rates, total_rate
+from .reactions import Rates, is_wide, total_rate
 
 _FIRST_CHANCE = 0.01
 """A tenth of the paths or so are then forced, and add as much to the variance of a weight."""
@@ -31,12 +31,15 @@ def usual_chance(step: Array) -> Array:
 
 
 def forced(rates: Rates, tilts: Rates, chance: Real, time_left: Array | None) -> Rates:
-    """The `tilts`, raised for the enabled jumps that they give less than this `chance`."""
+    """The `tilts`, raised for the enabled jumps that they starve, which share this `chance`."""
     tilted = jax.tree.map(jnp.multiply, rates, tilts)
     pace = total_rate(tilted)
     if time_left is not None:  # A path that would idle until its deadline is forced too.
         pace += jnp.where(time_left > 0, 1 / time_left, 0)
-    is_starved = jax.tree.map(lambda rate: (rate > 0) & (rate < chance * pace), tilted)
+    # Each of many reactions has a small chance, and together they would crowd out the rare ones.
+    reactions = size(rates)
+    bar = chance * pace / (reactions if is_wide(reactions) else 1)
+    is_starved = jax.tree.map(lambda rate: (rate > 0) & (rate < bar), tilted)
     if isinstance(is_starved, list):
         starved = total_rate([x.astype(real()) for x in is_starved])
     else:
@@ -44,7 +47,7 @@ def forced(rates: Rates, tilts: Rates, chance: Real, time_left: Array | None) ->
     least = chance * pace / jnp.maximum(starved, 1)
 
     def raised(rate: Array, tilt: Array) -> Array:
-        is_raised = (rate > 0) & (rate * tilt < least)
+        is_raised = (rate > 0) & (rate * tilt < jnp.minimum(least, bar))
         return jnp.where(is_raised, jnp.minimum(least / rate, _LARGEST_TILT), tilt)
 
     return jax.tree.map(raised, rates, tilts)
