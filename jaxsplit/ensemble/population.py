@@ -31,6 +31,8 @@ _MOST_COPIES = 8
 """In one split. Roulette, likewise, spares at least one path in this many."""
 _SPLITS_A_ROOT = 300
 """On average. Without a limit, too steep a guide would keep one family in the buffer for ever."""
+_USUAL_SPLITS = 10
+"""Past this many a root the guide is poor, and to spare its paths would multiply the work."""
 _FILL = 0.8
 """New roots enter up to this share of the buffer, which leaves the rest for splits."""
 _FIRST_SPLITS_A_SLOT = 16
@@ -132,11 +134,10 @@ def _deliver(arrivals: Arrivals, paths: WeightedPaths, hit: Array, chance: Array
 
 
 def _roulette(
-    rules: Rules, paths: WeightedPaths, going: Array, chance: Array, log_unit: Array
+    rules: Rules, paths: WeightedPaths, going: Array, chance: Array, least_spared: Array
 ) -> tuple[Array, Array]:
     """Which of the `going` paths survive, and the probability with which each did."""
-    may_matter = paths.log_weight > log_unit - _LOG_LIGHTEST
-    may_matter &= paths.log_importance > -_LOG_HOPELESS
+    may_matter = (paths.log_weight > least_spared) & (paths.log_importance > -_LOG_HOPELESS)
     is_spared = rules.has_dropped(paths.log_importance) & may_matter
     plays = (paths.log_importance <= -rules.window) & ~is_spared
     survival = jnp.where(plays, _importance(paths), 1)
@@ -236,7 +237,10 @@ def one_pass(
     arrivals = _deliver(population.arrivals, paths, hit, chance)
 
     going = paths.alive & ~hit & ~paths.point.ended
-    alive, survival = _roulette(rules, paths, going, chance, arrivals.log_unit)
+    saved = (_SPLITS_A_ROOT - _USUAL_SPLITS) * population.started.astype(real())
+    is_thrifty = population.spare_splits > saved
+    least_spared = jnp.where(is_thrifty, arrivals.log_unit - _LOG_LIGHTEST, jnp.inf)
+    alive, survival = _roulette(rules, paths, going, chance, least_spared)
     splits = _grant_splits(rules, paths, alive, population.spare_splits)
     paths, in_use = _split(paths, alive, survival, splits)
     roots, entering = _admit_roots(rules, population, splits, streams_for(_STARTS), live)

@@ -109,9 +109,7 @@ def test_training_ends_on_a_guide_that_has_levelled_off():
 
     def ends(ess_fraction, before, schedule=searched):
         good = schedule.is_good(ess_fraction, before, 0.25)
-        return schedule.ends_with(
-            Outcome(*map(jnp.array, (1.0, True, good, False, 0, -9)))
-        )
+        return schedule.ends_with(Outcome(*map(jnp.array, (1.0, True, good, False, 0, -9))))
 
     assert ends(0.3, before=0.1)
     assert ends(0.2, before=0.19)

@@ -134,13 +134,13 @@ def with_forced_jumps(
     Rare jumps are forced once the guide aims at the threshold. On the climb, the paths that one of
     them took straight there would end it before the guide had learned the usual way.
 
-    In a search, half of the paths follow the guide for a while, and then make a detour on which
-    many jumps are forced. They follow only a share of the guide, which knows nothing of where they
-    are, and might rush them on.
+    In a search, or on a climb that keeps stalling, half of the paths follow the guide for a while,
+    and then make a detour on which many jumps are forced. They follow only a share of the guide,
+    which knows nothing of where they are, and might rush them on.
     """
     paths = indices(exploration.until.size)
     start, strength, kind = _chances(members(stream, paths), 3)
-    is_detour = schedule.searching & (paths % 2 == 1) & ~exploration.scouts
+    is_detour = schedule.scouting & (paths % 2 == 1) & ~exploration.scouts
     is_untilted = is_detour & (kind < _UNTILTED)
     share = jnp.where(is_detour, jnp.sqrt(exploration.guide_after), exploration.guide_after)
     forcing = _LEAST_FORCING * (_MOST_FORCING / _LEAST_FORCING) ** strength

@@ -16,9 +16,10 @@ from ...base.status import Status
 from ...base.types import Real, Tree, real
 from ...parallel.selection import kth_smallest
 from ...processes.dynamics import steering_obstacle
-from ...processes.jumps.thinning import has_timed_jumps
+from ...processes.jumps.thinning import draws_sizes, has_timed_jumps
 from ...processes.passage import Passage
 from ...processes.problems import orient
+from ...splitting.audits.scouts import NEGLIGIBLE_SHARE
 from ...splitting.space import Report
 from ..proposals import Choosing, StateGuide, Step, Tilting, tilting_of
 from ..starts import StartTilt
@@ -35,6 +36,7 @@ from .projected import Axes
 from .rollouts import TOO_EARLY, Rollout, RolloutPlan, Streams, rollout_starts, run_rollout
 from .samples import (
     FEWEST,
+    TRUSTED,
     Elite,
     Samples,
     before_crossing,
@@ -83,6 +85,14 @@ class Learner(Record, Generic[Weights]):
     def _is_large_network(self) -> bool:
         """Whether the default form steers a jump process of many reactions."""
         return isinstance(self.form, NetworkForm) and is_large_network(self.passage)
+
+    @property
+    def _creeps_by_jumps(self) -> bool:
+        """Whether it is a process of a few listed jumps. Its guide can move to a likelier channel a
+        jump a round, under weights that stay uneven, and its searches always find something."""
+        passage = self.passage
+        is_listed = not (is_large_network(passage) or draws_sizes(passage.dynamics))
+        return passage.is_jump_process and is_listed
 
     @property
     def _may_withhold_state(self) -> bool:
@@ -284,13 +294,16 @@ class Learner(Record, Generic[Weights]):
         arrived = elite.level >= self.passage.goal
         ess_fraction = elite.effective() / self.paths
         good_share = self.tilting.good_share
+        missed = jnp.where(has_new_samples, jnp.exp(elite.log_p - now.log_p), 0)
+        is_sound = elite.effective() >= TRUSTED
         return Outcome(
             level=elite.level,
             arrived=arrived,
             good=now.schedule.is_good(ess_fraction, now.guide.ess_fraction, good_share),
             poor=ess_fraction < good_share / jnp.where(arrived, 1, 2),
-            missed=jnp.where(has_new_samples, jnp.exp(elite.log_p - now.log_p), 0),
-            log_p=log_p,
+            missed=missed,
+            log_p=jnp.where(is_sound | self._creeps_by_jumps, log_p, -jnp.inf),
+            explains_creep=missed > NEGLIGIBLE_SHARE * self._creeps_by_jumps,
         )
 
     def _log2_refresh(self, guide: Learned[Weights], samples: Samples) -> Array:

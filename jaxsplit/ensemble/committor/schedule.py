@@ -49,7 +49,7 @@ _MANY_POOR_ROUNDS = 4
 """A guide under which the estimate has risen by this much, in as many rounds of uneven weights, has
 crept from channel to channel. It may lack another that begins too far off to be seen."""
 _NEARLY_EXACT = 0.7
-"""But not if a search that found much of p explains the rise. Nor if its ESS fraction ends above
+"""But not if what a search found explains the rise. Nor if its ESS fraction ends above
 this, as it does where it has only been slow to learn a rare jump."""
 _MOST_ROUNDS = 60
 """Each round of the climb gains a factor of ten or more, so this is seldom the limit."""
@@ -68,12 +68,15 @@ class Outcome(NamedTuple):
     missed: Array
     """After a search, the probability of its strange hits as a multiple of p; or zero."""
     log_p: Array
+    """Its estimate; or minus infinity, if that is too rough to compare with the others."""
+    explains_creep: Array | bool = False
+    """Whether it was a search that found enough to explain a rise of the estimate."""
 
 
 @stored(
     "Schedule",
     "round arrived exploring=pushed settling searches missed best_level stalls",
-    added="patience creep highest_log_p poor_rounds unfitted",
+    added="patience creep is_explained highest_log_p poor_rounds unfitted",
 )
 class Schedule(NamedTuple):
     round: Array
@@ -91,6 +94,8 @@ class Schedule(NamedTuple):
     """While this is positive, the guide sees only the score and the time."""
     creep: Array
     """By how much the estimate at the threshold has risen, with no search to explain it."""
+    is_explained: Array
+    """Whether the last search does."""
     highest_log_p: Array
     poor_rounds: Array
     """How many rounds at the threshold have had uneven weights."""
@@ -110,6 +115,7 @@ class Schedule(NamedTuple):
             stalls=jnp.int32(0),
             patience=jnp.int32(_PATIENCE * withholds_state),
             creep=jnp.zeros((), real()),
+            is_explained=jnp.array(False),
             highest_log_p=jnp.zeros((), real()),
             poor_rounds=jnp.int32(0),
             unfitted=jnp.array(False),
@@ -174,7 +180,9 @@ class Schedule(NamedTuple):
         settling = self.settling - settles * jnp.where(outcome.good, _SETTLING, 1)
         after_search = jnp.where(outcome.missed > 0, 2 * _SETTLING, _SETTLING)
         settling = jnp.where(self.searching, after_search, settling)
-        has_risen = settles & (outcome.log_p > self.highest_log_p + _RISE)
+        compares = settles & (self.highest_log_p > -jnp.inf)
+        rise = jnp.where(compares, jnp.maximum(outcome.log_p - self.highest_log_p, 0), 0)
+        has_risen = rise > _RISE
         settling = jnp.where(has_risen, 2 * _SETTLING, settling)
         searches = jnp.where(has_risen, 0, self.searches)
         most = jnp.where(self.missed > NEGLIGIBLE_SHARE, _MOST_SEARCHES, _USUAL_SEARCHES)
@@ -184,20 +192,20 @@ class Schedule(NamedTuple):
         is_poor = jnp.where(self.searching, outcome.missed > NEGLIGIBLE_SHARE, outcome.poor)
         disappoints = (stalled | is_poor).astype(jnp.int32)
 
-        missed = jnp.where(self.searching, outcome.missed, self.missed)
         highest_log_p = jnp.maximum(self.highest_log_p, outcome.log_p)
-        creep = self.creep + jnp.where(settles, highest_log_p - self.highest_log_p, 0)
+        is_explained = jnp.where(self.searching, outcome.explains_creep, self.is_explained)
         return Schedule(
             round=self.round + 1,
             arrived=outcome.arrived,
             exploring=searches_next | (stalled & ~self.exploring),
             settling=settling.astype(jnp.int32),
             searches=searches + self.searching,
-            missed=missed,
+            missed=jnp.where(self.searching, outcome.missed, self.missed),
             best_level=jnp.maximum(self.best_level, outcome.level),
             stalls=jnp.where(stalled, self.stalls + 1, 0),
             patience=jnp.maximum(self.patience - disappoints, 0),
-            creep=jnp.where(missed > NEGLIGIBLE_SHARE, 0, creep),
+            creep=jnp.where(is_explained, 0, self.creep + rise),
+            is_explained=is_explained,
             highest_log_p=jnp.where(self.arrived, highest_log_p, outcome.log_p),
             poor_rounds=self.poor_rounds + (settles & outcome.poor),
             unfitted=self.unfitted,
