@@ -64,7 +64,7 @@ _FEWEST_SURVEYED = 4096
 """The range of the states is taken from as many samples as that many numbers can hold, and from no
 fewer than this. All the samples of a wide state would take as long as the rest of the round."""
 _EXPLORATION, _ADJOINT_TILTS, _STARTS, _NOISE, _KEEPING, _AHEAD, _SAMPLES, _MIXING, _FIT = range(9)
-_DETOURS = 9
+_DETOURS = _FIT + 1
 """The purposes of a round's random streams."""
 
 

@@ -26,6 +26,10 @@ _FIRST_CHANCE = 0.15
 """That of a forced jump in a stage's first step. It falls as one over the number of the step."""
 _SEEN = 30
 """A run has measured a jump that it should take this many times in a stage."""
+_LOG_BOOST = 1.0
+"""A step whose likelihood ratio lies further below 1 than this has taken a forced jump."""
+_MOST_STEPS = 2**30 // (_SEARCHES * STAGES)
+"""In one stage, so that int32 holds their sum."""
 _STRAGGLERS = 2
 """A stage ends when no more scouts than this are under way."""
 
@@ -34,8 +38,7 @@ class _Scouts(NamedTuple):
     points: PathPoint
     log_weight: Array
     rarity: Array
-    """Minus the log of the number of times that the run would take the unseen jumps which each has
-    taken, over `_SEEN`. It is zero for a scout that has taken none."""
+    """How far, in logarithm, the jumps that each has taken were too rare for the run to measure."""
 
 
 class Found(NamedTuple):
@@ -78,12 +81,14 @@ def _to_level(
         after = _Scouts(
             PathPoint(state, at.step + 1, reached, ended),
             before.log_weight + log_ratio,
-            before.rarity + jnp.where(log_ratio < -1, jnp.maximum(rarity, 0), 0),
+            before.rarity + jnp.where(log_ratio < -_LOG_BOOST, jnp.maximum(rarity, 0), 0),
         )
         return choose(moving, after, before), age + 1, steps + count(moving)
 
     def unfinished(carry: tuple[_Scouts, Array, Array]) -> Array:
-        return (count(going(carry[0])) > _STRAGGLERS) & (carry[2] < steps_a_stage)
+        scouts, _, steps = carry
+        is_affordable = steps < jnp.minimum(steps_a_stage, _MOST_STEPS)
+        return (count(going(scouts)) > _STRAGGLERS) & is_affordable
 
     start = (first, jnp.int32(0), jnp.int32(0))
     last, _, steps = native(lambda: lax.while_loop(unfinished, step, start))
