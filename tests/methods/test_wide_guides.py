@@ -243,7 +243,8 @@ def test_many_unlike_units_that_are_down_at_a_time():
     law = np.ones(1)
     for down in -fail / (fail + mend) * np.expm1(-8 * (fail + mend)):
         law = np.convolve(law, [1 - down, down])
-    results = repeat(units(fail, mend, 6, horizon=8.0, after=8.0), js.WeightedEnsemble(10_000), 4)
+    problem = units(fail, mend, 6, horizon=8.0, after=8.0)
+    results = repeat(problem, js.WeightedEnsemble(10_000), 12)
     assert_mean([r.p for r in results], law[6:].sum())
     for result in results:
         assert_near(result, law[6:].sum())
