@@ -12,7 +12,7 @@ import jaxsplit as js
 from .random_models import FAMILIES, KEPT_ASIDE, Family, modes
 from .tools import key, say, table
 
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 """No setting was chosen on a seed from here on."""
 MODELS = 50
 VERDICTS = ("right", "rough", "flagged", "wrong")
