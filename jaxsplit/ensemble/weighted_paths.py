@@ -82,8 +82,8 @@ class Rules(NamedTuple):
         return self.steers and self.passage.is_jump_process
 
     def has_dropped(self, log_importance: Array) -> Array | bool:
-        """Which paths have taken a jump that the guide despises. Whether it is right to is what
-        they are there to show, so they go on as they are."""
+        """Which paths have taken a jump to a state of far lower importance. They go on as they are,
+        so as to show whether the guide is right about that state."""
         return self.forces and log_importance < -_DROP
 
     def guide_at(self, step: Array, state: Tree, peak: Array) -> Array:

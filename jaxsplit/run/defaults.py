@@ -60,7 +60,7 @@ def by_kind(problem: Problem) -> Method:
     return ENSEMBLE if splitting.make_space(problem).problem.is_jump_process else splitting
 
 
-def trial_of(call: Call) -> Call:
+def _trial_of(call: Call) -> Call:
     """The call of `AMS` that comes first."""
     key_data: Floats = call.key_data ^ _TRIAL
     plan = Plan(1, log_p_min=call.plan.log_p_min, most_variance=math.log1p(_HOPELESS_ERROR**2))
@@ -75,16 +75,15 @@ def chosen(call: Call, run: Callable[[Call], Result]) -> Choice:
     if isinstance(problem, Exceedance):
         return Choice(splitting)
     passage = splitting.make_space(problem).problem
-    if passage.blackbox is not None or _score_orders_paths(
-        passage
-    ):  # A simulator's steps are dear.
+    # A simulator's steps are too dear for a trial.
+    if passage.blackbox is not None or _score_orders_paths(passage):
         return Choice(by_kind(problem))
     if checks.under_trace(call.key_data, passage, call.plan.log_p_min):
         if (method := by_kind(problem)) is not ENSEMBLE:
             return Choice(method)
         # One program cannot choose, so this trial only gives the tail curve.
-        return Choice(method, run(trial_of(call)))
-    trial = run(trial_of(call))
+        return Choice(method, run(_trial_of(call)))
+    trial = run(_trial_of(call))
     is_bound = trial.status == Status.BELOW_MINIMUM
     is_whole = replicas_of(trial).runs.finding("missed_jump") <= _LARGEST_MISS
     passes = trial.reliable and is_whole and (is_bound or trial.rel_error <= _LARGEST_ERROR)

@@ -45,8 +45,6 @@ _STEPS_A_STAGE = 64
 each may take its share of the run's own cost, and at least this many steps."""
 _ENOUGH_DRAWS = 10
 """A run that drew this many starts from a tail has seen it."""
-_LOG_HUGE = 80.0
-"""The logarithm of a number that float32 still holds."""
 _LAST_UNIFORM = 2.0**-23
 _DWARFS_TAIL = 1000 * _LAST_UNIFORM
 """An event so likely owes little to what lies beyond the last uniform."""
@@ -164,7 +162,7 @@ def _with_rare_jumps(run: Run, passage: Passage, levels: Array, stream: Stream) 
     stages = STAGES if run.climb is None else run.climb.stages
     steps_a_stage = jnp.where(run.status == Status.OK, run.spent.to_float() / stages, 0)
     found = rare_jumps.search(passage, stream, levels, run.log_p, steps_a_stage.astype(real()))
-    missed = jnp.exp(jnp.minimum(found.log_missed[-1] - run.log_p, _LOG_HUGE))
+    missed = jnp.exp(jnp.minimum(found.log_missed[-1] - run.log_p, scouts.LOG_HUGE))
     run = run.with_cost(found.steps).with_findings(missed_jump=jnp.nan_to_num(missed))
     if (curve := run.curve) is None:
         return run

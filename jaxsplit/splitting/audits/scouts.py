@@ -57,7 +57,7 @@ _ACCEPTANCE = 0.4
 _REACH = 2.0
 """No input goes more standard deviations than this beyond the distance of the failures sought."""
 _FIRST_STEP = 0.6
-_LOG_HUGE = 80.0
+LOG_HUGE = 80.0
 """The logarithm of a number that float32 still holds."""
 
 
@@ -200,7 +200,7 @@ def search(
     end = lax.while_loop(
         plan.goes_on, lambda now: _narrow(plan, stream, now), _start(target.law.size)
     )
-    missed = jnp.exp(jnp.minimum(end.log_chance - log_p_asked, _LOG_HUGE))
+    missed = jnp.exp(jnp.minimum(end.log_chance - log_p_asked, LOG_HUGE))
     by_level = end.log_chance + jnp.log(end.by_level) > log_least
     by_place = (end.log_chance > log_least) & (missed > _FAR_SURPRISE)
     missed = jnp.where((chains > 0) & (by_level | by_place), missed, 0)
