@@ -17,7 +17,17 @@ SECTIONS = {name: title for name, title in page.SECTIONS.items() if name != "gpu
 BY_THE_GPU_COMPILER = ("launches", "graphs")
 """These need the `launches` extra, which has a JAX of its own, and so are run only by name."""
 ON_TWO_CORES = ("waiting", "long_runs")
-LONGEST = ("trust", "calibration", "guides", "additions", "curves", "owners", "kriging", "inertia")
+LONGEST = (
+    "slow_modes",
+    "trust",
+    "calibration",
+    "guides",
+    "additions",
+    "curves",
+    "owners",
+    "kriging",
+    "inertia",
+)
 
 
 def machine() -> str:

@@ -25,6 +25,7 @@ SECTIONS = {
     "kriging": "Adaptive Kriging",
     "curves": "Curves and the long run",
     "trust": "Models drawn at random",
+    "slow_modes": "Slow modes",
     "calibration": "Calibration",
     "owners": "Models as their owners write them",
     "walks": "The last particle",

@@ -4,18 +4,26 @@ The models of a family differ only in their numbers, so they share their compile
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 import jaxsplit as js
-from jaxsplit.models import Model
 
-from .held_out import chance_by, moves_in_box
+from .chains import Chain
+from .held_out import chance_by
 
-Family = Callable[[np.random.Generator], Model]
+
+class Drawn(NamedTuple):
+    problem: Any
+    p: float
+    chain: Chain | None = None
+    """That of a jump process, which gives its mean time and its long run."""
+
+
+Family = Callable[[np.random.Generator], Drawn]
 _DOUBLINGS = 34
 """The fastest rate times the longest horizon is a millionth of two to this power."""
 
@@ -36,20 +44,23 @@ def stiff_chance(moves: np.ndarray, is_hit: np.ndarray, horizon: float) -> float
     return np.linalg.matrix_power(step, 2**_DOUBLINGS)[0, is_hit].sum()
 
 
-def _from_zero(rates: Any, jumps: Any, score: Any, top: int, horizon: float, limits: Any) -> Model:
-    """Counts that start at zero, and never pass their `limits` before the score reaches `top`."""
-    states, moves = moves_in_box(rates, jumps, limits)
+def _from_zero(rates: Any, jumps: Any, score: Any, top: int, horizon: float, limits: Any) -> Drawn:
+    """Counts that start at zero, and as good as never pass their `limits`."""
+    chain = Chain.in_box(rates, jumps, 0 * np.array(limits), lambda x: score(x) >= top, limits)
     process = js.JumpProcess(rates, np.array(jumps))
     problem = js.FirstPassage(process, np.zeros(len(limits), int), score, top, horizon=horizon)
-    return Model(problem, stiff_chance(moves.toarray(), score(states) >= top, horizon))
+    short = ~chain.is_hit
+    moves = np.pad(chain.moves[short][:, short].toarray(), (0, 1))
+    moves[:-1, -1] = chain.moves[short][:, ~short].sum(axis=1)
+    return Drawn(problem, stiff_chance(moves, np.arange(len(moves)) == short.sum(), horizon), chain)
 
 
-def _up_and_down(numbers: int) -> np.ndarray:
+def up_and_down(numbers: int) -> np.ndarray:
     one = np.eye(numbers, dtype=int)
     return np.stack([one, -one], axis=1).reshape(-1, numbers)
 
 
-def plant(rng: np.random.Generator) -> Model:
+def plant(rng: np.random.Generator) -> Drawn:
     """Of five pumps and two valves, four are down. Half of the models have each of: a common cause,
     a spell of wear, and a hidden fault that stops the pumps' repairs until it is found."""
     pump, valve = between(rng, 1e-5, 3e-3), between(rng, 1e-5, 3e-3)
@@ -67,11 +78,11 @@ def plant(rng: np.random.Generator) -> Model:
             common * (pumps <= 2),
         ]  # fmt: skip
 
-    jumps = np.vstack([_up_and_down(4), [3, 0, 0, 0]])
+    jumps = np.vstack([up_and_down(4), [3, 0, 0, 0]])
     return _from_zero(rates, jumps, lambda x: x[0] + x[1], 4, between(rng, 24, 2000), (5, 2, 1, 1))
 
 
-def diagram(rng: np.random.Generator) -> Model:
+def diagram(rng: np.random.Generator) -> Drawn:
     """A Markov diagram with numbered states: sound, three stages of two states each, and failed."""
     stage = np.array([0, 1, 1, 2, 2, 3, 3, 4])
     table = np.zeros((8, 8))
@@ -87,10 +98,10 @@ def diagram(rng: np.random.Generator) -> Model:
     rates, stages = jnp.asarray(table), jnp.asarray(stage)
     process = js.JumpProcess(lambda s: rates[s], lambda s, i: i)
     problem = js.FirstPassage(process, 0, lambda s: stages[s], 4, horizon=horizon)
-    return Model(problem, stiff_chance(table, stage == 4, horizon))
+    return Drawn(problem, stiff_chance(table, stage == 4, horizon), Chain(table, stage == 4))
 
 
-def queue(rng: np.random.Generator) -> Model:
+def queue(rng: np.random.Generator) -> Drawn:
     """A queue overflows. Half of the models have each of: a batch, a slow spell, and an outage."""
     load, top, batch = rng.uniform(0.2, 0.5), int(rng.integers(16, 30)), int(rng.integers(5, 16))
     batches, slows, fails = (_sometimes(rng, 1e-10, 1e-5) for _ in range(3))
@@ -105,11 +116,11 @@ def queue(rng: np.random.Generator) -> Model:
             batches,
         ]  # fmt: skip
 
-    jumps = np.vstack([_up_and_down(3), [batch, 0, 0]])
-    return _from_zero(rates, jumps, lambda x: x[0], top, between(rng, 30, 200), (top + batch, 1, 1))
+    jumps = np.vstack([up_and_down(3), [batch, 0, 0]])
+    return _from_zero(rates, jumps, lambda x: x[0], top, between(rng, 30, 200), (800, 1, 1))
 
 
-def units(rng: np.random.Generator) -> Model:
+def units(rng: np.random.Generator) -> Drawn:
     """Of 30, 60 or 100 like units, too many are down. Half of the models have each of: a spell of
     wear, and a supply whose loss counts as several units."""
     count = int(rng.choice([30, 60, 100]))
@@ -131,15 +142,15 @@ def units(rng: np.random.Generator) -> Model:
         return [fail * (1 + (wear - 1) * worn) * (count - down), 1.0 * down, *of_plant(worn, cut)]
 
     worth = np.r_[np.ones(count, int), 0, supplied]
-    process = js.JumpProcess(rates, _up_and_down(count + 2))
+    process = js.JumpProcess(rates, up_and_down(count + 2))
     problem = js.FirstPassage(process, 0 * worth, lambda x: (worth * x).sum(), top, horizon=horizon)
     totals = _from_zero(
-        of_totals, _up_and_down(3), lambda x: x[0] + supplied * x[2], top, horizon, (top, 1, 1)
+        of_totals, up_and_down(3), lambda x: x[0] + supplied * x[2], top, horizon, (count, 1, 1)
     )
-    return Model(problem, totals.p)
+    return totals._replace(problem=problem)
 
 
-def network(rng: np.random.Generator) -> Model:
+def network(rng: np.random.Generator) -> Drawn:
     """A gene's protein rises far above its mean. Half of the models have each of: a promoter that
     seldom turns to a faster state, and a burst of messengers."""
     decay, messengers, proteins = between(rng, 1, 5), rng.uniform(1, 3), rng.uniform(6, 15)
@@ -157,16 +168,16 @@ def network(rng: np.random.Generator) -> Model:
             bursts,
         ]  # fmt: skip
 
-    jumps = np.vstack([_up_and_down(3), [0, 12, 0]])
+    jumps = np.vstack([up_and_down(3), [0, 12, 0]])
     start = np.array([0, 2, round(proteins)])
     problem = js.FirstPassage(
         js.JumpProcess(rates, jumps), start, lambda x: x[2], top, horizon=horizon
     )
     p = chance_by(rates, jumps, start, lambda x: x[2] >= top, horizon, (1, 60, top))
-    return Model(problem, p)
+    return Drawn(problem, p, Chain.in_box(rates, jumps, start, lambda x: x[2] >= top, (1, 60, 220)))
 
 
-def diffusion(rng: np.random.Generator) -> Model:
+def diffusion(rng: np.random.Generator) -> Drawn:
     """Five coordinates relax and drive each other. Noise moves one to three of them, and the
     question is of the first at the horizon, where the state is normal."""
     dt, steps = 0.05, 50
@@ -181,10 +192,10 @@ def diffusion(rng: np.random.Generator) -> Model:
     process = js.Diffusion(lambda t, x: matrix @ x, noise, dt)
     end = dt * steps
     problem = js.FirstPassage(process, np.zeros(5), lambda x: x[0], top, horizon=end, after=end)
-    return Model(problem, p)
+    return Drawn(problem, p)
 
 
-def modes(rng: np.random.Generator) -> Model:
+def modes(rng: np.random.Generator) -> Drawn:
     """The worst of three margins in eight normal inputs. They lie at right angles, so they are
     independent. In half of the models they are in different units."""
     directions = stats.ortho_group.rvs(8, random_state=rng)[:3]
@@ -196,10 +207,10 @@ def modes(rng: np.random.Generator) -> Model:
         return jnp.max(scales * (directions @ x - distances))
 
     problem = js.Exceedance(score, js.inputs.Normal(shape=8), 0.0)
-    return Model(problem, -np.expm1(np.log1p(-chances).sum()))
+    return Drawn(problem, -np.expm1(np.log1p(-chances).sum()))
 
 
-def outbreak(rng: np.random.Generator) -> Model:
+def outbreak(rng: np.random.Generator) -> Drawn:
     """An infection from outside spreads among 60 people. Half of the models have each of: a
     gathering that infects eight, and a strain that spreads faster. Immunity wanes."""
     contact, outside, wanes = rng.uniform(0.3, 0.7) / 60, between(rng, 0.01, 0.3), rng.uniform(0, 1)
@@ -220,7 +231,7 @@ def outbreak(rng: np.random.Generator) -> Model:
         js.JumpProcess(rates, jumps), start, lambda x: x[0], top, horizon=horizon
     )
     p = chance_by(rates, jumps, start, lambda x: x[0] >= top, horizon, (top + 8, 60, 1))
-    return Model(problem, p)
+    return Drawn(problem, p, Chain.in_box(rates, jumps, start, lambda x: x[0] >= top, (60, 60, 1)))
 
 
 KEPT_ASIDE = outbreak

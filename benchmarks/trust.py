@@ -22,10 +22,13 @@ _CLOSE = 0.02
 _LARGEST_ERROR = 0.1
 
 
-def verdict(result: js.Result, truth: float) -> str:
+def verdict(result: Any, truth: float, value: float | None = None) -> str:
+    """On the `value` that a result gives, by default its `p`."""
     if not result.reliable:
         return "flagged"
-    if abs(result.log_p - np.log(truth)) > max(_MOST_ERRORS * result.rel_error, _CLOSE):
+    if abs(np.log((result.p if value is None else value) / truth)) > max(
+        _MOST_ERRORS * result.rel_error, _CLOSE
+    ):
         return "wrong"
     return "rough" if result.rel_error > _LARGEST_ERROR else "right"
 

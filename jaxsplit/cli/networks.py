@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from ..base.status import Status
 from ..base.types import Function
@@ -106,6 +107,9 @@ def _as_json(result: Result | LongRun) -> str:
     if isinstance(result, LongRun):
         names = ("frequency", "frequency_error", "duration", "duration_error")
         own = {name: finite(getattr(result, name)) for name in names}
+        own["modes"] = [
+            mode._asdict() for mode in jax.tree.map(lambda x: np.asarray(x).tolist(), result.modes)
+        ]
     else:
         own = {"status": Status(int(result.status)).name, "replicas": result.replicas}
     return json.dumps({**record, **own, "cost": int(result.cost), "warning": result.warning})

@@ -15,7 +15,7 @@ from ..backend import native
 from ..base.arrays import count, in_memory, indices, row, set_row, take
 from ..base.noise import Stream, derive
 from ..base.records import Record, static
-from ..base.types import Tree, real
+from ..base.types import Function, Tree, real
 from ..kernels.kernel import Kernel, Moved
 from ..kernels.target import Target
 
@@ -105,6 +105,7 @@ class ClauseGibbs(Kernel[Array, Tree]):
         bounds: Array,
         active: Array,
         noise: Array | None,
+        levels_of: Function,
     ) -> Moved:
         variables = states.shape[1]
 

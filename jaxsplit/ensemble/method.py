@@ -20,7 +20,7 @@ from ..processes.abilities import Tabulation
 from ..processes.dynamics import for_network, offered, steering_obstacle
 from ..processes.passage import Passage
 from ..processes.problems import FirstPassage, Problem
-from ..splitting.method import Bounds, Carried, Forks, Method, Trains
+from ..splitting.method import Bounds, Carried, Forks, Method, Steers, Trains
 from ..splitting.minimum import lowered_by_pilot, with_goal
 from ..splitting.outcome import Run
 from ..splitting.paths import Path, Paths
@@ -76,7 +76,7 @@ class EnsembleState(NamedTuple):
         return arrivals if self.resting is None else teams.pooled(arrivals)
 
 
-class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
+class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds, Steers):
     """Weighted paths, kept in a window of importance and steered towards the event (after Huber
     and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions").
 
@@ -129,10 +129,6 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         return bool(self.learns)
 
     @property
-    def forces_jumps(self) -> bool:
-        return bool(self.steer)
-
-    @property
     def parts(self) -> int:
         return self.team_count or 1
 
@@ -152,12 +148,17 @@ class WeightedEnsemble(Method[EnsembleState], Trains, Forks, Bounds):
         if self.steer and obstacle:
             raise ValueError(f"`steer=True` cannot be honoured: {obstacle}. Leave `steer` out.")
         steer = self.steer is not False and not obstacle
-        learns = needs_network(passage)
+        bound = evolve(super().bind(space, sign), steer=steer, learns=needs_network(passage))
         # A simulator on the host is never called from two threads, and likes large batches.
-        team_count = 1 if passage.blackbox else teams.team_count(self.n)
-        settings = platforms.CPU if passage.blackbox else platforms.settings()
-        bound = evolve(super().bind(space, sign), steer=steer, learns=learns, team_count=team_count)
-        return evolve(bound, slots=bound.slots_under(settings))
+        if passage.blackbox is None:
+            return bound.with_roots(self.n)
+        bound = evolve(bound, team_count=1)
+        return evolve(bound, slots=bound.slots_under(platforms.CPU))
+
+    def with_roots(self, n: int) -> Self:
+        """The bound method, laid out for `n` roots."""
+        bound = evolve(self, n=n, team_count=teams.team_count(n))
+        return evolve(bound, slots=bound.slots_under(platforms.settings()))
 
     def slots_under(self, settings: platforms.Settings) -> int:
         return buffer_size(teams.roots_each(self.n, self.parts), self.parts, settings)

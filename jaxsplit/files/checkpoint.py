@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backend.tracing import traced_in
 from ..base import platforms
+from ..base.arrays import zeros
 from ..base.records import LAYOUTS, evolve
 from ..base.types import Floats, T, Tree, real
 from ..ensemble import WeightedEnsemble
@@ -196,7 +197,7 @@ class Checkpoint:
             self._recognise_box(self.job.blackbox)
         self.probes = _under("probe", self.arrays) | _under("probed", self.arrays)
         if self.probes and (self._calls_host or not self._same_code):
-            example = probes.probe_like(self.job)
+            example = jax.eval_shape(lambda: zeros(probes.probe_like(self.job), 1))
             points = self._restore("probe", example, self.probes, any_rows=True)
             self._require_same("probed", probes.responses(self.job, points, timed=True))
 
@@ -245,21 +246,23 @@ class Checkpoint:
                 array = array.view(shape.dtype) if array.itemsize == shape.dtype.itemsize else None
             # A file may hold a state in narrower types.
             fits = array is not None and np.can_cast(array.dtype, shape.dtype)
-            if array is None or not fits or array.shape[any_rows:] != shape.shape:
+            if array is None or not fits or array.shape[any_rows:] != shape.shape[any_rows:]:
                 raise self._refuse("state, or the file is damaged")
             return array.astype(shape.dtype, copy=False)
 
         leaves = [restore(*member) for member in _members(f"{prefix}/", shapes)]
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
-    def redo(self, reason: str) -> None:
+    def redo(self, reason: str, and_segments: bool = False) -> None:
         """Set aside the replicas that the file held, and say why."""
-        if self.header.get("done") or self.header.get("flying"):
+        if self.header.get("done") or self.header.get("flying") or (and_segments and self.segments):
             warnings.warn(
                 f"The run in {self.path} is done again. An earlier release began it, and {reason}.",
                 stacklevel=1,
             )
             self.header |= {"done": 0, "flying": []}
+        if and_segments:
+            self.segments = {}
 
     def replicas(
         self, job: Job, rerun: Callable[[], Iterable[tuple[State, State]]]
@@ -288,10 +291,10 @@ class Checkpoint:
         self.arrays = {}
         return done, flying
 
-    def segment(self, number: int, shapes: T) -> T | None:
-        """A segment of the plain paths of `passage_time`, if it has been run before."""
+    def segment(self, number: int, shapes: Callable[[], T]) -> T | None:
+        """A piece of the work of `passage_time` or `long_run`, if it has been done before."""
         arrays = _under(f"leg/{number}", self.segments)
-        return self._restore(f"leg/{number}", shapes, arrays) if arrays else None
+        return self._restore(f"leg/{number}", shapes(), arrays, any_rows=True) if arrays else None
 
     def keep_segment(self, number: int, segment: Tree) -> None:
         self.segments |= _named(f"leg/{number}", segment)

@@ -37,7 +37,8 @@ def of_checkpoint(header: Header, arrays: dict[str, np.ndarray]) -> Contents:
 
     is_recent = header["version"] >= 5
     defaults = {"scheme": 1, "learns": False, "teams": 1, "slots": None}
-    for name, value in (defaults | {"bridge": is_recent, "joins_cycles": is_recent}).items():
+    defaults |= dict.fromkeys(("bridge", "joins_cycles", "finds_modes"), is_recent)
+    for name, value in defaults.items():
         header.setdefault(name, value)
     return header, {renamed(name): array for name, array in arrays.items()}
 

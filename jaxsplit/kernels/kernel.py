@@ -1,9 +1,9 @@
 """What a Markov kernel provides, and the choice of exact sampling in place of one."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -97,11 +97,12 @@ class Kernel(Record, Generic[Chain, Adaptation]):
         bounds: Array,
         active: Array,
         noise: Array | None,
+        levels_of: Callable[[Chain, Array], Array],
     ) -> Moved:
         """One step of the active chains, within `level >= bounds`."""
         proposals, allowed = self.proposal(target, tuning, streams, index, states, noise)
         called = active & allowed
-        proposed = target.levels(jax.vmap(lambda s: self.decode(target, s))(proposals), called)
+        proposed = levels_of(proposals, called)
         # A NaN is accepted and then kept, so that the caller finds the input at fault.
         changed = called & ~(proposed < bounds) & ~jnp.isnan(levels)
         states, levels = choose(changed, (proposals, proposed), (states, levels))

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..base.records import evolve
 from ..base.types import Floats, Real, T, Tree
-from .abilities import StateFunction, Transitions
+from .abilities import StateFunction, Tangent, Transitions
 from .dynamics import Dynamics, Stepper
 
 
@@ -93,17 +93,24 @@ class _Forwarder:
     def _after(self, x: Any, function: StateFunction) -> StateFunction:
         return lambda y: function(self._wrapper.arrive(x, y))
 
+    def _around(self, x: Any, guide: StateFunction) -> StateFunction:
+        """`guide`, at the inner state of `x` and at those that may follow it."""
+
+        def here_or_after(y: Tree) -> Array:
+            return guide(x) if y is x.inner else self._after(x, guide)(y)
+
+        if not isinstance(guide, Tangent):
+            return here_or_after
+        return Tangent(here_or_after, guide.slope, self._after(x, guide.rest), guide.lasts)
+
     def steer(self, step: Array, x: Any, draw: Any, guide: StateFunction) -> Any:
-        inner, log_ratio, draw = self._ability.steer(step, x.inner, draw, self._after(x, guide))
+        inner, log_ratio, draw = self._ability.steer(step, x.inner, draw, self._around(x, guide))
         return self._wrapper.arrive(x, inner), log_ratio, draw
 
     def appraise(
         self, step: Array, x: Any, after: Any, draw: Any, guide: StateFunction, later: StateFunction
     ) -> Any:
-        def here_or_after(y: Tree) -> Array:
-            return guide(x) if y is x.inner else self._after(x, guide)(y)
-
-        arguments = (step, x.inner, after.inner, draw, here_or_after, self._after(x, later))
+        arguments = (step, x.inner, after.inner, draw, self._around(x, guide), self._after(x, later))
         return self._ability.appraise(*arguments)
 
     def transitions(self, steps: Array, states: Any, *rest: Any) -> Transitions:

@@ -45,21 +45,30 @@ def _up_to_the_event(xp: ModuleType, trial: Run, log_p: Floats, variance: Real) 
     return Curve(*(x[order].astype(goal.dtype).reshape(-1, is_last.size) for x in whole))
 
 
-def with_trial(result: Result, trial: Result) -> Result:
-    """`result`, with the cost of the `trial`; and with its tail curve, if it has none."""
+def with_extra_cost(result: Result, calls: int | Counter) -> Result:
+    """`result`, whose first replica has made these calls or steps too."""
+    xp = uncertainty.namespace((result, calls))
+    runs = replicas_of(result).runs
+    extra = calls if isinstance(calls, Counter) else Counter.of_int(calls)
+    is_first = xp.arange(result.replicas) == 0
+    spent = runs.spent.plus(Counter(*(x * is_first for x in extra)))
+    lane_steps = runs.lane_steps + (extra.to_float() * is_first).astype(runs.lane_steps.dtype)
+    return evolve(result, _runs=runs._replace(cost=xp.stack(spent, axis=-1), lane_steps=lane_steps))
+
+
+def with_trials(result: Result, trials: list[Result]) -> Result:
+    """`result`, with the cost of the `trials`; and with the first one's tail curve, unless it has
+    climbed the score itself."""
+    tried = [jax.tree.map(lambda x: x[0], replicas_of(trial).runs) for trial in trials]
+    for run in tried:
+        result = with_extra_cost(result, run.spent)
     replicas = replicas_of(result)
-    xp = uncertainty.namespace((result, trial))
-    runs = replicas.runs
-    tried = jax.tree.map(lambda x: x[0], replicas_of(trial).runs)
-    is_first = xp.arange(replicas.count) == 0
-    spent = runs.spent.plus(Counter(*(x * is_first for x in tried.spent)))
-    runs = runs._replace(
-        cost=xp.stack(spent, axis=-1), lane_steps=runs.lane_steps + tried.lane_steps * is_first
-    )
-    if runs.curve is None:
-        pooled = replicas.pooled
-        curve = _up_to_the_event(xp, tried, xp.maximum(pooled.log_p, -1e30), pooled.variance)
-        # All the replicas have the one curve, which pooling must not make more certain.
-        curve = curve._replace(variance=curve.variance * replicas.count)
-        runs = runs._replace(curve=jax.tree.map(lambda x: xp.stack([x] * replicas.count), curve))
-    return evolve(result, _runs=runs)
+    if not trials or replicas.request.method == replicas_of(trials[0]).request.method:
+        return result
+    xp = uncertainty.namespace((result, trials))
+    pooled = replicas.pooled
+    curve = _up_to_the_event(xp, tried[0], xp.maximum(pooled.log_p, -1e30), pooled.variance)
+    # All the replicas have the one curve, which pooling must not make more certain.
+    curve = curve._replace(variance=curve.variance * replicas.count)
+    curve = jax.tree.map(lambda x: xp.stack([x] * replicas.count), curve)
+    return evolve(result, _runs=replicas.runs._replace(curve=curve))

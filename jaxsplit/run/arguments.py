@@ -16,6 +16,7 @@ from ..files.places import Place
 from ..processes.problems import Exceedance, FirstPassage, Problem
 from ..results.result import Result
 from ..splitting.ams import AMS
+from ..splitting.job import Job, make_job
 from ..splitting.method import Carried, Method
 from ..splitting.subset import SubsetSimulation
 from .driver import Plan
@@ -58,6 +59,11 @@ class HostMethod(Record):
         self, call: Call, make_problem: Function, params: Tree
     ) -> tuple[Tree, Tree, Result]:
         """The gradient of log p, its standard error, and the estimate."""
+
+
+def job_of(call: Call) -> Job:
+    assert isinstance(call.method, Method)
+    return make_job(call.problem, call.method, scouts=call.scouts, log_p_min=call.plan.log_p_min)
 
 
 def check_problem(problem: Problem, needs_threshold: bool = True) -> None:

@@ -47,8 +47,6 @@ class Plan(NamedTuple):
     max_cost: float = np.inf
     max_replicas: int = 1000
     log_p_min: Real | None = None
-    most_variance: float = np.inf
-    """See `Job.most_variance`."""
 
     @property
     def most(self) -> int:

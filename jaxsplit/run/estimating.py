@@ -9,7 +9,6 @@ import numpy as np
 
 from ..backend.precision import in_enough_precision
 from ..base import checks
-from ..base.arrays import Counter
 from ..base.records import evolve
 from ..base.status import ReliabilityWarning, Status
 from ..base.types import FilePath, Floats, float64, real
@@ -22,22 +21,24 @@ from ..host.session import Session
 from ..inputs.law import Constant
 from ..processes.problems import Exceedance, Problem
 from ..results import minimum, uncertainty
-from ..results.result import Result, replicas_of
-from ..results.trials import with_trial
+from ..results.result import Result
+from ..results.trials import with_extra_cost
 from ..results.walk_result import make_result
 from ..splitting.job import Job, make_job
 from ..splitting.method import Carried, Method
+from ..splitting.outcome import Request, Run
 from .arguments import (
     Call,
     HostMethod,
     check_problem,
     choose_method,
+    job_of,
     log_minimum,
     make_plan,
     refuse_tracers,
     refuse_under_trace,
 )
-from .defaults import chosen
+from .defaults import by_default
 from .driver import Driver, Plan
 from .faults import raise_fault
 
@@ -55,7 +56,6 @@ def drive(
     carried: Carried | None = None,
 ) -> Result:
     """Run a job from the host."""
-    job = evolve(job, most_variance=real().type(plan.most_variance))
     driver = Driver(job, key_data, plan, progress, session, checkpoint)
     if carried is not None:
         driver.carry(carried)
@@ -64,9 +64,12 @@ def drive(
     runs = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *each)
     if verdict == Status.BUDGET_SPENT:
         runs = runs._replace(status=np.where(runs.status == 0, np.int32(verdict), runs.status))
-    runs = minimum.judged(np, runs, plan.log_p_min)
+    return pooled_result(minimum.judged(np, runs, plan.log_p_min), job.request)
+
+
+def pooled_result(runs: Run, request: Request) -> Result:
     log_p = uncertainty.pool(np, runs.log_p, runs.variance, runs.families).log_p
-    return make_result(log_p.astype(runs.log_p.dtype), runs, job.request)
+    return make_result(log_p.astype(runs.log_p.dtype), runs, request)
 
 
 def drive_precisely(job: Job, call: Call) -> Result:
@@ -100,17 +103,10 @@ def drive_precisely(job: Job, call: Call) -> Result:
             wasted = session.calls
             afresh = True
     with float64():
-        job = make_job(call.problem, method, job.log_p_stop, job.scouts, call.plan.log_p_min)
-        result = run(job, Session(call.throw), wasted or 0, afresh)
+        precise = make_job(call.problem, method, job.log_p_stop, job.scouts, call.plan.log_p_min)
+        precise = evolve(precise, most_variance=np.float64(job.most_variance))
+        result = run(precise, Session(call.throw), wasted or 0, afresh)
     return with_extra_cost(result, wasted or 0)
-
-
-def with_extra_cost(result: Result, calls: int) -> Result:
-    replicas = replicas_of(result)
-    runs = replicas.runs
-    cost = runs.cost.copy()
-    cost[0] = Counter.of_int(runs.spent.to_int()[0] + calls)
-    return make_result(replicas.log_p, runs._replace(cost=cost), replicas.request)
 
 
 def _needs_float64(job: Job) -> bool:
@@ -128,37 +124,28 @@ def _is_host_system(problem: Problem) -> bool:
     return is_system and isinstance(problem.score, Blackbox)
 
 
-def _job_of(call: Call, method: Method) -> Job:
-    return make_job(call.problem, method, scouts=call.scouts, log_p_min=call.plan.log_p_min)
-
-
-def answer(call: Call) -> Result:
-    """Do all that `estimate` was asked, on the host and with no warning."""
-    if isinstance(method := call.method, HostMethod):
-        return method.run(call)
-    if not _is_host_system(call.problem):
-        return in_enough_precision(lambda: drive_precisely(_job_of(call, method), call))
-    with float64():  # Its margins may have any size.
-        result = drive_precisely(_job_of(call, method), call)
-    return with_extra_cost(result, calls=1)  # One call showed the scores' structure.
-
-
-def _traced_or_driven(call: Call) -> Result:
-    job = _job_of(call, cast(Method, call.method))
+def _traced_or_driven(call: Call, job: Job) -> Result:
     if not checks.under_trace(call.key_data, job):
         return drive_precisely(job, call)
     plan = call.plan
     refuse_under_trace(rel_error=plan.rel_error, progress=call.progress, checkpoint=call.checkpoint)
-    if plan.most_variance < np.inf:  # It is a trial, which has no part in any derivative.
-        job = jax.lax.stop_gradient(evolve(job, most_variance=real().type(plan.most_variance)))
     runs = differentiable_runs(job, jnp.asarray(call.key_data), plan.replicas)
     return make_result(*runs, job.request)
 
 
-def _by_default(call: Call) -> Result:
-    method, trial = chosen(call, _traced_or_driven)
-    result = _traced_or_driven(call._replace(method=method))
-    return result if trial is None else with_trial(result, trial)
+def answer(call: Call, chooses: bool = False) -> Result:
+    """Do all that `estimate` was asked, with no warning. If it `chooses` the method, the call
+    has that of splitting."""
+    if isinstance(call.method, HostMethod):
+        return call.method.run(call)
+    is_traced = checks.under_trace(call.key_data, call.problem, call.plan.log_p_min)
+    if _is_host_system(call.problem) and not is_traced:
+        with float64():  # Its margins may have any size.
+            result = drive_precisely(job_of(call), call)
+        return with_extra_cost(result, calls=1)  # One call showed the scores' structure.
+    if chooses:
+        return in_enough_precision(lambda: by_default(call, _traced_or_driven))
+    return in_enough_precision(lambda: _traced_or_driven(call, job_of(call)))
 
 
 def _warned(result: Result) -> Result:
@@ -191,8 +178,9 @@ def estimate(
         key: A JAX random key. One key gives one answer on any number of lanes or cores, and to
             within rounding on any number of devices. On another kind of device it may give another.
         problem: An `Exceedance` or a `FirstPassage`.
-        method: By default `SubsetSimulation(10_000)` for inputs. For paths it is `AMS(10_000)` if
-            a trial shows that to work, and otherwise `WeightedEnsemble(10_000)`.
+        method: By default a trial chooses it. For inputs it is `SubsetSimulation`, with as large an
+            `n` as 10% needs, and along rays if the score hides a mode. For paths it is
+            `AMS(10_000)` if that works, and otherwise `WeightedEnsemble(10_000)`.
         replicas: Independent runs, spread over the cores or the devices, and averaged.
         rel_error: Add replicas until the relative standard error is this small, or until
             `max_replicas` (by default 1,000) have run or `max_cost` is passed. The status is then
@@ -205,7 +193,7 @@ def estimate(
         checkpoint: A file for the state of the run. The same call resumes from it.
         throw: Raise `SimulationError` on a fault. Otherwise, and always under a trace, a fault sets
             `status` and makes `p` NaN.
-        scouts: Look for a failure mode or a rare jump that the run missed, and flag the result.
+        scouts: Look for a failure mode or a rare jump that the run missed.
             On random inputs that takes up to a tenth more calls, at inputs far beyond the usual, so
             turn it off for a solver that would hang or crash there.
 
@@ -227,13 +215,10 @@ def estimate(
     plan = make_plan(replicas, rel_error, max_cost, max_replicas)
     plan = plan._replace(log_p_min=log_minimum(p_min, method))
     checks.boolean("scouts", scouts)
-    run = _by_default if method is None else _traced_or_driven
+    chooses = method is None
     if isinstance(method, HostMethod):
         refuse_tracers(type(method).__name__, key_data, problem)
     else:
         method = choose_method(problem, method)
     call = Call(key_data, problem, method, plan, progress, checkpoint, throw, scouts)
-    is_on_host = _is_host_system(problem) and not checks.under_trace(key_data, problem, p_min)
-    if isinstance(method, HostMethod) or is_on_host:
-        return _warned(answer(call))
-    return _warned(in_enough_precision(lambda: run(call)))
+    return _warned(answer(call, chooses))

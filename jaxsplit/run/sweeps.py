@@ -17,10 +17,11 @@ from ..files.places import Place, SweepFile
 from ..processes.problems import FirstPassage, Problem
 from ..results.result import Result, replicas_of
 from ..results.sweep_result import Sweep
+from ..results.trials import with_extra_cost
 from ..splitting.method import Carried, Method
 from .arguments import Call, HostMethod, check_problem, choose_method, make_plan, refuse_tracers
 from .defaults import ENSEMBLE
-from .estimating import answer, with_extra_cost
+from .estimating import answer
 from .progress import Bar
 
 
@@ -40,11 +41,13 @@ def _own_key(key_data: jax.Array, index: int) -> np.ndarray:
     return np.random.SeedSequence([*np.asarray(key_data).tolist(), index]).generate_state(2)
 
 
-def _from_last(call: Call, last: Result | None, place: Callable[[str], Place | None]) -> Result:
+def _from_last(
+    call: Call, chooses: bool, last: Result | None, place: Callable[[str], Place | None]
+) -> Result:
     """Begin with the last value's guide, if there is one; and afresh, if that turns out badly."""
     fit = None if last is None or not last.reliable else replicas_of(last).runs.fit
     if last is None or fit is None or not isinstance(call.method, WeightedEnsemble):
-        return answer(call._replace(checkpoint=place("afresh")))
+        return answer(call._replace(checkpoint=place("afresh")), chooses)
     carried = Carried(jax.tree.map(lambda x: x[0], fit), float(last.log_p))
     result = answer(call._replace(checkpoint=place("carried"), carried=carried))
     if result.reliable:
@@ -78,8 +81,7 @@ def sweep(
         key: A JAX random key.
         make_problem: `make_problem(value)` returns the problem.
         values: Numbers, or whatever else `make_problem` takes.
-        method: By default `SubsetSimulation(10_000)` for inputs, and `WeightedEnsemble(10_000)` for
-            paths.
+        method: By default as in `estimate` for inputs, and `WeightedEnsemble(10_000)` for paths.
         replicas: Independent runs at each value, which are averaged.
         rel_error: The aim at each value, as in `estimate`.
         max_cost: The budget of `rel_error` at each value, in score calls or steps.
@@ -126,7 +128,7 @@ def sweep(
         for index in range(len(values)):
             call_at(index)  # A mistake in the last problem shows before any work is spent.
     if isinstance(wasted := results, int):
-        first, *others = _in_turn(call_at, values, place, progress)
+        first, *others = _in_turn(call_at, method is None, values, place, progress)
         results = [with_extra_cost(first, wasted) if wasted else first, *others]
     assert isinstance(results, list)
     curve = Sweep(values, tuple(results))
@@ -136,7 +138,11 @@ def sweep(
 
 
 def _in_turn(
-    call_at: Callable[[int], Call], values: tuple, place: Place | None, progress: bool | None
+    call_at: Callable[[int], Call],
+    is_default: bool,
+    values: tuple,
+    place: Place | None,
+    progress: bool | None,
 ) -> list[Result]:
     file = None if place is None else SweepFile(place)
     results: list[Result] = []
@@ -149,7 +155,9 @@ def _in_turn(
             tasks.begin(f"value {index + 1} of {len(values)}")
             last = results[-1] if results else None
             try:
-                results.append(_from_last(call_at(index), last, functools.partial(part, index)))
+                call = call_at(index)
+                chooses = is_default and call.method is not ENSEMBLE
+                results.append(_from_last(call, chooses, last, functools.partial(part, index)))
             except Exception as error:
                 error.add_note(f"The sweep had come to the value {describe(value)}.")
                 raise

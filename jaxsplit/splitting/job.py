@@ -23,7 +23,13 @@ from ..processes.dynamics import ReadFromFile
 from ..processes.jumps.thinning import draws_sizes
 from ..processes.problems import FirstPassage, Problem
 from . import minimum
-from .audits.audit import audited, measure_margins, with_contributions, with_knots
+from .audits.audit import (
+    audited,
+    measure_margins,
+    needs_scouts_for_jumps,
+    with_contributions,
+    with_knots,
+)
 from .method import Bounds, Forks, Method, SharesFit, Trains
 from .outcome import Request, Run
 from .space import Space
@@ -58,8 +64,7 @@ class Job(Record):
     @property
     def scouts_jumps(self) -> bool:
         """Whether scouts look for rare jumps after the run."""
-        has_jumps = self.request.paths and self.space.problem.is_jump_process
-        return self.scouts and has_jumps and not self.method.forces_jumps
+        return self.scouts and needs_scouts_for_jumps(self.method, self.space.problem)
 
     @property
     def shared_fit(self) -> SharesFit | None:

@@ -57,11 +57,6 @@ class Method(Record, Generic[Extra]):
         return None
 
     @property
-    def forces_jumps(self) -> bool:
-        """Whether its paths take every enabled jump, however rare."""
-        return False
-
-    @property
     def estimator(self) -> str | None:
         return None
 
@@ -197,6 +192,12 @@ class Trains(SharesFit):
     def carried_into(self, space: Space, state: State, carried: Carried) -> State:
         """On the host, a first `state` whose training begins with the fit of a neighbouring
         problem; or as it is, if it cannot use that."""
+
+
+class Steers(ABC):
+    """A method that can steer its paths. They then take every enabled jump, however rare."""
+
+    steer: bool | None
 
 
 class Bounds(ABC):

@@ -1,6 +1,6 @@
 """Random inputs as particles, renewed by Markov chain Monte Carlo."""
 
-from typing import NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,7 @@ class Points(Space[Target]):
     target: Target
     kernel: Kernel
     lanes: int | None = static()
+    calls_a_level: ClassVar[int] = 1
 
     @property
     def problem(self) -> Target:
@@ -66,13 +67,17 @@ class Points(Space[Target]):
     def outcome(self, particles: Particles) -> tuple[Tree, None]:
         return jax.vmap(lambda s: self.kernel.decode(self.target, s))(particles.body), None
 
+    def levels(self, states: Tree, active: Array, first: bool = False) -> Array:
+        """Those of some states of chains; see `Target.levels`."""
+        return self.target.levels(self.outcome(Particles(active, states))[0], active, first)
+
     def _report(
         self, particles: Particles, active: Array, calls: Array, accepted: Array, proposed: Array
     ) -> Report:
         bad = active & jnp.isnan(particles.level)
         return Report.empty(take(particles.body, jnp.argmax(bad)))._replace(
-            cost=Counter.of(calls),
-            lane_steps=calls.astype(real()),
+            cost=Counter.of(calls * self.calls_a_level),
+            lane_steps=calls.astype(real()) * self.calls_a_level,
             accepted=accepted.astype(real()),
             proposed=proposed.astype(real()),
             status=jnp.where(some(bad), jnp.int32(Status.NAN), jnp.int32(Status.RUNNING)),
@@ -109,8 +114,7 @@ class Points(Space[Target]):
     def score(self, latent: Array, active: Array) -> tuple[Particles, Report]:
         states = jax.vmap(lambda z: self.kernel.encode(self.target, z))(latent)
         none = jnp.int32(0)
-        inputs = self.outcome(Particles(active, states))[0]
-        particles = Particles(self.target.levels(inputs, active, first=True), states)
+        particles = Particles(self.levels(states, active, first=True), states)
         return particles, self._report(particles, active, count(active), none, none)
 
     def init(self, stream: Stream, n: int) -> tuple[Mutated, Offspring]:
@@ -146,6 +150,7 @@ class Points(Space[Target]):
                 bounds,
                 live,
                 None if noise is None else noise[index],
+                self.levels,
             )
             return _Chains(
                 Particles(moved.levels, moved.states),
@@ -166,7 +171,7 @@ class Points(Space[Target]):
         score = self.target.traced_score
         law = self.target.law
         simple = self.kernel.simple_loops and not law.can_be_nan
-        return score.program.weight + 20 if simple and score is not None else 1000
+        return self.calls_a_level * (score.program.weight + 20) if simple and score else 1000
 
     def mutate(
         self,

@@ -1,1 +1,1 @@
-"""Mean first-passage times, from cycles."""
+"""Mean first-passage times and long-run shares, from the cycles of each metastable mode."""

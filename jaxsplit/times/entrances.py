@@ -1,4 +1,4 @@
-"""Cycle after cycle on independent paths: their lengths, their entrances, and the regeneration set.
+"""Where the cycles of a mode end, and a sample of the states in which they start.
 
 A rare start, such as a long queue upstream, may carry much of the chance of the event. Plain paths
 meet too few of those, or none, and the answer is then wrong by more than its error. If a cycle ends
@@ -7,150 +7,147 @@ state the cycles are independent (Crane and Iglehart, "Simulating stable stochas
 regenerative processes and discrete-event simulations").
 """
 
-import bisect
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ..base.arrays import as_matrix, size
-from ..base.types import Tree
+from ..base.arrays import as_matrix
+from ..base.types import Tree, real
+from ..processes.jumps.thinning import is_periodic
 from ..processes.passage import Passage
-from .cycles import InCycle, StateBox, cycle_starts
-from .long_paths import LongPaths, rows_of
+from .boxes import COMMON_SHARE, Cores, StateBox, usual_states
+from .cycles import Ending, InCycle, cycle_starts, in_cycles
+from .long_paths import LongPaths, heights_of, joined, repeated, row_count, rows_of
+from .modes import Basin
 from .settling import FEWEST_PATHS, remembered
 
-_FEWEST = 32
+_FEWEST = 10
+_FEWEST_OF_A_SIMULATOR = 32
 _MOST = 1024
-"""Cycles on each path. The first half of them are left for it to forget its start."""
-_FORGETS_NOT = (
-    "The process does not forget its start: `{}` still drifts, or keeps its value, from cycle to "
-    "cycle. Unless the dynamics ignore it, there is no one {}."
-)
-_COMMON_SHARE = 0.2
-"""One state serves if this share of the entrances are to it. Cycles get longer by its inverse."""
-_CENTRAL_SHARE = 0.5
-"""A box of this share leaves out the tails of each number, and only doubles a cycle's length."""
-_CANDIDATES = 1000
-"""This many entrances show which state is the commonest."""
+"""Cycles on each path, of which the last ones give the entrances. A simulator gets more, since only
+its score is known to have settled."""
+_BASIN = 0.4
+_BEYOND_MARK = 0.25
+"""The shares of its steps that the process should spend in the basin, and past the mark."""
 
 
 class Entrances(NamedTuple):
-    """What each path did. Sums are over the later half of its cycles."""
-
-    elapsed: np.ndarray
-    """Up to its last cycle, or its hit."""
-    survives: np.ndarray
-    length: np.ndarray
-    cycles: np.ndarray
-    hits: int
+    ending: Ending
     states: InCycle
-    """Starts of later cycles; the first `size` are distinct."""
+    """A pool of starts of cycles, of which the first `size` are distinct."""
     size: int
-    memory: str | None
+    memory: str | None = None
     """The part of the state that remembers the start, if any does."""
-    doubt: str | None = None
-    """Any other reason for which these starts may not stand for all."""
 
-    def doubts(self, quantity: str) -> list[str]:
-        """The warnings that these cycles bring to an estimate of the `quantity`."""
-        notes = [_FORGETS_NOT.format(self.memory, quantity)] if self.memory else []
-        if self.doubt:
-            notes.append(self.doubt)
-        return notes
+    @staticmethod
+    def at(paths: LongPaths, ending: Ending, states: Tree) -> "Entrances":
+        """From states that are independent, or all the same."""
+        count = row_count(states)
+        lanes = np.arange(paths.pool_size) % (count if count > 1 else paths.lanes) % paths.lanes
+        return Entrances(ending, cycle_starts(repeated(states, lanes.size), lanes), lanes.size)
 
 
-def kept_cycles(paths: LongPaths) -> int:
-    """How many starts of each path are kept: up to eight, as far as they fit in 64 MB or so."""
-    return int(np.clip(2**24 // (paths.lanes * size(paths.whole.start.output)), 1, 8))
+def _nearest(shares: np.ndarray, wanted: float) -> int:
+    """By odds, so that a share near 0 or 1, which would make cycles very long, is far."""
+    return int(np.argmin(np.abs(np.log(shares / (1 + 1e-9 - shares) * (1 - wanted) / wanted))))
 
 
-def run_cycles(paths: LongPaths, passage: Passage) -> Entrances | None:
-    """Double the number of cycles until the start is forgotten. None if hits are common."""
-    lanes = paths.lanes
-    states = cycle_starts(paths.starts(), np.arange(lanes))
-    elapsed = np.zeros(lanes)
+def _levels(heights: np.ndarray, floor: float | None, goal: float) -> tuple[float, float]:
+    """The boundary of the basin, and the mark."""
+    values, counts = np.unique(heights, return_counts=True)
+    at_most = np.cumsum(counts) / heights.size
+    if floor is None:
+        floor = values[_nearest(at_most[:-1], _BASIN)]
+    if not np.any(higher := values > floor):
+        # A processor may take the very next float after zero for zero.
+        step = max(np.abs(np.spacing(real().type(floor))), np.finfo(real()).tiny)
+        return floor, min(floor + step, goal)
+    beyond = (1 - at_most + counts / heights.size)[higher]
+    return floor, values[higher][_nearest(beyond, _BEYOND_MARK)]
+
+
+def _are_alike(xs: Tree) -> bool:
+    numbers = as_matrix(xs)
+    return bool(np.all(numbers == numbers[0]))
+
+
+def _run_cycles(
+    paths: LongPaths, whole: Passage, ending: Ending, others: Cores | None, sample: Tree
+) -> Entrances | None:
+    """Double the number of cycles until the start is forgotten. None if most paths end first."""
+    passage = in_cycles(whole, ending, others)
+    drawn = paths.generator().integers(row_count(sample), size=paths.lanes)
+    states = cycle_starts(rows_of(sample, drawn), np.arange(paths.lanes))
     done = 0
-    last = _FEWEST
-    kept = kept_cycles(paths)
+    last = _FEWEST if whole.blackbox is None else _FEWEST_OF_A_SIMULATOR
+    kept = paths.pool_size // paths.lanes
     while True:
-        length = np.zeros(lanes)
-        cycles = np.zeros(lanes)
-        hits = 0
         pool: list[InCycle] = []
+        stride = max(last // 2 // kept, 1)
         for cycle in range(done, last):
+            if cycle in range(last - kept * stride, last, stride):
+                pool.append(states)
             segment = paths.run(passage, states)
-            paths.require_moving(segment.states.inner, segment.hit)
-            elapsed[states.lane] += segment.durations
-            if cycle >= last // 2:
-                length[states.lane] += segment.durations
-                cycles[states.lane] += 1
-                hits += int(segment.hit.sum())
-                if (cycle - last // 2) % (last // 2 // kept) == 0 and len(pool) < kept:
-                    pool.append(states)
-            states = cycle_starts(*rows_of((segment.states.inner, states.lane), ~segment.hit))
-            if cycle == 0:  # From a start near the threshold, many may hit before they settle.
+            is_back = segment.states.is_back & ~segment.hit
+            states = cycle_starts(*rows_of((segment.states.inner, states.lane), is_back))
+            if cycle == 0:  # From a state near the threshold, many may hit at once.
                 settled = states.lane.size
             if states.lane.size < max(settled / 2, FEWEST_PATHS):
                 return None
+            if whole.blackbox is None and _are_alike(passage.dynamics.observe(states)):
+                return Entrances.at(paths, ending, rows_of(states.inner, np.arange(1)))
         memory = remembered(passage, rows_of(pool[0], np.isin(pool[0].lane, states.lane)), states)
-        if memory is None or last == _MOST:
-            break
+        if memory is None or last >= _MOST:
+            starts = joined(*pool)
+            return Entrances(ending, repeated(starts, paths.pool_size), starts.lane.size, memory)
         done = last
         last = 2 * last
-    starts = jax.tree.map(lambda *x: np.concatenate(x), *pool)
-    padded = rows_of(starts, np.arange(kept * lanes) % starts.lane.size)
-    survives = np.isin(np.arange(lanes), states.lane)
-    return Entrances(
-        elapsed=elapsed,
-        survives=survives,
-        length=length,
-        cycles=cycles,
-        hits=hits,
-        states=padded,
-        size=starts.lane.size,
-        memory=memory,
-    )
 
 
-def _is_on_a_line(states: Tree) -> bool:
+def _is_on_a_line(xs: Tree) -> bool:
     """One real number hides nothing from a score. An integer may be the index of any state."""
-    numbers = as_matrix(states)
+    numbers = as_matrix(xs)
     return numbers.shape[1] == 1 and numbers.dtype.kind not in "iu"
 
 
-def _share_within(box: StateBox, states: Tree) -> float:
-    return float(as_matrix(box.bounds_hold(states)).all(axis=1).mean())
+def entrances_of(
+    paths: LongPaths,
+    whole: Passage,
+    basin: Basin,
+    others: Cores | None,
+    floor: float | None,
+    joins: bool = True,
+) -> Entrances | None:
+    """Those of a mode, by the score of `whole`. None if paths leave it within a few cycles.
 
-
-def _commonest_state(starts: Tree) -> StateBox:
-    candidates = as_matrix(starts)[:_CANDIDATES]
-    _, first, counts = np.unique(candidates, axis=0, return_index=True, return_counts=True)
-    state = rows_of(starts, first[counts.argmax()])
-    return StateBox(state, state)
-
-
-def _central_box(starts: Tree, size: int) -> StateBox:
-    """The narrowest box between the same quantiles of every number that holds enough starts."""
-    ranked = jax.tree.map(lambda x: np.sort(x, axis=0), starts)
-
-    def without_outermost(count: int) -> StateBox:
-        return StateBox(rows_of(ranked, np.int64(count)), rows_of(ranked, np.int64(-1 - count)))
-
-    def is_too_narrow(count: int) -> bool:
-        return _share_within(without_outermost(count), starts) < _CENTRAL_SHARE
-
-    too_many = bisect.bisect_left(range(size // 2), True, lo=1, key=is_too_narrow)
-    return without_outermost(too_many - 1)
-
-
-def regeneration_set(cycles: Passage, found: Entrances) -> StateBox | None:
-    """The commonest start, or else the central ones. None if it would not help to keep to them."""
-    starts = cycles.dynamics.observe(rows_of(found.states, np.arange(found.size)))
-    # A process that remembers its start may never come back.
-    if found.memory or _is_on_a_line(starts):
-        return None
-    usual = _commonest_state(starts)
-    if _share_within(usual, starts) < _COMMON_SHARE:
-        usual = _central_box(starts, found.size)
-    return usual if _COMMON_SHARE <= _share_within(usual, starts) < 1 else None
+    Args:
+        joins: Whether a cycle ends only at a usual state. If not, any in the basin will do.
+    """
+    sample = basin.settled.states
+    is_free = floor is None and joins and whole.blackbox is None and not basin.settled.memory
+    if is_periodic(whole.dynamics) or (is_free and basin.core.is_one_state):
+        within = np.flatnonzero(basin.core.holds_rows(whole.dynamics.observe(sample)))
+        if basin.core.is_one_state:
+            return Entrances.at(paths, Ending.within(basin.core), rows_of(sample, within[:1]))
+        return _run_cycles(paths, whole, Ending.within(basin.core), others, rows_of(sample, within))
+    heights = heights_of(whole, sample)
+    if floor is None and np.ptp(heights) == 0:
+        return _run_cycles(paths, whole, Ending.within(basin.core), others, sample)
+    anywhere = StateBox.of_all(whole.start.output)
+    ending = Ending(*_levels(heights, floor, float(whole.goal)), anywhere)
+    found = _run_cycles(paths, whole, ending, others, sample)
+    if found is None or found.memory or not joins:  # With a memory it may never come back.
+        return found
+    starts = whole.dynamics.observe(rows_of(found.states.inner, np.arange(found.size)))
+    if _is_on_a_line(starts):
+        return found
+    ending = ending._replace(usual=usual_states(starts))
+    share = ending.usual.holds_rows(starts).mean()
+    if share < COMMON_SHARE:
+        return found
+    # Joined cycles are run anew, since they forget their start sooner than plain ones do.
+    return (
+        found._replace(ending=ending)
+        if share == 1
+        else _run_cycles(paths, whole, ending, others, sample)
+    )

@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array
 
 from ..backend.compiling import KEPT_FORMS, Compiled, Signature, form_of
-from ..base.arrays import indices
+from ..base.arrays import indices, size
 from ..base.formatting import describe
 from ..base.noise import Stream, derive, members
-from ..base.records import evolve
 from ..base.status import SimulationError, Status
-from ..base.types import Floats, T, Tree
+from ..base.types import Floats, Function, T, Tree
 from ..files import probes
 from ..files.checkpoint import Checkpoint
 from ..host.session import Session
@@ -27,13 +26,15 @@ from ..splitting.audits.repetition import MOST_CALLS, repeat_steps
 from ..splitting.paths import Path, Paths
 from ..splitting.space import Particles, Report, first_generation
 
+LARGEST_SAMPLE = 512
+"""Of the states of a mode."""
+_POOL_NUMBERS = 2**24
+_MOST_KEPT = 8
+"""A pool holds this many states for each lane, as far as they fit in 64 MB."""
+
 
 class NoMeanTime(Exception):
     """The process gives no ground for an estimate; the message says why."""
-
-    def __init__(self, message: str, value: float = np.nan) -> None:
-        super().__init__(message)
-        self.value = value
 
 
 class NoReturn(NoMeanTime):
@@ -52,12 +53,26 @@ def rows_of(tree: T, rows: np.ndarray | np.integer) -> T:
     return jax.tree.map(lambda x: x[rows], tree)
 
 
+def row_count(tree: Tree) -> int:
+    return len(jax.tree.leaves(tree)[0])
+
+
+def repeated(tree: T, rows: int) -> T:
+    """The rows of `tree` in turn, until there are this many."""
+    return rows_of(tree, np.arange(rows) % row_count(tree))
+
+
+def joined(*trees: T) -> T:
+    return jax.tree.map(lambda *x: np.concatenate(x), *trees)
+
+
 def _segment(
     passage: Passage, stream: Stream, number: Array, states: Tree, steps: Array, total: Array
 ) -> tuple[tuple, Report]:
     stream = derive(stream, number)
     dynamics = passage.dynamics
-    starts = jax.vmap(passage.point_at)(states)._replace(step=steps)
+    starts = jax.vmap(passage.point_at)(states)
+    starts = starts._replace(step=steps, ended=starts.ended | jax.vmap(dynamics.has_halted)(states))
     begun = Particles(starts.level, Path(starts, members(stream, indices(steps.size)), starts))
     particles, _, report = Paths(passage, None).mutate(
         stream, (), begun, begun, first_generation(steps.size, total)
@@ -65,33 +80,37 @@ def _segment(
     end = particles.body.end
     durations = dynamics.time(end.step, end.state) - dynamics.time(steps, states)
     heights = jax.vmap(passage.height)(end.state)
-    return (
-        rewound(dynamics, end.state),
-        durations,
-        heights,
-        particles.level >= passage.goal,
-    ), report
+    hit = particles.level >= passage.goal
+    return (rewound(dynamics, end.state), durations, heights, hit), report
 
 
 @functools.lru_cache(KEPT_FORMS)
-def _compiled_segment(form: Signature) -> Compiled:
-    return Compiled(_segment, form)
+def _compiled(function: Function, form: Signature) -> Compiled:
+    return Compiled(function, form)
 
 
-def _program(passage: Passage) -> tuple[Compiled, list[Floats]]:
+def _program(function: Function, passage: Passage) -> tuple[Compiled, list[Floats]]:
     paths = Paths(passage, None)
     form, leaves = form_of(passage, paths.simple_loops, paths.suits_native_loops)
-    return _compiled_segment(form), leaves
+    return _compiled(function, form), leaves
 
 
-def _run_segment(passage: Passage, *arguments: Tree) -> tuple[tuple, Report]:
-    program, leaves = _program(passage)
+def _run(function: Function, passage: Passage, *arguments: Tree) -> Tree:
+    program, leaves = _program(function, passage)
     return program(leaves, *arguments)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _origins(passage: Passage, stream: Stream, lanes: int) -> Tree:
-    return jax.vmap(passage.origin)(members(stream, indices(lanes))).state
+@functools.partial(jax.jit, static_argnums=3)
+def _origins(passage: Passage, stream: Stream, number: Array, lanes: int) -> Tree:
+    return jax.vmap(passage.origin)(members(derive(stream, number, 1), indices(lanes))).state
+
+
+_heights = jax.jit(lambda passage, states: jax.vmap(passage.height)(states))
+
+
+def heights_of(passage: Passage, states: Tree) -> np.ndarray:
+    """Of up to `LARGEST_SAMPLE` states, which all share a program."""
+    return np.asarray(_heights(passage, repeated(states, LARGEST_SAMPLE)))[: row_count(states)]
 
 
 _repeat_steps = jax.jit(repeat_steps)
@@ -104,7 +123,9 @@ def _depends_on_time(passage: Passage, states: Tree) -> Array:
 
 
 class LongPaths:
-    """Runs segments of up to `lanes` paths at once, each with new noise, and counts their steps."""
+    """Runs segments of many paths at once, each with new noise, and counts their steps.
+
+    Each piece of work has a number, under which a checkpoint keeps what came of it."""
 
     def __init__(
         self,
@@ -114,76 +135,90 @@ class LongPaths:
         session: Session,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self.whole = evolve(whole, from_latent=None)  # Its segments branch nothing.
+        self.whole = whole
         self.stream = stream
         self.lanes = lanes
+        self.pool_size = lanes * int(
+            np.clip(_POOL_NUMBERS // (lanes * size(whole.start.output)), 1, _MOST_KEPT)
+        )
         self.session = session
         self.checkpoint = checkpoint
-        self.segments = 0
+        self.number = 0
         self.cost = 0
         self.unsaved = False
-        """Whether this call has run a segment that the checkpoint did not hold."""
+        """Whether the checkpoint lacks any work. A finished one need not even be writable."""
 
-    def blank_states(self) -> Tree:
-        """Arrays like the states of a segment."""
-        return jax.tree.map(lambda x: np.zeros((self.lanes, *x.shape), x.dtype), self.whole.example)
+    def blank_states(self, rows: int) -> Tree:
+        return jax.tree.map(lambda x: np.zeros((rows, *x.shape), x.dtype), self.whole.example)
 
-    def compile_ahead(self, passage: Passage, states: Tree) -> None:
-        """Set the program of `run(passage, states)` compiling on another thread."""
-        program, leaves = _program(passage)
-        steps = np.zeros(self.lanes, np.int32)
-        program.compile_ahead(leaves, self.stream, np.uint32(0), states, steps, np.int32(0))
+    def compile_ahead(self, function: Function, passage: Passage, *arguments: Tree) -> None:
+        """Set the program of `call` compiling on another thread."""
+        program, leaves = _program(function, passage)
+        program.compile_ahead(leaves, self.stream, np.uint32(0), *arguments)
 
-    def for_steps(self, steps: int) -> Passage:
-        """The passage whose paths end at this step."""
-        return evolve(self.whole, last_step=np.int32(steps))
+    def compile_segment_ahead(self, passage: Passage, states: Tree) -> None:
+        steps = np.zeros(row_count(states), np.int32)
+        self.compile_ahead(_segment, passage, states, steps, np.int32(0))
 
-    def starts(self) -> Tree:
-        self.segments += 1
-        return jax.device_get(
-            _origins(self.whole, derive(self.stream, self.segments, 1), self.lanes)
-        )
+    def generator(self) -> np.random.Generator:
+        """New random numbers on the host."""
+        self.number += 1
+        return np.random.default_rng([*map(int, self.stream), self.number])
 
-    def run(self, passage: Passage, states: Tree, steps: np.ndarray | None = None) -> Segment:
-        """Run a path from each of `states`, whose step numbers begin at `steps`."""
-        total = len(jax.tree.leaves(states)[0])
+    def starts(self, rows: int) -> Tree:
+        self.number += 1
+        return jax.device_get(_origins(self.whole, self.stream, np.uint32(self.number), rows))
+
+    def run(
+        self, passage: Passage, states: Tree, steps: np.ndarray | None = None, width: int = 0
+    ) -> Segment:
+        """Run a path from each of `states`, whose step numbers begin at `steps`. The program has
+        room for `width` of them, by default `lanes`."""
+        total = row_count(states)
         steps = np.zeros(total) if steps is None else steps
-        states, steps = rows_of((states, steps.astype(np.int32)), np.arange(self.lanes) % total)
-        self.segments += 1
-        segment, report = self._recall_or_run(passage, states, np.asarray(steps), np.int32(total))
-        self.cost += report.cost.to_int()
+        states, steps = repeated((states, steps.astype(np.int32)), width or self.lanes)
+        segment, report = self.call(_segment, passage, states, steps, np.int32(total))
         if report.status == Status.STEP_LIMIT:
             raise NoReturn(not_returning(passage, report.faulty_state))
         if report.status >= Status.NAN:
+            site = np.asarray(report.site)
             raise SimulationError(
-                explain_path(
-                    passage, int(report.status), report.faulty_state, np.asarray(report.site)
-                )
+                explain_path(passage, int(report.status), report.faulty_state, site)
             )
-        segment = Segment(*rows_of(segment, np.arange(total)))
+        segment = Segment(*jax.tree.map(lambda x: x[:total], segment))
+        if self.checkpoint is not None and self.checkpoint.visited is None:
+            reached = passage.dynamics.observe(segment.states)
+            self.checkpoint.visited = repeated(reached, probes.ROWS)
         return segment._replace(durations=segment.durations.astype(float))
 
-    def _recall_or_run(
-        self, passage: Passage, states: Tree, steps: np.ndarray, total: np.int32
-    ) -> tuple[tuple, Report]:
-        arguments = (passage, self.stream, np.uint32(self.segments), states, steps, total)
+    def call(self, function: Function, passage: Passage, *rest: Tree) -> tuple[Tree, Report]:
+        """`function(passage, stream, number, *rest)`, which also returns a report."""
+        self.save_if_due()
+        arguments = (passage, self.stream, np.uint32(self.number + 1), *rest)
+        found, report = self.recalled(
+            lambda: jax.eval_shape(function, *arguments),
+            lambda: self._on_device(functools.partial(_run, function), *arguments),
+            is_sound=lambda both: bool(both[1].ok),
+        )
+        self.cost += report.cost.to_int()
+        return found, report
+
+    def recalled(
+        self, shapes: Callable[[], T], work: Callable[[], T], is_sound: Callable[[T], bool]
+    ) -> T:
+        """What comes of the next piece of `work`; from the checkpoint, if it has been done."""
+        self.number += 1
         if self.checkpoint is None:
-            return self._call(_run_segment, *arguments)
-        found = self.checkpoint.segment(self.segments, jax.eval_shape(_segment, *arguments))
-        if found is not None:
+            return work()
+        if (found := self.checkpoint.segment(self.number, shapes)) is not None:
             return found
         self.unsaved = True
-        segment, report = self._call(_run_segment, *arguments)
-        if report.ok:
-            self.checkpoint.keep_segment(self.segments, (segment, report))
+        if is_sound(found := work()):
+            self.checkpoint.keep_segment(self.number, found)
             self.session.commit()
-            if self.checkpoint.visited is None:
-                reached = passage.dynamics.observe(segment[0])
-                self.checkpoint.visited = rows_of(reached, np.arange(probes.ROWS))
-            self.save_if_due()
-        return segment, report
+        return found
 
-    def _call(self, program: Callable[..., T], *arguments: Tree) -> T:
+    def _on_device(self, program: Callable[..., T], *arguments: Tree) -> T:
         if self.whole.blackbox is None:
             return jax.device_get(program(*arguments))
         return jax.device_get(self.session.run(program, *arguments))
@@ -200,35 +235,16 @@ class LongPaths:
         """Whether the process is a simulator that does not repeat itself."""
         if self.whole.blackbox is None:
             return False
-        found = self._call(_repeat_steps, self.whole, derive(self.stream, 0, 1), MOST_CALLS)
+        found = self._on_device(_repeat_steps, self.whole, derive(self.stream, 0, 1), MOST_CALLS)
         self.cost += int(found.calls)
         return bool(found.differs)
 
-    def run_for(self, states: Tree, steps: np.ndarray) -> Segment:
-        """Run each path for its number of steps, or to the threshold."""
-        last = np.int32(steps.max())
-        segment = self.run(self.for_steps(int(last)), states, last - steps)
-        self.require_moving(segment.states, segment.hit)
-        return segment
-
-    def require_moving(self, states: Tree, hit: np.ndarray) -> None:
-        dynamics = self.whole.dynamics
-        if np.any(stuck := dynamics.has_halted(states) & ~hit):
-            state = dynamics.observe(rows_of(states, np.argmax(stuck)))
-            raise NoMeanTime(
-                f"A path came to the state {describe(state)}, which has no rate left, so it never "
-                "reaches the threshold and the mean time is infinite. `js.estimate` gives the "
-                "chance of reaching it first.",
-                np.inf,
-            )
-
     def require_homogeneous(self, states: Tree) -> None:
-        if _depends_on_time(
-            self.whole, rows_of(states, np.arange(16) % len(jax.tree.leaves(states)[0]))
-        ):
+        if _depends_on_time(self.whole, repeated(states, 16)):
             raise ValueError(
-                "The process changes with time, so it has no one rate. Use "
-                "`js.estimate` with a `horizon`; or put the phase of a periodic force in the state."
+                "The process changes with time, so it has no one rate. Use `js.estimate` with a "
+                "`horizon`; give a `schedule` its `period`; or put the phase of a periodic force "
+                "in the state."
             )
 
 
@@ -236,5 +252,5 @@ def not_returning(passage: Passage, state: Tree) -> str:
     return (
         f"The process does not return: a path took `max_steps={passage.max_steps}` steps, and had "
         f"come to the state {describe(passage.dynamics.observe(state))}. If it is only slow, raise "
-        "`max_steps`; if a second basin lies short of the threshold, put the threshold at its edge."
+        "`max_steps`."
     )

@@ -7,32 +7,33 @@ import jax
 import numpy as np
 
 from ..base import checks
-from ..base.formatting import Table, bracket, scientific
+from ..base.formatting import Table, bracket, describe, scientific
 from ..base.records import Record, evolve, static, stored
 from ..base.status import ReliabilityWarning
 from ..base.types import FilePath
 from ..ensemble import WeightedEnsemble
 from ..processes.problems import FirstPassage
 from ..results import uncertainty
-from ..results.doubts import HIDDEN_MEMORY
-from ..results.result import Result, replicas_of
 from ..run.arguments import check_problem
 from ..splitting.method import Method
-from .cycles import FromEntrances, in_cycles
-from .entrances import Entrances
-from .long_paths import LongPaths, NoMeanTime
-from .settling import Settled
-from .studies import LEAST_UNSEEN, Study, study_of
+from .chain import TIME, Mode, estimate_of, log_mean_time, mode_rows, table_of
+from .long_paths import NoMeanTime
+from .modes import AT_REST, START
+from .studies import Study, study_of
+from .weighing import weigh
 
-_HEAVY_SHARE = 0.25
-_HEAVY_PATHS = 150
-"""A mean is doubted if one path holds this share of the variance, and this many paths' worth of it.
-Among exponential times, the longest of a thousand holds about fifty paths' worth."""
-_FEW_HITS = 5
-"""If fewer plain cycles have hit, their mean length leaves out those that succeed."""
+_AT_ONCE = "Every path starts at or past the threshold, so the time is 0. Check `event`."
+_COMES_TO_REST = (
+    "A path came to the state {}, which has no rate left, so it never reaches the threshold and "
+    "the mean time is infinite. `js.estimate` gives the chance of reaching it first."
+)
+_NEVER = (
+    "No path reached the threshold from around {}, or left there, so the mean time is infinite."
+)
+_HEAVY = "A few very long paths carry the mean, which may be infinite. Raise `n`."
 
 
-@stored("PassageTime", "log_value rel_error _dof cost floor cycle_time p warning")
+@stored("PassageTime", "log_value rel_error _dof cost floor cycle_time p warning", added="modes")
 class PassageTime(Table, Record):
     """The mean time from the start to the threshold.
 
@@ -49,11 +50,14 @@ class PassageTime(Table, Record):
     cost: int = 0
     """Steps of the process, all told."""
     floor: float | None = None
-    """The boundary of a cycle; None if the passage is so common that it was simulated directly."""
+    """The boundary of a cycle, in the mode with most passages; None if the passage is so common
+    that it was simulated directly."""
     cycle_time: float | None = None
     p: float | None = None
     """The chance that a cycle reaches the threshold."""
     warning: str | None = static(default=None)
+    modes: tuple[Mode, ...] = ()
+    """Each with a typical `state`, its `time_share` up to the passage, and its `event_share`."""
 
     @property
     def value(self) -> float:
@@ -93,93 +97,29 @@ class PassageTime(Table, Record):
                     f"from {self.floor:.4g}, mean length {self.cycle_time:.4g}, p = {self.p:.4g}",
                 )
             )
+        rows += mode_rows(self.modes)
         return rows + ([("warning", self.warning)] if self.warning else [])
 
 
-def _directly(paths: LongPaths, n: int) -> PassageTime:
-    """From about `n` plain paths, which are new so that the choice of this way biases nothing."""
-    segments = []
-    for _ in range(-(-n // paths.lanes)):
-        # With a last step, as in settling, so that nothing more is compiled.
-        segment = paths.run(evolve(paths.whole, last_step=np.int32(2**30 + 1)), paths.starts())
-        paths.require_moving(segment.states, segment.hit)
-        segments.append(segment.durations)
-    times = np.concatenate(segments)
-    if not times.any():
-        return PassageTime(
-            -np.inf,
-            0.0,
-            np.inf,
-            warning=(
-                "Every path starts at or past the threshold, so the time is 0. Check `event`."
-            ),
-        )
-    squares = (times - times.mean()) ** 2
-    error = math.sqrt(squares.sum() / (times.size - 1) / times.size) / times.mean()
-    heavy = squares.max() > max(_HEAVY_SHARE, _HEAVY_PATHS / times.size) * squares.sum()
-    warning = (
-        "A few very long paths carry the mean, which may be infinite. Raise `n`." if heavy else None
-    )
-    if paths.has_hidden_memory():
-        warning = HIDDEN_MEMORY
-    return PassageTime(math.log(times.mean()), error, times.size - 1, warning=warning)
-
-
-def _by_hills_relation(found: Entrances, success: Result) -> PassageTime:
-    """The time that the long paths took, and for those that are left, a cycle's length over its
-    chance. The error is that of each path's share in all four figures."""
-    lanes = found.elapsed.size
-    cycle = found.length.sum() / found.cycles.sum()
-    notes = [success.warning] if success.warning else []
-    notes += found.doubts("rate")
-    if success.log_p == -np.inf:
-        return PassageTime(np.inf, np.inf, 1.0, cycle_time=cycle, p=0.0, warning=" ".join(notes))
-    log_rest = math.log(found.survives.mean() * cycle) - float(success.log_p)
-    log_value = np.logaddexp(math.log(found.elapsed.mean()), log_rest)
-    rest = math.exp(log_rest - log_value)
-    plain = (found.elapsed - found.elapsed.mean()) * math.exp(-log_value) / lanes + rest * (
-        found.survives / found.survives.sum()
-        - 1 / lanes
-        + (found.length - cycle * found.cycles) / found.length.sum()
-    )
-    delivered = np.bincount(success.samples, np.asarray(success.weights, float), lanes)
-    offered = np.bincount(found.states.lane[: found.size], minlength=lanes) / found.size
-    # Which starts the method happened to draw is no error, and is taken out of the second sum.
-    variance = max(
-        plain @ plain + (rest * success.rel_error) ** 2,
-        np.sum((plain - rest * (delivered - offered)) ** 2)
-        - rest**2 / replicas_of(success).request.n,
-    )
-    unseen = success.p * (success.weights @ success.durations) / cycle
-    if found.hits < _FEW_HITS and unseen > max(variance**0.5, LEAST_UNSEEN):
-        notes.append(
-            "The cycles that succeed are so long that they add to the mean. A second basin may "
-            "lie short of the threshold: put the threshold at its edge."
-        )
-    dof = min(float(found.survives.sum() - 1), float(replicas_of(success).pooled.dof))
-    return PassageTime(
-        float(log_value),
-        variance**0.5,
-        dof,
-        cycle_time=cycle,
-        p=float(success.p),
-        warning=" ".join(notes) or None,
-    )
-
-
 def _measure(study: Study) -> PassageTime:
-    paths = study.paths
-
-    def from_cycles(settled: Settled, found: Entrances) -> PassageTime:
-        success = study.chance_of(FromEntrances, in_cycles(paths.whole, *settled), found)
-        floor = study.in_users_units(settled.boundary)
-        return evolve(_by_hills_relation(found, success), floor=floor)
-
-    answer = study.on_cycles(FromEntrances, from_cycles)
-    if answer is not None:
-        return answer
-    with study.plain_work():
-        return _directly(paths, int(np.clip(study.job.method.n, 256, 100_000)))
+    parts, modes, doubts, floor, cycle = weigh(study, log_mean_time)
+    log_value, rel_error, dof, is_heavy = estimate_of(log_mean_time, parts)
+    if log_value == -np.inf:
+        return PassageTime(log_value, 0.0, np.inf, warning=study.warning([_AT_ONCE]))
+    if table_of(parts)[:, AT_REST].any():
+        doubts = [_COMES_TO_REST.format(describe(study.modes.typical(AT_REST)))]
+    elif log_value == np.inf:
+        doubts.append(_NEVER.format(describe(modes[0].state)))
+    return PassageTime(
+        log_value,
+        rel_error,
+        dof,
+        floor=floor,
+        cycle_time=None if cycle is None else float(cycle[TIME]),
+        p=None if cycle is None else float(cycle[START]),
+        warning=study.warning(doubts + [_HEAVY] * is_heavy),
+        modes=modes,
+    )
 
 
 def passage_time(
@@ -195,7 +135,9 @@ def passage_time(
     Plain paths give the mean length of a cycle and the states in which cycles start; `method`
     gives the chance that one succeeds; and their ratio is the time (Hill's relation; see Baudel,
     Guyader and Lelievre, "On the Hill relation and the mean reaction time for metastable
-    processes"). A common passage is simulated directly. It works on the host, outside `jit`.
+    processes"). A common passage is simulated directly. If the process has slow modes, such as
+    wear, each is weighed so, and the chain between them is solved. It works on the host, outside
+    `jit`.
 
     Args:
         key: A JAX random key.
@@ -206,7 +148,7 @@ def passage_time(
         checkpoint: A file for the state of the run. The same call resumes from it.
 
     Returns:
-        A `PassageTime`, with `value`, `rate`, `interval()` and `reliable`.
+        A `PassageTime`, with `value`, `rate`, `interval()`, `reliable` and `modes`.
 
     Examples:
         >>> import jax, jaxsplit as js
@@ -222,8 +164,7 @@ def passage_time(
         try:
             found = _measure(study)
         except NoMeanTime as reason:
-            found = PassageTime(math.log(reason.value), np.inf, 1.0, warning=str(reason))
-    found = evolve(found, warning=study.with_doubt(found.warning))
+            found = PassageTime(math.nan, np.inf, 1.0, warning=study.warning([str(reason)]))
     if found.warning:
         warnings.warn(found.warning, ReliabilityWarning, stacklevel=2)
     return evolve(found, cost=study.paths.cost)

@@ -1,8 +1,8 @@
-"""What `passage_time` and `long_run` share: plain paths, and a method's run on cycles."""
+"""One call of `passage_time` or `long_run`: its checks, its checkpoint and its runs."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, cast
+from collections.abc import Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -13,130 +13,160 @@ from ..base import platforms
 from ..base.noise import derive, root
 from ..base.records import evolve
 from ..base.status import SimulationError, Status
-from ..base.types import FilePath, T, float64, real
+from ..base.types import FilePath, float64, real
+from ..ensemble import WeightedEnsemble
 from ..files.checkpoint import Checkpoint, Question
 from ..files.places import Place
 from ..host.function import with_host_functions
 from ..host.session import Session
 from ..processes.passage import Passage
 from ..processes.problems import FirstPassage, Problem
-from ..results.result import Result
-from ..run.arguments import choose_method, refuse_tracers
+from ..results import minimum
+from ..results.result import Result, replicas_of
+from ..run.arguments import DEFAULT_N, choose_method, refuse_tracers
 from ..run.devices import Devices
 from ..run.driver import Plan
-from ..run.estimating import drive
-from ..splitting.job import Job, make_job
+from ..run.estimating import drive, pooled_result
+from ..splitting.job import Job, make_job, run_replicas
 from ..splitting.method import Method
-from .cycles import FromEntrances, InCycle, cycle_starts, in_cycles
-from .entrances import Entrances, kept_cycles, regeneration_set, run_cycles
-from .long_paths import LongPaths, NoReturn, rows_of
-from .settling import Settled, settle
+from ..splitting.outcome import Run
+from .cycles import Ending, FromEntrances
+from .entrances import Entrances
+from .long_paths import LongPaths, NoReturn
+from .modes import START, Modes
+from .nodes import Node
+from .settling import for_steps
+from .tallies import KeepingHits, Tally, endless, tallied
 
-LEAST_UNSEEN = 0.02
-"""What the plain cycles leave out of a cycle's mean length matters if it is more than the standard
-error, and more than this share."""
-_NEVER_USUAL_AGAIN = (
-    "A path did not come back to the usual states in `max_steps={}` steps, so rare starts of a "
-    "cycle may be missed. If the process is only slow, raise `max_steps`; if its state holds a "
-    "counter, leave that out. If some change lasts for ever, there is no one answer."
-)
+_FEWER = 4
+"""If a mode with long cycles is one of several, its paths are fewer by this factor, down to the
+usual `n` of an estimate."""
+_ONCE = Plan(1)
+_NEXT_RUN = 0x9E3779B9
+"""Any odd word will do that sets the keys of the runs apart."""
 
 
-class Study(NamedTuple):
-    job: Job
-    paths: LongPaths
-    key_data: jax.Array
-    floor: float | None
-    """As a height."""
-    progress: bool | None
+def plain_passage(job: Job) -> Passage:
+    """The job's passage, for paths that have no guide and are not replayed."""
+    passage = evolve(lifted(job).space.problem, guide=None, from_latent=None)
+    return with_host_functions(passage, replays=False)
 
-    def in_users_units(self, height: float) -> float:
-        return self.job.request.sign * float(height) + 0.0  # Adding zero turns -0.0 into 0.0.
 
-    def with_doubt(self, warning: str | None) -> str | None:
-        """A warning that holds the doubt about the model's file too, if there is one."""
+def _with_n(job: Job, n: int) -> Job:
+    if n == job.method.n:
+        return job
+    assert isinstance(job.method, WeightedEnsemble)
+    return evolve(job, method=job.method.with_roots(n), request=job.request._replace(n=n))
+
+
+class Study:
+    """One call. If its cycles go on through the event, it is of the long run."""
+
+    def __init__(
+        self,
+        question: Question,
+        job: Job,
+        progress: bool | None,
+        checkpoint: FilePath | None,
+        goes_on: bool,
+    ) -> None:
+        self.problem = cast(FirstPassage, question.problem)
+        self.key_data = np.asarray(question.key_data)
+        self.progress = progress
+        self.goes_on = goes_on
+        session = Session()
+        stored = None
+        if (place := Place.of(checkpoint)) is not None:
+            stored = Checkpoint(place, question, job, session)
+            job = stored.job
+            if not stored.header.get("finds_modes", True) and job.blackbox is None:
+                stored.redo("looked for no slow modes", and_segments=True)
+            elif not stored.header.get("joins_cycles", True):
+                stored.redo("could miss the rare starts of a cycle")
+        self.job = job
+        self.event = plain_passage(job)
+        self.paths = LongPaths(
+            whole=endless(self.event) if goes_on else self.event,
+            stream=jax.device_get(derive(root(self.key_data), 0, 1)),
+            lanes=int(np.clip(job.method.n // 10, 64, 4096)),
+            session=session,
+            checkpoint=stored,
+        )
+        self.modes = Modes(self.paths, float(self.event.target))
+        floor = cast(float | None, self.problem.floor)
+        self.floor = None if floor is None else job.request.sign * floor
+        """As a height."""
+        self.runs = 0
+
+    def warning(self, notes: list[str]) -> str | None:
+        """The notes, with the doubt about the model's file too, if there is one."""
+        text = " ".join(notes)
         doubt = self.job.request.doubt
-        if doubt is None or doubt in (warning or ""):
-            return warning
-        return f"{doubt} {warning or ''}".strip()
+        return (text if doubt is None or doubt in text else f"{doubt} {text}".strip()) or None
 
-    def _job_of(
-        self, kind: type[FromEntrances], cycles: Passage, starts: InCycle, size: int
-    ) -> Job:
+    @staticmethod
+    def _job_on(job: Job, node: Node) -> Job:
         """The method keeps the guide, and a simulator's way of being called, that `job` has."""
-        job = self.job
-        cycles = evolve(cycles, guide=job.space.problem.guide)
+        cycles = evolve(node.cycles, guide=job.space.problem.guide)
         if job.blackbox is not None:
             cycles = with_host_functions(cycles, replays=job.blackbox.replays)
-        return evolve(job, space=job.space.with_problem(kind.of(cycles, starts, size)))
+        kind = KeepingHits if node.goes_on else FromEntrances
+        return evolve(job, space=job.space.with_problem(kind.of(cycles, *node.entrances[1:3])))
 
-    def _compile_ahead(self, kind: type[FromEntrances]) -> None:
-        """The stages need each other's numbers, but their programs can compile side by side."""
-        paths = self.paths
-        states = paths.blank_states()
-        starts = cycle_starts(states, np.arange(paths.lanes))
-        cycles = in_cycles(paths.whole, 0.0, 0.0)
-        paths.compile_ahead(paths.for_steps(0), states)
-        paths.compile_ahead(cycles, starts)
-        entrances = rows_of(starts, np.zeros(kept_cycles(paths) * paths.lanes, int))
-        Devices(self._job_of(kind, cycles, entrances, 0), self.key_data, 1, paths.session)
-
-    @contextlib.contextmanager
-    def plain_work(self) -> Iterator[None]:
-        """Keep the plain paths in the checkpoint."""
-        self.paths.session.after_call = self.paths.save_if_due
-        try:
-            yield
-        finally:
-            self.paths.save()
-
-    def _entrances(self, settled: Settled) -> Entrances | None:
-        with self.plain_work():
-            return run_cycles(self.paths, in_cycles(self.paths.whole, *settled))
-
-    def on_cycles(
-        self, kind: type[FromEntrances], measure: Callable[[Settled, Entrances], T]
-    ) -> T | None:
-        """What `measure` makes of the best cycles at hand. None if most plain paths soon hit."""
-        paths = self.paths
-        if self.job.blackbox is None and platforms.cores() > 1:
-            self._compile_ahead(kind)
-        with self.plain_work():
-            settled = settle(paths, self.floor)
-        if settled is None or (found := self._entrances(settled)) is None:
-            return None
-        if (usual := regeneration_set(in_cycles(paths.whole, *settled), found)) is None:
-            return measure(settled, found)
-        if paths.checkpoint is not None and not paths.checkpoint.header.get("joins_cycles", True):
-            paths.checkpoint.redo("could miss the rare starts of a cycle")
-        joined = settled._replace(usual=usual)
-        try:
-            # Joined cycles are run anew, since they forget their start sooner than plain ones do.
-            from_usual = self._entrances(joined)
-            return None if from_usual is None else measure(joined, from_usual)
-        except NoReturn:
-            paths.checkpoint = None  # The file keeps the run on joined cycles.
-        doubt = _NEVER_USUAL_AGAIN.format(paths.whole.max_steps)
-        return measure(settled, found._replace(doubt=doubt))
-
-    def chance_of(self, kind: type[FromEntrances], cycles: Passage, found: Entrances) -> Result:
+    def run_method(self, job: Job, node: Node, plan: Plan = _ONCE) -> Result:
         """The method's estimate of the chance that a cycle reaches the threshold."""
         paths = self.paths
-        job = self._job_of(kind, cycles, found.states, found.size)
-        try:
-            success = drive(
-                job, self.key_data, Plan(1), self.progress, paths.session, paths.checkpoint
+        job = self._job_on(_with_n(job, node.n), node)
+        key_data = self.key_data ^ np.uint32([self.runs * _NEXT_RUN % 2**32, 0])
+        self.runs += 1
+        plan = plan._replace(log_p_min=job.log_p_min)
+
+        def work() -> Run:
+            paths.unsaved = False  # Until the run ends, the driver keeps the checkpoint.
+            result = drive(job, key_data, plan, self.progress, paths.session, paths.checkpoint)
+            paths.session.after_call = paths.save_if_due
+            paths.unsaved = True
+            runs = replicas_of(result).runs  # The budget is none of the user's.
+            return runs._replace(status=runs.status * (runs.status != Status.BUDGET_SPENT))
+
+        def shapes() -> Run:
+            return jax.eval_shape(
+                lambda: minimum.judged(jax.numpy, run_replicas(job, key_data, 1), job.log_p_min)
             )
+
+        try:
+            runs = paths.recalled(shapes, work, is_sound=lambda _: True)
         except SimulationError as error:
             if error.status != Status.STEP_LIMIT:
                 raise
             raise NoReturn(
-                f"The process does not always return: a cycle took `max_steps={cycles.max_steps}` "
-                "steps. If it is only slow, raise `max_steps`; if a second basin lies short of the "
-                "threshold, put the threshold at its edge."
+                "The process does not always return: a cycle took "
+                f"`max_steps={self.event.max_steps}` steps. If it is only slow, raise `max_steps`."
             ) from error
-        paths.cost += int(success.cost)
-        return success
+        result = pooled_result(runs, job.request)
+        paths.cost += int(result.cost)
+        return result
+
+    def node(self, number: int, entrances: Entrances) -> Node:
+        others = self.modes.others(number)
+        n = self.job.method.n
+        is_slow = others is not None and number != START and self.modes.basins[number - 1].is_slow
+        if is_slow and isinstance(self.job.method, WeightedEnsemble):
+            n = max(n // _FEWER, min(n, DEFAULT_N))
+        return Node(self.modes, number, self.event, entrances, others, self.goes_on, n, number)
+
+    def compile_ahead(self) -> None:
+        """The stages need each other's numbers, but their programs can compile side by side."""
+        if self.job.blackbox is not None or platforms.cores() == 1:
+            return
+        paths = self.paths
+        paths.compile_segment_ahead(for_steps(paths.whole, 0), paths.blank_states(paths.lanes))
+        ending = Ending.never(self.event.start.output)
+        node = self.node(1, Entrances.at(paths, ending, paths.blank_states(1)))
+        Devices(self._job_on(self.job, node), self.key_data, 1, paths.session)
+        paths.compile_segment_ahead(
+            tallied(node.cycles, self.event), Tally.begun(node.entrances.states)
+        )
 
 
 def _without_end(name: str, problem: Problem) -> FirstPassage:
@@ -171,25 +201,17 @@ def study_of(
     """Check the call of the function `name`, and work on it in the precision that it needs."""
     problem = _without_end(name, problem)
     method = choose_method(problem, method)
-    endless = evolve(problem, floor=None)
-    job, dtype = in_enough_precision(lambda: (make_job(endless, method), real()))
+    unbounded = evolve(problem, floor=None)
+    job, dtype = in_enough_precision(lambda: (make_job(unbounded, method), real()))
     refuse_tracers(name, key_data, job, problem.floor)
     needs_float64 = job.blackbox is not None or job.draws_sizes or dtype != real()
     with float64() if needs_float64 else contextlib.nullcontext():
         if needs_float64:
-            job = make_job(endless, method)
-        session = Session()
-        stored = None
-        if (place := Place.of(checkpoint)) is not None:
-            stored = Checkpoint(place, Question(key_data, problem, method, name), job, session)
-            job = stored.job
-        whole = evolve(lifted(job).space.problem, guide=None)
-        paths = LongPaths(
-            whole=with_host_functions(whole, replays=False),
-            stream=derive(root(jax.numpy.asarray(key_data)), 0, 1),
-            lanes=int(np.clip(job.method.n // 10, 64, 4096)),
-            session=session,
-            checkpoint=stored,
-        )
-        floor = None if problem.floor is None else job.request.sign * cast(float, problem.floor)
-        yield Study(job, paths, key_data, floor, progress)
+            job = make_job(unbounded, method)
+        question = Question(key_data, problem, method, name)
+        study = Study(question, job, progress, checkpoint, goes_on=name == "long_run")
+        study.paths.session.after_call = study.paths.save_if_due
+        try:
+            yield study
+        finally:
+            study.paths.save()

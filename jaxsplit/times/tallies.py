@@ -1,4 +1,7 @@
-"""Paths that add up their time in the event, and how often they enter it."""
+"""Paths that add up their time in the event, and how often they enter it.
+
+Their rare jumps are forced, so a rare stay counts by its chance times its length.
+"""
 
 from typing import NamedTuple
 
@@ -8,23 +11,28 @@ from jax import Array
 
 from ..base.records import evolve
 from ..base.types import Floats, Tree, real
-from ..processes.dynamics import Stepper, rewound
+from ..processes.dynamics import Stepper, rewound, steering_with
+from ..processes.jumps.forcing import usual_chance
 from ..processes.passage import Passage
 from ..processes.problems import orient
 from ..processes.wrapped import Wrapped
 from .cycles import FromEntrances, InCycle
+
+_FIRST_CHANCE = 0.25
+"""That of a forced jump in a first step. It falls as the square of the step's number, and so about
+doubles the variance of a usual cycle. A reliable system's cycles have only a few steps."""
 
 
 class Tally(NamedTuple):
     inner: Tree
     time: Floats
     onsets: Floats
+    log_weight: Floats
 
     @staticmethod
     def begun(states: InCycle) -> "Tally":
-        return Tally(
-            states, np.zeros(len(states.lane), real()), np.zeros(len(states.lane), np.int32)
-        )
+        zero = np.zeros(len(states.lane), real())
+        return Tally(states, zero, zero.astype(np.int32), zero)
 
 
 class Tallied(Wrapped):
@@ -35,7 +43,8 @@ class Tallied(Wrapped):
     state_type = Tally
 
     def begin(self, x: Tree) -> Tally:
-        return Tally(self.inner.begin(x), jnp.zeros((), real()), jnp.int32(0))
+        zero = jnp.zeros((), real())
+        return Tally(self.inner.begin(x), zero, jnp.int32(0), zero)
 
     def _holds(self, state: Tree) -> Array:
         return self.event.height_of(self.inner.observe(state)) >= self.event.target
@@ -43,10 +52,19 @@ class Tallied(Wrapped):
     def arrive(self, x: Tally, inner: Tree) -> Tally:
         held = self._holds(x.inner)
         lasted = self.inner.time(jnp.int32(1), inner) - self.inner.time(jnp.int32(0), x.inner)
-        return Tally(inner, x.time + held * lasted, x.onsets + (~held & self._holds(inner)))
+        onsets = x.onsets + (~held & self._holds(inner))
+        return Tally(inner, x.time + held * lasted, onsets, x.log_weight)
+
+    def _forced_move(self, step: Array, x: Tally, draw: Tree) -> Tally:
+        chance = _FIRST_CHANCE / (1 + step.astype(real()) / 2) ** 2 + usual_chance(step)
+        steer = steering_with(self.inner, chance).steer
+        inner, log_ratio, _ = steer(step, x.inner, draw, lambda _: jnp.zeros((), real()))
+        return self.arrive(x, inner)._replace(log_weight=x.log_weight + log_ratio)
 
     def stepper(self) -> Stepper:
         stepper = super().stepper()
+        if self.event.is_jump_process:
+            stepper = stepper._replace(move=self._forced_move, weight=2 * stepper.weight)
         return stepper._replace(weight=stepper.weight + 2 * self.event.score.program.weight + 10)
 
 
@@ -56,9 +74,8 @@ def endless(passage: Passage) -> Passage:
 
 
 def tallied(cycles: Passage, event: Passage) -> Passage:
-    """The passage whose paths run to the end of their cycles, and keep a tally."""
-    dynamics = Tallied(cycles.dynamics.axis, cycles.dynamics, event)
-    return evolve(endless(cycles), dynamics=dynamics)
+    """The passage whose paths are those `cycles`, and keep a tally."""
+    return evolve(cycles, dynamics=Tallied(cycles.dynamics.axis, cycles.dynamics, event))
 
 
 class KeepingHits(FromEntrances):

@@ -1,4 +1,4 @@
-"""Failure modes that the score hides: the answer is right, or the run is flagged."""
+"""Failure modes that the score hides: the default counts them, and a named method is flagged."""
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
+from benchmarks.random_models import modes
+from benchmarks.trust import verdict
 from jaxsplit.inputs import LogNormal, Normal
 
 from ..exact import euler_reach
-from ..support import KEY, Q, assert_near, repeat
+from ..support import KEY, Q, assert_calibrated, assert_near, assert_same, repeat, tail
 
 slow = pytest.mark.slow
+SUBSET = js.SubsetSimulation(10_000)
 BEAM = {"stress": Normal(200e6, 20e6), "sag": Normal(0.02, 0.002)}
 
 
@@ -64,17 +67,53 @@ HIDDEN = {
 )
 def test_hidden_modes_are_right_or_flagged_on_19_keys_of_20(name):
     problem, truth = HIDDEN[name]
-    results = repeat(problem, None, 20)
+    results = repeat(problem, SUBSET, 20)
     honest = [not r.reliable or r.interval()[0] <= truth <= r.interval()[1] for r in results]
     assert sum(honest) >= 19
     assert any("pass `system`" in (result.warning or "") for result in results)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[] if x == "beam" else slow) for x in HIDDEN]
+)
+def test_the_default_goes_on_and_counts_them(name):
+    problem, truth = HIDDEN[name]
+    results = repeat(problem, None, 20)
+    assert all(r.reliable and r.rel_error < 0.1 and "Directional" in str(r) for r in results)
+    assert_calibrated(results, truth)
+
+
+def test_that_result_keeps_its_tail_and_is_resumed_and_swept(tmp_path):
+    problem, truth = HIDDEN["beam"]
+    result = js.estimate(KEY, problem, checkpoint=tmp_path / "run")
+    assert_same(js.estimate(KEY, problem, checkpoint=tmp_path / "run"), result)
+    assert np.all(jax.vmap(beam)(result.samples) < 0)
+    for margin, p in [(0.0, truth), (0.003, Q(4) + Q(4.75)), (0.007, Q(2))]:
+        low, high = result.tail_interval(margin, 0.9999)
+        assert low < p < high < 3 * low
+    assert_near(js.sweep(KEY, lambda _: problem, [0])[0], truth)
+
+
+def test_a_trial_sets_the_size_of_the_default_and_is_not_used():
+    for threshold, n in [(4.0, 10_000), (8.0, 40_000)]:
+        default = js.estimate(KEY, tail(threshold))
+        named = js.estimate(KEY, tail(threshold), js.SubsetSimulation(n))
+        assert default.log_p == named.log_p and default.cost > named.cost
+        assert_near(default, Q(threshold))
+
+
+@slow
+def test_on_random_functions_with_three_modes_the_default_is_right():
+    models = ((seed, modes(np.random.default_rng(seed))) for seed in range(500, 550))
+    found = [verdict(js.estimate(jax.random.key(seed), m.problem), m.p) for seed, m in models]
+    assert found.count("right") >= 45 and "wrong" not in found
 
 
 def test_the_advised_scaling_is_quiet_and_costs_under_a_tenth_more():
     problem = failure(
         lambda x: jnp.minimum((295e6 - x["stress"]) / 20e6, (0.031 - x["sag"]) / 0.002), BEAM
     )
-    for result in repeat(problem, None, 20):
+    for result in repeat(problem, SUBSET, 20):
         own = 10_000 * (len(result.levels) + 1)
         assert result.reliable and own < result.cost <= 1.1 * own
 

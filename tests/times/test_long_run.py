@@ -1,7 +1,6 @@
 """Shares of time, frequencies and durations, against stationary laws."""
 
 import json
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,7 +9,8 @@ import pytest
 import jaxsplit as js
 from benchmarks import curves
 from jaxsplit.cli.commands import main
-from jaxsplit.times import long_runs
+from jaxsplit.times.chain import IN_EVENT
+from jaxsplit.times.nodes import Node
 
 from ..support import KEY, assert_covers, assert_mean, assert_near, assert_same, keys
 
@@ -50,18 +50,15 @@ def test_it_is_resumed_saved_and_shown(tmp_path):
 
 def test_a_heavy_hit_has_its_stay_repeated_in_proportion(monkeypatch):
     """Every hit of a queue is the same state, from which the event holds for a mean time of 2."""
-    run_on = long_runs._run_on
+    run_on = Node._run_on
     stays = []
 
-    def with_heavy_hits(paths, passage, success, effort):
-        weights = np.where(np.arange(len(success.weights)) < 10, 0.1, 0.0)
-        heavy = SimpleNamespace(
-            samples=success.samples, weights=weights, durations=success.durations
-        )
-        stays.append(run_on(paths, passage, heavy, 1).time)
-        return run_on(paths, passage, success, effort)
+    def with_heavy_hits(node, hits, effort):
+        weights = np.where(np.arange(len(hits.weights)) < 10, 0.1, 0.0)
+        stays.append(run_on(node, hits._replace(weights=weights), 1)[:, IN_EVENT])
+        return run_on(node, hits, effort)
 
-    monkeypatch.setattr(long_runs, "_run_on", with_heavy_hits)
+    monkeypatch.setattr(Node, "_run_on", with_heavy_hits)
     js.long_run(KEY, queue(30), METHOD)
     heavy, light = stays[0][:10], stays[0][10:]
     assert_mean(light, 2.0)
@@ -96,7 +93,7 @@ def test_stays_that_are_far_longer_than_a_cycle_add_to_its_length():
     law = np.append(0.5 ** np.arange(16), 0.5**15 * 50 / slow_service)
     found = js.long_run(KEY, js.FirstPassage(process, 0, lambda n: n, 16), METHOD)
     low, high = found.interval(0.9999)
-    assert not found.reliable or low < law[-1] / law.sum() < high
+    assert found.reliable and low < law[-1] / law.sum() < high
 
 
 @slow
@@ -132,12 +129,10 @@ def test_joined_cycles_are_resumed(tmp_path):
 
 @slow
 def test_a_process_that_does_not_settle_is_flagged():
-    unrepaired = js.JumpProcess(lambda n: [1.0 * (n < 12), 2.0 * (n > 0) * (n < 12)], [1, -1])
     overloaded = js.JumpProcess(lambda n: [2.0, 1.0 * (n > 0)], [1, -1])
-    for process, message in ((unrepaired, "no rate left"), (overloaded, "does not return")):
-        with pytest.warns(js.ReliabilityWarning, match=message):
-            problem = js.FirstPassage(process, 0, lambda n: n, 12, max_steps=20_000)
-            assert not js.long_run(KEY, problem, METHOD).reliable
+    with pytest.warns(js.ReliabilityWarning, match="does not return"):
+        problem = js.FirstPassage(overloaded, 0, lambda n: n, 12, max_steps=20_000)
+        assert not js.long_run(KEY, problem, METHOD).reliable
 
 
 def test_questions_with_an_end_are_refused():
@@ -158,5 +153,5 @@ def test_the_command(capsys):
     assert main([*arguments, "--json", "-n", "2000"]) == 0
     record = json.loads(capsys.readouterr().out)
     assert_near(js.LongRun(record["log_p"], record["rel_error"]), curves.stats.poisson.sf(11, 2))
-    assert record["reliable"] and record["duration"] > 0
+    assert record["reliable"] and record["duration"] > 0 and len(record["modes"]) == 1
     assert main([*arguments, "--rel-error", "0.1"]) == 1

@@ -8,7 +8,8 @@ import pytest
 import jaxsplit as js
 from jaxsplit.ensemble.proposals import for_successors
 from jaxsplit.processes.passage_tracing import trace_passage
-from jaxsplit.times.cycles import FromEntrances, in_cycles
+from jaxsplit.times.boxes import StateBox
+from jaxsplit.times.cycles import Ending, FromEntrances, in_cycles
 
 from ..support import KEY, assert_covers, assert_mean, assert_same, identity, keys
 
@@ -91,7 +92,8 @@ def test_jumps_are_steered_from_the_end_of_a_cycle_as_from_a_floor():
 
     whole = trace_passage(js.FirstPassage(QUEUE, 0, identity, 30), None)
     floored = trace_passage(js.FirstPassage(QUEUE, 1, identity, 30, floor=0), None)
-    cycles = FromEntrances.of(in_cycles(whole, boundary=0, mark=2), None, 0)
+    ending = Ending(boundary=0, mark=2, usual=StateBox.of_all(whole.start.output))
+    cycles = FromEntrances.of(in_cycles(whole, ending), None, 0)
     risen = cycles.dynamics.arrive(cycles.dynamics.begin(0), whole.dynamics.begin(jnp.int32(2)))
 
     def in_cycle(state):

@@ -1,7 +1,6 @@
 """Cycles whose rare starts carry much of the chance, against the linear system of two queues."""
 
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import jaxsplit as js
-from jaxsplit.times.entrances import regeneration_set
+from jaxsplit.times.boxes import usual_states
 
-from ..support import KEY, ROOT, assert_same, identity, keys
+from ..support import KEY, ROOT, assert_same, keys
 
 slow = pytest.mark.slow
 MOVES = [[1, 0], [-1, 1], [0, -1]]
@@ -43,30 +42,23 @@ def assert_near_time(found, truth):
     assert abs(np.log(found.value / truth)) <= 4 * found.rel_error, (found.value, truth)
 
 
-def usual_among(starts, memory=None):
-    cycles = SimpleNamespace(dynamics=SimpleNamespace(observe=identity))
-    return regeneration_set(cycles, SimpleNamespace(states=starts, size=len(starts), memory=memory))
-
-
 @pytest.mark.parametrize("width", [1, 2])
 def test_a_common_state_is_the_only_usual_one(width):
-    usual = usual_among(np.random.default_rng(0).geometric(0.6, (4000, width)))
+    usual = usual_states(np.random.default_rng(0).geometric(0.6, (4000, width)))
     assert np.all(usual.low == 1) and np.all(usual.high == 1)
 
 
 @pytest.mark.parametrize("width", [2, 20, 200])
 def test_otherwise_the_central_states_are_and_new_starts_often_lie_among_them(width):
     starts, new = np.random.default_rng(0).normal(size=(2, 8000, width))
-    usual = usual_among(starts)
-    assert 0.5 <= usual.bounds_hold(starts).all(axis=1).mean() < 0.55
-    assert usual.bounds_hold(new).all(axis=1).mean() > 0.4
+    usual = usual_states(starts)
+    assert 0.5 <= usual.holds_rows(starts).mean() < 0.55
+    assert usual.holds_rows(new).mean() > 0.4
 
 
-def test_cycles_are_not_joined_where_that_cannot_help():
-    starts = np.random.default_rng(0).normal(size=(1000, 2))
-    assert usual_among(starts[:, 0]) is None
-    assert usual_among(np.zeros((1000, 2), int)) is None
-    assert usual_among(starts, memory="x[1]") is None
+def test_a_small_sample_of_a_very_wide_state_gives_a_box_that_new_ones_lie_in():
+    sample, new = np.random.default_rng(0).normal(size=(2, 512, 3000))
+    assert usual_states(sample).holds_rows(new).mean() > 0.4
 
 
 @slow
@@ -88,7 +80,7 @@ def test_a_path_that_never_comes_back_leaves_the_answer_of_plain_cycles_in_doubt
     problem = js.FirstPassage(process, np.zeros(3, int), lambda q: q[1], 20, max_steps=3000)
 
     def run():
-        with pytest.warns(js.ReliabilityWarning, match="usual states"):
+        with pytest.warns(js.ReliabilityWarning, match="holds a counter"):
             return js.passage_time(KEY, problem, js.AMS(1000), checkpoint=tmp_path / "run")
 
     found = run()
@@ -98,10 +90,10 @@ def test_a_path_that_never_comes_back_leaves_the_answer_of_plain_cycles_in_doubt
 
 
 @slow
-def test_a_checkpoint_with_plain_cycles_is_redone_on_joined_ones(tmp_path):
+def test_a_checkpoint_that_knows_no_modes_is_redone(tmp_path):
     path = shutil.copy(ROOT / "tests" / "formats" / "3" / "time-finished.npz", tmp_path)
     call = KEY, tandem(4.0, 2.0, 12), js.AMS(300, max_levels=60)
-    with pytest.warns(UserWarning, match="done again.*rare starts"):
+    with pytest.warns(UserWarning, match="done again.*slow modes"):
         found = js.passage_time(*call, checkpoint=path)
     assert_near_time(found, mean_time(4.0, 2.0, 12))
     assert_same(js.passage_time(*call, checkpoint=path), found)

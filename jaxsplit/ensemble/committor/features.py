@@ -13,6 +13,8 @@ SCORE_RANGE = 3.0
 """The score's feature covers this much from the start to the threshold. A state's covers two."""
 _LEAST_TIME_LEFT = 0.01
 """As a share of the horizon. The logarithm of the time left resolves no less."""
+_ROUNDING = 1e-5
+"""A time within this share of the end of a period lies at the start of the next."""
 _FARTHEST = 100.0
 """Features are clipped to this, so that an infinity in a state does no harm."""
 
@@ -32,7 +34,7 @@ def bounded(feature: Array) -> Array:
     return jnp.where(jnp.abs(feature) < _FARTHEST, feature, edge)
 
 
-@stored("Frame", "centre unit level span horizon duration")
+@stored("Frame", "centre unit level span horizon duration", added="period")
 class Frame(NamedTuple):
     """The origin and the units in which a guide sees a path."""
 
@@ -46,6 +48,8 @@ class Frame(NamedTuple):
     horizon: Array | None
     duration: Array | None
     """A typical time, for a guide that sees the time although there is no horizon."""
+    period: Array | None = None
+    """In place of that, the time after which a schedule repeats."""
 
     def state_features(self, x: Tree) -> Array:
         return bounded((numbers_of(x) - self.centre) / self.unit)
@@ -58,6 +62,8 @@ class Frame(NamedTuple):
         """The features of a time. There are none if the guide does not see it."""
         if self.horizon is not None:
             left = jnp.maximum(1 - time / self.horizon, 0).astype(real())
+        elif self.period is not None:
+            left = (1 - (time / self.period + _ROUNDING) % 1).astype(real())
         elif self.duration is not None:
             left = (self.duration / (self.duration + time)).astype(real())
         else:

@@ -16,7 +16,7 @@ from ...base.status import Status
 from ...base.types import Real, Tree, real
 from ...parallel.selection import kth_smallest
 from ...processes.dynamics import steering_obstacle
-from ...processes.jumps.thinning import draws_sizes, has_timed_jumps
+from ...processes.jumps.thinning import draws_sizes, has_timed_jumps, period_of
 from ...processes.passage import Passage
 from ...processes.problems import orient
 from ...splitting.audits.scouts import NEGLIGIBLE_SHARE
@@ -136,13 +136,17 @@ class Learner(Record, Generic[Weights]):
             asks_time = passage.horizon is not None or passage.after is not None
             timed = asks_time or has_timed_jumps(passage.dynamics, passage.start.output)
         sees_horizon = timed and passage.horizon is not None
+        period = period_of(passage.dynamics) if timed and not sees_horizon else None
         frame = Frame(
             centre=jnp.where(jnp.isfinite(numbers), numbers, 0),
             unit=jnp.ones_like(numbers),
             level=level,
             span=jnp.maximum(passage.goal - level, jnp.finfo(real()).tiny),
             horizon=jnp.asarray(passage.horizon, real()) if sees_horizon else None,
-            duration=jnp.ones((), real()) if timed and not sees_horizon else None,
+            duration=jnp.ones((), real())
+            if timed and not sees_horizon and period is None
+            else None,
+            period=None if period is None else jnp.asarray(period, real()),
         )
         zero = jnp.zeros((), real())
         weights = self.form.flat(stream, frame)

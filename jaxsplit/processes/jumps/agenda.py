@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...backend import lattices
 from ...backend.lattices import Units
@@ -17,7 +17,7 @@ from ...backend.precision import remedy
 from ...backend.programs import Program
 from ...backend.tracing import Traced, like
 from ...base import checks
-from ...base.arrays import Sum, choose, take
+from ...base.arrays import Sum, choose, count, take
 from ...base.records import Record, evolve
 from ...base.types import Function, Real, Tree, real
 from ..states import is_broken, trace_update
@@ -27,6 +27,8 @@ _MARGIN = 4
 comparison with the time to the wrong side."""
 _SAME_TIME = 1e-12
 """Times that differ by this share, as 3 * 0.1 and 0.3 do, are meant to be one."""
+_LEADING_BITS = 10
+"""So many of a period's bits leave room in float32 for 8,192 periods."""
 
 
 def _margin() -> float:
@@ -134,6 +136,19 @@ def checked_entries(schedule: Any) -> tuple[Entry, ...] | None:
     return tuple(entries) or None
 
 
+def checked_period(period: Any, entries: Sequence[Entry] | None) -> Real:
+    period = checks.scalar("period", period, checks.positives)
+    if entries is None:
+        raise ValueError("`period` repeats a `schedule`, and there is none. Leave it out.")
+    times = [entry.time for entry in entries]
+    if not checks.is_traced([period, times]) and max(times) > period * (1 + _SAME_TIME):
+        raise ValueError(
+            f"`schedule` has the time {max(times):g}, which lies beyond `period={period:g}`. List "
+            "only the times of the first period."
+        )
+    return period
+
+
 class Schedule(Agenda):
     """Its memory is the number of its times that have passed."""
 
@@ -165,12 +180,53 @@ class Schedule(Agenda):
         return is_broken(self.change, x, before)
 
 
-def trace_schedule(entries: Sequence[Entry], state: Tree, timed: bool) -> tuple[Schedule, Tree]:
+class PeriodicSchedule(Schedule):
+    """Its last time is the period, after which it begins again."""
+
+    def _period_begins(self, laps: Array) -> Sum:
+        """In two floats. The leading bits of the period give an exact product."""
+        period = take(self.marks, jnp.int32(self.rows.size))
+        leading = lax.reduce_precision(period.value, jnp.finfo(real()).nexp, _LEADING_BITS)
+        laps = laps.astype(real())
+        return Sum(laps * leading, 0 * laps).plus(laps * (period.value - leading + period.lost))
+
+    def _mark(self, passed: Array) -> Sum:
+        mark = take(self.marks, passed % self.rows.size)
+        begins = self._period_begins(passed // self.rows.size)
+        return begins._replace(lost=begins.lost + mark.lost).plus(mark.value)
+
+    def piece(self, x: Tree, memory: Any) -> Piece:
+        return Piece(self._mark(memory).value, self._mark(memory + 1))
+
+    def piece_at(self, time: Array, x: Tree) -> Piece:
+        times = self.times(x)
+        laps = jnp.floor(time / times[-1])
+        passed = count(times[:-1] <= time - laps * times[-1])
+        return self.piece(x, laps.astype(jnp.int32) * self.rows.size + passed)
+
+    def follow(self, x: Tree, memory: Any, time: Array, is_due: Array) -> Followed:
+        followed = super().follow(x, memory % self.rows.size, time, is_due)
+        return followed._replace(memory=memory + is_due)
+
+    def is_at_start(self, memory: Any) -> Array:
+        """Whether none of the present period's times has passed."""
+        return memory % self.rows.size == 0
+
+    def rewound(self, clock: Sum, memory: Any) -> tuple[Sum, Array]:
+        """The same moment of the first period."""
+        time = clock.since(self._period_begins(memory // self.rows.size))
+        return Sum(jnp.maximum(time, 0), 0 * time), memory % self.rows.size
+
+
+def trace_schedule(
+    entries: Sequence[Entry], period: Real | None, state: Tree, timed: bool
+) -> tuple[Schedule, Tree]:
     """The schedule for states like this, and the shapes of the states that it leaves.
 
     Args:
         timed: Whether the rates take the time.
     """
+    entries = entries if period is None else [*entries, Entry(period, None)]
     rows: Array | np.ndarray
     if checks.is_traced([entry.time for entry in entries]):
         times = jnp.array([entry.time for entry in entries])
@@ -190,7 +246,7 @@ def trace_schedule(entries: Sequence[Entry], state: Tree, timed: bool) -> tuple[
         changes = [[entry.change for entry in ordered[first:end]] for first, end in spans]
     row = jax.ShapeDtypeStruct((), jnp.int32)
     change, widened = trace_update("schedule", changes, _change, row, state)
-    return Schedule(marks, rows, change), widened
+    return (Schedule if period is None else PeriodicSchedule)(marks, rows, change), widened
 
 
 def _in_turn(changes: Sequence[Function | None], x: Tree) -> Tree:

@@ -20,7 +20,7 @@ from ...base.status import ReliabilityWarning
 from ...base.types import Function, Real, Tree, real
 from ..dynamics import Dynamics, Process, lane_axis
 from ..states import trace_update
-from .agenda import checked_entries, trace_schedule
+from .agenda import checked_entries, checked_period, trace_schedule
 from .direct import Gillespie
 from .increments import SparseTables, add_increment, add_sparse, sparse_tables
 from .reactions import call_rates, is_wide
@@ -45,6 +45,8 @@ class JumpProcess(Process):
         schedule: Pairs `(time, change)`. At each time the state becomes `change(x)`; changes at
             one time are made in the order given. `None` for a change marks a time at which
             `rates(t, x)` breaks, so that `dt` need not resolve it.
+        period: The schedule repeats after this time, as proof tests do. `rates(t, x)` is still
+            given the time since the start.
 
     Examples:
         >>> import jax, jaxsplit as js
@@ -66,11 +68,14 @@ class JumpProcess(Process):
     _: KW_ONLY
     dt: Real | None = None
     schedule: Any = None
+    period: Real | None = None
 
     def __post_init__(self) -> None:
         self._check_rates()
         if self.schedule is not None:
             set_fields(self, schedule=checked_entries(self.schedule))
+        if self.period is not None:
+            set_fields(self, period=checked_period(self.period, self.schedule))
         if callable(self.jumps):
             checks.function(
                 "jumps",
@@ -156,7 +161,9 @@ class JumpProcess(Process):
         jump, widened = trace_jump(state)
         agenda = None
         if self.schedule:
-            agenda, widest = trace_schedule(self.schedule, widened, timed=self.dt is not None)
+            agenda, widest = trace_schedule(
+                self.schedule, self.period, widened, timed=self.dt is not None
+            )
             if widest is not widened:
                 jump, widened = trace_jump(widest)
         jump, tables = self._quickened(jump, rates.output.size)

@@ -24,9 +24,9 @@ from ...base.noise import Stream, derive, exponential, uniform
 from ...base.records import evolve, static
 from ...base.types import Real, Tree, real
 from ..abilities import Appraisal, StateFunction, TimeDependence, Transitions
-from ..dynamics import Dynamics, Stepper, sampled_transitions
+from ..dynamics import Dynamics, Stepper, offered, sampled_transitions
 from ..states import explain_overflow
-from .agenda import Agenda, Piece, just_after
+from .agenda import Agenda, PeriodicSchedule, Piece, just_after
 from .bounds import TimedRates, Window
 from .clocked import (
     HALTED,
@@ -37,6 +37,7 @@ from .clocked import (
     Wait,
     log_ratio,
     log_ratio_of,
+    longest_safe_wait,
     restraint,
     tilt_for,
 )
@@ -58,6 +59,9 @@ _WAIT, _KEEP, _PROBE, _SIZE, _CHOICE = range(5)
 """The purposes of a step's random numbers."""
 
 _TABLE_DRAWS = 32
+_SHARE_TO_A_PAUSE = 1 / 8
+_SHORTEST_PAUSE = 1 / 256
+"""Tilts hold for that share of the time left, and at least for this share of the whole piece."""
 
 
 class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
@@ -73,6 +77,8 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
     horizon: Real | None = None
     after: Real | None = None
     agenda: Agenda | None = None
+    pauses: bool = static(default=False)
+    """Whether a steered wait pauses on its way to the agenda's next time, for new tilts."""
 
     table_suffices = False
 
@@ -119,7 +125,23 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
         return evolve(self, after=after), None
 
     def depends_on_time(self, states: JumpState) -> Array:
-        return jnp.array(has_timed_jumps(self, self.jump.output))
+        repeats = self.dt is None and is_periodic(self)
+        return jnp.array(has_timed_jumps(self, self.jump.output) and not repeats)
+
+    def rewound(self, x: JumpState) -> JumpState:
+        if not isinstance(self.agenda, PeriodicSchedule):
+            return super().rewound(x)
+        clock, memory = self.agenda.rewound(x.clock, x.memory)
+        return x._replace(clock=clock, memory=memory)
+
+    def ends_period(self, x: JumpState) -> Array:
+        assert isinstance(self.agenda, PeriodicSchedule)
+        has_just_begun = x.clock.value <= just_after(self.agenda.piece(x.x, x.memory).since)
+        return (x.reaction < 0) & self.agenda.is_at_start(x.memory) & has_just_begun
+
+    def for_network(self) -> Self:
+        # With a horizon, the guide says when to pause.
+        return evolve(self, pauses=is_periodic(self) and self.horizon is None)
 
     def transitions(
         self, steps: Array, states: Tree, streams: Stream, active: Array
@@ -299,6 +321,12 @@ class GeneralGillespie(ClockedDynamics[Stream], TimeDependence):
     ) -> tuple[JumpState, Array]:
         window = self._window(x)
         time_left = window.length if self._waits_matter else None
+        if self.pauses and (piece := self._piece(x)) is not None:
+            shortest = _SHORTEST_PAUSE * (piece.until.value - piece.since)
+            safe = longest_safe_wait(self._outcome_rates(window), tilts, x.clock.value, window.end)
+            longest_wait = jnp.minimum(
+                jnp.maximum(_SHARE_TO_A_PAUSE * window.length, shortest), safe
+            )
         if longest_wait is not None:
             window = window.ending_by(x.clock.value + longest_wait, x.clock)
         rates = self._outcome_rates(window)
@@ -377,6 +405,23 @@ def has_timed_jumps(dynamics: Dynamics, state: Tree) -> bool:
         return False
     has_times = jumps.agenda is not None and jax.eval_shape(jumps.agenda.times, state).size > 0
     return jumps.dt is not None or has_times
+
+
+def period_of(dynamics: Dynamics) -> Real | None:
+    """That of their schedule, if they are jumps with one that repeats."""
+    jumps = dynamics.ability(GeneralGillespie)
+    agenda = None if jumps is None else jumps.agenda
+    return agenda.marks.value[-2] if isinstance(agenda, PeriodicSchedule) else None
+
+
+def is_periodic(dynamics: Dynamics) -> bool:
+    jumps = dynamics.ability(GeneralGillespie)
+    return jumps is not None and isinstance(jumps.agenda, PeriodicSchedule)
+
+
+def is_in_phase(dynamics: Dynamics, x: Tree) -> Array | bool:
+    """Whether `x` has just ended a period, if the dynamics have one."""
+    return not is_periodic(dynamics) or offered(dynamics, GeneralGillespie).ends_period(x)
 
 
 def draws_sizes(dynamics: Dynamics) -> bool:

@@ -24,7 +24,7 @@ from ...processes.dynamics import offered
 from ...processes.jumps.bounds import TimedRates
 from ...processes.jumps.thinning import GeneralGillespie, draws_sizes, timed_rates
 from ...processes.passage import Passage
-from ..method import Method
+from ..method import Method, Steers
 from ..outcome import Run
 from ..points import Points
 from ..space import Space
@@ -95,6 +95,11 @@ def with_contributions(run: Run, target: Target, went_far: bool) -> Run:
     return run.with_cost(count(active) + _pilot_calls(target, went_far))
 
 
+def needs_scouts_for_jumps(method: Method, problem: Target | Passage) -> bool:
+    has_jumps = isinstance(problem, Passage) and problem.is_jump_process
+    return has_jumps and not (isinstance(method, Steers) and method.steer)
+
+
 def audited(run: Run, method: Method, space: Space, state: State, with_scouts: bool) -> Run:
     """`run`, with the findings of whichever check applies to its problem."""
     stream = derive(state.stream, 0, purposes.AUDIT)
@@ -112,7 +117,7 @@ def audited(run: Run, method: Method, space: Space, state: State, with_scouts: b
     if isinstance(problem, Passage):
         ranked = evolve(problem, guide=None) if method.weighted else problem
         levels = _levels_for_scouts(run, method, ranked, stream)
-        if problem.is_jump_process and not method.forces_jumps:
+        if needs_scouts_for_jumps(method, problem):
             run = _with_rare_jumps(run, ranked, levels, stream)
         if problem.latent_size and run.fit is None:  # A run that learns has sent its own scouts.
             run = _with_rare_starts(run, method, space, state, levels, stream)
@@ -206,7 +211,9 @@ def _with_scouts(
     # A quantile's run goes past the probability that matters.
     log_p_asked = jnp.maximum(run.log_p, state.history.log_p_stop)
     found = scouts.search(space, stream, hits, run.log_p, log_p_asked, budget)
-    return run.with_cost(found.calls).with_findings(missed=found.missed)
+    return run.with_cost(found.calls).with_findings(
+        missed=found.missed, unfamiliar=found.unfamiliar, scattered=found.scattered
+    )
 
 
 def _with_repetition(run: Run, passage: Passage, stream: Stream, budget: Array) -> Run:

@@ -40,6 +40,8 @@ _GAP = 10.0
 """Hits that lie beyond a gap of this many times the range of the others belong to another mode."""
 _STRAYS = 0.2
 """Hits lie in one direction if no more than this share lies under half way to their mean."""
+_FEW_STRAYS = 0.02
+"""A single mode has fewer than this share of them."""
 _PLAIN_HITS = 15
 """A run whose first, plain draws hold this many hits has seen each mode that matters."""
 _COMPARED_HITS = 128
@@ -76,6 +78,10 @@ class Hits(NamedTuple):
 class Findings(NamedTuple):
     missed: Array
     """The probability of the failures that the run missed, as a multiple of p; or zero."""
+    unfamiliar: Array
+    """Whether they found many strange failures, even if too few to say that."""
+    scattered: Array
+    """Whether the hits lie in several directions."""
     calls: Array
 
 
@@ -124,10 +130,17 @@ def _short_of_half_way(points: Array, mean: Array) -> Array:
     return jnp.sum(points * mean, axis=1) < jnp.sum(mean**2) / 2
 
 
+def _mean_of(hits: Hits, points: Array) -> Array:
+    return jnp.sum(hits.weights[:, None] * points, axis=0) / hits.weights.sum()
+
+
+def _strays(hits: Hits, points: Array, mean: Array) -> Array:
+    return jnp.sum(hits.weights, where=_short_of_half_way(points, mean)) / hits.weights.sum()
+
+
 def _familiar(hits: Hits, points: Array) -> _Familiar:
-    mean = jnp.sum(hits.weights[:, None] * points, axis=0) / hits.weights.sum()
-    strays = jnp.sum(hits.weights, where=_short_of_half_way(points, mean)) / hits.weights.sum()
-    mean = jnp.where(strays <= _STRAYS, mean, 0)
+    mean = _mean_of(hits, points)
+    mean = jnp.where(_strays(hits, points, mean) <= _STRAYS, mean, 0)
     # A few strays may be all that the run has seen of a larger mode, so they set no range.
     hit = (hits.weights > 0) & ~_short_of_half_way(points, mean)
     spaced = (indices(_COMPARED_HITS) * (count(hit) / _COMPARED_HITS)).astype(jnp.int32)
@@ -204,7 +217,12 @@ def search(
     by_level = end.log_chance + jnp.log(end.by_level) > log_least
     by_place = (end.log_chance > log_least) & (missed > _FAR_SURPRISE)
     missed = jnp.where((chains > 0) & (by_level | by_place), missed, 0)
-    return Findings(missed=missed.astype(real()), calls=end.chains.calls)
+    return Findings(
+        missed=missed.astype(real()),
+        unfamiliar=(chains > 0) & (end.log_chance > log_least),
+        scattered=(chains > 0) & (_strays(hits, points, _mean_of(hits, points)) > _FEW_STRAYS),
+        calls=end.chains.calls,
+    )
 
 
 def _narrow(plan: _Plan, stream: Stream, now: _Search) -> _Search:
