@@ -98,7 +98,9 @@ def fifty_units() -> Slow:
     process = js.JumpProcess(rates, np.vstack([up_and_down(count + 1), np.arange(count + 1) < 4]))
     problem = js.FirstPassage(process, np.zeros(count + 1, int), lambda x: x[:-1].sum(), 7)
     jumps, limits = [*up_and_down(3), [4, 0, 0]], (4, count - 4, 1)
-    return Slow(problem, Chain.in_box(of_totals, jumps, [0] * 3, lambda x: x[0] + x[1] >= 7, limits))
+    return Slow(
+        problem, Chain.in_box(of_totals, jumps, [0] * 3, lambda x: x[0] + x[1] >= 7, limits)
+    )
 
 
 def uneven_wells() -> Slow:

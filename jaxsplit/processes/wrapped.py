@@ -110,7 +110,14 @@ class _Forwarder:
     def appraise(
         self, step: Array, x: Any, after: Any, draw: Any, guide: StateFunction, later: StateFunction
     ) -> Any:
-        arguments = (step, x.inner, after.inner, draw, self._around(x, guide), self._after(x, later))
+        arguments = (
+            step,
+            x.inner,
+            after.inner,
+            draw,
+            self._around(x, guide),
+            self._after(x, later),
+        )
         return self._ability.appraise(*arguments)
 
     def transitions(self, steps: Array, states: Any, *rest: Any) -> Transitions:

@@ -168,6 +168,23 @@ def test_on_random_models_the_default_is_right_and_ams_is_never_wrong(family):
 
 
 @slow
+def test_paths_that_first_idle_in_an_endemic_state_are_counted():
+    def rates(x):
+        well, ill = x
+        return [0.04 * well * ill, 2.0 * ill, 1.0 * (101 - well - ill) * (well + ill < 101)]
+
+    jumps = [[-1, 1], [0, -1], [1, 0]]
+    p = chance_by(rates, jumps, (100, 1), lambda x: x[1] >= 60, 30.0, (101, 60))
+    assert p == pytest.approx(4.761e-7, rel=1e-3)
+    process = js.JumpProcess(rates, jumps)
+    problem = js.FirstPassage(process, np.array([100, 1]), lambda x: x[1], 60, horizon=30.0)
+    results = repeat(problem, js.WeightedEnsemble(10_000), 6)
+    assert_calibrated(results, p)
+    # They make up an eighth of p.
+    assert np.mean([r.weights[r.durations > 4].sum() for r in results]) > 0.1
+
+
+@slow
 def test_a_toggle_whose_likeliest_way_begins_downhill_is_found_or_flagged():
     def rates(x):
         return [25 / (1 + (1.0 * x[1]) ** 9), 1.0 * x[0], 25 / (1 + (1.0 * x[0]) ** 9), 1.0 * x[1]]

@@ -5,6 +5,7 @@ underestimated no path goes, and the hole stays: the last tenth of a longer hori
 guide has learned that little happens so late. So a carried guide is first flattened.
 """
 
+import math
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -27,6 +28,9 @@ from .network import Layer, Network, Weights
 from .samples import Samples
 from .schedule import Schedule
 
+_DEFENSIVE_SHARE = 0.1
+"""About this share of the paths is left alone, and adds as much to the variance of a weight."""
+_NO_DEFENCE = 1e30
 _FLATTER = 0.85
 """A carried guide keeps this share of its slope."""
 
@@ -34,7 +38,7 @@ _FLATTER = 0.85
 @stored(
     "LearnedGuide",
     "frame weights start_tilt ess_fraction=evenness offset cost",
-    added="chernoff=outlook log2_refresh=doublings",
+    added="chernoff=outlook log2_refresh=doublings log_p",
 )
 class Learned(NamedTuple, Generic[Weights]):
     """A guide, as numbers alone."""
@@ -52,6 +56,20 @@ class Learned(NamedTuple, Generic[Weights]):
     """A further input of the network, for a large network whose event counts only late."""
     log2_refresh: Array | None = None
     """The tilts of a jump process are held for two to this power of jumps."""
+    log_p: Array | None = None
+    """Against a horizon, the estimate at the threshold; or zero, until there is one."""
+
+    def defended(self, value: Array) -> Array:
+        """The form's `value`, as if no state were hopeless: a defensive mixture (Hesterberg,
+        "Weighted average importance sampling and defensive mixture distributions").
+
+        A path may idle in a second basin, and try again later. A fit cannot learn that from paths
+        which the guide has rushed to the event. So some are left to the process's own law, until
+        they come to where the guide has hope."""
+        if self.log_p is None:
+            return value
+        least = self.log_p - self.offset + math.log(_DEFENSIVE_SHARE)
+        return jnp.logaddexp(value, jnp.where(self.log_p < 0, least, -_NO_DEFENCE))
 
 
 @stored("Training", "guide samples=lessons level log_p schedule", added="adjoints=forecasts")
@@ -165,7 +183,10 @@ def carried_over(
     schedule = first.schedule._replace(round=1, patience=first.schedule.patience * (not sees_state))  # type: ignore[arg-type]
     carried = first._replace(
         guide=guide._replace(
-            frame=frame, weights=_flattened(guide, passage), cost=first.guide.cost
+            frame=frame,
+            weights=_flattened(guide, passage),
+            cost=first.guide.cost,
+            log_p=first.guide.log_p,
         ),
         level=goal,
         log_p=log_p,  # type: ignore[arg-type]

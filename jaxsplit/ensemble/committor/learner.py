@@ -63,8 +63,8 @@ _SURVEYED_NUMBERS = 2**17
 _FEWEST_SURVEYED = 4096
 """The range of the states is taken from as many samples as that many numbers can hold, and from no
 fewer than this. All the samples of a wide state would take as long as the rest of the round."""
-_EXPLORATION, _ADJOINT_TILTS, _STARTS, _NOISE, _KEEPING, _AHEAD, _SAMPLES, _MIXING, _FIT = range(9)
-_DETOURS = _FIT + 1
+_EXPLORATION, _ADJOINT_TILTS, _STARTS, _NOISE, _KEEPING = range(5)
+_AHEAD, _SAMPLES, _MIXING, _FIT, _DETOURS = range(5, 10)
 """The purposes of a round's random streams."""
 
 
@@ -105,12 +105,12 @@ class Learner(Record, Generic[Weights]):
         if self._is_large_network:
             network = cast(Network, guide.weights)
             of_features = functools.partial(network.__call__, guide.frame, chernoff=guide.chernoff)
-            return SmoothGuide(passage, of_features)
+            return SmoothGuide(passage, lambda *at: guide.defended(of_features(*at)))
 
         def value(time: Array, state: Tree) -> Array:
             x = passage.dynamics.observe(state)
             height = lax.stop_gradient(passage.secured_height(state)) + self._with_slope(x)
-            return self.form.value(guide.weights, guide.frame, time, x, height)
+            return guide.defended(self.form.value(guide.weights, guide.frame, time, x, height))
 
         return value
 
@@ -159,6 +159,7 @@ class Learner(Record, Generic[Weights]):
             ess_fraction=zero,
             offset=zero,
             cost=zero,
+            log_p=zero if passage.horizon is not None and passage.after is None else None,
         )
         if isinstance(self.form, NetworkForm) and can_hold(passage):
             # A flat guide tilts nothing, but for the jumps that would end a path.
@@ -271,6 +272,7 @@ class Learner(Record, Generic[Weights]):
             ess_fraction=jnp.where(schedule.searching, guide.ess_fraction, ess_fraction),
             offset=log_p - self._log_mean_at(guide, plan),
             cost=guide.cost + report.cost.to_float(),
+            log_p=None if guide.log_p is None else jnp.where(arrived, log_p, 0),
         )
         if guide.log2_refresh is not None:
             log2_refresh = jnp.where(
@@ -396,7 +398,7 @@ class Learner(Record, Generic[Weights]):
         """The guide, fitted to the samples; mostly along these `directions`, if there are any."""
 
         def loss_of(weights: Weights, batch: Samples) -> Array:
-            on_states = self.on_states(guide._replace(weights=weights))
+            on_states = self.on_states(guide._replace(weights=weights, log_p=None))
             return loss(self.tilting, on_states, guide.frame.centre.size, batch)
 
         def shrunk(weights: Weights, noise: Array) -> Weights:
@@ -425,7 +427,7 @@ class Learner(Record, Generic[Weights]):
         """The logarithm of the mean of exp(guide) over the starts."""
         starts, log_weight, _ = plan.starts
         times = jax.vmap(self.passage.dynamics.time)(starts.step, starts.state)
-        values = jax.vmap(self.on_states(guide))(times, starts.state)
+        values = jax.vmap(self.on_states(guide._replace(log_p=None)))(times, starts.state)
         return jax.nn.logsumexp(values + log_weight) - math.log(self.paths)
 
     def share_done(self, now: Training[Weights]) -> Array:
