@@ -6,7 +6,7 @@ directional simulation does (Bjerager, "Probability integration by directional s
 never reaches the threshold, so the event is the same.
 """
 
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,8 @@ class DirectionalSubsetSimulation(SubsetSimulation):
 
     def make_space(self, problem: Problem) -> Space:
         assert self.rays is not None
-        return RayPoints(*vars(super().make_space(problem)).values(), *self.rays)
+        points = cast(Points, super().make_space(problem))
+        return RayPoints(points.target, points.kernel, points.lanes, *self.rays)
 
     def bind(self, space: Space, sign: int) -> Self:
         return evolve(super().bind(space, sign), rays=None)

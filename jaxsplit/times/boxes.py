@@ -72,7 +72,7 @@ class Cores(NamedTuple):
 
     def hold(self, x: Tree) -> Array:
         """Whether each holds the state."""
-        return self.used & jax.vmap(StateBox.holds, (0, None))(self.boxes, x)
+        return jnp.logical_and(self.used, jax.vmap(StateBox.holds, (0, None))(self.boxes, x))
 
     def places(self, xs: Tree) -> np.ndarray:
         """On the host, the number of a box that holds each of some states; or -1."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.arrays import size
 from ..base.formatting import describe
 from ..base.records import evolve
 from ..base.types import Function, Tree, real
@@ -24,7 +25,7 @@ from .modes import AT_REST, NODES, START, Basin, Modes, Route, unweighed
 from .studies import Study, plain_passage
 
 PILOT = AMS(2000)
-_MOST_STEPS_A_PATH = 5e4
+_MOST_STEPS_A_PATH = 1.5e4
 """For each of the method's `n`, a way over a barrier may take this many steps."""
 _NO_WAY = "No run could measure the way there from {}. Raise `n`, or start the process there."
 _ROUGH = 0.3
@@ -35,7 +36,7 @@ tilted paths showed it, since a tilt that is drawn at random wastes most of thei
 _DEVIATIONS = 3
 _MATTERS = 0.08
 """A chance is measured anew if that many of its errors would move the answer by this much."""
-_ERROR_OF_A_WAY = 0.04
+_ERROR_OF_A_WAY = 0.02
 """Each may add this much to that of the answer."""
 _BY_LUCK = 3
 _CYCLES = 64 / LEAST_TILT
@@ -71,8 +72,8 @@ def _most_doubtful(
 ) -> _Way | None:
     table = table_of(parts)
     ways = []
-    for way in map(tuple, np.argwhere(table[:, :NODES]).tolist()):
-        source, target = way
+    for source, target in np.argwhere(table[:, :NODES]).tolist():
+        way = source, target
         if target in (START, source) or way in but:
             continue
         chance = table[way]
@@ -93,16 +94,22 @@ def _replaced(parts: list[Part], way: _Way, new: Part) -> list[Part]:
     is_kept = np.arange(COLUMNS) != way.target
 
     def without(part: Part) -> Part:
-        arrays = jax.tree.map(lambda x: x * is_kept, part[1:5])
-        return Part(part.node, *arrays, *part[5:]) if part.node == way.source else part
+        return jax.tree.map(lambda x: x * is_kept if np.ndim(x) else x, part)
 
-    return [*map(without, parts), new]
+    return [*(without(part) if part.node == way.source else part for part in parts), new]
 
 
 def _wanted_error(figure: Figure, parts: list[Part], way: _Way) -> float:
-    """The relative error that the chance of a way may have."""
+    """The relative error that the chance of a way may have. A rough one does not show how much it
+    matters."""
+    if way.is_rough:
+        return _ERROR_OF_A_WAY
     slope = change_by(figure, table_of(parts), (way.source, way.target), 1 + _ROUGH) / _ROUGH
     return min(_ERROR_OF_A_WAY / max(abs(slope), 1e-9), _ROUGH / 2)
+
+
+def _is_on_a_line(whole: Passage) -> bool:
+    return size(whole.start.output) == 1 and not whole.has_numbered_states
 
 
 def _nearness(whole: Passage, source: Basin, target: Basin) -> Function:
@@ -124,12 +131,11 @@ def _nearness(whole: Passage, source: Basin, target: Basin) -> Function:
 
         return -jnp.stack(jax.tree.leaves(jax.tree.map(outside, x, low, high, units))).sum()
 
-    (first, *others) = jax.tree.leaves(xs)
-    if others or first[0].size > 1 or whole.has_numbered_states:
+    if not _is_on_a_line(whole):
         return by_distance
     # On a line, a path that has passed the near end of the core has come to it.
-    (lowest,), (highest,) = jax.tree.leaves(low), jax.tree.leaves(high)
-    sign, end = (1.0, lowest) if first.mean() < lowest else (-1.0, highest)
+    sample, lowest, highest = jax.tree.leaves((xs, low, high))
+    sign, end = (1.0, lowest) if sample.mean() < lowest else (-1.0, highest)
     return lambda x: jnp.sum(sign * (jax.tree.leaves(x)[0] - end))
 
 
@@ -150,32 +156,28 @@ def _chance_of(study: Study, way: _Way, parts: list[Part], figure: Figure) -> Pa
         monitor="steps",
         stop=None if study.goes_on else lambda x: event.height_of(x) >= event.target,
     )
-    job = make_job(problem, PILOT, scouts=True)
+    job = make_job(problem, WeightedEnsemble(PILOT.n))
     passage = plain_passage(job)
     entrances = entrances_of(study.paths, passage, basin, modes.others(source), floor=None)
     if entrances is None:
         return None
-    node = study.node(source, entrances)._replace(event=passage, goes_on=False)
-    plain, is_whole = node.plainly()
+    node = study.node(source, entrances)._replace(event=passage, goes_on=False, n=PILOT.n)
+    plain = node.plainly()
 
     def chance_by(*found: Part) -> Part:
         rate = estimate_of(lambda x: np.log(x[source, START] / x[source, TIME]), list(found))
         chance = table_of(parts)[source, TIME] * np.exp(rate.log_value)
         return Part.only(source, target, chance, rate.rel_error)
 
-    if is_whole:
-        return chance_by(plain)
-    # Steps that climb a barrier are many and alike, and splitting takes them far faster.
-    small = node._replace(n=PILOT.n)
-    may_climb = way.is_over_a_barrier or basin.is_slow
-    if may_climb and (trial := study.run_method(job, small)).reliable:
-        rough = chance_by(plain, small.by_method(trial))
-        error = _wanted_error(figure, _replaced(parts, way, rough), way)
-        plan = Plan(1, rel_error=error, max_cost=_MOST_STEPS_A_PATH * study.job.method.n)
-        node, result = small, study.run_method(job, small, plan)
-    else:
-        result = study.run_method(make_job(problem, WeightedEnsemble(node.n)), node)
-    return chance_by(plain, node.by_method(result)) if result.reliable else None
+    if plain.is_whole:
+        return chance_by(plain.part)
+    # On a line the score orders the paths, and splitting takes their many steps far faster.
+    if way.is_over_a_barrier or basin.is_slow:
+        job = make_job(problem, PILOT) if _is_on_a_line(event) else job
+    most_cost = _MOST_STEPS_A_PATH * study.job.method.n
+    plan = Plan(1, rel_error=_wanted_error(figure, parts, way), max_cost=most_cost)
+    hits = node.by_method(study.run_method(job, node, plan), plain)
+    return None if hits.doubt else chance_by(plain.part, hits)
 
 
 def with_crossings(study: Study, parts: list[Part], figure: Figure) -> tuple[list[Part], list[str]]:

@@ -4,7 +4,7 @@ The mark keeps a path that dithers on the boundary from making many tiny cycles.
 the basin, not at the mark, so a rare jump from the basin straight to the threshold is counted.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,7 @@ class InCycle(NamedTuple):
     """Which of the independent long paths this cycle's start came from."""
 
     @property
-    def is_back(self) -> Floats:
+    def is_back(self) -> Any:
         return self.phase == _BACK
 
 
@@ -122,7 +122,7 @@ class FromEntrances(Passage[InCycle]):
         return not is_large_network(self)
 
     def is_absorbed(self, state: InCycle) -> Array:
-        return jnp.asarray(state.is_back)
+        return state.is_back
 
     def secured_height(self, state: InCycle) -> Array:
         assert isinstance(self.dynamics, Cycles)

@@ -6,7 +6,7 @@ than that is never found.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +160,7 @@ class _Plan(Recorder[Excursions]):
         holds = self.limits.cores.hold(dynamics.observe(state)) & is_in_phase(dynamics, state)
         return jnp.max(jnp.where(holds, indices(holds.size), -1))
 
-    def _mean_wait(self, state: Tree) -> Array:
+    def _mean_wait(self, state: Any) -> Array:
         """It is zero where there is no rate left, and for steps of fixed length."""
         jumps = self.passage.dynamics.ability(ClockedDynamics)
         total = jnp.zeros((), real()) if jumps is None else jumps.steady_rates(state).sum()
@@ -204,7 +204,7 @@ def run_excursions(
     first = Excursions(
         point=starts,
         going=going & (starts.level < passage.goal),
-        is_driven=drives.steps > 0,
+        is_driven=jnp.greater(drives.steps, 0),
         log_weight=zero,
         core=jax.vmap(plan._core_of)(states),
         peak=starts.level,

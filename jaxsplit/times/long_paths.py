@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -191,7 +191,7 @@ class LongPaths:
             self.checkpoint.visited = repeated(reached, probes.ROWS)
         return segment._replace(durations=segment.durations.astype(float))
 
-    def call(self, function: Function, passage: Passage, *rest: Tree) -> tuple[Tree, Report]:
+    def call(self, function: Function, passage: Passage, *rest: Tree) -> tuple[Any, Report]:
         """`function(passage, stream, number, *rest)`, which also returns a report."""
         self.save_if_due()
         arguments = (passage, self.stream, np.uint32(self.number + 1), *rest)

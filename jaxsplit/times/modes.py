@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import as_matrix
 from ..base.formatting import describe
-from ..base.types import Tree, real
+from ..base.types import Floats, Tree, real
 from ..processes.jumps.thinning import is_periodic
 from .boxes import MOST_MODES, Cores, StateBox, usual_states
 from .excursions import PATHS, Drives, Excursions, Limits, draw_drives, run_excursions
@@ -127,7 +127,7 @@ class Modes:
         long_wait = np.inf if is_periodic(dynamics) else _LONG_WAIT * step_time
         return Limits(self.cores(), np.int32(node - 1), np.int32(steps), real().type(long_wait))
 
-    def rest_nodes(self, states: Tree, heights: np.ndarray) -> np.ndarray:
+    def rest_nodes(self, states: Tree, heights: Floats) -> np.ndarray:
         """The node of each state that has no rate left, and otherwise -1."""
         dynamics = self.paths.whole.dynamics
         kinds = np.where(heights >= self.target, AT_REST_IN_EVENT, AT_REST)
@@ -151,11 +151,14 @@ class Modes:
         if np.all(self.cores().places(paths.whole.dynamics.observe(starts)) >= 0):
             node += 1
         while node <= len(self.basins) and self.doubt is None:
+            known = len(self.basins)
+            self.hit_from.discard(node)
             if node == START:
                 self._explore(node, starts, np.zeros(paths.lanes))
             else:
                 self._explore(node, *self.basins[node - 1].settled[:2])
-            node += 1
+            # Excursions have passed through the core of a mode that was new, so they go again.
+            node += len(self.basins) == known
 
     def _explore(self, node: int, sample: Tree, heights: np.ndarray) -> None:
         paths = self.paths
@@ -209,7 +212,7 @@ class Modes:
         return bool(np.mean(places >= 0) < _KNOWN_SHARE)
 
     def _note(
-        self, node: int, found: Excursions, ran: np.ndarray, log_weight: Tree, drives: Drives
+        self, node: int, found: Excursions, ran: np.ndarray, log_weight: Floats, drives: Drives
     ) -> None:
         point = found.point
         if np.any(ran & (found.peak >= self.target)):
@@ -221,7 +224,7 @@ class Modes:
         for end in set(ends.tolist()) - {-1, node}:
             self._add_route(node, end, log_weight[ends == end], drives.is_unforced[ends == end])
 
-    def _add_route(self, node: int, end: int, log_weight: Tree, is_unforced: np.ndarray) -> None:
+    def _add_route(self, node: int, end: int, log_weight: Floats, is_unforced: np.ndarray) -> None:
         chance, crossings = self.routes.get((node, end), Route())
         chance += np.exp(log_weight.astype(float)).sum() / PATHS
         self.routes[node, end] = Route(min(chance, 1), crossings + int(is_unforced.sum()))

@@ -5,11 +5,11 @@ from the method, unless they are common, and for the long run they go on to thei
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.types import Tree
+from ..base.types import Floats
 from ..processes.passage import Passage
 from ..results.result import Result, replicas_of
 from ..results.samples import per_sample
@@ -23,6 +23,13 @@ from .tallies import Tally, endless, tallied
 
 _COMMON = 0.1
 """If this share of the cycles reaches the event, plain ones serve for that too."""
+_DEVIATIONS = 4
+_SURE = 0.9999
+"""The method's chance is doubted if it and that of plain cycles differ by more than both allow."""
+_MISSED_JUMP = (
+    "The method missed a jump that is too rare for its paths to take, and that leads to the event. "
+    "Use `js.WeightedEnsemble` with its steering, which forces such jumps."
+)
 _MOST_BATCHES = 32
 _STEPS_A_PATH = 300
 """Plain cycles are added until their means are precise, but for no more steps than this for each
@@ -35,7 +42,7 @@ _MOST_REPEATS = 16
 `n` paths."""
 
 
-def _sums(groups: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+def _sums(groups: Floats, rows: np.ndarray, count: int) -> np.ndarray:
     sums = np.zeros((count, COLUMNS))
     for column in np.flatnonzero(rows.any(axis=0)):
         sums[:, column] = np.bincount(groups, rows[:, column], count)
@@ -43,11 +50,21 @@ def _sums(groups: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
 
 
 class _Hits(NamedTuple):
-    states: Tree
+    states: Any
     """They are needed only if cycles go on."""
     weights: np.ndarray
     durations: np.ndarray
-    lanes: np.ndarray
+    lanes: Floats
+
+
+class Plain(NamedTuple):
+    """What plain cycles show."""
+
+    part: Part
+    is_whole: bool
+    """Whether that includes those which reach the event."""
+    least_chance: float
+    """The chance of those is surely no less. Forced jumps may lead straight there."""
 
 
 class Node(NamedTuple):
@@ -88,7 +105,7 @@ class Node(NamedTuple):
             ends = np.where((ends < 0) & (places >= 0), places + 1, ends)
         rows = np.zeros((ends.size, COLUMNS))
         rows[np.arange(ends.size), np.where(ends < 0, self.home, ends)] = 1
-        rows[:, TIME], rows[:, IN_EVENT], rows[:, ONSETS] = segment.durations, *tally[1:3]
+        rows[:, [TIME, IN_EVENT, ONSETS]] = np.c_[segment.durations, tally.time, tally.onsets]
         return rows
 
     def _run_on(self, hits: _Hits, effort: int) -> np.ndarray:
@@ -133,8 +150,7 @@ class Node(NamedTuple):
             is_rough[NODES:] &= part.mean[START] > _COMMON
         return not is_rough.any()
 
-    def plainly(self) -> tuple[Part, bool]:
-        """What plain cycles show; and whether that includes those which reach the event."""
+    def plainly(self) -> Plain:
         paths = self.paths
         starts = rows_of(self.entrances.states, np.arange(self.entrances.size))
         sums, totals = np.zeros((paths.lanes, COLUMNS)), np.zeros(paths.lanes)
@@ -142,7 +158,9 @@ class Node(NamedTuple):
         for batch in range(_MOST_BATCHES):
             segment, weights = self._run(self.cycles, starts)
             if not batch:
-                is_whole = self.number == START or weights @ segment.hit > _COMMON * weights.sum()
+                shares = weights * segment.hit / weights.sum()
+                is_whole = self.number == START or shares.sum() > _COMMON
+                least_chance = shares.sum() - _DEVIATIONS * np.linalg.norm(shares)
             rows = self._rows(segment) * ~segment.hit[:, None]
             if is_whole:
                 hits = _Hits(segment.states.inner, weights, segment.durations, starts.lane)
@@ -152,11 +170,13 @@ class Node(NamedTuple):
             part = self._plain_part(sums, totals)
             if self._is_precise(part) or paths.cost >= last_cost:
                 break
-        return part, bool(is_whole)
+        return Plain(part, bool(is_whole), float(least_chance))
 
-    def by_method(self, result: Result) -> Part:
+    def by_method(self, result: Result, plain: Plain) -> Part:
         """What the cycles that reach the event add, from the method's run on `cycles`."""
         doubt = None if result.reliable else result.warning
+        if result.log_p == -np.inf or result.interval(_SURE)[1] < plain.least_chance:
+            doubt = _MISSED_JUMP if plain.least_chance > 0 else doubt
         if result.log_p == -np.inf:
             return Part(self.number, np.zeros(COLUMNS), np.zeros((0, COLUMNS)), doubt=doubt)
         replicas = replicas_of(result)
@@ -165,7 +185,7 @@ class Node(NamedTuple):
         lanes = samples.lane if self.goes_on else samples
         hits = _Hits(samples, weights, np.asarray(result.durations, float), lanes)
         rows = float(result.p) * self._rows_of_hits(
-            hits, max(result.rel_error**2, _LOOSER**2 / self.n)
+            hits, max(float(result.rel_error) ** 2, _LOOSER**2 / self.n)
         )
         mean = weights @ rows
         first_roots = replicas.request.n * np.arange(replicas.count)[:, None]
@@ -178,7 +198,7 @@ class Node(NamedTuple):
         return Part(
             node=self.number,
             mean=mean,
-            deviations=_sums(families, weights[:, None] * (rows - mean), families.max() + 1),
+            deviations=_sums(families, weights[:, None] * (rows - mean), int(families.max()) + 1),
             common=result.rel_error * mean,
             by_entrance=(by_lanes, mean / (self.n * replicas.count) ** 0.5),
             dof=min(count - 1.0, float(replicas.pooled.dof)),

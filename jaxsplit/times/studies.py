@@ -87,7 +87,7 @@ class Study:
         self.event = plain_passage(job)
         self.paths = LongPaths(
             whole=endless(self.event) if goes_on else self.event,
-            stream=jax.device_get(derive(root(self.key_data), 0, 1)),
+            stream=jax.device_get(derive(root(jax.numpy.asarray(self.key_data)), 0, 1)),
             lanes=int(np.clip(job.method.n // 10, 64, 4096)),
             session=session,
             checkpoint=stored,
@@ -117,7 +117,7 @@ class Study:
         """The method's estimate of the chance that a cycle reaches the threshold."""
         paths = self.paths
         job = self._job_on(_with_n(job, node.n), node)
-        key_data = self.key_data ^ np.uint32([self.runs * _NEXT_RUN % 2**32, 0])
+        key_data = self.key_data ^ np.array([self.runs * _NEXT_RUN % 2**32, 0], np.uint32)
         self.runs += 1
         plan = plan._replace(log_p_min=job.log_p_min)
 

@@ -15,7 +15,7 @@ from .cycles import Ending
 from .entrances import Entrances, entrances_of
 from .long_paths import NoMeanTime, rows_of
 from .modes import START
-from .nodes import Node
+from .nodes import Node, Plain
 from .studies import Study
 
 _FORGETS_NOT = (
@@ -81,11 +81,11 @@ def _start_node(study: Study, nodes: dict[int, Node]) -> Node:
     return study.node(START, entrances)._replace(home=1)
 
 
-def _hits_of(study: Study, node: Node) -> Part:
+def _hits_of(study: Study, node: Node, plain: Plain) -> Part:
     """What the cycles that reach the event add. If rare, long stays leave that rough, it is
     measured anew by more replicas, which share one guide."""
     result = study.run_method(study.job, node)
-    part = node.by_method(result)
+    part = node.by_method(result, plain)
     if not part.mean[IN_EVENT] or study.job.blackbox is not None:
         return part
     of_stays = np.sum((part.deviations[:, IN_EVENT] / part.mean[IN_EVENT]) ** 2)
@@ -93,7 +93,7 @@ def _hits_of(study: Study, node: Node) -> Part:
     if replicas < _FEWEST_REPLICAS:
         return part
     plan = Plan(1, rel_error=0.0, max_cost=_MOST_STEPS_A_PATH * node.n, max_replicas=replicas)
-    return node.by_method(study.run_method(study.job, node, plan))
+    return node.by_method(study.run_method(study.job, node, plan), plain)
 
 
 def _seems_cut_off(study: Study, number: int) -> bool:
@@ -125,16 +125,16 @@ def _parts(study: Study, nodes: dict[int, Node], figure: Figure) -> tuple[list[P
     parts = [] if START in nodes else [Part.only(START, 1, 1.0)]
     cut_off = []
     for node in nodes.values():
-        plain, is_whole = node.plainly()
-        parts.append(plain)
-        if not is_whole and _seems_cut_off(study, node.number):
-            cut_off.append(node)
-        elif not is_whole:
-            parts.append(_hits_of(study, node))
+        plain = node.plainly()
+        parts.append(plain.part)
+        if not plain.is_whole and _seems_cut_off(study, node.number):
+            cut_off.append((node, plain))
+        elif not plain.is_whole:
+            parts.append(_hits_of(study, node, plain))
     parts, doubts = with_crossings(study, parts, figure)
-    for node in cut_off:
-        if _may_matter(study, node, table_of(parts)):
-            parts.append(_hits_of(study, node))
+    for node, plain in cut_off:
+        if plain.least_chance > 0 or _may_matter(study, node, table_of(parts)):
+            parts.append(_hits_of(study, node, plain))
     return parts, doubts
 
 

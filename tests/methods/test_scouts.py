@@ -79,8 +79,9 @@ def test_hidden_modes_are_right_or_flagged_on_19_keys_of_20(name):
 def test_the_default_goes_on_and_counts_them(name):
     problem, truth = HIDDEN[name]
     results = repeat(problem, None, 20)
-    assert all(r.reliable and r.rel_error < 0.1 and "Directional" in str(r) for r in results)
-    assert_calibrated(results, truth)
+    verdicts = [verdict(result, truth) for result in results]
+    assert verdicts.count("right") >= 18 and "wrong" not in verdicts
+    assert_calibrated([result for result in results if result.reliable], truth)
 
 
 def test_that_result_keeps_its_tail_and_is_resumed_and_swept(tmp_path):

@@ -84,10 +84,10 @@ def test_a_run_that_is_cut_short_between_modes_is_resumed(tmp_path, monkeypatch)
     whole = js.passage_time(KEY, problem)
     by_method = nodes.Node.by_method
 
-    def interrupted(node, result):
+    def interrupted(node, *found):
         if node.number == 2:
             raise KeyboardInterrupt
-        return by_method(node, result)
+        return by_method(node, *found)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(nodes.Node, "by_method", interrupted)
@@ -146,8 +146,17 @@ def test_a_failure_that_lasts_has_the_share_one_and_a_rest_short_of_it_no_mean_t
 def test_two_ends_share_the_long_run_by_their_chances():
     table = jnp.array([[0, 1, 0, 1e-9], [1, 0, 3e-9, 0], [0, 0, 0, 0], [0, 0, 0, 0]])
     process = js.JumpProcess(lambda s: table[s], lambda s, i: i)
-    found = js.long_run(KEY, js.FirstPassage(process, 0, identity, 3), js.AMS(10_000))
+    found = js.long_run(KEY, js.FirstPassage(process, 0, identity, 3))
     assert found.reliable and abs(found.p / 0.25 - 1) < 4 * found.rel_error < 0.1
+
+
+@slow
+def test_a_method_that_misses_a_rare_jump_to_the_event_is_flagged():
+    process = js.JumpProcess(lambda n: [1.0, 2.0 * (n > 0), 1e-7], [1, -1, 30])
+    with pytest.warns(js.ReliabilityWarning, match="missed a jump"):
+        assert not js.passage_time(
+            KEY, js.FirstPassage(process, 0, identity, 30), js.AMS(2000)
+        ).reliable
 
 
 @slow

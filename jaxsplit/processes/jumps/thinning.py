@@ -9,7 +9,7 @@ that they do.
 """
 
 import functools
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -419,7 +419,7 @@ def is_periodic(dynamics: Dynamics) -> bool:
     return jumps is not None and isinstance(jumps.agenda, PeriodicSchedule)
 
 
-def is_in_phase(dynamics: Dynamics, x: Tree) -> Array | bool:
+def is_in_phase(dynamics: Dynamics, x: Any) -> Array | bool:
     """Whether `x` has just ended a period, if the dynamics have one."""
     return not is_periodic(dynamics) or offered(dynamics, GeneralGillespie).ends_period(x)
 
