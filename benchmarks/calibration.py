@@ -27,7 +27,7 @@ STATIC = {
 def static() -> Iterator[list[Any]]:
     for name, model in STATIC.items():
         # A figure from 400 runs could not tell RP110's bias from its noise.
-        runs = repeat(model.problem, None, RUNS if "100" in name else 5 * RUNS)
+        runs = repeat(model.problem, js.SubsetSimulation(10_000), RUNS if "100" in name else 5 * RUNS)
         found = (js.quantile(key(seed), model.problem, model.p).interval() for seed in range(RUNS))
         yield [name, model.p, len(runs), *quality(runs, model.p), tools.coverage(found, 0.0)]
         jax.clear_caches()
@@ -141,7 +141,7 @@ def continuous() -> Iterator[list[Any]]:
 def main() -> None:
     say("""Covered is the share of 95% intervals that hold the truth, and flagged the share of runs
     with `reliable` false. Flagged runs count in every column.""")
-    say(f"Inputs, by the default method (n = 10,000). The quantile is that of p, in {RUNS} runs.")
+    say(f"Inputs, by `SubsetSimulation(10_000)`. The quantile is that of p, in {RUNS} runs.")
     table(f"Problem | p | Runs | {QUALITY} | Quantile covered", static())
     say(f"Paths, by `AMS(1000)`, {RUNS} runs each. The last tandem queue's score misleads.")
     table(f"Problem | p | {QUALITY}", paths())

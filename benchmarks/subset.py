@@ -1,4 +1,4 @@
-"""The default method for inputs, through the plain call, beside OpenTURNS."""
+"""Subset simulation, through the plain call, beside OpenTURNS."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,17 +11,19 @@ from . import tools
 from .peers.openturns_methods import linear
 from .tools import Outcome, mse, race, say, table
 
+METHOD = js.SubsetSimulation(10_000)
+
 
 def compare(d: int, runs: int, few: int) -> Iterator[list[Any]]:
     model = js.models.linear(d)
-    ours = tools.estimator(model.problem)
+    ours = tools.estimator(model.problem, METHOD)
 
     def plain(seed: int) -> Outcome:
         result = ours(seed)
         return Outcome(result.p, result.cost)
 
     laps = race([plain, linear("SubsetSampling", d)], runs, burst=10)
-    laps[0] = laps[0]._replace(outputs=tools.repeat(model.problem, None, runs))
+    laps[0] = laps[0]._replace(outputs=tools.repeat(model.problem, METHOD, runs))
     laps += race([linear("SubsetSampling", d, block) for block in (100, 2000)], few)
     names = ["jaxsplit", *(f"subset, blocks of {x}" for x in ("1,000", "100", "2,000"))]
     unit = mse(laps[0].outputs, model.p) * np.array([laps[0].seconds, tools.cost(laps[0].outputs)])
@@ -34,7 +36,7 @@ def compare(d: int, runs: int, few: int) -> Iterator[list[Any]]:
 
 def main() -> None:
     say("""The linear problem, p = 9.87e-10, with 10,000 calls a level. jaxsplit is timed through
-    the plain `js.estimate(key, problem)`, tracing included; the other rows are OpenTURNS'
+    a plain call of `js.estimate`, tracing included; the other rows are OpenTURNS'
     `SubsetSampling`, on a `SymbolicFunction`. The last two
     columns are relative to jaxsplit, so above 1 jaxsplit is ahead. An MSE from r runs has a
     relative standard error of at least sqrt(2 / r).""")

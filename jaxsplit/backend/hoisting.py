@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from ..base.types import Function, Tree
 from .jaxprs import evaluate_equations, evaluate_opened
 from .programs import Program
-from .tracing import Traced
+from .traced import Traced
 
 
 def _inlined(jaxpr: Jaxpr, *values: Array) -> list[Array]:

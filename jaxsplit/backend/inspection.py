@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from ..base.types import Tree, real
 from .jaxprs import CALLS, evaluate_opened
-from .tracing import Traced
+from .traced import Traced
 
 _PRODUCTS = {
     "mul",

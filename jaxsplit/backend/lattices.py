@@ -23,7 +23,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..base.types import Real, Tree, real
 from .jaxprs import body_of, dtype_of, interpret, shape_of, value_of
-from .tracing import Traced
+from .traced import Traced
 
 Units = np.ndarray | None
 

@@ -28,7 +28,7 @@ from .jaxprs import (
     source_of,
 )
 from .programs import Program
-from .tracing import Traced, map_traced, with_derivative_rules
+from .traced import Traced, map_traced, with_derivative_rules
 
 _LIBRARIES = tuple(
     os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))

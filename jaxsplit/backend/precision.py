@@ -11,7 +11,7 @@ from jax import Array
 from ..base import checks
 from ..base.arrays import count
 from ..base.types import T, Tree, float64, real
-from .tracing import Traced
+from .traced import Traced
 
 
 class Rounding(NamedTuple):

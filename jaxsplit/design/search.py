@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..backend.tracing import Traced, traced_in
+from ..backend.traced import Traced, traced_in
 from ..kernels.target import Target, trace_target
 from ..processes.problems import Exceedance, orient
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.tracing import see_derivative_rules
+from ..backend.traced import see_derivative_rules
 from ..base import platforms, purposes
 from ..base.arrays import Counter, choose, count, indices, some, zeros
 from ..base.noise import Stream, derive, members

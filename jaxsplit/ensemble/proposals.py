@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..backend.columns import lanes_last
-from ..backend.tracing import Traced
+from ..backend.traced import Traced
 from ..base import purposes
 from ..base.arrays import count, indices, take
 from ..base.noise import Stream, derive, uniform

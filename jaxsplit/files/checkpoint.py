@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..backend.tracing import traced_in
+from ..backend.traced import traced_in
 from ..base import platforms
 from ..base.arrays import zeros
 from ..base.records import LAYOUTS, evolve

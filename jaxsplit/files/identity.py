@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ..backend.host_code import referents
-from ..backend.tracing import Traced, traced_in
+from ..backend.traced import Traced, traced_in
 from ..base.records import Record
 from ..base.types import Tree, real
 from ..host.box import Blackbox

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from ..backend.tracing import traced_in
+from ..backend.traced import traced_in
 from ..base.arrays import count, indices, take
 from ..base.derivatives import GROUPS, any_flagged, flagged_parameters, no_derivative
 from ..base.records import evolve

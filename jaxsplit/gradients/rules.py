@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..backend.tracing import see_derivative_rules
+from ..backend.traced import see_derivative_rules
 from ..base.derivatives import GROUPS, any_flagged
 from ..base.records import evolve
 from ..base.status import Status

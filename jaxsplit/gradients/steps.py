@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.tracing import Traced
+from ..backend.traced import Traced
 from ..base.arrays import indices
 from ..base.types import Real, Tree, real
 

@@ -16,7 +16,8 @@ from jax import Array
 
 from ..backend import counts, lattices
 from ..backend.programs import Program
-from ..backend.tracing import Traced, trace
+from ..backend.traced import Traced
+from ..backend.tracing import trace
 from ..base.components import Layout, flat_thresholds
 from ..base.records import Record, static
 from ..base.types import Floats, Function, Tree, real

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..backend import lattices, tracing
 from ..backend.precision import beside_integers
-from ..backend.tracing import Traced
+from ..backend.traced import Traced
 from ..base import checks
 from ..base.arrays import indices
 from ..base.components import Layout

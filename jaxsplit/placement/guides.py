@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from ..backend.compiling import KEPT_FORMS, Compiled, Signature, Staged, form_of
-from ..backend.tracing import like, real_scalar, see_derivative_rules, trace
+from ..backend.traced import see_derivative_rules
+from ..backend.tracing import like, real_scalar, trace
 from ..base import checks, purposes
 from ..base.arrays import indices
 from ..base.noise import Stream, derive, members, root

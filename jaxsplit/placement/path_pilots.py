@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..backend.tracing import see_derivative_rules
+from ..backend.traced import see_derivative_rules
 from ..base.arrays import size
 from ..base.noise import Stream, derive
 from ..base.records import evolve

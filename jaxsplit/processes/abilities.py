@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..backend.lattices import Units
-from ..backend.tracing import Traced
+from ..backend.traced import Traced
 from ..base.noise import Stream
 from ..base.types import Real, Tree
 

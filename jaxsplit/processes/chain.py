@@ -11,7 +11,8 @@ from ..backend import lattices
 from ..backend.inspection import unresolved_chance
 from ..backend.keys import KEY_ARGUMENTS, with_key
 from ..backend.lattices import Units
-from ..backend.tracing import Traced, like, real_scalar, trace
+from ..backend.traced import Traced
+from ..backend.tracing import like, real_scalar, trace
 from ..base import checks
 from ..base.arrays import indices
 from ..base.derivatives import any_flagged, no_derivative

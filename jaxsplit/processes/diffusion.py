@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..backend.precision import uneven
-from ..backend.tracing import Traced, like, trace
+from ..backend.traced import Traced
+from ..backend.tracing import like, trace
 from ..base import checks
 from ..base.arrays import count, indices, once, product, size, take
 from ..base.derivatives import no_derivative

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..backend.columns import lanes_last
 from ..backend.hoisting import Hoisted, hoist
-from ..backend.tracing import Traced
+from ..backend.traced import Traced
 from ..base import checks, platforms
 from ..base.arrays import choose, count, in_memory, indices, size
 from ..base.noise import Stream

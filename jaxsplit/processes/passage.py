@@ -10,7 +10,7 @@ from jax import Array
 
 from ..backend import lattices
 from ..backend.linearity import is_affine
-from ..backend.tracing import Traced
+from ..backend.traced import Traced
 from ..base import purposes
 from ..base.arrays import indices, size
 from ..base.noise import Stream, derive, normals, uniform

@@ -11,15 +11,8 @@ from jax import Array
 from ..backend import lattices
 from ..backend.keys import KEY_ARGUMENTS, with_key
 from ..backend.precision import beside_integers
-from ..backend.tracing import (
-    Traced,
-    like,
-    real_scalar,
-    trace,
-    trace_numbers,
-    trace_score,
-    with_derivative_rules,
-)
+from ..backend.traced import Traced, with_derivative_rules
+from ..backend.tracing import like, real_scalar, trace, trace_numbers, trace_score
 from ..base import checks
 from ..base.noise import Stream
 from ..base.records import evolve

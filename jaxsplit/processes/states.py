@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..backend import counts, overflow
-from ..backend.tracing import Traced, trace
+from ..backend.traced import Traced
+from ..backend.tracing import trace
 from ..base.types import Function, T, Tree
 
 _FEWEST_FLOATS = 32

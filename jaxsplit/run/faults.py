@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend import overflow, precision
-from ..backend.tracing import traced_in
+from ..backend.traced import traced_in
 from ..base.formatting import describe, scientific
 from ..base.status import SimulationError, Status
 from ..base.types import Tree

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.precision import remedy
-from ..backend.tracing import Traced, trace
+from ..backend.traced import Traced
+from ..backend.tracing import trace
 from ..base import checks
 from ..base.arrays import Sum, choose
 from ..base.records import static

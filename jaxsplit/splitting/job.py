@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.precision import lost_number
-from ..backend.tracing import traced_in
+from ..backend.traced import traced_in
 from ..base import checks, platforms
 from ..base.arrays import size
 from ..base.noise import Stream, derive, root

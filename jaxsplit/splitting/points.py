@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..backend.inspection import out_of_range
 from ..backend.native import native
 from ..backend.precision import Rounding, tie_at, varies
-from ..backend.tracing import Traced
+from ..backend.traced import Traced
 from ..base import platforms
 from ..base.arrays import Counter, choose, count, indices, put, some, take
 from ..base.noise import Stream, members

@@ -59,7 +59,7 @@ def test_the_chain_of_modes_loses_no_small_chance():
     assert chain.lasting_cycles(table)[2] * 5 == pytest.approx(5e30 / 3 / 3e40)
 
 
-@pytest.mark.usefixtures("unoptimised_test")
+@slow
 def test_a_rare_stay_counts_by_its_chance_times_its_length(tmp_path):
     model = jammed(jams=1e-9, clears=1e-9)
     found = assert_right("time", model, 12, METHOD)

@@ -14,22 +14,22 @@ from ...base.noise import Stream, branch, members
 from ...base.records import Record, static
 from ...base.status import Status
 from ...base.types import Real, Tree, real
-from ...parallel.selection import kth_smallest
 from ...processes.dynamics import steering_obstacle
-from ...processes.jumps.thinning import draws_sizes, has_timed_jumps, period_of
+from ...processes.jumps.thinning import draws_sizes
 from ...processes.passage import Passage
 from ...processes.problems import orient
 from ...splitting.audits.scouts import NEGLIGIBLE_SHARE
 from ...splitting.space import Report
-from ..proposals import Choosing, StateGuide, Step, Tilting, tilting_of
+from ..proposals import Choosing, StateGuide, Tilting, tilting_of
 from ..starts import StartTilt
 from ..tangents import SmoothGuide, is_large_network
 from ..weighted_step import MOST_LOG2_REFRESH, PROBES, can_hold, log2_refresh_for
 from .adjoints import Adjoints, has_adjoints, renewed
 from .chernoff import Chernoff, chernoff_feature, has_chernoff_feature
 from .exploration import draw_exploration, with_adjoint_tilts, with_forced_jumps
-from .features import Frame, numbers_of
+from .features import numbers_of
 from .fitting import Gradients, Optimisation, fit, loss
+from .framing import first_frame, reframed, surveyed
 from .guide import Learned, Training
 from .network import FamilyForm, Form, Network, NetworkForm, Weights, flat_network
 from .projected import Axes
@@ -59,10 +59,6 @@ _LEAST_TAIL = 0.01
 """Scouts go to no tail of a start's law whose whole chance is less than this share of p."""
 _FEW_FOR_A_CHAIN = 8
 """The steps of a chain can set the weights of this many numbers."""
-_SURVEYED_NUMBERS = 2**17
-_FEWEST_SURVEYED = 4096
-"""The range of the states is taken from as many samples as that many numbers can hold, and from no
-fewer than this. All the samples of a wide state would take as long as the rest of the round."""
 _EXPLORATION, _ADJOINT_TILTS, _STARTS, _NOISE, _KEEPING = range(5)
 _AHEAD, _SAMPLES, _MIXING, _FIT, _DETOURS = range(5, 10)
 """The purposes of a round's random streams."""
@@ -130,24 +126,7 @@ class Learner(Record, Generic[Weights]):
         passage = self.passage
         streams = members(branch(stream, _STARTS), indices(self.paths))
         starts = jax.vmap(passage.origin)(streams)
-        level = jnp.minimum(kth_smallest(starts.level, self.paths // 2), passage.goal)
-        numbers = numbers_of(passage.dynamics.observe(take(starts.state, jnp.int32(0))))
-        if timed is None:
-            asks_time = passage.horizon is not None or passage.after is not None
-            timed = asks_time or has_timed_jumps(passage.dynamics, passage.start.output)
-        sees_horizon = timed and passage.horizon is not None
-        period = period_of(passage.dynamics) if timed and not sees_horizon else None
-        frame = Frame(
-            centre=jnp.where(jnp.isfinite(numbers), numbers, 0),
-            unit=jnp.ones_like(numbers),
-            level=level,
-            span=jnp.maximum(passage.goal - level, jnp.finfo(real()).tiny),
-            horizon=jnp.asarray(passage.horizon, real()) if sees_horizon else None,
-            duration=jnp.ones((), real())
-            if timed and not sees_horizon and period is None
-            else None,
-            period=None if period is None else jnp.asarray(period, real()),
-        )
+        frame = first_frame(passage, starts, timed)
         zero = jnp.zeros((), real())
         weights = self.form.flat(stream, frame)
         if isinstance(weights, Network) and passage.has_numbered_states:
@@ -167,12 +146,12 @@ class Learner(Record, Generic[Weights]):
             guide = guide._replace(log2_refresh=jnp.int32(MOST_LOG2_REFRESH * has_no_tilts))
         adjoints = None
         if self._is_large_network and has_adjoints(passage):
-            adjoints = Adjoints.none(numbers.size)
-        if adjoints is not None and sees_horizon and has_chernoff_feature(passage):
-            chernoff = Chernoff.none(passage, numbers.size)
+            adjoints = Adjoints.none(frame.centre.size)
+        if adjoints is not None and frame.horizon is not None and has_chernoff_feature(passage):
+            chernoff = Chernoff.none(passage, frame.centre.size)
             network = flat_network(stream, frame, chernoff)
             guide = guide._replace(weights=network, chernoff=chernoff)  # type: ignore[arg-type]
-        level = level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
+        level = frame.level if passage.after is None else jnp.asarray(2 * TOO_EARLY, real())
         schedule = Schedule.first(level, self._may_withhold_state)
         samples = blank_samples(self.tilting.step_like(starts, streams))
         return Training(guide, samples, level, log_p=zero, schedule=schedule, adjoints=adjoints)
@@ -238,8 +217,8 @@ class Learner(Record, Generic[Weights]):
             streams, now.samples, rollout, elite, weights, schedule, arrived
         )
 
-        guide, states, duration = self._reframe(
-            now.guide, samples, rollout, has_new_samples, elite.level
+        guide, states, duration = reframed(
+            self.passage, self.form, now.guide, samples, rollout.point, has_new_samples, elite.level
         )
         adjoints, directions = now.adjoints, None
         if adjoints is not None:
@@ -351,41 +330,6 @@ class Learner(Record, Generic[Weights]):
         crossings = before_crossing(rollout, elite.level).step.after
         return now.adjoints.balanced(self.passage, crossings, weights)
 
-    def _surveyed(self, samples: Samples) -> Step:
-        rows = max(_SURVEYED_NUMBERS // size(self.passage.start.output), _FEWEST_SURVEYED)
-        return jax.tree.map(lambda x: x[:rows], samples.step)
-
-    def _reframe(
-        self,
-        guide: Learned[Weights],
-        samples: Samples,
-        rollout: Rollout,
-        has_new_samples: Array,
-        level: Array,
-    ) -> tuple[Learned[Weights], Tree, Array]:
-        """The guide in a frame that covers the samples; or with none, where the paths ended. With
-        it come those states, and the latest of their times.
-
-        The score is measured from the new level, which carries the guide over to that level."""
-        dynamics = self.passage.dynamics
-        steps = self._surveyed(samples)
-        ends = take(rollout.point, indices(steps.number.size) % self.paths)
-        by_samples = has_new_samples | (guide.frame.level >= self.passage.goal)
-        numbers, states = choose(by_samples, (steps.number, steps.before), (ends.step, ends.state))
-        later = choose(by_samples, steps.after, ends.state)
-        times = jax.vmap(dynamics.time)(numbers, states)
-        both = jax.tree.map(lambda *x: jnp.concatenate(x), states, later)
-        frame = guide.frame.covering(dynamics.observe(both))
-        frame = frame._replace(level=jnp.where(level < TOO_EARLY, frame.level, level))
-        if self.passage.after is not None:  # A start may lie at the threshold, and give no span.
-            heights = jax.vmap(self.passage.height)(both)
-            frame = frame._replace(span=jnp.maximum(frame.span, jnp.ptp(heights) / 2))
-        if frame.duration is not None:
-            frame = frame._replace(duration=jnp.where(times.max() > 0, times.mean(), 1))
-        xs = dynamics.observe(states)
-        weights = self.form.reframed(guide.weights, guide.frame, frame, times, xs)
-        return guide._replace(frame=frame, weights=weights), later, times.max()
-
     def _fit(
         self,
         stream: Stream,
@@ -408,7 +352,7 @@ class Learner(Record, Generic[Weights]):
             return weights
 
         settings = Optimisation(updates, self.learning_rate, self.form.weight_decay)
-        xs = self.passage.dynamics.observe(self._surveyed(samples).before)
+        xs = self.passage.dynamics.observe(surveyed(self.passage, samples).before)
         if directions is None:
             # A score can rise only by a jump, and so a jump process has no saddle.
             has_saddle = not self.passage.is_jump_process

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...backend.tracing import Traced
+from ...backend.traced import Traced
 from ...base.arrays import count, indices, product
 from ...base.noise import Stream, members, normals
 from ...base.records import Record, stored

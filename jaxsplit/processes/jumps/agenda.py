@@ -15,7 +15,8 @@ from ...backend.lattices import Units
 from ...backend.lifting import lifted
 from ...backend.precision import remedy
 from ...backend.programs import Program
-from ...backend.tracing import Traced, like
+from ...backend.traced import Traced
+from ...backend.tracing import like
 from ...base import checks
 from ...base.arrays import Sum, choose, count, take
 from ...base.records import Record, evolve

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...backend.inspection import branches
-from ...backend.tracing import Traced
+from ...backend.traced import Traced
 from ...base.arrays import Sum, indices
 from ...base.noise import Stream, derive, members, uniform
 from ...base.types import Real, Tree, real

@@ -12,7 +12,7 @@ from jax import Array
 
 from ...backend import lattices
 from ...backend.lattices import Units
-from ...backend.tracing import Traced
+from ...backend.traced import Traced
 from ...base.arrays import Sum, choose, indices, take
 from ...base.derivatives import any_flagged, no_derivative
 from ...base.records import evolve, stored
@@ -127,9 +127,8 @@ class Neighbours(NamedTuple):
     rates: Array
     states: Tree
     """The user's state after it, even if it cannot fire."""
-    reached: JumpState
     rates_after: Array
-    """The whole state and all the rates after it. One that cannot fire leaves them as they are."""
+    """All the rates after it. One that cannot fire leaves them as they are."""
 
 
 class ClockedDynamics(
@@ -219,12 +218,10 @@ class ClockedDynamics(
         rates = self.steady_rates(x)
         states = take(self.successors(x.x), indices(rates.size))
 
-        def reached_by(rate: Array, state: Tree, reaction: Array) -> JumpState:
-            return x._replace(x=choose(rate > 0, state, x.x), reaction=reaction)
+        def rates_after(rate: Array, state: Tree) -> Array:
+            return self.steady_rates(x._replace(x=choose(rate > 0, state, x.x)))
 
-        reached = jax.vmap(reached_by)(rates, states, indices(rates.size))
-        after = jax.vmap(lambda y: self.steady_rates(x._replace(x=y)))(reached.x)
-        return Neighbours(rates, states, reached, rates_after=after)
+        return Neighbours(rates, states, jax.vmap(rates_after)(rates, states))
 
     def _changes_of(self, guide: StateFunction, x: JumpState, successors: JumpState) -> Array:
         """How the `guide` changes from `x` to each successor."""

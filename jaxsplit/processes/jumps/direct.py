@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...backend.tracing import Traced
+from ...backend.traced import Traced
 from ...base.arrays import choose, count, in_memory, indices, take
 from ...base.noise import Stream, derive, exponential, halves, uniform
 from ...base.records import evolve, static

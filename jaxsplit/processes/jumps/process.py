@@ -12,7 +12,8 @@ from jax import Array
 
 from ...backend import overflow
 from ...backend.keys import KEY_ARGUMENTS, with_led_key
-from ...backend.tracing import Traced, like, trace
+from ...backend.traced import Traced
+from ...backend.tracing import like, trace
 from ...base import checks
 from ...base.noise import Stream
 from ...base.records import set_fields

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from ...backend.lattices import Units
-from ...backend.tracing import Traced
+from ...backend.traced import Traced
 from ...base.arrays import Sum, choose, in_memory, indices
 from ...base.derivatives import any_flagged, no_derivative
 from ...base.noise import Stream, derive, exponential, uniform

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from ...backend.tracing import traced_in
+from ...backend.traced import traced_in
 from ...base.arrays import Counter, choose, count, indices, put, some, take
 from ...base.noise import members
 from ...base.records import stored

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...backend.native import native
-from ...backend.tracing import see_derivative_rules
+from ...backend.traced import see_derivative_rules
 from ...base import checks, platforms, purposes
 from ...base.arrays import count, indices, put, zeros
 from ...base.noise import Stream, derive, members
