@@ -27,7 +27,9 @@ STATIC = {
 def static() -> Iterator[list[Any]]:
     for name, model in STATIC.items():
         # A figure from 400 runs could not tell RP110's bias from its noise.
-        runs = repeat(model.problem, js.SubsetSimulation(10_000), RUNS if "100" in name else 5 * RUNS)
+        runs = repeat(
+            model.problem, js.SubsetSimulation(10_000), RUNS if "100" in name else 5 * RUNS
+        )
         found = (js.quantile(key(seed), model.problem, model.p).interval() for seed in range(RUNS))
         yield [name, model.p, len(runs), *quality(runs, model.p), tools.coverage(found, 0.0)]
         jax.clear_caches()

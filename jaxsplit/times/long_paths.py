@@ -95,7 +95,7 @@ def _program(function: Function, passage: Passage) -> tuple[Compiled, list[Float
     return _compiled(function, form), leaves
 
 
-def _run(function: Function, passage: Passage, *arguments: Tree) -> Tree:
+def _run(function: Function, passage: Passage, *arguments: Tree) -> Any:
     program, leaves = _program(function, passage)
     return program(leaves, *arguments)
 
