@@ -20,12 +20,16 @@ _CLOCK_ROWS = 2
 
 def fields_of_run(fields: dict[str, Any]) -> dict[str, Any]:
     """The fields of a stored `Run`. Up to format 3 its findings and its climb lay among them."""
-    if "findings" in fields:
-        return fields
     fields = dict(fields)
-    climb = Climb(*map(fields.pop, Climb._fields))
-    found = {name: fields.pop(name, None) for name in _FINDINGS.split()}
-    return {**fields, "climb": climb, "findings": {k: v for k, v in found.items() if v is not None}}
+    if "findings" not in fields:
+        fields["climb"] = Climb(*map(fields.pop, Climb._fields))
+        found = {name: fields.pop(name, None) for name in _FINDINGS.split()}
+        fields["findings"] = {name: x for name, x in found.items() if x is not None}
+    findings = fields["findings"]
+    if "missed" in findings and fields.get("fit") is None:  # Its scouts may have reported less.
+        unseen = np.zeros_like(findings["missed"], bool)
+        fields["findings"] = {"unfamiliar": unseen, "scattered": unseen} | findings
+    return fields
 
 
 def of_checkpoint(header: Header, arrays: dict[str, np.ndarray]) -> Contents:

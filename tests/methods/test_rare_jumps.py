@@ -180,8 +180,10 @@ def test_paths_that_first_idle_in_an_endemic_state_are_counted():
     problem = js.FirstPassage(process, np.array([100, 1]), lambda x: x[1], 60, horizon=30.0)
     results = repeat(problem, js.WeightedEnsemble(10_000), 6)
     assert_calibrated(results, p)
-    # They make up an eighth of p.
-    assert np.mean([r.weights[r.durations > 4].sum() for r in results]) > 0.1
+    early = chance_by(rates, jumps, (100, 1), lambda x: x[1] >= 60, 4.0, (101, 60))
+    late = np.array([r.weights[r.durations > 4].sum() for r in results])
+    # They make up an eighth of p, and a run that lacks them is many errors short of it.
+    assert abs(late.mean() - (1 - early / p)) < 4 * late.std(ddof=1) / np.sqrt(len(late)) < 0.1
 
 
 @slow

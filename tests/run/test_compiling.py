@@ -97,7 +97,7 @@ def test_a_sweep_of_the_score_compiles_once_and_is_never_stale():
             marks=pytest.mark.slow,
         ),
         pytest.param(
-            lambda problem: -js.passage_time(KEY, problem, js.AMS(200)).log_value,
+            lambda problem: -js.passage_time(KEY, problem, js.AMS(5000)).log_value,
             marks=pytest.mark.slow,
         ),
     ],

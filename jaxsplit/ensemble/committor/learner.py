@@ -90,6 +90,13 @@ class Learner(Record, Generic[Weights]):
         is_listed = not (is_large_network(passage) or draws_sizes(passage.dynamics))
         return passage.is_jump_process and is_listed
 
+    def _has_one_channel(self, guide: Learned[Weights]) -> bool:
+        """Whether the guide is a function of one number. The paths have then been along all its
+        length, and a rise of the estimate shows only that it was slow to learn a jump."""
+        frame = guide.frame
+        is_timed = any(x is not None for x in (frame.horizon, frame.duration, frame.period))
+        return self.passage.is_jump_process and frame.centre.size == 1 and not is_timed
+
     @property
     def _may_withhold_state(self) -> bool:
         is_wide = size(self.passage.start.output) > _FEW_FOR_A_CHAIN
@@ -281,6 +288,7 @@ class Learner(Record, Generic[Weights]):
         good_share = self.tilting.good_share
         missed = jnp.where(has_new_samples, jnp.exp(elite.log_p - now.log_p), 0)
         is_sound = elite.effective() >= TRUSTED
+        has_found_enough = missed > NEGLIGIBLE_SHARE * self._creeps_by_jumps
         return Outcome(
             level=elite.level,
             arrived=arrived,
@@ -288,7 +296,7 @@ class Learner(Record, Generic[Weights]):
             poor=ess_fraction < good_share / jnp.where(arrived, 1, 2),
             missed=missed,
             log_p=jnp.where(is_sound | self._creeps_by_jumps, log_p, -jnp.inf),
-            explains_creep=missed > NEGLIGIBLE_SHARE * self._creeps_by_jumps,
+            explains_creep=has_found_enough | self._has_one_channel(now.guide),
         )
 
     def _log2_refresh(self, guide: Learned[Weights], samples: Samples) -> Array:
