@@ -168,22 +168,22 @@ def test_on_random_models_the_default_is_right_and_ams_is_never_wrong(family):
 
 
 @slow
-def test_paths_that_first_idle_in_an_endemic_state_are_counted():
+def test_paths_that_idle_for_a_while_in_an_endemic_state_are_counted():
+    """The first wave is over by time 4. A guide that has learned only that has no hope for them."""
+
     def rates(x):
         well, ill = x
         return [0.04 * well * ill, 2.0 * ill, 1.0 * (101 - well - ill) * (well + ill < 101)]
 
     jumps = [[-1, 1], [0, -1], [1, 0]]
-    p = chance_by(rates, jumps, (100, 1), lambda x: x[1] >= 60, 30.0, (101, 60))
-    assert p == pytest.approx(4.761e-7, rel=1e-3)
+    early, late = (
+        chance_by(rates, jumps, (100, 1), lambda x: x[1] >= 60, t, (101, 60)) for t in (4.0, 10.0)
+    )
     process = js.JumpProcess(rates, jumps)
     problem = js.FirstPassage(process, np.array([100, 1]), lambda x: x[1], 60, horizon=30.0)
     results = repeat(problem, js.WeightedEnsemble(10_000), 6)
-    assert_calibrated(results, p)
-    early = chance_by(rates, jumps, (100, 1), lambda x: x[1] >= 60, 4.0, (101, 60))
-    late = np.array([r.weights[r.durations > 4].sum() for r in results])
-    # They make up an eighth of p, and a run that lacks them is many errors short of it.
-    assert abs(late.mean() - (1 - early / p)) < 4 * late.std(ddof=1) / np.sqrt(len(late)) < 0.1
+    between = [r.p * r.weights[(r.durations > 4) & (r.durations <= 10)].sum() for r in results]
+    assert_mean(between, late - early)
 
 
 @slow
