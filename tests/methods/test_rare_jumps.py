@@ -183,9 +183,9 @@ def test_paths_that_idle_for_a_while_in_an_endemic_state_are_counted():
     problem = js.FirstPassage(process, np.array([100, 1]), lambda x: x[1], 60, horizon=30.0)
     results = repeat(problem, js.WeightedEnsemble(10_000), 6)
     between = [r.p * r.weights[(r.durations > 4) & (r.durations <= 10)].sum() for r in results]
-    # They are skewed, and it is the typical run that must hold them. Its error is about a sixth,
-    # and so that of the median a twelfth.
-    assert np.median(between) == pytest.approx(late - early, rel=4 / 12)
+    # They are skewed, and it is the typical run that must hold them. A run's error is about a
+    # quarter, and so the median's an eighth. With no defence the median is below half.
+    assert np.median(between) == pytest.approx(late - early, rel=1 / 3)
 
 
 @slow
