@@ -28,7 +28,7 @@ PILOT = AMS(2000)
 _MOST_STEPS_A_PATH = 1.5e4
 """For each of the method's `n`, a way over a barrier may take this many steps."""
 _NO_WAY = "No run could measure the way there from {}. Raise `n`, or start the process there."
-_ROUGH = 0.3
+ROUGH = 0.3
 _IF_ROUGH = 1e2
 _IF_OVER_A_BARRIER = 1e6
 """A chance with a larger error than the first may be too low by the second; or by the third, if
@@ -81,8 +81,8 @@ def _most_doubtful(
         error = sum(part.variance(slope) for part in parts if part.node == source) ** 0.5
         by_error = 1 + _DEVIATIONS * error
         crossings = modes.routes.get(way, Route()).crossings
-        has_barrier = crossings > _BY_LUCK + (error < _ROUGH) * chance * _CYCLES * PATHS
-        factor = _IF_OVER_A_BARRIER if has_barrier else by_error if error < _ROUGH else _IF_ROUGH
+        has_barrier = crossings > _BY_LUCK + (error < ROUGH) * chance * _CYCLES * PATHS
+        factor = _IF_OVER_A_BARRIER if has_barrier else by_error if error < ROUGH else _IF_ROUGH
         factors = max(min(factor, 1 / chance), by_error), 1 / min(factor, _IF_ROUGH)
         change = max(abs(change_by(figure, table, way, x)) for x in factors)
         ways.append(_Way(change, source, target, factor > by_error, has_barrier))
@@ -104,8 +104,8 @@ def _wanted_error(figure: Figure, parts: list[Part], way: _Way) -> float:
     matters."""
     if way.is_rough:
         return _ERROR_OF_A_WAY
-    slope = change_by(figure, table_of(parts), (way.source, way.target), 1 + _ROUGH) / _ROUGH
-    return min(_ERROR_OF_A_WAY / max(abs(slope), 1e-9), _ROUGH / 2)
+    slope = change_by(figure, table_of(parts), (way.source, way.target), 1 + ROUGH) / ROUGH
+    return min(_ERROR_OF_A_WAY / max(abs(slope), 1e-9), ROUGH / 2)
 
 
 def _is_on_a_line(whole: Passage) -> bool:

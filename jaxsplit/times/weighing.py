@@ -9,8 +9,19 @@ from ..processes.jumps.thinning import is_periodic
 from ..results.doubts import HIDDEN_MEMORY
 from ..run.driver import Plan
 from ..splitting.job import make_job
-from .chain import IN_EVENT, ONSETS, TIME, Figure, Mode, Part, cycles_in, lasting_cycles, table_of
-from .crossings import PILOT, with_crossings
+from .chain import (
+    IN_EVENT,
+    ONSETS,
+    TIME,
+    Figure,
+    Mode,
+    Part,
+    cycles_in,
+    estimate_of,
+    lasting_cycles,
+    table_of,
+)
+from .crossings import PILOT, ROUGH, with_crossings
 from .cycles import Ending
 from .entrances import Entrances, entrances_of
 from .long_paths import NoMeanTime, rows_of
@@ -25,6 +36,10 @@ _FORGETS_NOT = (
 _FLAT_SCORE = (
     "The score does not vary where the process spends its time, so it marks no cycles. Give a "
     "score that says how near the threshold is, and not only whether it is reached; or a `floor`."
+)
+_TOO_ROUGH = (
+    "The modes are weighed so roughly that the answer may be off by far more than its error. "
+    "Raise `n`, or start the process in the mode that matters."
 )
 _NEGLIGIBLE_SHARE = 1e-3
 """A run that moves the answer by less brings no doubt to it. A start with a smaller share of the
@@ -190,6 +205,8 @@ def weigh(study: Study, figure: Figure) -> Weighed:
     everywhere = nodes | ({START: _start_node(study, nodes)} if has_start else {})
     parts, of_ways = _parts(study, everywhere, figure)
     doubts = list(dict.fromkeys(doubts + of_ways + _doubts_of_runs(study, parts, figure)))
+    if len(nodes) > 1 and not doubts and ROUGH < estimate_of(figure, parts).rel_error < np.inf:
+        doubts = [_TOO_ROUGH]
 
     table = table_of(parts)
     shares = _cycles(study, table)[:, None] * table[:, [TIME, IN_EVENT if study.goes_on else START]]

@@ -8,7 +8,7 @@ import jaxsplit as js
 from benchmarks import random_models, slow_models
 from benchmarks.chains import Chain
 from benchmarks.slow_modes import QUESTIONS
-from jaxsplit.times import chain, nodes
+from jaxsplit.times import chain, nodes, weighing
 from jaxsplit.times.modes import START
 
 from ..support import KEY, assert_covers, assert_mean, assert_same, identity, keys
@@ -210,3 +210,18 @@ def test_random_diagrams(question):
     for seed in range(500, 505):
         drawn = random_models.diagram(np.random.default_rng(seed))
         assert_right(question, slow_models.without_horizon(drawn), 1)
+
+
+@slow
+def test_an_answer_that_rests_on_a_rough_way_is_flagged(monkeypatch):
+    measured = weighing.with_crossings
+
+    def with_one_heavy_path(*arguments):
+        parts, doubts = measured(*arguments)
+        chance = 100 * chain.table_of(parts)[1, 2]
+        return [*parts, chain.Part.only(1, 2, chance, rel_error=1.0)], doubts
+
+    monkeypatch.setattr(weighing, "with_crossings", with_one_heavy_path)
+    with pytest.warns(js.ReliabilityWarning, match="so roughly"):
+        found = js.passage_time(KEY, jammed(jams=1e-9, clears=1e-15).problem, METHOD)
+    assert not found.reliable
